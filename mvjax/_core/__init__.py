@@ -1,0 +1,1 @@
+"""Models, laws, the empirical measure and errors."""

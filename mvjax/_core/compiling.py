@@ -1,0 +1,75 @@
+"""`jit` for functions of models, tuned for the CPU where that is possible."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from mvjax._core.model import Model
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiler_options() -> dict[str, Any]:
+    """The XLA options that mvjax compiles with. They are empty except on a CPU.
+
+    XLA takes options only on the outermost `jit`. So if you wrap `solve` in your own, write
+    `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
+    """
+    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+
+
+def at_top_level() -> bool:
+    """Whether no jit, vmap or grad encloses the caller."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current == get_opaque_trace_state())
+
+
+def is_parameter(leaf: Any) -> bool:
+    """Floats and numeric arrays are traced. Other leaves, ints too, are structure."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "fiub"
+    return isinstance(leaf, float | jax.Array)
+
+
+def with_float_fields(model: Model) -> Model:
+    """Read `Cubic(coupling=1)` as 1.0 if the field is declared a float, so that it is traced."""
+    names = {f.name for f in dataclasses.fields(model) if f.type in (float, "float")}
+
+    def convert(path: Any, leaf: Any) -> Any:
+        return float(leaf) if type(leaf) is int and path[0].name in names else leaf
+
+    return jax.tree.map_with_path(convert, model)
+
+
+def compiled(f: F) -> F:
+    """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision."""
+
+    def flat(static: Any, traced: list[Any]) -> Any:
+        structure, fixed = static
+        args = structure.unflatten(b if a is None else a for a, b in zip(traced, fixed, strict=True))
+        # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+            return f(*args)
+
+    flat.__name__ = f.__name__
+
+    @functools.cache
+    def jitted(tuned: bool) -> Any:
+        return jax.jit(flat, static_argnums=0, compiler_options=compiler_options() if tuned else {})
+
+    def prepare(args: Any) -> tuple[Any, list[Any]]:
+        leaves, structure = jax.tree.flatten(args)
+        fixed = tuple(None if is_parameter(leaf) else leaf for leaf in leaves)
+        return (structure, fixed), [leaf if is_parameter(leaf) else None for leaf in leaves]
+
+    @functools.wraps(f)
+    def call(*args: Any) -> Any:
+        return jitted(at_top_level())(*prepare(args))
+
+    return cast(F, call)

@@ -1,0 +1,16 @@
+"""Lets a result draw itself although the plots sit above it in the layout."""
+
+import functools
+from typing import Any
+
+
+@functools.singledispatch
+def draw(result: Any, ax: Any = None) -> Any:
+    """`mvjax.plots` registers a function here for each kind of result."""
+    raise TypeError(f"There is no plot of a {type(result).__name__}.")
+
+
+class Drawable:
+    def plot(self, ax: Any = None) -> Any:
+        """Draw this result on `ax`, or on new axes, and return the Axes."""
+        return draw(self, ax=ax)

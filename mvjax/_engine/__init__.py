@@ -1,0 +1,1 @@
+"""`solve`: the time grid, the loop, saving, replicas and sharding."""

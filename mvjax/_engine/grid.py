@@ -1,0 +1,118 @@
+"""The time grid. Steps lie at whole multiples of dt, wherever a run starts."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mvjax._core.errors import check_positive, check_real, is_traced
+
+
+class Place(NamedTuple):
+    """A time as a step, a noise cell within it, and a fraction of that cell."""
+
+    step: Any
+    cell: Any
+    fraction: Any
+
+    @property
+    def off_grid(self) -> Any:
+        return (self.cell > 0) | (self.fraction > 0)
+
+
+def _number(name: str, value: Any) -> float:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is traced, but it sets the number of steps. Pass a Python number, or mark "
+            f"{name} as static in your jit."
+        )
+    if np.ndim(check_real(name, value)) != 0:
+        raise ValueError(f"{name} must be one number. To get several times, use save_at.")
+    return _as_written(value).item()
+
+
+def _as_written(value: Any) -> np.ndarray:
+    """float32(0.1) means 0.1, though float32(2^-20) still means 2^-20."""
+    array = np.asarray(value)
+    if array.dtype != np.float32:
+        return array.astype(float)
+    round_in_binary = (array.view(np.uint32) & 0xFFF) == 0
+    return np.where(round_in_binary, array.astype(float), array.astype(str).astype(float))
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A run's times, checked."""
+
+    t0: float
+    t1: float
+    dt: float
+    cells: int  # Noise cells in a step.
+
+    @classmethod
+    def of(cls, t0: Any, t1: Any, dt: Any, noise_dt: Any) -> "Grid":
+        t0, t1, dt = _number("t0", t0), _number("t1", t1), _number("dt", dt)
+        check_positive("dt", dt)
+        if t1 < t0:
+            raise ValueError(f"t1={t1} is before t0={t0}. Time runs forward: choose t1 ≥ t0.")
+        noise_dt = dt if noise_dt is None else _number("noise_dt", noise_dt)
+        ratio = dt / check_positive("noise_dt", noise_dt)
+        if abs(ratio - round(ratio)) > 1e-9 * ratio:
+            raise ValueError(
+                f"dt={dt} is not a multiple of noise_dt={noise_dt}. Choose noise_dt = dt / k for "
+                f"a whole k, such as {dt / math.ceil(ratio):.12g}."
+            )
+        if ratio >= 2**24 or max(abs(t0), abs(t1)) / noise_dt >= 2**52:
+            raise ValueError(
+                f"A noise grid of {noise_dt} is too fine for dt={dt} and times up to "
+                f"{max(abs(t0), abs(t1))}. Raise it, or change the unit of time."
+            )
+        return cls(t0, t1, dt, round(ratio))
+
+    @property
+    def noise_dt(self) -> float:
+        return self.dt / self.cells
+
+    def place(self, t: float, eps: float = 2.0**-52) -> Place:
+        """Where `t` lies. A time within rounding, `eps`, of the noise grid is on it."""
+        position = t / self.noise_dt
+        if abs(position - round(position)) <= 1e-9 + 2 * eps * abs(position):
+            position = round(position)
+        cell = math.floor(position)
+        return Place(*divmod(cell, self.cells), float(position - cell))
+
+    def save_times(self, save_at: Any) -> tuple[np.ndarray, list[Place]]:
+        """Check `save_at`, and return its times and their places."""
+        given = np.atleast_1d(check_real("save_at", [self.t1] if save_at is None else save_at))
+        if given.ndim != 1 or not len(given):
+            raise ValueError(f"save_at has shape {given.shape}. Pass a list of times, or None.")
+        eps, ts = float(np.finfo(given.dtype).eps), _as_written(given)
+        slack = 4 * eps * max(abs(self.t0), abs(self.t1))
+        if (outside := (ts < self.t0 - slack) | (ts > self.t1 + slack)).any():
+            raise ValueError(
+                f"save_at has {ts[outside][0]}, which is outside the run from t0={self.t0} to "
+                f"t1={self.t1}. Remove it, or extend the run."
+            )
+        if (back := np.flatnonzero(np.diff(ts) < 0)).size:
+            raise ValueError(
+                f"save_at is out of order: {ts[back[0] + 1]} comes after {ts[back[0]]}. Sort it."
+            )
+        first, last = self.place(self.t0), self.place(self.t1)
+        return ts, [min(max(self.place(t, eps), first), last) for t in ts.tolist()]
+
+    def traced_places(self, ts: Any) -> tuple[Place, Any]:
+        """Places counted from t0's step, for times that jit hides, and whether they are wrong."""
+        eps = jnp.finfo(ts.dtype).eps
+        slack = 4 * eps * max(abs(self.t0), abs(self.t1))
+        valid = jnp.all((ts >= self.t0 - slack) & (ts <= self.t1 + slack))
+        valid &= jnp.all(jnp.diff(ts) >= 0)
+        first, last = self.place(self.t0).step, self.place(self.t1).step
+        ts = jnp.clip(jnp.nan_to_num(ts), self.t0, self.t1)
+        position = jnp.maximum(ts - first * self.dt, 0) / self.noise_dt
+        near = jnp.abs(position - jnp.round(position)) <= 2 * eps * jnp.abs(ts / self.noise_dt)
+        position = jnp.where(near, jnp.round(position), position)
+        step, cell = jnp.divmod(jnp.floor(position), self.cells)
+        step = jnp.minimum(step.astype(jnp.int32), last - first)
+        return Place(step, cell.astype(jnp.int32), position % 1), ~valid

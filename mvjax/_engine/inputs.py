@@ -1,0 +1,143 @@
+"""Check what `solve` was given, and work out the run's layout."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from mvjax._core.dynamics import draw_shape
+from mvjax._core.errors import check_count, is_traced
+from mvjax._core.laws import is_law
+from mvjax._core.levy import LevyMeasure
+from mvjax._engine.layout import Layout
+from mvjax._engine.solution import Solution
+from mvjax._noise.events import MOST_JUMPS_PER_STEP
+
+
+def as_particles(x0: Any) -> Any:
+    """`x0` as a float array, left on its devices if it is on any."""
+    if is_traced(x0) and not isinstance(x0, jax.Array):
+        x0 = jnp.asarray(x0)
+    try:
+        x = x0 if isinstance(x0, jax.Array) else np.asarray(x0)
+    except ValueError as error:
+        raise ValueError("The rows of x0 differ in length. Pass an (N, d) array.") from error
+    if x.dtype.kind in "iub":
+        return x.astype(jnp.result_type(float))
+    if x.dtype not in (np.float32, np.float64):
+        raise TypeError(
+            f"x0 has dtype {x.dtype}. Pass float32, float64 or integer particles, a law such as "
+            "mv.Normal(0.0, 1.0) with n=, or an earlier Solution."
+        )
+    return x
+
+
+def plan_layout(
+    x0: Any, n: Any, replicas: Any, replica_batch: Any, mesh: Mesh | None
+) -> tuple[Any, Layout]:
+    """Return the law or the particles to start from, and the layout."""
+    n = None if n is None else check_count("n", n)
+    replicas = None if replicas is None else check_count("replicas", replicas)
+    batch = None if replica_batch is None else check_count("replica_batch", replica_batch)
+    lead = 0
+    if isinstance(x0, Solution):
+        if (had := x0.settings.replicas) is not None:
+            if replicas not in {None, had}:
+                raise ValueError(f"x0 has {had} replicas, not {replicas}. Leave replicas out.")
+            replicas, lead = had, 1
+        x0 = x0._final
+    if is_law(x0):
+        if n is None:
+            raise ValueError("x0 is a law, so say how many particles to draw: n=1000, say.")
+        shape = (n, *draw_shape(x0))
+        floats = [a for a in jax.tree.leaves(x0) if np.issubdtype(getattr(a, "dtype", int), np.floating)]  # fmt: skip
+        dtype = jnp.result_type(1.0, *floats)
+    else:
+        x0 = as_particles(x0)
+        shape, dtype = x0.shape[lead:], jnp.result_type(x0)
+    if len(shape) not in {1, 2} or 0 in shape:
+        raise ValueError(
+            f"The particles have shape {shape}, but must be (N,) or (N, d) with N ≥ 1. To start "
+            "all at one point, pass mv.PointMass(x) with n=. For several systems, use replicas=."
+        )
+    if n not in {None, shape[0]}:
+        raise ValueError(f"n={n}, but x0 has {shape[0]} particles. Leave n out.")
+    axes = _mesh_axes(mesh, replicas) if mesh is not None else _axes_of(x0, lead)
+    layout = Layout(shape[0], shape[1:], np.dtype(dtype), replicas, batch, *axes)
+    if layout.shard.size >= 2**31 - 2**11:
+        raise ValueError(f"n={layout.n} puts over 2^31 particles on a device. Use more devices.")
+    return x0, layout
+
+
+def _automatic(mesh: Any) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def _mesh_axes(mesh: Mesh, replicas: int | None) -> tuple[Any, ...]:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh={mesh!r} is not a mesh. Pass mv.device_mesh(), for instance.")
+    groups = mesh.shape.get("replicas", 1)
+    if groups > 1 and replicas is None:
+        raise ValueError("The mesh spreads replicas, but the run has none. Pass replicas= too.")
+    others = tuple(name for name in mesh.axis_names if name != "replicas")
+    particles = others[0] if len(others) == 1 else others or None
+    return _automatic(mesh), particles, "replicas" if groups > 1 else None
+
+
+def _axes_of(x0: Any, lead: int) -> tuple[Any, ...]:
+    sharding = None if is_traced(x0) else getattr(x0, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size == 1:
+        return ()
+    spec = (*sharding.spec, None, None)
+    if any(axis is not None for axis in spec[lead + 1 :]):
+        raise ValueError("x0 is sharded along its coordinates. Shard it along the particles alone.")
+    if not any(spec) and "particles" in sharding.mesh.axis_names:  # An uneven N was gathered.
+        return _automatic(sharding.mesh), "particles", None
+    return _automatic(sharding.mesh), spec[lead], spec[0] if lead else None
+
+
+def check_jump_rate(sources: tuple[LevyMeasure, ...], dt: float) -> None:
+    """Refuse a rate that would take very long and is almost surely a mistake."""
+    rate = sum(source._proposal_rate for source in sources)
+    if not is_traced(rate) and rate * dt > MOST_JUMPS_PER_STEP:
+        raise ValueError(
+            f"rate × dt = {rate * dt:.4g} is above the limit of {MOST_JUMPS_PER_STEP} jumps for "
+            f"each particle and step. Choose dt ≤ {MOST_JUMPS_PER_STEP / rate:.3g}, or treat "
+            "jumps this frequent as a diffusion."
+        )
+
+
+def _device_memory(layout: Layout) -> float:
+    devices = jax.devices()[:1] if layout.mesh is None else list(layout.mesh.devices.flat)
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * len(devices)
+    import psutil
+
+    room = psutil.virtual_memory().total
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        room = min(room, int(text))
+    return room * len({device.process_index for device in devices})
+
+
+def check_memory(layout: Layout, saves: int, saved_bytes: int | None = None) -> None:
+    """Refuse at once a run that cannot fit. `saved_bytes` is for one time, by default all x."""
+    particles = layout.numbers * layout.dtype.itemsize
+    working = 3 * particles
+    output = 2 * saves * (particles if saved_bytes is None else saved_bytes)  # Stacking copies.
+    if working + output < 2**28 or working + output - 2 * particles < (room := _device_memory(layout)):  # fmt: skip
+        return
+    size = f"{math.prod(layout.leading) * layout.n:,} particles"
+    if working >= room:
+        raise MemoryError(
+            f"{size} need about {working / 1e9:,.1f} GB of memory, but there is {room / 1e9:.1f} "
+            "GB. Lower n or replicas, or spread the run over more devices with mesh=."
+        )
+    raise MemoryError(
+        f"Saving {size} at {saves:,} times needs about {output / 1e9:,.1f} GB of memory, but "
+        f"there is {room / 1e9:.1f} GB. Shorten save_at, or save statistics with observe=."
+    )

@@ -1,0 +1,159 @@
+"""How replicas and particles are spread over batches and devices."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from mvjax._core.errors import check_count
+from mvjax._core.measure import Shard
+from mvjax._schemes.base import Cloud
+
+# Numbers stepped at once. On a CPU a batch should stay in cache; a GPU wants it large.
+_BATCH_ON_CPU = 2**18
+_BATCH_ELSEWHERE = 2**27
+
+
+def device_mesh(particles: int | None = None, replicas: int = 1) -> Mesh:
+    """A mesh for `solve(mesh=...)`, from the devices of all processes.
+
+    Args:
+        particles: The devices that share one system's particles. The default is all that
+            `replicas` leaves.
+        replicas: The groups of devices that share out the replicas. They never communicate.
+    """
+    devices, replicas = jax.devices(), check_count("replicas", replicas)
+    particles = max(len(devices) // replicas, 1) if particles is None else particles
+    needed = check_count("particles", particles) * replicas
+    if needed > len(devices):
+        raise ValueError(
+            f"This mesh needs {needed} devices, but JAX has {len(devices)}. Ask for fewer. On a "
+            f"CPU, set the environment variable JAX_NUM_CPU_DEVICES={needed} before Python starts."
+        )
+    return Mesh(np.array(devices[:needed]).reshape(replicas, -1), ("replicas", "particles"))
+
+
+class State(NamedTuple):
+    """A cloud, and the first time at which it was not finite."""
+
+    cloud: Cloud
+    failed_at: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The shape of a run. States are `([R,] [d,] N)`, padded so that the devices divide them."""
+
+    n: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    replicas: int | None = None
+    replica_batch: int | None = None
+    mesh: Mesh | None = None
+    particle_axis: Any = None
+    replica_axis: Any = None
+
+    def _devices(self, axis: Any) -> int:
+        if self.mesh is None or axis is None:
+            return 1
+        names = axis if isinstance(axis, tuple) else (axis,)
+        return math.prod(self.mesh.shape[name] for name in names)
+
+    @property
+    def shard(self) -> Shard:
+        devices = self._devices(self.particle_axis)
+        return Shard(self.n, self.particle_axis if devices > 1 else None, devices)
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        return () if self.replicas is None else (self.replicas,)
+
+    @property
+    def numbers(self) -> int:
+        """How many numbers the particles of all replicas hold."""
+        return math.prod((*self.leading, self.n, *self.shape))
+
+    @property
+    def _local_replicas(self) -> int:
+        return -(-(self.replicas or 1) // self._devices(self.replica_axis))
+
+    @property
+    def batch(self) -> int:
+        """The replicas that one device steps at once."""
+        room = _BATCH_ON_CPU if jax.default_backend() == "cpu" else _BATCH_ELSEWHERE
+        most = self.replica_batch or max(room // math.prod((self.shard.size, *self.shape)), 1)
+        return -(-self._local_replicas // -(-self._local_replicas // most))
+
+    def _spec(self, *rest: Any) -> P:
+        return P(*[self.replica_axis] * len(self.leading), *rest)
+
+    @property
+    def state_specs(self) -> State:
+        x = self._spec(*[None] * len(self.shape), self.particle_axis)
+        specs: Any = x, self._spec(self.particle_axis), self._spec()
+        return State(Cloud(*specs), specs[-1])
+
+    def sharding(self, *before: None) -> NamedSharding | None:
+        """How `([R,] N[, d])` particles are handed to the user. Uneven axes are gathered."""
+        if self.mesh is None:
+            return None
+        replicas = [None if r % self._devices(self.replica_axis) else self.replica_axis for r in self.leading]  # fmt: skip
+        particles = None if self.n % self.shard.devices else self.particle_axis
+        return NamedSharding(self.mesh, P(*before, *replicas, particles))
+
+    def to_user(self, x: Array) -> Array:
+        """From `([R,] [d,] N)`, padded, to `([R,] N[, d])`."""
+        x = jnp.moveaxis(self.unpad_replicas(x)[..., : self.n], -1, len(self.leading))
+        return x if self.mesh is None else lax.with_sharding_constraint(x, self.sharding())
+
+    def from_user(self, x: Array) -> Array:
+        """The inverse of `to_user`. Padding repeats the last particle, which keeps it tame."""
+        x = jnp.moveaxis(x, len(self.leading), -1)
+        return _pad(self.pad_replicas(x), -1, self.shard.size * self.shard.devices)
+
+    def pad_replicas(self, x: Array) -> Array:
+        rows = self._local_replicas * self._devices(self.replica_axis)
+        return _pad(x, 0, rows) if self.leading else x
+
+    def unpad_replicas(self, x: Array) -> Array:
+        return x[: self.replicas] if self.leading else x
+
+    def map(self, f: Callable[[Any, Any], Any], state: State | None, *, keeps_state: bool) -> Any:
+        """Apply `f(replica, state)` to each device's part of each replica.
+
+        `f` returns a state if `keeps_state`, and otherwise something equal on all devices.
+        """
+
+        def local(state: State | None) -> Any:
+            if not self.leading:
+                return f(0, state)
+            count, batch = self._local_replicas, self.batch
+            first = 0 if self.replica_axis is None else lax.axis_index(self.replica_axis) * count
+            rows = first + jnp.arange(count), state
+            if batch == count:
+                return jax.vmap(f)(*rows)
+            padded = -(-count // batch) * batch
+            rows = jax.tree.map(lambda a: _pad(a, 0, padded), rows)
+            out = lax.map(lambda row: f(*row), rows, batch_size=batch if batch > 1 else None)
+            return jax.tree.map(lambda a: a[:count], out)
+
+        if self.mesh is None:
+            return local(state)
+        out_specs = self.state_specs if keeps_state else self._spec()
+        in_specs = (None if state is None else self.state_specs,)
+        return jax.shard_map(
+            local, mesh=self.mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+        )(state)
+
+
+def _pad(x: Array, axis: int, size: int) -> Array:
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (0, size - x.shape[axis])
+    return jnp.pad(x, widths, mode="edge") if size > x.shape[axis] else x

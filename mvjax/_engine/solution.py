@@ -1,0 +1,100 @@
+"""What `solve` returns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from mvjax._core.compiling import is_parameter
+from mvjax._core.drawable import Drawable
+from mvjax._core.measure import NO_PATHWISE_DERIVATIVE
+from mvjax._core.tangents import forbid_derivative
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How a run was made. `structure` holds the model's fields that are not numbers to trace."""
+
+    model: str
+    scheme: str
+    t0: float
+    t1: float
+    dt: float
+    noise_dt: float
+    n: int
+    replicas: int | None
+    structure: tuple[tuple[str, str], ...] = ()
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves of a pytree, by names such as `marks.scale`."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def describe(model: Any) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
+    """A model's parameters, and its other fields as text."""
+    leaves = named_leaves(model)
+    others = {
+        name: getattr(leaf, "__name__", None) or repr(leaf)
+        for name, leaf in leaves.items()
+        if not is_parameter(leaf)
+    }
+    return {k: v for k, v in leaves.items() if k not in others}, tuple(others.items())
+
+
+class Solution(eqx.Module, Drawable):
+    """The result of a run. With `replicas=R`, `final`, `xs` and `observed` lead with R.
+
+    Attributes:
+        ts: The save times.
+        observed: What `observe` returned, stacked over `ts`, or None.
+        ok: False if, with `throw=False`, anything went wrong in any replica.
+        settings: The model's and the scheme's names, `t0`, `t1`, `dt`, `noise_dt`, `n` and
+            `replicas`.
+        parameters: The model's parameters, by name.
+    """
+
+    ts: Float[Array, " saves"]
+    observed: Any
+    ok: Bool[Array, ""]
+    settings: Settings = eqx.field(static=True)
+    parameters: dict[str, Any]
+    _key: Array
+    _final: Array
+    _xs: Array | None
+    _score: Array | None = None
+    _watched: Any = None
+
+    @property
+    def final(self) -> Float[Array, "..."]:
+        """The particles at `t1`: `([R,] N[, d])`."""
+        return self._pathwise(self._final, "sol.final")
+
+    @property
+    def xs(self) -> Float[Array, "..."] | None:
+        """The particles at `ts`: `([R,] S, N[, d])`, or None if the run had `observe`."""
+        return self._pathwise(self._xs, "sol.xs")
+
+    @property
+    def key(self) -> Array:
+        """The run's key, in raw form. Pass it to `solve` to continue the same noise."""
+        return self._key
+
+    def _pathwise(self, value: Any, name: str) -> Any:
+        return forbid_derivative(value, self._watched, NO_PATHWISE_DERIVATIVE.format(name))
+
+    def __repr__(self) -> str:
+        s = self.settings
+        saved = "particles" if self._xs is not None else "observations"
+        return (
+            f"Solution({s.model} by {s.scheme}, t from {s.t0:g} to {s.t1:g}, dt={s.dt:g}, final: "
+            f"{self._final.dtype}{list(self._final.shape)}, {saved} at {np.shape(self.ts)[-1]} "
+            f"times, ok={self.ok})"
+        )

@@ -1,0 +1,1 @@
+"""Random bits, Brownian increments and jumps, as pure functions of (key, particle, step)."""

@@ -1,0 +1,132 @@
+"""Counter-based random bits, in plain integer operations that fuse into the step."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+Words = tuple[Array, Array]
+
+
+@jax.jit
+def threefry(key: Words, counter: Words) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
+
+    `jax.random` uses the same cipher, but on CPU runs it as a loop that cannot fuse.
+    """
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + schedule[0], counter[1] + schedule[1]
+    for round_ in range(20):
+        shift = _ROTATIONS[round_ % 8]
+        a = a + b
+        b = ((b << shift) | (b >> (32 - shift))) ^ a
+        if round_ % 4 == 3:
+            k = round_ // 4 + 1
+            a, b = a + schedule[k % 3], b + (schedule[(k + 1) % 3] + k)
+    return a, b
+
+
+def word(value: Any) -> Array:
+    return jnp.asarray(value).astype(jnp.uint32)
+
+
+class Counter(NamedTuple):
+    """A 64-bit integer in two words, as JAX has none unless x64 is on."""
+
+    high: Any
+    low: Any
+
+    @classmethod
+    def of(cls, value: int) -> "Counter":
+        return cls(np.uint32((value >> 32) & 0xFFFFFFFF), np.uint32(value & 0xFFFFFFFF))
+
+    def plus(self, amount: Any) -> "Counter":
+        """Add a number below 2^32."""
+        low = self.low + word(amount)
+        return Counter(self.high + word(low < self.low), low)
+
+    def plus_product(self, a: Any, b: Any) -> "Counter":
+        """Add a * b, for numbers below 2^32."""
+        a, b = word(a), word(b)
+        (a1, a0), (b1, b0) = ((v >> 16, v & 0xFFFF) for v in (a, b))
+        middle = a1 * b0 + (a0 * b0 >> 16)
+        high = a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)
+        return Counter(self.high + high, self.low).plus(a * b)
+
+    def to_float(self, dtype: Any) -> Array:
+        """The value, read as signed."""
+        low = lax.bitcast_convert_type(word(self.low), jnp.int32)
+        high = lax.bitcast_convert_type(word(self.high) + word(low < 0), jnp.int32)
+        return high.astype(dtype) * 2.0**32 + low.astype(dtype)
+
+
+class Purpose(enum.IntEnum):
+    """Each use of randomness has its own stream."""
+
+    REPLICA = enum.auto()
+    INITIAL = enum.auto()
+    BROWNIAN = enum.auto()
+    COMMON = enum.auto()
+    BRIDGE = enum.auto()
+    AREA = enum.auto()
+    EVENT = enum.auto()
+    MARK = enum.auto()
+    CHOICE = enum.auto()
+    PARTNER = enum.auto()
+
+
+class Stream(NamedTuple):
+    """A cipher key. It gives 64 bits for each pair of 64-bit counters."""
+
+    first: Array
+    second: Array
+
+    def split(self, purpose: Purpose, index: Any = 0) -> "Stream":
+        """An independent stream, or an array of them for an array `index`."""
+        return Stream(*threefry((self.first, self.second), (word(int(purpose)), word(index))))
+
+    def bits(self, particle: Counter, step: Counter) -> Words:
+        # The high words go into the key. That spares each step a hash of its own.
+        key = self.first ^ step.high, self.second ^ particle.high
+        return threefry(key, (word(particle.low), word(step.low)))
+
+
+def key_words(key: Any) -> Array:
+    """The data of one JAX key, typed or raw."""
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    if is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if not is_array or key.dtype != jnp.uint32:
+        raise TypeError(f"key={key!r} is not a JAX key. Pass key=jax.random.key(0), for instance.")
+    if key.ndim != 1:
+        raise ValueError("key holds several keys. Pass one, with replicas= or jax.vmap for more.")
+    return key
+
+
+def root_stream(words: Array, replica: Any) -> Stream:
+    """The stream of one replica."""
+    stream = Stream(words[0], words[1])
+    for extra in words[2:]:  # Some of JAX's generators have four words.
+        stream = stream.split(Purpose.INITIAL, extra)
+    return stream.split(Purpose.REPLICA, replica)
+
+
+def two_sided_uniform(bits: Words, dtype: Any) -> tuple[Array, Array]:
+    """A side and a p in (0, 1/2], from 32 bits for float32 and from 53 for float64."""
+    signed = lax.bitcast_convert_type(bits[0], jnp.int32)
+    p = (signed & 0x7FFFFFFF).astype(dtype)
+    if dtype == jnp.float64:
+        p += (bits[1] >> 11).astype(jnp.int32).astype(dtype) * 2.0**-21
+        return signed < 0, (p + 2.0**-22) * 2.0**-32
+    return signed < 0, (p + 0.5) * 2.0**-32
+
+
+def uniform(bits: Array, dtype: Any) -> Array:
+    """A number in [0, 1) from one word, with fine steps near 0."""
+    return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)

@@ -1,0 +1,65 @@
+"""Brownian motion: one normal for each cell of the noise grid, and a bridge inside a cell."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._noise.bits import Counter, Purpose, Stream
+from mvjax._noise.draws import coordinates, normal
+from mvjax._noise.field import Instant, NoiseField
+
+BRIDGE_DEPTH = 12
+
+
+def brownian(
+    field: NoiseField,
+    shape: tuple[int, ...],
+    until: Instant,
+    *,
+    index: Array | None = None,
+    common: bool = False,
+) -> Array:
+    """W(until) - W(origin), of shape `(*shape, particles)`, or `(*shape, 1)` if common."""
+    stream = coordinates(field.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
+    particles = Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32)) if common else field.particles(index)
+
+    def whole(cell: Any) -> Array:
+        return normal(stream, particles, field.cell(cell), field.dtype)
+
+    total = jnp.zeros((*shape, len(particles.low)), field.dtype)
+    if isinstance(until.cell, int) and until.cell <= 1:
+        total = whole(0) if until.cell else total
+    else:
+        total = lax.fori_loop(0, until.cell, lambda cell, w: w + whole(cell), total)
+    if until.fraction is not None:
+        total += until.fraction * whole(until.cell)
+        total = _add_bridge(total, stream, particles, field.cell(until.cell), until.fraction)
+    return jnp.sqrt(field.noise_dt) * total
+
+
+def _add_bridge(
+    total: Array, stream: Stream, particles: Counter, cell: Counter, fraction: Array
+) -> Array:
+    """Add a standard bridge by Lévy's construction, so that all times lie on one path.
+
+    The last level has the variance that the series leaves over. So one time always has the
+    exact law, and several do if they are at least 2^-BRIDGE_DEPTH of a cell apart.
+    """
+
+    def add_level(level: Array, total: Array) -> Array:
+        pieces = (1 << level).astype(total.dtype)
+        piece = jnp.floor(fraction * pieces)
+        within = fraction * pieces - piece
+        hat = jnp.minimum(within, 1 - within)
+        height = jnp.where(level < BRIDGE_DEPTH, hat, jnp.sqrt(within * (1 - within)))
+        node = stream.split(Purpose.BRIDGE, pieces + piece)
+        return total + height * lax.rsqrt(pieces) * normal(node, particles, cell, total.dtype)
+
+    return lax.fori_loop(0, BRIDGE_DEPTH + 1, add_level, total)
+
+
+def area_signs(field: NoiseField, count: int) -> Array:
+    """Independent signs, `(count, particles)`, which stand in for Lévy areas in weak schemes."""
+    bits, _ = coordinates(field.stream, Purpose.AREA, (count,)).bits(field.particles(), field.origin)
+    return jnp.where(bits >> 31, 1, -1).astype(field.dtype)

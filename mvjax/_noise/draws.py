@@ -1,0 +1,37 @@
+"""From random bits to draws of a law. Particles lie along the last axis."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._core.laws import BuiltInLaw, Normal
+from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
+
+STANDARD_NORMAL = Normal(0.0, 1.0)
+
+
+def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
+    """A stream for each coordinate of one draw, ready to broadcast against the particles."""
+    index = jnp.arange(math.prod(shape)).reshape(*shape, 1) if shape else 0
+    return stream.split(purpose, index)
+
+
+def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
+    """Standard normals."""
+    return STANDARD_NORMAL._standard(*two_sided_uniform(stream.bits(particles, step), dtype))
+
+
+def draw(
+    law: Any, stream: Stream, purpose: Purpose, particles: Counter, step: Counter, dtype: Any
+) -> Array:
+    """One draw for each particle."""
+    if isinstance(law, BuiltInLaw):
+        bits = coordinates(stream, purpose, law._uniforms).bits(particles, step)
+        values = jax.vmap(law._invert, in_axes=-1, out_axes=-1)(*two_sided_uniform(bits, dtype))
+        return values.astype(dtype)
+    words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
+    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(lambda key: jnp.asarray(law.sample(key), dtype), out_axes=-1)(keys)

@@ -1,0 +1,67 @@
+"""Where and when noise is asked for: this device's particles, and a stretch of the noise grid."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._core.measure import Shard
+from mvjax._noise.bits import Counter, Purpose, Stream, word
+
+
+class Instant(NamedTuple):
+    """A time, in cells of the noise grid after a step's grid point.
+
+    A `fraction` of None says that the time is on the grid, which spares the Brownian bridge.
+    """
+
+    cell: Any = 0
+    fraction: Any = None
+
+    def in_cells(self, dtype: Any) -> Array:
+        return jnp.asarray(self.cell, dtype) + (0 if self.fraction is None else self.fraction)
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseField:
+    """The noise of one replica, on one device, from the grid point `origin` on."""
+
+    stream: Stream
+    shard: Shard
+    origin: Counter
+    noise_dt: Array
+
+    @property
+    def dtype(self) -> Any:
+        return self.noise_dt.dtype
+
+    @property
+    def first_particle(self) -> Counter:
+        if self.shard.axis is None:
+            return Counter.of(0)
+        return Counter.of(0).plus_product(lax.axis_index(self.shard.axis), self.shard.size)
+
+    def particles(self, index: Array | None = None) -> Counter:
+        """The global numbers of this device's particles, or of those at `index`."""
+        index = lax.iota(jnp.uint32, self.shard.size) if index is None else word(index)
+        if self.shard.size * self.shard.devices <= 2**32:
+            return Counter(word(0), self.first_particle.low + index)
+        return self.first_particle.plus(index)
+
+    def at(self, origin: Counter) -> "NoiseField":
+        return dataclasses.replace(self, origin=origin)
+
+    def cell(self, offset: Any) -> Counter:
+        return self.origin if isinstance(offset, int) and offset == 0 else self.origin.plus(offset)
+
+    def time(self, instant: Instant) -> Array:
+        """Counted from the grid and not summed, so no rounding builds up."""
+        within = 0 if instant.fraction is None else instant.fraction
+        return (self.cell(instant.cell).to_float(self.dtype) + within) * self.noise_dt
+
+    def partners(self, particle: Array, count: int) -> Array:
+        """`count` particles for one particle to meet, drawn with replacement."""
+        streams = self.stream.split(Purpose.PARTNER, jnp.arange(count))
+        bits, _ = streams.bits(self.particles(particle), self.origin)
+        return Counter.of(0).plus_product(bits, self.shard.n).high

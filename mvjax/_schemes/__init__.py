@@ -1,0 +1,1 @@
+"""One file for each scheme: one step, and its declared orders."""

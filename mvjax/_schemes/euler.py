@@ -1,0 +1,39 @@
+"""The Euler-Maruyama scheme."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from mvjax._core.dynamics import noise_term
+from mvjax._core.measure import Measure, lift
+from mvjax._schemes.base import Cloud, Scheme, Step
+from mvjax._schemes.jumps import add_jumps
+
+
+class Euler(Scheme):
+    """x + b Δ + g ΔB + ∫ γ Ñ, with every coefficient taken at the step's left point.
+
+    Nothing is tamed, so a superlinear drift can blow up. It is here for comparison.
+    """
+
+    strong_order: ClassVar[float] = 0.5
+    weak_order: ClassVar[float] = 1.0
+    _takes_random_batches: ClassVar[bool] = True
+
+    def _tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+        return drift
+
+    def _step(self, step: Step, cloud: Cloud) -> Cloud:
+        dynamics, t, mu = step.dynamics, step.t, step.measure(cloud)
+        dw = step.dw() if dynamics.has_diffusion else None
+        common_dw = step.dw(common=True) if dynamics.has_common_noise else None
+
+        def move(mu: Measure, x: Array, dw: Array | None) -> Array:
+            change = step.drift(t, x, mu) * step.h
+            if dw is not None:
+                change += noise_term(dynamics.diffusion(t, x, mu), dw, x)
+            if common_dw is not None:
+                change += noise_term(dynamics.common_diffusion(t, x, mu), common_dw, x)
+            return x + change
+
+        return add_jumps(step, cloud.moved(lift(move, mu, cloud.x, dw)), t, mu, at=cloud.x)

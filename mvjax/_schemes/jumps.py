@@ -1,0 +1,134 @@
+"""Apply a model's jumps to a cloud: all from the left point, or one after another."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._core.laws import Discrete
+from mvjax._core.measure import Measure, lift
+from mvjax._core.tangents import tangent_only
+from mvjax._noise.bits import Purpose, uniform
+from mvjax._noise.draws import draw
+from mvjax._noise.events import Events, fold_events
+from mvjax._schemes.base import Cloud, Fault, Step
+
+T = TypeVar("T")
+
+_BOUND_SLACK = 1 + 1e-5  # For rounding, when a rate equals its bound.
+
+
+class Kick(NamedTuple):
+    """What events do to their particles."""
+
+    size: Array
+    score: Array
+    out_of_bounds: Array
+
+
+def take(array: Array, events: Events) -> Array:
+    """The entries of the events' particles."""
+    return array.at[..., events.index].get(mode="clip")
+
+
+def put(array: Array, events: Events, values: Array) -> Array:
+    """Overwrite the entries of the live events' particles, which must differ."""
+    return array.at[..., events.index].set(values, mode="drop")
+
+
+def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
+    """The jumps of particles at `x`, one for each event."""
+    dynamics, stream, dtype = step.dynamics, step.field.stream, step.field.dtype
+    sources = dynamics.sources
+    marks = [
+        draw(s._proposal_marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
+        for k, s in enumerate(sources)
+    ]
+    choice = stream.split(Purpose.CHOICE).bits(events.name, events.cell)
+    which, keep = (uniform(bits, dtype) for bits in choice)
+    rates = jnp.cumsum(lax.stop_gradient(jnp.array([s._proposal_rate for s in sources], dtype)))
+
+    def one(mu: Measure, t: Array, x: Array, marks: list[Array], which: Array, keep: Array) -> Kick:
+        kick = _kick(step, 0, t, x, mu, marks[0], keep)
+        for k in range(1, len(sources)):
+            other = _kick(step, k, t, x, mu, marks[k], keep)
+            chosen = (which * rates[-1] >= rates[k - 1]) & (rates[k] > rates[k - 1])
+            kick = Kick(*(jnp.where(chosen, b, a) for a, b in zip(kick, other, strict=True)))
+        return kick
+
+    t = jnp.broadcast_to(t, events.live.shape)
+    return lift(one, mu, t, x, marks, which, keep, index=events.index)
+
+
+def _kick(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
+    source = step.dynamics.sources[k]
+    size = step.dynamics.jump(k, t, x, mu, z)
+    marks = source._proposal_marks
+    score = marks._log_mass(z) if isinstance(marks, Discrete) else 0
+    if not source._thinned:
+        rate = source._proposal_rate
+        score += jnp.log(jnp.where(rate > 0, rate, 1))
+        return Kick(size, jnp.asarray(score, x.dtype), jnp.zeros((), bool))
+    chance = source._acceptance(t, x, mu, z)
+    kept = keep < chance
+    # Each candidate stands for 1 / bound of time, so `chance` sums to the integrated rate.
+    score = jnp.where(kept, score + jnp.log(jnp.where(kept, chance, 1)), 0) - chance
+    wrong = _out_of_bounds(chance) & source._state_dependent
+    return Kick(jnp.where(kept, size, 0), score.astype(x.dtype), wrong)
+
+
+def _out_of_bounds(chance: Array) -> Array:
+    return (chance > _BOUND_SLACK) | (chance < 0)
+
+
+def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
+    """Record the events' likelihood, and any rate that left its bounds."""
+    if cloud.score is not None:
+        score = cloud.score.at[events.index].add(tangent_only(kick.score), mode="drop")
+        cloud = cloud._replace(score=score)
+    if any(source._state_dependent for source in step.dynamics.sources):
+        cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
+    return cloud
+
+
+def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool) -> T:
+    """`fold_events` over this step, at the model's total rate."""
+    if not step.dynamics.sources:
+        return state
+    rate: Any = sum(source._proposal_rate for source in step.dynamics.sources)
+    return fold_events(step.field, rate, step.start, step.stop, apply, state, in_turn=in_turn)
+
+
+def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | None) -> Cloud:
+    """Add this step's jumps, each taken at `at`, or if that is None, where the last one ended."""
+
+    def apply(cloud: Cloud, events: Events) -> Cloud:
+        kick = kicks(step, events, t, take(cloud.x if at is None else at, events), mu)
+        moved = cloud.x.at[..., events.index].add(kick.size, mode="drop")
+        return note(step, cloud.moved(moved), events, kick)
+
+    return note_waiting(step, fold(step, apply, cloud, in_turn=at is None))
+
+
+def check_rates(step: Step, cloud: Cloud) -> Cloud:
+    """Flag a rate that is out of bounds for any particle, whether it jumps or not."""
+    for source in step.dynamics.sources:
+        if source._state_dependent:
+
+            def chance(mu: Measure, x: Array, source: Any = source) -> Array:
+                return source._acceptance(step.t, x, mu, None)
+
+            chances = lift(chance, step.measure(cloud), cloud.x)
+            undefined = jnp.isnan(chances) & jnp.isfinite(cloud.x).all()
+            cloud = cloud.flagged(Fault.RATE_BOUND, _out_of_bounds(chances) | undefined)
+    return cloud
+
+
+def note_waiting(step: Step, cloud: Cloud) -> Cloud:
+    """Add the likelihood of the time spent waiting for jumps at a constant rate."""
+    rates = [s._proposal_rate for s in step.dynamics.sources if not s._thinned]
+    if cloud.score is None or not rates:
+        return cloud
+    waiting = jnp.asarray(sum(rates) * step.h, cloud.x.dtype)
+    return cloud._replace(score=cloud.score - tangent_only(waiting))

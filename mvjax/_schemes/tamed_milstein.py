@@ -1,0 +1,71 @@
+"""A jump-adapted Milstein scheme of strong order 1."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._core.dynamics import noise_term
+from mvjax._core.measure import Measure, lift
+from mvjax._noise.events import Events
+from mvjax._schemes.base import Cloud, Fault, Scheme, Step
+from mvjax._schemes.ito import fails_to_commute, milstein_term
+from mvjax._schemes.jumps import fold, kicks, note, note_waiting, put, take
+from mvjax._schemes.taming import capped
+
+
+class _Walk(NamedTuple):
+    """Each particle just after its latest jump, with the time and Brownian path up to there."""
+
+    cloud: Cloud
+    elapsed: Array
+    w: Array
+
+
+class TamedMilstein(Scheme):
+    """Strong order 1: the scheme for accurate paths.
+
+    Each particle takes Milstein steps from one of its jumps to the next. The noise must
+    commute, as scalar noise does, and diagonal noise whose g_k depends on x_k alone. A run
+    with other noise raises. If g depends on `mu`, a further error of size √(Δ/N) remains.
+    It refuses common noise and random batches.
+    """
+
+    strong_order: ClassVar[float] = 1.0
+    weak_order: ClassVar[float] = 1.0
+
+    def _tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+        return capped(drift, x, growth, dt)
+
+    def _step(self, step: Step, cloud: Cloud) -> Cloud:
+        step.refuse_common_noise()
+        dynamics, mu, dw = step.dynamics, step.measure(cloud), step.dw()
+        varies = dynamics.diffusion_depends_on_x()
+        if varies and dw[..., 0].size > 1:
+
+            def check(mu: Measure, x: Array) -> Array:
+                return fails_to_commute(lambda x: dynamics.diffusion(step.t, x, mu), x)
+
+            cloud = cloud.flagged(Fault.NOT_COMMUTING, lift(check, mu, cloud.x))
+
+        def flow(mu: Measure, x: Array, elapsed: Array, h: Array, dw: Array) -> Array:
+            def g(x: Array) -> Array:
+                return dynamics.diffusion(step.t + elapsed, x, mu)
+
+            change = step.drift(step.t + elapsed, x, mu) * h + noise_term(g(x), dw, x)
+            return x + (change + milstein_term(g, x, dw, h) if varies else change)
+
+        def through_jump(walk: _Walk, events: Events) -> _Walk:
+            before, now = take(walk.elapsed, events), step.since_start(events.when)
+            w = step.dw(events.when, index=events.index)
+            arguments = take(walk.cloud.x, events), before, now - before, w - take(walk.w, events)
+            x = lift(flow, mu, *arguments, index=events.index)
+            kick = kicks(step, events, step.t + now, x, mu)
+            cloud = walk.cloud.moved(put(walk.cloud.x, events, x + kick.size))
+            cloud = note(step, cloud, events, kick)
+            return _Walk(cloud, put(walk.elapsed, events, now), put(walk.w, events, w))
+
+        walk = _Walk(cloud, jnp.zeros(cloud.x.shape[-1], dw.dtype), jnp.zeros_like(dw))
+        walk = fold(step, through_jump, walk, in_turn=True)
+        x = lift(flow, mu, walk.cloud.x, walk.elapsed, step.h - walk.elapsed, dw - walk.w)
+        return note_waiting(step, walk.cloud.moved(x))
