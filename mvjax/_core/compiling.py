@@ -20,7 +20,13 @@ def compiler_options() -> dict[str, Any]:
     XLA takes options only on the outermost `jit`. So if you wrap `solve` in your own, write
     `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
     """
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    # A step is a chain of small kernels. Looking for ones to run side by side only costs time.
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    }
 
 
 def at_top_level() -> bool:
@@ -60,8 +66,11 @@ def compiled(f: F) -> F:
     flat.__name__ = f.__name__
 
     @functools.cache
-    def jitted(tuned: bool) -> Any:
-        return jax.jit(flat, static_argnums=0, compiler_options=compiler_options() if tuned else {})
+    def jitted(outermost: bool, serial: bool) -> Any:
+        options = compiler_options() if outermost else {}
+        if options and serial:
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        return jax.jit(flat, static_argnums=0, compiler_options=options)
 
     def prepare(args: Any) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)
@@ -70,6 +79,6 @@ def compiled(f: F) -> F:
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
-        return jitted(at_top_level())(*prepare(args))
+        return jitted(at_top_level(), getattr(args[0], "too_small_for_threads", False))(*prepare(args))
 
     return cast(F, call)

@@ -12,6 +12,7 @@ import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,13 +22,12 @@ _SHIFT = 2.0
 
 
 class _Polynomial(NamedTuple):
-    offset: float
-    scale: float
+    centre: float
     coefficients: list[float]
 
     def __call__(self, x: Array) -> Array:
         """Estrin's scheme. Its short dependency chains keep the vector units busy."""
-        power = self.offset + self.scale * x
+        power = x - self.centre
         terms: list[Any] = self.coefficients
         while len(terms) > 1:
             pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -37,8 +37,8 @@ class _Polynomial(NamedTuple):
 
 def _interpolate(f: Callable[[float], float], degree: int, *domain: float) -> _Polynomial:
     fit = Chebyshev.interpolate(np.vectorize(f), degree, domain=list(domain))
-    offset, scale = fit.mapparms()
-    return _Polynomial(float(offset), float(scale), chebyshev.cheb2poly(fit.coef).tolist())
+    powers = chebyshev.cheb2poly(fit.coef) * fit.mapparms()[1] ** np.arange(degree + 1)
+    return _Polynomial(sum(domain) / 2, powers.tolist())
 
 
 def _quantile_ratio(root: float) -> float:
@@ -49,7 +49,7 @@ def _quantile_ratio(root: float) -> float:
 
 @functools.cache
 def _polynomials(bits: int) -> tuple[_Polynomial, _Polynomial]:
-    log_degree, ratio_degree, smallest = (7, 13, 2.0**-33) if bits == 32 else (18, 38, 2.0**-54)
+    log_degree, ratio_degree, smallest = (7, 13, 2.0**-33) if bits == 32 else (17, 39, 2.0**-54)
     roots = math.sqrt(_SHIFT), math.sqrt(_SHIFT - math.log(4 * smallest))
     return (
         _interpolate(math.log, log_degree, math.sqrt(0.5), math.sqrt(2)),
@@ -57,6 +57,7 @@ def _polynomials(bits: int) -> tuple[_Polynomial, _Polynomial]:
     )
 
 
+@jax.jit
 def tail_quantile(p: Array) -> Array:
     """The z with P(Z > z) = p, for p from 2^-33 (float32) or 2^-54 (float64) up to 1/2."""
     info = jnp.finfo(p.dtype)

@@ -17,8 +17,10 @@ def total(x: Array) -> Array:
     width = x.shape[-1] // _SLABS
     if width < 16:
         return x.sum(axis=-1)
-    slabs = [x[..., k * width : (k + 1) * width] for k in range(_SLABS)]
-    result = _add_in_pairs(slabs).sum(axis=-1)
+    slab = _add_in_pairs([x[..., k * width : (k + 1) * width] for k in range(_SLABS)])
+    # A product is one kernel where a sum is three, but it would lose digits on a long vector.
+    short = width <= 8192
+    result = jnp.dot(slab, jnp.ones(width, x.dtype), precision="highest") if short else slab.sum(-1)
     return result + x[..., _SLABS * width :].sum(axis=-1) if x.shape[-1] % _SLABS else result
 
 

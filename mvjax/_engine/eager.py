@@ -113,7 +113,7 @@ def run_eagerly(
     """Return the final particles, what was saved, and whether all went well."""
     problem, grid = run.problem, run.grid
     first, last = run.place.step, grid.place(grid.t1)
-    _Driver(run, lambda: None, fail).check(run.state, grid.t0)
+    _Driver(run, lambda: None, fail).check(run.state, -math.inf)  # Bad input always raises.
     store = checkpoint._resume(run) if checkpoint else lambda last: None
 
     with progress_bar("Simulating", max(last.step - first, 1), progress) as show:

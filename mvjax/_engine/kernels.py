@@ -16,7 +16,7 @@ from mvjax._core.measure import Measure
 from mvjax._core.model import Model
 from mvjax._core.tangents import is_differentiated
 from mvjax._engine.layout import Layout, State
-from mvjax._noise.bits import Counter, Purpose, root_stream
+from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.draws import draw
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
 from mvjax._noise.field import Instant, NoiseField
@@ -31,16 +31,22 @@ class Problem(eqx.Module):
 
     model: Model
     scheme: Scheme
-    key: Array
+    stream: Stream
     dt: Any
     noise_dt: Any
     cells: Any  # Noise cells in a step: the int 1, which needs no loop, or an array.
     layout: Layout = eqx.field(static=True)
     scored: bool = eqx.field(static=True)
 
+    @property
+    def too_small_for_threads(self) -> bool:
+        """Read by `compiled`. Waking a second thread costs more than such a step does."""
+        return self.layout.numbers < 6000
+
     def field(self, replica: Any, origin: Counter) -> NoiseField:
         noise_dt = jnp.asarray(self.noise_dt, self.layout.dtype)
-        return NoiseField(root_stream(self.key, replica), self.layout.shard, origin, noise_dt)
+        stream = self.stream.split(Purpose.REPLICA, replica)
+        return NoiseField(stream, self.layout.shard, origin, noise_dt)
 
     def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
         layout = self.layout
@@ -62,8 +68,7 @@ def begin(problem: Problem, x0: Any, score: Array | None) -> State:
         cloud = state.cloud._replace(faults=_parameter_faults(problem, x0))
         if problem.scored and cloud.score is None:
             cloud = cloud._replace(score=jnp.zeros(cloud.x.shape[-1], layout.dtype))
-        broken = layout.shard.max((~jnp.isfinite(cloud.x).all()).astype(jnp.int32))
-        return State(cloud, jnp.where(broken, -jnp.inf, state.failed_at))
+        return state._replace(cloud=cloud)
 
     if is_law(x0):
         return layout.map(start, None, keeps_state=True)

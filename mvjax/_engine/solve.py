@@ -23,7 +23,7 @@ from mvjax._engine.inputs import check_jump_rate, check_memory, plan_layout
 from mvjax._engine.kernels import Observer, Problem, begin, look
 from mvjax._engine.solution import Settings, Solution, describe
 from mvjax._engine.traced import run_traced
-from mvjax._noise.bits import key_words
+from mvjax._noise.bits import key_words, root_stream
 from mvjax._schemes.base import Scheme, watched
 from mvjax._schemes.tamed_euler import TamedEuler
 
@@ -87,7 +87,8 @@ def solve(
     at_risk = is_traced(watched(sources, None)) or any(s._state_dependent for s in sources)
     scored = not eager and (at_risk or score is not None)
     cells = 1 if grid.cells == 1 else np.int32(grid.cells)
-    problem = Problem(model, scheme, key_words(key), grid.dt, grid.noise_dt, cells, layout, scored)
+    words = key_words(key)
+    problem = Problem(model, scheme, root_stream(words), grid.dt, grid.noise_dt, cells, layout, scored)
     _check_fit(problem, x0, 1 if save_at is None else _count(save_at), observe)
     report = functools.partial(fail, fix=likely_fix(scheme, model.growth, grid.dt))
 
@@ -116,7 +117,7 @@ def solve(
         ok=ok,
         settings=Settings(*names, *steps, layout.n, layout.replicas, structure),
         parameters=parameters,
-        _key=problem.key,
+        _key=words,
         _final=final,
         _xs=saved if observe is None else None,
         _score=score,

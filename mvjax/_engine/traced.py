@@ -53,6 +53,7 @@ def run_traced(
     origin = Counter.of(first.step * grid.cells)
     end, saved = _scan(problem, state, origin, start, places, ts, observe, replay, off_grid)
     faults, failed_at = verdict(problem.layout, end, grid.t1)
+    failed_at = jnp.minimum(failed_at, verdict(problem.layout, state, -math.inf)[1])
     return ts, end, saved, faults | Fault.SAVE_AT.where(wrong), failed_at
 
 

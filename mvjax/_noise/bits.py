@@ -8,28 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mvjax._core.errors import is_traced
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
-Words = tuple[Array, Array]
+Words = tuple[Any, Any]
 
 
-@jax.jit
-def threefry(key: Words, counter: Words) -> Words:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
+def threefry(key: Words, counter: Words, rounds: int = 20) -> Words:
+    """Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
 
-    `jax.random` uses the same cipher, but on CPU runs it as a loop that cannot fuse.
+    `jax.random` uses the same cipher, but on CPU runs it as a loop that cannot fuse. Words
+    that are known before the run are hashed by NumPy, and leave nothing to compile.
     """
+    if is_traced((key, counter)):
+        return _compiled_cipher(*jax.tree.map(word, (key, counter)), rounds)
+    key, counter = jax.tree.map(lambda w: np.asarray(w).astype(np.uint32), (key, counter))
+    with np.errstate(over="ignore"):
+        return _cipher(key, counter, rounds)
+
+
+def _cipher(key: Words, counter: Words, rounds: int) -> Words:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a, b = counter[0] + schedule[0], counter[1] + schedule[1]
-    for round_ in range(20):
-        shift = _ROTATIONS[round_ % 8]
+    for round_ in range(rounds):
+        shift = np.uint32(_ROTATIONS[round_ % 8])
         a = a + b
         b = ((b << shift) | (b >> (32 - shift))) ^ a
         if round_ % 4 == 3:
             k = round_ // 4 + 1
             a, b = a + schedule[k % 3], b + (schedule[(k + 1) % 3] + k)
     return a, b
+
+
+_compiled_cipher = jax.jit(_cipher, static_argnums=2)
 
 
 def word(value: Any) -> Array:
@@ -88,16 +101,20 @@ class Stream(NamedTuple):
     second: Array
 
     def split(self, purpose: Purpose, index: Any = 0) -> "Stream":
-        """An independent stream, or an array of them for an array `index`."""
-        return Stream(*threefry((self.first, self.second), (word(int(purpose)), word(index))))
+        """An independent stream, or an array of them for an array `index`.
 
-    def bits(self, particle: Counter, step: Counter) -> Words:
+        Any two keys of a cipher give unrelated output, so an offset that looks random will do.
+        """
+        offset = threefry((0, 0), (int(purpose), index))
+        return Stream(word(self.first) + offset[0], word(self.second) + offset[1])
+
+    def bits(self, particle: Counter, step: Counter, rounds: int = 20) -> Words:
         # The high words go into the key. That spares each step a hash of its own.
         key = self.first ^ step.high, self.second ^ particle.high
-        return threefry(key, (word(particle.low), word(step.low)))
+        return threefry(key, (word(particle.low), word(step.low)), rounds)
 
 
-def key_words(key: Any) -> Array:
+def key_words(key: Any) -> Any:
     """The data of one JAX key, typed or raw."""
     is_array = isinstance(key, jax.Array | np.ndarray)
     if is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -106,15 +123,15 @@ def key_words(key: Any) -> Array:
         raise TypeError(f"key={key!r} is not a JAX key. Pass key=jax.random.key(0), for instance.")
     if key.ndim != 1:
         raise ValueError("key holds several keys. Pass one, with replicas= or jax.vmap for more.")
-    return key
+    return key if is_traced(key) else np.asarray(key)
 
 
-def root_stream(words: Array, replica: Any) -> Stream:
-    """The stream of one replica."""
-    stream = Stream(words[0], words[1])
-    for extra in words[2:]:  # Some of JAX's generators have four words.
-        stream = stream.split(Purpose.INITIAL, extra)
-    return stream.split(Purpose.REPLICA, replica)
+def root_stream(words: Array) -> Stream:
+    """Hash a key's words, as those of nearby seeds differ in a bit or two."""
+    state = (0, 0)
+    for k in range(0, words.shape[0], 2):  # Some of JAX's generators have four words.
+        state = threefry(tuple(words[k : k + 2]), state)
+    return Stream(*state)
 
 
 def two_sided_uniform(bits: Words, dtype: Any) -> tuple[Array, Array]:

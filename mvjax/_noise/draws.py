@@ -5,23 +5,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mvjax._core.laws import BuiltInLaw, Normal
 from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
 
-STANDARD_NORMAL = Normal(0.0, 1.0)
+# Brownian increments are nearly all of the draws, so they get Threefry's shorter published
+# form. It takes a quarter off the step. tests/test_bits.py checks its vectors and its mixing.
+BROWNIAN_ROUNDS = 13
+_STANDARD_NORMAL = Normal(0.0, 1.0)
 
 
 def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
     """A stream for each coordinate of one draw, ready to broadcast against the particles."""
-    index = jnp.arange(math.prod(shape)).reshape(*shape, 1) if shape else 0
+    index = np.arange(math.prod(shape)).reshape(*shape, 1) if shape else 0
     return stream.split(purpose, index)
 
 
 def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
     """Standard normals."""
-    return STANDARD_NORMAL._standard(*two_sided_uniform(stream.bits(particles, step), dtype))
+    bits = stream.bits(particles, step, BROWNIAN_ROUNDS)
+    return _STANDARD_NORMAL._standard(*two_sided_uniform(bits, dtype))
 
 
 def draw(

@@ -19,10 +19,10 @@ from mvjax._noise.field import Instant, NoiseField
 
 T = TypeVar("T")
 
-BLOCK_BITS = 10
+BLOCK_BITS = 12
 BLOCK = 2**BLOCK_BITS
-SLOTS = 16
-TICKS = 2**27  # In one cell. SLOTS + 1 cells must fit in 32 bits.
+SLOTS = 32
+TICKS = 2**26  # In one cell. SLOTS + 1 cells must fit in 32 bits.
 MOST_JUMPS_PER_STEP = 1000
 
 
@@ -60,8 +60,7 @@ def fold_events(
     shard, first = field.shard, field.first_particle
     lead = first.low & (BLOCK - 1)  # A device's particles may begin inside a block.
     count = -(-(shard.size + (0 if shard.axis is None else BLOCK - 1)) // BLOCK)
-    row, column = (lax.broadcasted_iota(jnp.uint32, (SLOTS, count), k) for k in range(2))
-    block = ((first.high << (32 - BLOCK_BITS)) | (first.low >> BLOCK_BITS)) + column
+    first_block = (first.high << (32 - BLOCK_BITS)) | (first.low >> BLOCK_BITS)
     stream = field.stream.split(Purpose.EVENT)
     expected = lax.stop_gradient(rate * field.noise_dt).astype(jnp.float32)
     # A rate that is out of range is reported by the caller. Here it must only not hang.
@@ -69,25 +68,28 @@ def fold_events(
 
     def one_round(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         cursor, state = carry
-        name, cell = Counter(cursor.slot + row, block), field.cell(cursor.cell)
+        block, slot = (lax.broadcasted_iota(jnp.uint32, (count, SLOTS), k) for k in range(2))
+        name, cell = Counter(cursor.slot + slot, first_block + block), field.cell(cursor.cell)
         gap_bits, place_bits = stream.bits(name, cell)
         gap = -jnp.log1p(-uniform(gap_bits, jnp.float32)) / expected
-        tick = cursor.clock + _running_sum(word(jnp.minimum(gap, 1) * TICKS + 0.5))
+        tick = cursor.clock + _running_sum(word((jnp.minimum(gap, 1) * TICKS + 0.5).astype(jnp.int32)))
         begin = _ticks(start, cursor.cell, otherwise=0)
         end = _ticks(stop, cursor.cell, otherwise=TICKS)
         place = place_bits & (BLOCK - 1)
-        index = column * BLOCK + place - lead
+        index = block * BLOCK + place - lead
         live = (tick >= begin) & (tick < end) & (index < shard.size)
 
-        used, clock = word(SLOTS), tick[-1]
+        used, clock = word(SLOTS), tick[:, -1:]
         if in_turn:
             taken = _before_first_repeat(place, live)
             live &= taken
-            used, clock = taken.sum(0, jnp.uint32), jnp.where(taken, tick, 0).max(axis=0)
+            used = taken.sum(1, jnp.uint32, keepdims=True)
+            clock = jnp.where(taken, tick, 0).max(1, keepdims=True)
 
+        index = jnp.where(live, index, shard.size).astype(jnp.int32).ravel()
         events = Events(
-            live=live.ravel(),
-            index=jnp.where(live, index, shard.size).ravel(),
+            live=index < shard.size,
+            index=index,
             when=Instant(cursor.cell, jnp.minimum(tick, TICKS).ravel().astype(field.dtype) / TICKS),
             name=Counter(name.high.ravel(), name.low.ravel()),
             cell=cell,
@@ -100,7 +102,7 @@ def fold_events(
         )
         return cursor, apply(state, events)
 
-    zeros = jnp.zeros(count, jnp.uint32)
+    zeros = jnp.zeros((count, 1), jnp.uint32)
     cursor = _Cursor(jnp.asarray(start.cell, jnp.int32), zeros if in_turn else word(0), zeros)
     cells = stop.cell + (stop.fraction is not None)
     replay = FromStart(additive=not in_turn)
@@ -114,14 +116,12 @@ def _ticks(instant: Instant, cell: Array, otherwise: int) -> Any:
 
 
 def _running_sum(gaps: Array) -> Array:
-    earlier = np.tri(SLOTS, dtype=np.uint32)
-    return sum(earlier[:, k, None] * gaps[k] for k in range(SLOTS))  # type: ignore[return-value]
+    slot = np.arange(SLOTS)
+    return lax.dot(gaps, (slot[:, None] <= slot).astype(np.uint32))
 
 
 def _before_first_repeat(place: Array, live: Array) -> Array:
     """The slots of each block before the first that hits a particle for the second time."""
-    slot = np.arange(SLOTS)[:, None]
-    repeat = jnp.zeros_like(live)
-    for k in range(SLOTS - 1):
-        repeat |= (slot > k) & (place == place[k])
-    return slot < jnp.where(repeat & live, slot, SLOTS).min(axis=0)
+    slot = np.arange(SLOTS, dtype=np.int32)
+    repeat = (place[:, :, None] == place[:, None, :]) & (slot[:, None] < slot) & live[:, None, :]
+    return slot < jnp.where(repeat, slot, SLOTS).min(axis=(1, 2))[:, None]

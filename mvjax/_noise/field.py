@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mvjax._core.measure import Shard
@@ -62,6 +63,6 @@ class NoiseField:
 
     def partners(self, particle: Array, count: int) -> Array:
         """`count` particles for one particle to meet, drawn with replacement."""
-        streams = self.stream.split(Purpose.PARTNER, jnp.arange(count))
+        streams = self.stream.split(Purpose.PARTNER, np.arange(count))
         bits, _ = streams.bits(self.particles(particle), self.origin)
         return Counter.of(0).plus_product(bits, self.shard.n).high

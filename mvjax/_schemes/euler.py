@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from mvjax._core.dynamics import noise_term
@@ -27,13 +28,15 @@ class Euler(Scheme):
         dynamics, t, mu = step.dynamics, step.t, step.measure(cloud)
         dw = step.dw() if dynamics.has_diffusion else None
         common_dw = step.dw(common=True) if dynamics.has_common_noise else None
+        # Gathering the jumps first lets the particles be updated in place.
+        jumps = add_jumps(step, cloud.moved(jnp.zeros_like(cloud.x)), t, mu, at=cloud.x)
 
-        def move(mu: Measure, x: Array, dw: Array | None) -> Array:
-            change = step.drift(t, x, mu) * step.h
+        def move(mu: Measure, x: Array, dw: Array | None, jump: Array) -> Array:
+            change = step.drift(t, x, mu) * step.h + jump
             if dw is not None:
                 change += noise_term(dynamics.diffusion(t, x, mu), dw, x)
             if common_dw is not None:
                 change += noise_term(dynamics.common_diffusion(t, x, mu), common_dw, x)
             return x + change
 
-        return add_jumps(step, cloud.moved(lift(move, mu, cloud.x, dw)), t, mu, at=cloud.x)
+        return jumps.moved(lift(move, mu, cloud.x, dw, jumps.x))
