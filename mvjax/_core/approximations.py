@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._core.errors import check_count, check_positive
+from mvjax._core.errors import UnsupportedError, check_count, check_positive
 from mvjax._core.measure import Approximation, Kernel, Measure
 from mvjax._core.sums import streamed_total
 
@@ -32,7 +32,7 @@ class RandomBatch(Approximation):
     def _convolve(self, mu: Measure, kernel: Kernel, x: Array) -> Any:
         context = mu._context
         if context.partners is None or mu._asking is None:
-            raise ValueError(
+            raise UnsupportedError(
                 "RandomBatch works only in the coefficients of a model that TamedEuler or Euler "
                 "is stepping: its noise is of order dt. Use one of them, or another method."
             )

@@ -58,7 +58,9 @@ def compiled(f: F) -> F:
 
     def flat(static: Any, traced: list[Any]) -> Any:
         structure, fixed = static
-        args = structure.unflatten(b if a is None else a for a, b in zip(traced, fixed, strict=True))
+        args = structure.unflatten(
+            b if a is None else a for a, b in zip(traced, fixed, strict=True)
+        )
         # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
         with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
             return f(*args)
@@ -79,6 +81,8 @@ def compiled(f: F) -> F:
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
-        return jitted(at_top_level(), getattr(args[0], "too_small_for_threads", False))(*prepare(args))
+        return jitted(at_top_level(), getattr(args[0], "too_small_for_threads", False))(
+            *prepare(args)
+        )
 
     return cast(F, call)

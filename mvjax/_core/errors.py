@@ -25,6 +25,10 @@ class DerivativeError(ValueError):
     """The derivative asked for would be wrong."""
 
 
+class UnsupportedError(ValueError):
+    """A scheme cannot keep its declared order on this model."""
+
+
 def is_traced(tree: Any) -> bool:
     """Whether jit, vmap or grad hides the value of any leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

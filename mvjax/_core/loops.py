@@ -82,7 +82,9 @@ class FromStart:
 
         def forward(carry: Any) -> Any:
             state = eqx.combine(floats, carry[0])
-            return eqx.filter(body(state), eqx.is_inexact_array, inverse=True), pull(state, carry[1])
+            return eqx.filter(body(state), eqx.is_inexact_array, inverse=True), pull(
+                state, carry[1]
+            )
 
         return _repeat(forward, count, (rest, ct))[1]
 
@@ -135,8 +137,7 @@ def _while_loop(more: Body, body: Body, init: Any, *, replay: Replay) -> Any:
 
 @_while_loop.def_jvp
 def _while_loop_jvp(primals: Any, tangents: Any, *, replay: Replay) -> tuple[Any, Any]:
-    arrays, static = eqx.partition(primals, eqx.is_inexact_array)
-    more, body, init = eqx.combine(forbid_derivative(arrays, arrays, _SECOND_ORDER), static)
+    more, body, init = primals
     _, d_body, d_init = tangents
     count, final, tape = replay.record(more, body, init)
 
@@ -167,7 +168,7 @@ def _while_loop_jvp(primals: Any, tangents: Any, *, replay: Replay) -> tuple[Any
     def pull(ct: Any) -> Any:
         return replay.rewind(body, count, tape, pull_one, (_zeros(params), ct))
 
-    return final, _linear_map(lambda u: push(*u), pull, (d_body, d_floats), _zeros(floats))
+    return final, _linear_map(lambda u: push(*u), pull, (d_body, d_floats), _zeros(floats), primals)
 
 
 def _zeros(tree: Any) -> Any:
@@ -178,16 +179,18 @@ def _add(a: Any, b: Any) -> Any:
     return jax.tree.map(jnp.add, a, b)
 
 
-def _linear_map(push: Body, pull: Body, u: Any, zero: Any) -> Any:
+def _linear_map(push: Body, pull: Body, u: Any, zero: Any, point: Any) -> Any:
     """`push(u)`, with `pull` as its transpose.
 
     `custom_linear_solve` is JAX's public way to pair a linear map with its transpose and keep
     vmap. It wants a square map, so we give it (u, v) -> (u, v + push(u)). It uses its first
-    argument only for second derivatives, which the caller has ruled out.
+    argument only to differentiate again, with respect to `point`, so that is where we refuse.
     """
+    # To transpose, JAX needs every input to depend on the tangents. An empty sum does it.
+    nothing = sum(leaf.ravel()[:0].sum() for leaf in jax.tree.leaves(u))
     return lax.custom_linear_solve(
-        lambda b: b,
-        (u, zero),
+        lambda b: forbid_derivative(b, point, _SECOND_ORDER),
+        jax.tree.map(lambda leaf: leaf + jnp.asarray(nothing, leaf.dtype), (u, zero)),
         solve=lambda _, b: (b[0], _add(b[1], push(b[0]))),
         transpose_solve=lambda _, b: (_add(b[0], pull(b[1])), b[1]),
     )[1]

@@ -17,7 +17,7 @@ T = TypeVar("T")
 @jax.custom_jvp
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of `x`. Free when nothing is differentiated."""
-    return jnp.zeros_like(x)
+    return jnp.where(False, x, 0)  # Unlike zeros_like, this is batched whenever x is.
 
 
 @tangent_only.defjvp

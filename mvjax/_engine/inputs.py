@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from mvjax._core.dynamics import draw_shape
 from mvjax._core.errors import check_count, is_traced
@@ -66,20 +66,29 @@ def plan_layout(
         )
     if n not in {None, shape[0]}:
         raise ValueError(f"n={n}, but x0 has {shape[0]} particles. Leave n out.")
-    axes = _mesh_axes(mesh, replicas) if mesh is not None else _axes_of(x0, lead)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh={mesh!r} is not a mesh. Pass mv.device_mesh(), for instance.")
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        raise ValueError(
+            "solve lays out its own arrays, so it cannot run inside jax.set_mesh with explicit "
+            "axes. Call it outside: it follows x0's sharding, or mesh=."
+        )
+    axes = _mesh_axes(mesh, replicas) if mesh is not None else _axes_of(x0, lead, replicas)
+    if axes and isinstance(x0, jax.core.Tracer) and jax.typeof(x0).sharding.mesh.explicit_axes:
+        x0 = jax.sharding.reshard(x0, NamedSharding(axes[0], PartitionSpec()))
     layout = Layout(shape[0], shape[1:], np.dtype(dtype), replicas, batch, *axes)
     if layout.shard.size >= 2**31 - 2**11:
         raise ValueError(f"n={layout.n} puts over 2^31 particles on a device. Use more devices.")
     return x0, layout
 
 
-def _automatic(mesh: Any) -> Mesh:
-    return Mesh(mesh.devices, mesh.axis_names)
+def _automatic(mesh: Any) -> Any:
+    if isinstance(mesh, Mesh):
+        return Mesh(mesh.devices, mesh.axis_names)
+    return mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
 
 
-def _mesh_axes(mesh: Mesh, replicas: int | None) -> tuple[Any, ...]:
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh={mesh!r} is not a mesh. Pass mv.device_mesh(), for instance.")
+def _mesh_axes(mesh: Any, replicas: int | None) -> tuple[Any, ...]:
     groups = mesh.shape.get("replicas", 1)
     if groups > 1 and replicas is None:
         raise ValueError("The mesh spreads replicas, but the run has none. Pass replicas= too.")
@@ -88,15 +97,22 @@ def _mesh_axes(mesh: Mesh, replicas: int | None) -> tuple[Any, ...]:
     return _automatic(mesh), particles, "replicas" if groups > 1 else None
 
 
-def _axes_of(x0: Any, lead: int) -> tuple[Any, ...]:
-    sharding = None if is_traced(x0) else getattr(x0, "sharding", None)
-    if not isinstance(sharding, NamedSharding) or sharding.mesh.size == 1:
+def _axes_of(x0: Any, lead: int, replicas: int | None) -> tuple[Any, ...]:
+    if isinstance(x0, jax.core.Tracer) and (known := x0.to_concrete_value()) is not None:
+        x0 = known
+    hidden = isinstance(x0, jax.core.Tracer)
+    sharding = jax.typeof(x0).sharding if hidden else getattr(x0, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return ()
+    if hidden and sharding.mesh.manual_axes:  # The caller's own shard_map has split the work.
         return ()
     spec = (*sharding.spec, None, None)
     if any(axis is not None for axis in spec[lead + 1 :]):
         raise ValueError("x0 is sharded along its coordinates. Shard it along the particles alone.")
-    if not any(spec) and "particles" in sharding.mesh.axis_names:  # An uneven N was gathered.
-        return _automatic(sharding.mesh), "particles", None
+    # jit hides how an automatic mesh is used, and a result with an uneven N was gathered.
+    if not any(spec) and (hidden or "particles" in sharding.mesh.axis_names):
+        mesh, particles, groups = _mesh_axes(sharding.mesh, 1)
+        return mesh, particles, groups if replicas else None
     return _automatic(sharding.mesh), spec[lead], spec[0] if lead else None
 
 
@@ -112,7 +128,7 @@ def check_jump_rate(sources: tuple[LevyMeasure, ...], dt: float) -> None:
 
 
 def _device_memory(layout: Layout) -> float:
-    devices = jax.devices()[:1] if layout.mesh is None else list(layout.mesh.devices.flat)
+    devices = jax.devices()[: 1 if layout.mesh is None else layout.mesh.size]
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit * len(devices)
     import psutil

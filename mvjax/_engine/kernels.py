@@ -63,7 +63,9 @@ def begin(problem: Problem, x0: Any, score: Array | None) -> State:
     def start(replica: Any, state: State | None) -> State:
         if state is None:
             field = problem.field(replica, Counter.of(0))
-            x = draw(x0, field.stream, Purpose.INITIAL, field.particles(), field.origin, layout.dtype)
+            x = draw(
+                x0, field.stream, Purpose.INITIAL, field.particles(), field.origin, layout.dtype
+            )
             state = _fresh(x, ())
         cloud = state.cloud._replace(faults=_parameter_faults(problem, x0))
         if problem.scored and cloud.score is None:

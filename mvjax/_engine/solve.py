@@ -88,7 +88,9 @@ def solve(
     scored = not eager and (at_risk or score is not None)
     cells = 1 if grid.cells == 1 else np.int32(grid.cells)
     words = key_words(key)
-    problem = Problem(model, scheme, root_stream(words), grid.dt, grid.noise_dt, cells, layout, scored)
+    problem = Problem(
+        model, scheme, root_stream(words), grid.dt, grid.noise_dt, cells, layout, scored
+    )
     _check_fit(problem, x0, 1 if save_at is None else _count(save_at), observe)
     report = functools.partial(fail, fix=likely_fix(scheme, model.growth, grid.dt))
 

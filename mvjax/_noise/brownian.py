@@ -22,7 +22,9 @@ def brownian(
 ) -> Array:
     """W(until) - W(origin), of shape `(*shape, particles)`, or `(*shape, 1)` if common."""
     stream = coordinates(field.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
-    particles = Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32)) if common else field.particles(index)
+    particles = (
+        Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32)) if common else field.particles(index)
+    )
 
     def whole(cell: Any) -> Array:
         return normal(stream, particles, field.cell(cell), field.dtype)
@@ -61,5 +63,7 @@ def _add_bridge(
 
 def area_signs(field: NoiseField, count: int) -> Array:
     """Independent signs, `(count, particles)`, which stand in for Lévy areas in weak schemes."""
-    bits, _ = coordinates(field.stream, Purpose.AREA, (count,)).bits(field.particles(), field.origin)
+    bits, _ = coordinates(field.stream, Purpose.AREA, (count,)).bits(
+        field.particles(), field.origin
+    )
     return jnp.where(bits >> 31, 1, -1).astype(field.dtype)

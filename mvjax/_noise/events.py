@@ -64,7 +64,9 @@ def fold_events(
     stream = field.stream.split(Purpose.EVENT)
     expected = lax.stop_gradient(rate * field.noise_dt).astype(jnp.float32)
     # A rate that is out of range is reported by the caller. Here it must only not hang.
-    expected = BLOCK * jnp.where((expected > 0) & (expected <= 2 * MOST_JUMPS_PER_STEP), expected, 0)
+    expected = BLOCK * jnp.where(
+        (expected > 0) & (expected <= 2 * MOST_JUMPS_PER_STEP), expected, 0
+    )
 
     def one_round(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         cursor, state = carry
@@ -72,7 +74,9 @@ def fold_events(
         name, cell = Counter(cursor.slot + slot, first_block + block), field.cell(cursor.cell)
         gap_bits, place_bits = stream.bits(name, cell)
         gap = -jnp.log1p(-uniform(gap_bits, jnp.float32)) / expected
-        tick = cursor.clock + _running_sum(word((jnp.minimum(gap, 1) * TICKS + 0.5).astype(jnp.int32)))
+        tick = cursor.clock + _running_sum(
+            word((jnp.minimum(gap, 1) * TICKS + 0.5).astype(jnp.int32))
+        )
         begin = _ticks(start, cursor.cell, otherwise=0)
         end = _ticks(stop, cursor.cell, otherwise=TICKS)
         place = place_bits & (BLOCK - 1)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from mvjax._core.dynamics import Dynamics
+from mvjax._core.errors import UnsupportedError
 from mvjax._core.measure import Context, Measure
 from mvjax._noise.brownian import brownian
 from mvjax._noise.field import Instant, NoiseField
@@ -134,7 +135,7 @@ class Step:
 
     def refuse_common_noise(self) -> None:
         if self.dynamics.has_common_noise:
-            raise ValueError(
+            raise UnsupportedError(
                 f"{type(self.scheme).__name__} cannot keep its order with common noise, which "
                 "makes the law itself rough in time. Use scheme=mv.TamedEuler()."
             )

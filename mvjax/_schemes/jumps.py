@@ -85,7 +85,9 @@ def _out_of_bounds(chance: Array) -> Array:
 def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     """Record the events' likelihood, and any rate that left its bounds."""
     if cloud.score is not None:
-        score = cloud.score.at[events.index].add(tangent_only(kick.score), mode="drop", wrap_negative_indices=False)
+        score = cloud.score.at[events.index].add(
+            tangent_only(kick.score), mode="drop", wrap_negative_indices=False
+        )
         cloud = cloud._replace(score=score)
     if any(source._state_dependent for source in step.dynamics.sources):
         cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
@@ -105,7 +107,9 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
 
     def apply(cloud: Cloud, events: Events) -> Cloud:
         kick = kicks(step, events, t, take(cloud.x if at is None else at, events), mu)
-        moved = cloud.x.at[..., events.index].add(kick.size, mode="drop", wrap_negative_indices=False)
+        moved = cloud.x.at[..., events.index].add(
+            kick.size, mode="drop", wrap_negative_indices=False
+        )
         return note(step, cloud.moved(moved), events, kick)
 
     return note_waiting(step, fold(step, apply, cloud, in_turn=at is None))

@@ -1,0 +1,1 @@
+"""Distances, convergence, ergodicity, invariant measures and the paper's assumptions."""

@@ -1,0 +1,128 @@
+"""Wasserstein distances between clouds, and the distance that sampling alone produces."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from mvjax._analysis.clouds import as_cloud, checked_at_run_time
+from mvjax._analysis.simplex import simplex_distance
+from mvjax._analysis.sorting import line_distance, quantile_distance, sliced_distance
+from mvjax._core.errors import check_count, check_positive, check_real
+from mvjax._core.laws import Discrete, PointMass, is_law
+from mvjax._noise.bits import key_words
+
+Method = Literal["exact", "sinkhorn", "sliced"]
+
+
+def wasserstein(
+    a: Any,
+    b: Any,
+    *,
+    p: float = 2,
+    method: Method = "exact",
+    a_weights: Any = None,
+    b_weights: Any = None,
+    epsilon: float = 0.05,
+    max_iterations: int = 2000,
+    projections: int = 128,
+) -> Float[Array, ""]:
+    """The distance W_p between two clouds, never its power. It works under `jit` and `grad`.
+
+    Args:
+        a: A cloud, `(N,)` or `(N, d)`.
+        b: A cloud of any size. Against a 1-D cloud it can be a law or a quantile function.
+        p: The order, 1 or more.
+        method: "exact" sorts in 1-D, and otherwise runs POT's network simplex on the host, for
+            up to 10^8 pairs of points. "sinkhorn" is ott-jax's debiased approximation, on the
+            device and in O(N) memory. "sliced" is a different, smaller distance: the p-mean of
+            W_p between projections on lines.
+        a_weights: Weights of 0 or more, which need not sum to 1.
+        b_weights: The same for `b`.
+        epsilon: Sinkhorn's blur, as a share of the clouds' variance.
+        max_iterations: Sinkhorn raises `ConvergenceError` after this many.
+        projections: The lines for "sliced". They are fixed, so the result is repeatable.
+    """
+    if method not in {"exact", "sinkhorn", "sliced"}:
+        raise ValueError(f"method={method!r} is unknown. Pass 'exact', 'sinkhorn' or 'sliced'.")
+    p = float(check_real("p", p, at_least=1))
+    if _quantile_function(a) and not _quantile_function(b):
+        a, b, a_weights, b_weights = b, a, b_weights, a_weights
+    first = as_cloud("a", a, a_weights)
+    if quantile := _quantile_function(b):
+        if first.dim != 1 or getattr(b, "shape", ()) not in {(), (1,)}:
+            raise ValueError("A cloud can be compared with a law only in 1-D. Pass a sample of it.")
+        if method != "exact" or b_weights is not None:
+            raise ValueError("Against a law, use method='exact' and give the law no weights.")
+        return checked_at_run_time(quantile_distance(first, quantile, p), first)
+
+    second = as_cloud("b", b, b_weights)
+    if first.dim != second.dim:
+        raise ValueError(
+            f"a has points of dimension {first.dim}, but b of {second.dim}. Pass (N, d) and (M, d)."
+        )
+    if method == "sinkhorn":
+        from mvjax._analysis.sinkhorn import sinkhorn_distance  # ott takes seconds to import.
+
+        limits = check_positive("epsilon", epsilon), check_count("max_iterations", max_iterations)
+        distance = sinkhorn_distance(first, second, p, *limits)
+    elif first.dim == 1:
+        distance = line_distance(first, second, p)
+    elif method == "sliced":
+        distance = sliced_distance(first, second, p, check_count("projections", projections))
+    else:
+        distance = simplex_distance(first, second, p)
+    return checked_at_run_time(distance, first, second)
+
+
+def _quantile_function(law: Any) -> Any:
+    if hasattr(law, "__array__") or isinstance(law, Discrete | PointMass):
+        return None
+    if is_law(law) and not hasattr(law, "quantile"):
+        raise TypeError("This law has no quantile method. Add one, or pass a sample of the law.")
+    return getattr(law, "quantile", None) or getattr(law, "ppf", law if callable(law) else None)
+
+
+def sampling_floor(
+    x: Any,
+    *,
+    key: Array,
+    n: int | tuple[int, int] | None = None,
+    p: float = 2,
+    method: Method = "exact",
+    repeats: int = 8,
+) -> float:
+    """The root-mean-square W_p between two independent samples of one law.
+
+    A distance below about twice the floor is no evidence that two laws differ.
+
+    Args:
+        x: A law, or a cloud drawn from it. A cloud is split in halves, and their distance is
+            scaled to the full size by the rate N^(-1 / max(d, 2)).
+        key: A JAX key.
+        n: The size of the samples, or a pair of sizes. The default is the cloud's.
+        p: As in `wasserstein`.
+        method: As in `wasserstein`.
+        repeats: The pairs of samples to average over.
+    """
+    rng, repeats = np.random.default_rng(key_words(key)), check_count("repeats", repeats)
+    if is_law(x) and n is None:
+        raise ValueError("x is a law, so say how large the samples are: n=1000, say.")
+    sizes = [check_count("n", k) for k in np.broadcast_to(len(x) if n is None else n, 2).tolist()]
+    if is_law(x):
+        keys = jax.random.split(key, (repeats, sum(sizes)))
+        draws = np.asarray(jax.vmap(jax.vmap(lambda key: jnp.asarray(x.sample(key))))(keys))
+        pairs, scale = [np.split(row, sizes[:1]) for row in draws], 1.0
+    else:
+        points = as_cloud("x", x, None).points
+        if len(points) < 2:
+            raise ValueError("x has one point, which shows no spread. Pass a larger cloud.")
+        half = min(len(points) // 2, max(sizes))
+        pairs = [np.split(rng.permutation(points)[: 2 * half], 2) for _ in range(repeats)]
+        dim = 2 if method == "sliced" else max(points.shape[1], 2)
+        scale = np.sqrt(np.mean((half / np.array(sizes)) ** (2 / dim)))
+    squares = [float(wasserstein(a, b, p=p, method=method)) ** 2 for a, b in pairs]
+    return float(scale * np.sqrt(np.mean(squares)))

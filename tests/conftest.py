@@ -1,0 +1,29 @@
+import os
+import tempfile
+
+# Set before JAX starts. Four CPU devices let the sharding tests run in this process, and the
+# cache lets workers and subprocesses share what they compile.
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+def pytest_report_header():
+    return f"jax {jax.__version__} on {jax.default_backend()}: {jax.devices()[0].device_kind}"
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield

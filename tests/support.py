@@ -1,0 +1,84 @@
+"""Models and checks that several test files share."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mvjax as mv
+
+KEY = jax.random.key(0)
+SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein()]
+
+
+def name_of(value):
+    return type(value).__name__
+
+
+def assert_mean(samples, expected, bias=0.0):
+    """The mean over the first axis is within 4.5 standard errors, plus a known bias."""
+    samples = np.asarray(samples, float)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    gap = np.abs(samples.mean(axis=0) - expected)
+    assert np.all(gap <= 4.5 * error + bias), f"{samples.mean(axis=0)} ± {error} is not {expected}"
+
+
+def moments(t, mu):
+    return mu.mean(), mu.var()
+
+
+def python(code, **options):
+    """Run code in a new interpreter and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=False, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+class Levy(mv.Model):
+    """Only noise. Every scheme is exact for it, so it shows the path itself."""
+
+    sigma: float = 1.0
+    rate: float = 3.0
+    mark_mean: float = 0.0
+    mark_scale: float = 1.0
+
+    def diffusion(self, t, x, mu):
+        return self.sigma
+
+    def levy_measure(self):
+        marks = mv.Normal(self.mark_mean, self.mark_scale)
+        return mv.CompoundPoisson(self.rate, marks, compensated=False)
+
+    def jump(self, t, x, mu, z):
+        return z
+
+
+class Hard(mv.Model):
+    """Linear, so its moments solve ODEs, but with every feature that can cost a scheme order.
+
+    dx = (A x + b(t) E x) dt + G1 x dB1 + (G2 x + c E x) dB2 + ∫ z J x Ñ, with z off centre.
+    """
+
+    A = np.array([[-1.0, 0.5], [-0.3, -0.8]])
+    G1 = np.array([[0.0, 0.6], [0.0, 0.0]])
+    G2 = np.array([[0.0, 0.0], [0.6, 0.2]])
+    J = np.array([[0.5, 0.3], [-0.4, 0.2]])
+
+    def local_drift(self, t, x):
+        return self.A @ x
+
+    def mean_field_drift(self, t, x, mu):
+        return 2 * jnp.cos(t) * mu.mean()
+
+    def diffusion(self, t, x, mu):
+        return jnp.stack([self.G1 @ x, self.G2 @ x + 0.5 * mu.mean()], axis=1)
+
+    def levy_measure(self):
+        return mv.CompoundPoisson(3.0, mv.Uniform(0.0, 0.8))
+
+    def jump(self, t, x, mu, z):
+        return z * (self.J @ x)

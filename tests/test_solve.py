@@ -1,0 +1,180 @@
+"""`solve` against values known by other means."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import KEY, Levy, assert_mean, moments
+
+import mvjax as mv
+from mvjax.models import Example1, Example2, Example3, MeanFieldOU
+
+
+@pytest.mark.parametrize(
+    ("model", "dt", "mean", "variance"),
+    [  # From the fixed point of the scheme's one-step kernel, as N goes to infinity.
+        (Example1(), 2**-4, -0.014390, 0.244750),
+        (Example1(), 2**-6, -0.015793, 0.204806),
+        (Example1(), 2**-8, -0.016326, 0.194250),
+        (Example2(), 2**-4, 0, 0.132509),
+        (Example2(), 2**-8, 0, 0.114947),
+    ],
+)
+def test_tamed_euler_has_its_known_stationary_law(model, dt, mean, variance):
+    times = np.arange(5, 45, 2)
+    sol = mv.solve(
+        model, mv.Normal(), n=20_000, t1=43, dt=dt, save_at=times, observe=moments, key=KEY
+    )
+    assert_mean(np.transpose(sol.observed), [mean, variance])
+
+
+@pytest.mark.parametrize(("rate", "dt"), [(0.0, 2**-4), (2.0, 2**-6), (32.0, 2**-4)])
+def test_ou_cumulants(rate, dt):
+    """Euler's cumulants are geometric sums, which tend to the SDE's as dt goes to 0."""
+    model = MeanFieldOU(a=-1, b=0.5, sigma=0.5, rate=rate, mark_mean=0.3, mark_scale=0.2)
+    x = np.asarray(mv.solve(model, np.ones(200_000), t1=1, dt=dt, key=KEY).final, float)
+    steps = round(1 / dt)
+    decay = [dt * np.sum((1 - dt) ** (k * np.arange(steps))) for k in (2, 3)]
+    centred = x - x.mean()
+    assert abs(x.mean() - (1 - 0.5 * dt) ** steps) < 4.5 * 1.3 * x.std() / np.sqrt(len(x))
+    assert_mean(centred**2, (0.25 + rate * (0.3**2 + 0.2**2)) * decay[0])
+    assert_mean(centred**3 - 3 * x.var() * centred, rate * (0.3**3 + 3 * 0.3 * 0.2**2) * decay[1])
+
+
+def test_one_step_is_the_papers_formula():
+    class Plane(mv.Model):
+        growth = 2
+
+        def local_drift(self, t, x):
+            return -x * jnp.sum(x**2) + t
+
+        def mean_field_drift(self, t, x, mu):
+            return 0.3 * mu.mean()
+
+        def diffusion(self, t, x, mu):
+            return 1 + x**2
+
+        def levy_measure(self):
+            return mv.CompoundPoisson(6.0, mv.PointMass(0.5))
+
+        def jump(self, t, x, mu, z):
+            return jnp.cos(x) * z
+
+    x = np.random.default_rng(0).normal(size=(300, 2)).astype(np.float32)
+    options = {"t0": 0.5, "t1": 0.75, "dt": 0.25, "key": KEY}
+    dw = mv.solve(Levy(rate=0), 0 * x, **options).final
+    count = mv.solve(Levy(0, 6, 1, 0), 0 * x, **options).final
+    square = (x**2).sum(axis=1, keepdims=True)
+    drift = (-x * square + 0.5) / (1 + 0.5 * square) + 0.3 * x.mean(axis=0)
+    expected = x + drift * 0.25 + (1 + x**2) * dw + np.cos(x) * 0.5 * (count - 6 * 0.25)
+    assert_allclose(mv.solve(Plane(), x, **options).final, expected, atol=2e-5)
+
+
+def test_euler_blows_up_where_tamed_euler_does_not():
+    options = {"n": 5000, "t1": 10, "dt": 2**-5, "key": KEY}
+    start = mv.Normal(50.0, 1.0)
+    assert np.abs(mv.solve(Example1(), start, **options).final).max() < 5
+    with pytest.raises(mv.SimulationError, match=r"non-finite at t=0\.\d+.*TamedEuler"):
+        mv.solve(Example1(), start, scheme=mv.Euler(), **options)
+    assert not mv.solve(Example1(), start, scheme=mv.Euler(), throw=False, **options).ok
+
+
+def test_a_million_float32_steps_keep_time():
+    class Clock(mv.Model):
+        def local_drift(self, t, x):
+            return (t - x) * 1000  # One step sets x to the step's left time.
+
+    sol = mv.solve(Clock(), [0], t1=1000, dt=1e-3, save_at=[1, 500, 1000], key=KEY)
+    assert_allclose(sol.xs[:, 0], np.array([1, 500, 1000]) - 1e-3, rtol=2e-7)
+    assert sol.ts[-1] == 1000
+
+
+def test_matrix_noise_and_vector_marks():
+    g = np.arange(12.0).reshape(2, 6) / 10
+
+    class Wide(mv.Model):
+        def diffusion(self, t, x, mu):
+            return g
+
+        def levy_measure(self):
+            return mv.CompoundPoisson(2.0, mv.Uniform([0, -1, 0], [1, 1, 2]))
+
+        def jump(self, t, x, mu, z):
+            return jnp.array([z[0] * z[2], z[1]])
+
+    x = np.asarray(mv.solve(Wide(), np.zeros((100_000, 2)), t1=1, dt=0.5, key=KEY).final)
+    assert_mean(x, 0)
+    assert_mean(x[:, :, None] * x[:, None, :], g @ g.T + 2 * np.diag([4 / 9, 1 / 3]))
+
+
+def test_a_users_own_law_serves_as_start_and_as_marks():
+    class Squared(mv.Law):
+        def sample(self, key):
+            return jax.random.normal(key) ** 2
+
+    class Own(Levy):
+        def levy_measure(self):
+            return mv.CompoundPoisson(2.0, Squared())
+
+    class Compensated(Own):
+        def compensator(self, t, x, mu):
+            return 2.0
+
+    options = {"n": 50_000, "t1": 1, "dt": 0.5, "key": KEY}
+    with pytest.raises(ValueError, match=r"no quadrature.*compensator"):
+        mv.solve(Own(), Squared(), **options)
+    x = mv.solve(Compensated(), Squared(), **options).final
+    assert_mean(x, 1)
+    assert_mean((x - 1) ** 2, 2 + 1 + 2 * 3)
+
+
+def test_shapes_and_dtypes(x64):
+    options = {"t1": 0.5, "dt": 0.25, "key": KEY, "save_at": [0, 0.25, 0.5], "replicas": 3}
+    sol = mv.solve(Example3(), [[1, 2], [3, 4], [0, 0], [1, 1]], **options)
+    assert (sol.xs.shape, sol.final.shape, sol.final.dtype) == ((3, 3, 4, 2), (3, 4, 2), "float64")
+    assert_array_equal(sol.xs[:, 0, 1], [[3, 4]] * 3)
+    seen = mv.solve(
+        Example3(), np.ones((4, 2), "float32"), observe=lambda t, mu: {"t": t}, **options
+    )
+    assert (seen.xs, seen.final.dtype) == (None, "float32")
+    assert_array_equal(seen.observed["t"], [[0, 0.25, 0.5]] * 3)
+
+
+def test_new_keys_parameters_and_times_do_not_trace_again():
+    traces = []
+
+    class Counting(mv.Model):
+        a: float
+
+        def local_drift(self, t, x):
+            traces.append(t)
+            return self.a
+
+    mv.solve(Counting(1.0), [0.0], t1=1, dt=0.5, key=KEY)
+    before = len(traces)
+    sol = mv.solve(Counting(2), [0.0], t1=3, dt=0.25, key=jax.random.key(1))
+    assert (len(traces), sol.final[0]) == (before, 6)
+
+
+def test_vmap_over_keys_and_rates():
+    def final(rate, key):
+        return mv.solve(Levy(rate=rate), np.zeros(500), t1=1, dt=1, key=key).final
+
+    rates, keys = jnp.array([0.0, 1.0, 30.0]), jax.random.split(KEY, 3)
+    one_by_one = [final(float(rate), key) for rate, key in zip(rates, keys, strict=True)]
+    assert_allclose(jax.vmap(final)(rates, keys), one_by_one, atol=1e-4)
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def bytes_for(t1):
+        run = jax.jit(lambda x: mv.solve(mv.models.Kuramoto(), x, t1=t1, dt=1, key=KEY).final)
+        return run.lower(np.zeros(10_000, "float32")).compile().memory_analysis().temp_size_in_bytes
+
+    assert bytes_for(10**6) <= bytes_for(10) + 1000
+
+
+def test_the_progress_bar_goes_to_standard_error(capsys):
+    mv.solve(Levy(), np.zeros(500), t1=5, dt=1, key=KEY, progress=True)
+    printed = capsys.readouterr()
+    assert (printed.out, "100%" in printed.err) == ("", True)
