@@ -56,7 +56,8 @@ def test_the_derivative_of_mertons_call_in_the_jump_rate():
     assert slopes.std() < 0.2
 
 
-def test_the_derivative_through_a_rate_that_depends_on_the_state():
+@pytest.mark.parametrize("gain", [1.0, 2.0])
+def test_the_derivative_through_a_rate_that_depends_on_the_state(gain):
     class Death(mv.Model):
         gain: float
 
@@ -75,7 +76,7 @@ def test_the_derivative_through_a_rate_that_depends_on_the_state():
         options = {"replicas": 16, "t1": 1, "dt": 2**-6, "key": KEY}
         return mv.solve(Death(gain), np.ones(5000), observe=share, **options).observed
 
-    assert_mean(jax.jvp(alive, (1.0,), (1.0,))[1], -np.exp(-1), bias=0.003)
+    assert_mean(jax.jvp(alive, (gain,), (1.0,))[1], -np.exp(-gain), bias=0.003)
 
 
 def test_no_nan_at_the_kink_of_an_odd_growth():

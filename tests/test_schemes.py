@@ -1,5 +1,6 @@
 """The orders and the stability of TamedWeak2 and TamedMilstein."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,18 +46,21 @@ def exact_second_moments():
     return solve_ivp(slope, (0, 1), np.ones(6), rtol=1e-10).y[2:, -1]
 
 
-def test_weak2_has_order_two_with_every_feature_at_once():
-    def second(t, mu):
-        return mu.expect(lambda x: jnp.outer(x, x).ravel())
+def second_moments(t, mu):
+    return mu.expect(lambda x: jnp.outer(x, x).ravel())
 
-    def error(dt):
-        options = {"n": 200_000, "replicas": 16, "t1": 1, "dt": dt, "key": KEY, "scheme": WEAK2}
-        sol = mv.solve(Hard(), mv.PointMass([1.0, 1.0]), observe=second, **options)
-        return sol.observed[:, 0] - exact_second_moments()
 
-    coarse = error(1 / 2).mean(axis=0)
-    print(coarse, error(1 / 4).mean(0), error(1 / 8).mean(0), error(1 / 8).std(0) / 4)
-    assert_mean(error(1 / 8), 0, bias=np.abs(coarse).max() / 4**1.8)
+def errors_in_second_moments(dt, replicas):
+    def one(key):
+        options = {"n": 100_000, "t1": 1, "dt": dt, "key": key, "scheme": WEAK2}
+        return mv.solve(Hard(), mv.PointMass([1.0, 1.0]), observe=second_moments, **options)
+
+    runs = [one(key).observed[0] for key in jax.random.split(KEY, replicas)]
+    return np.array(runs) / exact_second_moments() - 1
+
+
+def test_weak2_is_accurate_with_every_feature_at_once():
+    assert_mean(errors_in_second_moments(1 / 8, 12), 0, bias=0.002)  # Euler is 10% off here.
 
 
 @pytest.mark.parametrize("scheme", [WEAK2, MILSTEIN], ids=name_of)

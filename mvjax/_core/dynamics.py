@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from mvjax._core.dependence import Dependence, dependence
-from mvjax._core.errors import is_traced
-from mvjax._core.laws import BuiltInLaw
+from mvjax._core.errors import DerivativeError, UnsupportedError, is_traced
+from mvjax._core.laws import BuiltInLaw, is_law
 from mvjax._core.levy import LevyMeasure
 from mvjax._core.measure import Context, Measure, Shard, asked_by, lift
 from mvjax._core.model import Model, defines
@@ -36,6 +36,11 @@ def draw_shape(law: Any) -> tuple[int, ...]:
     if isinstance(law, BuiltInLaw):
         return law.shape
     return jax.eval_shape(lambda: jnp.asarray(law.sample(jax.random.key(0)))).shape
+
+
+def particle_shape(x0: Any) -> tuple[int, ...]:
+    """The shape of one particle of a law or a cloud."""
+    return draw_shape(x0) if is_law(x0) else np.shape(x0)[1:]
 
 
 def noise_term(g: Array, dw: Array, x: Array) -> Array:
@@ -127,16 +132,16 @@ class Dynamics:
 
     def noise_shape(self, coefficient: Any) -> tuple[int, ...]:
         """The shape of the dW that goes with `diffusion` or `common_diffusion`."""
-        shape = jax.eval_shape(lambda: coefficient(*self._example())).shape
+        shape = jax.eval_shape(lambda: coefficient(*self.example())).shape
         return shape[1:] if len(shape) == 2 else shape
 
     def diffusion_depends_on_x(self) -> bool:
-        t, x, mu = self._example()
+        t, x, mu = self.example()
         return bool(dependence(lambda x: self.diffusion(t, x, mu), x))
 
     def noise_depends_on_law(self) -> bool:
         cloud = jax.ShapeDtypeStruct((self.n, *self.shape), self.dtype)
-        return bool(dependence(lambda y: self._noise(*self._example(y)), cloud))
+        return bool(dependence(lambda y: self._noise(*self.example(y)), cloud))
 
     @functools.cached_property
     def pairwise(self) -> bool:
@@ -156,23 +161,42 @@ class Dynamics:
             def expect(self, f: Any) -> Any:
                 return spy(super().expect(f))
 
-        def coefficients(mu: Measure, x: Array) -> Any:
-            t = jnp.zeros((), self.dtype)
-            drift = self.untamed_drift(t, x, mu)
-            return drift, self.common_diffusion(t, x, mu), self._noise(t, x, mu)
-
         def probe(cloud: Array) -> Any:
-            return lift(coefficients, Spying(cloud, self._example()[2]._context), cloud.T)
+            t, _, mu = self.example(cloud, Spying)
+            return lift(lambda mu, x: self.all_coefficients(t, x, mu), mu, cloud.T)
 
         jax.eval_shape(probe, jax.ShapeDtypeStruct((self.n, *self.shape), self.dtype))
         return bool(seen)
 
-    def _example(self, cloud: Array | None = None) -> tuple[Array, Array, Measure]:
+    def uses_random_batches(self) -> bool:
+        t, x, _ = self.example()
+        mu = Measure(jnp.zeros((self.n, *self.shape), self.dtype))
+        try:
+            jax.eval_shape(lambda: self.all_coefficients(t, x, mu))
+        except UnsupportedError:
+            return True
+        return False
+
+    def diffusion_is_differentiable(self) -> bool:
+        t, x, mu = self.example()
+        try:
+            jax.eval_shape(jax.jacfwd(lambda x: self.diffusion(t, x, mu)), x)
+        except DerivativeError:
+            return False
+        return True
+
+    def all_coefficients(self, t: Array, x: Array, mu: Measure) -> Any:
+        drifts = self.local_drift(t, x), self.untamed_drift(t, x, mu)
+        return drifts, self.common_diffusion(t, x, mu), self._noise(t, x, mu)
+
+    def example(
+        self, cloud: Array | None = None, kind: type[Measure] = Measure
+    ) -> tuple[Array, Array, Measure]:
         """Arguments to trace the coefficients with."""
         x = jnp.zeros(self.shape, self.dtype)
         context = Context(Shard(self.n), partners=jax.tree_util.Partial(_first_particles))
         cloud = jnp.zeros((self.n, *self.shape), self.dtype) if cloud is None else cloud
-        return jnp.zeros((), self.dtype), x, asked_by(Measure(cloud, context), jnp.uint32(0))
+        return jnp.zeros((), self.dtype), x, asked_by(kind(cloud, context), jnp.uint32(0))
 
     def _noise(self, t: Array, x: Array, mu: Measure) -> Any:
         jumps = [

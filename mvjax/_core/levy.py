@@ -11,6 +11,10 @@ from mvjax._core.errors import check_positive, check_real
 from mvjax._core.laws import BuiltInLaw, Discrete, is_law
 from mvjax._core.measure import Measure
 
+# Candidates come this much faster than thinning needs. Some are then always rejected, which
+# the derivative of the likelihood needs even where the rate meets its bound.
+HEADROOM = 1.25
+
 
 class LevyMeasure(eqx.Module):
     """A source of jumps.
@@ -68,8 +72,8 @@ class CompoundPoisson(LevyMeasure):
         rate: A number, or a function `rate(t, x, mu)` together with `bound`.
         marks: The law of the mark z.
         compensated: True integrates against Ñ, and False against N.
-        bound: A number that the function `rate` never exceeds. Candidates are drawn at this
-            rate and thinned, so a tight bound is faster. A run that exceeds it raises.
+        bound: A number that the function `rate` never exceeds. Candidates are drawn in
+            proportion to it and thinned, so a tight bound is faster. A run above it raises.
     """
 
     rate: Any
@@ -102,7 +106,7 @@ class CompoundPoisson(LevyMeasure):
 
     @property
     def _proposal_rate(self) -> Any:
-        return self.bound if self._thinned else self.rate
+        return HEADROOM * self.bound if self._thinned else self.rate
 
     @property
     def _proposal_marks(self) -> Any:
@@ -122,7 +126,7 @@ class CompoundPoisson(LevyMeasure):
         return None if self._thinned else self.rate, weights
 
     def _acceptance(self, t: Array, x: Array, mu: Measure, z: Array) -> Array:
-        return self._intensity(t, x, mu) / lax.stop_gradient(self.bound)
+        return self._intensity(t, x, mu) / lax.stop_gradient(self._proposal_rate)
 
     def _quadrature(self) -> tuple[Any, Any] | None:
         return self.marks.quadrature() if hasattr(self.marks, "quadrature") else None

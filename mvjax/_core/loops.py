@@ -13,17 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._core.tangents import forbid_derivative
+from mvjax._core.tangents import SECOND_ORDER, forbid_derivative
 
 T = TypeVar("T")
 Body = Callable[[Any], Any]
 # (state before an iteration, cotangents after it) -> cotangents before it
 Pullback = Callable[[Any, Any], Any]
-
-_SECOND_ORDER = (
-    "Second derivatives through solve are not supported. Take finite differences of the "
-    "gradient with a fixed key, or form the Gauss-Newton matrix from jax.jacfwd."
-)
 
 
 class Replay(Protocol):
@@ -189,7 +184,7 @@ def _linear_map(push: Body, pull: Body, u: Any, zero: Any, point: Any) -> Any:
     # To transpose, JAX needs every input to depend on the tangents. An empty sum does it.
     nothing = sum(leaf.ravel()[:0].sum() for leaf in jax.tree.leaves(u))
     return lax.custom_linear_solve(
-        lambda b: forbid_derivative(b, point, _SECOND_ORDER),
+        lambda b: forbid_derivative(b, point, SECOND_ORDER),
         jax.tree.map(lambda leaf: leaf + jnp.asarray(nothing, leaf.dtype), (u, zero)),
         solve=lambda _, b: (b[0], _add(b[1], push(b[0]))),
         transpose_solve=lambda _, b: (_add(b[0], pull(b[1])), b[1]),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: float, shown: bool) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, total: float | None, shown: bool) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount done so far. The bar goes to standard error."""
     if not shown:
         yield lambda done: None

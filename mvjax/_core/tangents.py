@@ -13,6 +13,11 @@ from mvjax._core.errors import DerivativeError, is_traced
 
 T = TypeVar("T")
 
+SECOND_ORDER = (
+    "Second derivatives through solve are not supported. Take finite differences of the "
+    "gradient with a fixed key, or form the Gauss-Newton matrix from jax.jacfwd."
+)
+
 
 @jax.custom_jvp
 def tangent_only(x: Array) -> Array:
@@ -45,6 +50,21 @@ def _watch_jvp(message: str | None, primals: Any, tangents: Any) -> tuple[Array,
     if perturbed and message:
         raise DerivativeError(message)
     return jnp.full((), perturbed), np.zeros((), jax.dtypes.float0)
+
+
+@jax.custom_jvp
+def _once(watched: list[Array]) -> Array:
+    return jnp.zeros((), bool)
+
+
+@_once.defjvp
+def _once_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
+    return _watch(SECOND_ORDER, *primals), np.zeros((), jax.dtypes.float0)
+
+
+def forbid_second_derivative(watched: Any) -> None:
+    """Raise at once under nested derivatives, before JAX meets a loop that it cannot pass."""
+    _once(_traced_floats(watched))
 
 
 def is_differentiated(watched: Any) -> Array:

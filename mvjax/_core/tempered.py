@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from mvjax._core.errors import check_positive, check_real, is_traced
 from mvjax._core.laws import BuiltInLaw
-from mvjax._core.levy import LevyMeasure
+from mvjax._core.levy import HEADROOM, LevyMeasure
 from mvjax._core.measure import Measure
 
 
@@ -119,7 +119,7 @@ class TemperedStable(LevyMeasure):
     @property
     def _proposal_marks(self) -> _Envelope:
         intensity, decay = self._sides
-        height = intensity * jnp.exp(-decay * self.cutoff)
+        height = HEADROOM * intensity * jnp.exp(-decay * self.cutoff)
         return _Envelope(*lax.stop_gradient((height, decay, self.alpha, self.cutoff)))
 
     @property

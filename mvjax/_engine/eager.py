@@ -5,6 +5,7 @@ The compiled step does not depend on the times or on the observer.
 """
 
 import abc
+import contextlib
 import dataclasses
 import math
 import time
@@ -33,6 +34,7 @@ class Run:
     grid: Grid
     ts: np.ndarray
     observe: Observer | None
+    key: np.ndarray
     state: State
     place: Place
     saved: list[Any] = dataclasses.field(default_factory=list)
@@ -42,10 +44,10 @@ class Checkpointer(abc.ABC):
     """What the engine needs from `mv.Checkpoint`."""
 
     @abc.abstractmethod
-    def _resume(self, run: Run) -> Callable[[bool], None]:
+    def _resume(self, run: Run) -> contextlib.AbstractContextManager[Callable[[bool], None]]:
         """Move a new run to its latest checkpoint.
 
-        Return a function to call between stretches, with True for the last call.
+        Yield a function to call between stretches, with True for the last call.
         """
 
 
@@ -114,9 +116,9 @@ def run_eagerly(
     problem, grid = run.problem, run.grid
     first, last = run.place.step, grid.place(grid.t1)
     _Driver(run, lambda: None, fail).check(run.state, -math.inf)  # Bad input always raises.
-    store = checkpoint._resume(run) if checkpoint else lambda last: None
+    resumed: Any = checkpoint._resume(run) if checkpoint else contextlib.nullcontext(lambda _: None)
 
-    with progress_bar("Simulating", max(last.step - first, 1), progress) as show:
+    with resumed as store, progress_bar("Simulating", max(last.step - first, 1), progress) as show:
 
         def between() -> None:
             store(False)

@@ -37,6 +37,7 @@ class Problem(eqx.Module):
     cells: Any  # Noise cells in a step: the int 1, which needs no loop, or an array.
     layout: Layout = eqx.field(static=True)
     scored: bool = eqx.field(static=True)
+    epoch: Any = None
 
     @property
     def too_small_for_threads(self) -> bool:
@@ -46,7 +47,7 @@ class Problem(eqx.Module):
     def field(self, replica: Any, origin: Counter) -> NoiseField:
         noise_dt = jnp.asarray(self.noise_dt, self.layout.dtype)
         stream = self.stream.split(Purpose.REPLICA, replica)
-        return NoiseField(stream, self.layout.shard, origin, noise_dt)
+        return NoiseField(stream, self.layout.shard, origin, noise_dt, self.epoch)
 
     def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
         layout = self.layout

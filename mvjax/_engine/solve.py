@@ -15,7 +15,7 @@ from mvjax._core.dynamics import jump_sources
 from mvjax._core.errors import is_traced, raise_if
 from mvjax._core.laws import Discrete
 from mvjax._core.model import Model, check_model
-from mvjax._core.tangents import forbid_derivative
+from mvjax._core.tangents import forbid_derivative, forbid_second_derivative
 from mvjax._engine.eager import Checkpointer, Run, run_eagerly
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
@@ -86,7 +86,7 @@ def solve(
     score = None if eager or earlier is None else earlier._score
     at_risk = is_traced(watched(sources, None)) or any(s._state_dependent for s in sources)
     scored = not eager and (at_risk or score is not None)
-    cells = 1 if grid.cells == 1 else np.int32(grid.cells)
+    cells = 1 if noise_dt is None else np.int32(grid.cells)
     words = key_words(key)
     problem = Problem(
         model, scheme, root_stream(words), grid.dt, grid.noise_dt, cells, layout, scored
@@ -96,12 +96,14 @@ def solve(
 
     if eager:
         times, places = grid.save_times(save_at)
-        run = Run(problem, grid, times, observe, begin(problem, x0, None), grid.place(grid.t0))
+        first = grid.place(grid.t0)
+        run = Run(problem, grid, times, observe, words, begin(problem, x0, None), first)
         final, saved, fine = run_eagerly(
             run, places, fail=report, throw=throw, progress=progress, checkpoint=checkpoint
         )
         ts, ok = jax.device_put((times.astype(layout.dtype), np.bool_(fine)))
     else:
+        forbid_second_derivative((model, x0))
         ts, end, saved, *verdict = run_traced(
             problem, begin(problem, x0, score), grid, save_at, observe
         )

@@ -32,6 +32,7 @@ class NoiseField:
     shard: Shard
     origin: Counter
     noise_dt: Array
+    epoch: Any = None  # The time of cell 0, if it is not 0.
 
     @property
     def dtype(self) -> Any:
@@ -59,7 +60,8 @@ class NoiseField:
     def time(self, instant: Instant) -> Array:
         """Counted from the grid and not summed, so no rounding builds up."""
         within = 0 if instant.fraction is None else instant.fraction
-        return (self.cell(instant.cell).to_float(self.dtype) + within) * self.noise_dt
+        time = (self.cell(instant.cell).to_float(self.dtype) + within) * self.noise_dt
+        return time if self.epoch is None else time + self.epoch
 
     def partners(self, particle: Array, count: int) -> Array:
         """`count` particles for one particle to meet, drawn with replacement."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._core.laws import Discrete
+from mvjax._core.levy import HEADROOM
 from mvjax._core.measure import Measure, lift
 from mvjax._core.tangents import tangent_only
 from mvjax._noise.bits import Purpose, uniform
@@ -72,14 +73,13 @@ def _kick(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: A
         return Kick(size, jnp.asarray(score, x.dtype), jnp.zeros((), bool))
     chance = source._acceptance(t, x, mu, z)
     kept = keep < chance
-    # Each candidate stands for 1 / bound of time, so `chance` sums to the integrated rate.
-    score = jnp.where(kept, score + jnp.log(jnp.where(kept, chance, 1)), 0) - chance
+    score = jnp.where(kept, score, 0) + jnp.log(jnp.where(kept, chance, 1 - chance))
     wrong = _out_of_bounds(chance) & source._state_dependent
     return Kick(jnp.where(kept, size, 0), score.astype(x.dtype), wrong)
 
 
 def _out_of_bounds(chance: Array) -> Array:
-    return (chance > _BOUND_SLACK) | (chance < 0)
+    return (chance * HEADROOM > _BOUND_SLACK) | (chance < 0)
 
 
 def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:

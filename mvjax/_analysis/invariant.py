@@ -1,0 +1,204 @@
+"""The invariant measure, to a requested accuracy."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from mvjax._analysis.burn_in import STEPS_PER_LOOK, Settled, burn_in, disagreement, drift
+from mvjax._analysis.chains import REPLICAS, Chains, Clock, mean_and_error
+from mvjax._analysis.probes import (
+    accurate_scheme,
+    depends_on_time,
+    draw_particles,
+    sums_over_pairs,
+    weak_order,
+)
+from mvjax._analysis.replication import student
+from mvjax._core.compiling import with_float_fields
+from mvjax._core.drawable import Drawable
+from mvjax._core.dynamics import particle_shape
+from mvjax._core.errors import check_positive
+from mvjax._core.laws import is_law
+from mvjax._core.measure import Measure
+from mvjax._core.model import Model, check_model
+from mvjax._core.progress import progress_bar
+from mvjax._engine.kernels import Observer
+from mvjax._noise.bits import key_words
+
+_BIAS_SHARE = 0.3  # Of atol, for the step and for the particles each.
+_FIRST_WINDOW = 100  # Those before it belong to the burn-in.
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class InvariantMeasure(Drawable):
+    """The stationary value of an observable.
+
+    Attributes:
+        value: What `observe` returns, in equilibrium. By default {"mean": ..., "var": ...}.
+        error: The same structure. With 95% confidence, every true value is this near.
+        error_parts: The shares of "sampling", "step", "particles" and "burn_in" in `error`.
+        particles: A sample of the law, from the last state of all systems.
+        dt: The step that was chosen.
+        n: The particles in each of the 16 systems.
+        burn_in: The simulated time that was discarded.
+        averaged: The simulated time that was averaged over.
+        seconds: The time that it took.
+    """
+
+    value: Any
+    error: Any
+    error_parts: dict[str, Any]
+    particles: np.ndarray
+    dt: float
+    n: int
+    burn_in: float
+    averaged: float
+    seconds: float
+
+    def __repr__(self) -> str:
+        errors = jax.tree.leaves(self.error)
+        rows = [
+            f"  {jax.tree_util.keystr(path, simple=True) or 'value'}: "
+            f"{np.round(value, 6)} ± {np.round(error, 6)}"
+            for (path, value), error in zip(jax.tree.leaves_with_path(self.value), errors, strict=True)
+        ]
+        how = (
+            f"  from {REPLICAS} systems of {self.n} particles at dt={self.dt:g}, averaged for "
+            f"t={self.averaged:g} after a burn-in of {self.burn_in:g}, in {self.seconds:.1f} s"
+        )
+        return "\n".join(["InvariantMeasure, with 95% errors", *rows, how])
+
+
+def invariant_measure(
+    model: Model,
+    x0: Any,
+    *,
+    key: Array,
+    observe: Observer | None = None,
+    atol: float = 1e-3,
+    budget: float = 120.0,
+    progress: bool = False,
+) -> InvariantMeasure:
+    """Find `observe`'s stationary value, choosing the burn-in, the step, N and the run's length.
+
+    Args:
+        model: An equation whose coefficients do not depend on time.
+        x0: A law to start from. Some systems start above it and some below.
+        key: A JAX key.
+        observe: As in `solve`. The default gives the mean and the variance.
+        atol: The largest error to accept.
+        budget: The most seconds to spend.
+        progress: Whether to draw a progress bar.
+
+    Raises:
+        ConvergenceError: If the budget runs out, the system does not settle, or different
+            starts settle on different laws.
+    """
+    check_model(model)
+    key_words(key)
+    if not is_law(x0):
+        raise TypeError("x0 must be a law, such as mv.Normal(0.0, 1.0) or mv.Discrete(particles).")
+    atol, budget = check_positive("atol", atol), check_positive("budget", budget)
+    model, shape = with_float_fields(model), particle_shape(x0)
+    if depends_on_time(model, shape):
+        raise ValueError(
+            f"{type(model).__name__} depends on t, so it has no invariant measure. Fix t in its "
+            "coefficients, or follow it with mv.solve."
+        )
+    n = 2**8 if sums_over_pairs(model, shape) else 2**13 if jax.default_backend() == "cpu" else 2**17
+    draws, noise = jax.random.split(key)
+    with progress_bar("Time budget", budget, progress) as show:
+        scheme = accurate_scheme(model, shape)
+        chains = Chains(model, scheme, observe or _moments, noise, Clock(budget, show))
+        clouds = np.split(draw_particles(x0, n * REPLICAS, draws), REPLICAS)
+        return _Averaging(chains, burn_in(chains, clouds, atol), atol).finish()
+
+
+def _moments(t: Array, mu: Measure) -> dict[str, Array]:
+    return {"mean": mu.mean(), "var": mu.var()}
+
+
+class _Averaging:
+    """Three sets of systems on shared noise: fine, at twice the step, and that with N / 4.
+
+    Their differences extrapolate both biases away. Half of the step's correction and a quarter
+    of the particles' stay in the error, for the terms of higher order. The systems are
+    independent, so their spread covers the autocorrelation.
+    """
+
+    def __init__(self, chains: Chains, settled: Settled, atol: float) -> None:
+        self.chains, self.settled, self.atol = chains, settled, atol
+        self.fine, self.dt, self.burnt = settled.clouds, settled.dt / 2, settled.elapsed
+        self.every, self.window = STEPS_PER_LOOK * settled.dt, _FIRST_WINDOW
+        self.relax = max(int(np.ceil(4 * settled.relaxation / self.every)), 2)
+        self._restart()
+
+    def finish(self) -> InvariantMeasure:
+        looks = max(2 * self.relax, 8)
+        while True:
+            self.seen = np.concatenate([self.seen, self._run(looks)], axis=2)
+            value, parts, clear = self._estimate()
+            error, done = sum(parts.values()), self.seen.shape[2]
+            self.chains.clock.status = f"The error was still {error.max():.2g}, above atol."
+            gap, chance = disagreement(self.seen[0].mean(axis=1), self.atol / 10)
+            if (gap > chance).any() or drift(self.seen[0], self.atol / 10).any():
+                self.chains.clock.status = "The system had not settled."
+                self.burnt, self.relax = self.burnt + done * self.every, 2 * self.relax
+            elif error.max() <= self.atol:
+                return self._result(value, error, parts)
+            elif (step := clear["step"].max()) > _BIAS_SHARE * self.atol:
+                order = weak_order(self.chains.scheme, self.chains.model)
+                self.dt /= 2 ** min(np.ceil(np.log2(step / _BIAS_SHARE / self.atol) / order), 2)
+            elif clear["particles"].max() > _BIAS_SHARE * self.atol:
+                self.fine = [np.concatenate([x] * 4) for x in self.fine]
+            else:
+                room = np.maximum(self.atol - (error - parts["sampling"]), 0.4 * self.atol)
+                factor = 1.15 * (parts["sampling"] / room).max() ** 2
+                looks = int(np.ceil(done * np.clip(factor - 1, 0.25, 3)))
+                continue
+            self._restart()
+            looks = max(2 * self.relax, 8)
+
+    def _restart(self) -> None:
+        self.coarse, self.small = list(self.fine), [x[: len(x) // 4] for x in self.fine]
+        self.seen = self._run(self.relax)[:, :, :0]
+        self.burnt += self.relax * self.every
+
+    def _run(self, looks: int) -> np.ndarray:
+        self.window += 1
+        sets = [(self.fine, self.dt), (self.coarse, 2 * self.dt), (self.small, 2 * self.dt)]
+        return np.array(
+            [self.chains.run(x, self.window, looks, self.every, dt, self.dt) for x, dt in sets]
+        )
+
+    def _estimate(self) -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
+        """The value, the parts of its error, and how much of each bias is clear of noise."""
+        fine, coarse, small = self.seen.mean(axis=2)
+        order = weak_order(self.chains.scheme, self.chains.model)
+        step, particles = (fine - coarse) / (2**order - 1), (coarse - small) / 3
+        value, stderr = mean_and_error(fine + step + particles)
+        parts = {"sampling": student(1 - 0.05 / len(value), REPLICAS - 1) * stderr}
+        clear = {}
+        for name, correction, share in [("step", step, 0.5), ("particles", particles, 0.25)]:
+            size, noise = mean_and_error(share * correction)
+            parts[name], clear[name] = np.abs(size), np.abs(size) - 2 * noise
+        fading = (self.burnt - self.settled.elapsed) / self.settled.relaxation
+        parts["burn_in"] = self.settled.remainder * np.exp(-fading)
+        return value, parts, clear
+
+    def _result(self, value: np.ndarray, error: Any, parts: dict[str, Any]) -> InvariantMeasure:
+        shaped = self.chains.unflatten
+        return InvariantMeasure(
+            value=shaped(value),
+            error=shaped(error),
+            error_parts={name: shaped(part) for name, part in parts.items()},
+            particles=np.concatenate(self.fine),
+            dt=float(self.dt),
+            n=len(self.fine[0]),
+            burn_in=float(self.burnt),
+            averaged=self.seen.shape[2] * self.every,
+            seconds=self.chains.clock.spent,
+        )

@@ -1,0 +1,1 @@
+"""Fit a model's fields to data."""

@@ -1,0 +1,43 @@
+"""The statistics that a fit matches, and their weights."""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_FREQUENCIES = (0.7, 1.4, 2.4)
+
+
+def basis(u: Array) -> Array:
+    """Moments to order two, and waves, of points `(d, N)` that have a spread of about 1.
+
+    The waves see the law's shape. Unlike higher moments, they are not at the mercy of its tails.
+    """
+    rows = [u, u**2, *(wave(w * u) for w in _FREQUENCIES for wave in (jnp.sin, jnp.cos))]
+    for a, b in itertools.combinations(u, 2):
+        waves = [wave(a + sign * b) for sign in (1, -1) for wave in (jnp.sin, jnp.cos)]
+        rows.append(jnp.stack([a * b, *(waves if len(u) <= 3 else [])]))
+    return jnp.concatenate(rows)
+
+
+def spread(points: np.ndarray) -> np.ndarray:
+    """Each coordinate's standard deviation, or 1 if it does not vary."""
+    deviation = points.std(axis=0)
+    return np.where(deviation > 1e-9 * np.abs(points).max(axis=0), deviation, 1.0)
+
+
+def whitener(values: Any, *, centre: bool = True) -> np.ndarray:
+    """The matrix that makes the rows of `(K, N)` values uncorrelated, with variance 1.
+
+    A ridge keeps it from trusting directions that N points cannot have measured.
+    """
+    values = np.asarray(values, float)
+    values = values - values.mean(axis=1, keepdims=True) * centre
+    size = np.sqrt((values**2).mean(axis=1))
+    size = np.where(size > 1e-6, size, 1.0)
+    unit = values / size[:, None]
+    variances, axes = np.linalg.eigh(unit @ unit.T / unit.shape[1])
+    ridge = 1e-3 + 0.3 * len(unit) / unit.shape[1]
+    return (axes / np.sqrt(np.maximum(variances, 0) + ridge)).T / size

@@ -1,0 +1,157 @@
+"""A loss as a function of the parameter vector, with its slope and its curvature."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._core.compiling import compiled
+from mvjax._core.dynamics import jump_sources
+from mvjax._core.tangents import forbid_derivative
+from mvjax._fitting.experiments import Draw, Experiment, as_floats
+from mvjax._fitting.marching import Steps
+from mvjax._fitting.parameters import Parameters
+from mvjax._schemes.base import watched
+
+Loss = Callable[[Array, Array], Array]
+
+_TANGENTS_AT_ONCE = 8
+_WEAK = 1e-4  # An eigenvalue this far below the largest is within the step's bias.
+
+
+class Local(NamedTuple):
+    """The loss near a point. All but `value` are in units of `Parameters.scale`.
+
+    `floor` is the curvature that simulation noise alone could explain. `gradient_on` gives the
+    gradient with other steps or another draw.
+    """
+
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    floor: np.ndarray
+    gradient_on: Callable[[Steps, Draw], np.ndarray]
+
+
+class Objective(abc.ABC):
+    def __init__(self, parameters: Parameters, experiment: Experiment, key: Array) -> None:
+        self.parameters, self.experiment = parameters, experiment
+        self.draw = key, experiment.sample
+        self.other_noise = jax.random.fold_in(key, 2**31), experiment.sample
+        self.steps = Steps.of(experiment.ts, experiment.first_step(parameters.model))
+        self._value = compiled(self.loss)
+        self._value_and_grad = compiled(jax.value_and_grad(self.loss))
+
+    @abc.abstractmethod
+    def loss(self, theta: Array, steps: Steps, draw: Draw) -> Array: ...
+
+    @abc.abstractmethod
+    def expand(self, theta: np.ndarray) -> Local: ...
+
+    def value(self, theta: np.ndarray) -> float:
+        return float(self._value(as_floats(theta), self.steps, self.draw))
+
+    def slope(self, theta: np.ndarray, *on: Any) -> tuple[float, np.ndarray]:
+        """The value and the unscaled gradient, by reverse mode."""
+        value, gradient = self._value_and_grad(as_floats(theta), *(on or (self.steps, self.draw)))
+        return float(value), np.asarray(gradient, float)
+
+
+class Moments(Objective):
+    """Half the sum of the squared residuals, with the Gauss-Newton curvature."""
+
+    def __init__(self, parameters: Parameters, experiment: Experiment, key: Array) -> None:
+        super().__init__(parameters, experiment, key)
+        self._residuals, self._jacobian = compiled(self.residuals), compiled(self.jacobian)
+
+    def residuals(self, theta: Array, steps: Steps, draw: Draw) -> Array:
+        return self.experiment.residuals(self.parameters.apply(theta), steps, draw)
+
+    def jacobian(self, theta: Array, steps: Steps, draw: Draw) -> Array:
+        def column(direction: Array) -> Array:
+            return jax.jvp(lambda at: self.residuals(at, steps, draw), (theta,), (direction,))[1]
+
+        batch = min(len(theta), _TANGENTS_AT_ONCE)
+        directions = jnp.eye(-(-len(theta) // batch) * batch, len(theta), dtype=theta.dtype)
+        return lax.map(column, directions, batch_size=batch)[: len(theta)].T
+
+    def loss(self, theta: Array, steps: Steps, draw: Draw) -> Array:
+        return jnp.sum(self.residuals(theta, steps, draw) ** 2) / 2
+
+    def value(self, theta: np.ndarray) -> float:
+        return float(np.square(self._residuals(as_floats(theta), self.steps, self.draw)).sum() / 2)
+
+    def expand(self, theta: np.ndarray) -> Local:
+        at, scale = as_floats(theta), self.parameters.scale(theta)
+        first, second = (
+            np.asarray(self._jacobian(at, self.steps, draw), float) * scale
+            for draw in (self.draw, self.other_noise)
+        )
+        jacobian, noise = (first + second) / 2, (first - second) / 2
+
+        def gradient_on(steps: Steps, draw: Draw) -> np.ndarray:
+            return np.asarray(self._residuals(at, steps, draw), float) @ jacobian
+
+        curvature = jacobian.T @ jacobian
+        # A curvature of 4 is a standard error of half the parameter's size.
+        weak = np.clip(_WEAK * curvature.trace(), 1e-9, 4.0)
+        floor = 6 * noise.T @ noise + weak * np.eye(len(theta))
+        gradient = gradient_on(self.steps, self.draw)
+        return Local(self.value(theta), gradient, curvature, floor, gradient_on)
+
+
+class Custom(Objective):
+    """The user's loss, summed over pairs of clouds, with the curvature by finite differences."""
+
+    _NUDGE = 0.05
+
+    def __init__(self, parameters: Parameters, experiment: Experiment, key: Array, loss: Loss):
+        super().__init__(parameters, experiment, key)
+        self.compare = loss
+
+    def loss(self, theta: Array, steps: Steps, draw: Draw) -> Array:
+        model = self.parameters.apply(theta)
+        pairs = self.experiment.pairs(model, steps, draw)
+        pairs = forbid_derivative(
+            pairs,
+            watched(jump_sources(model), theta),
+            "A loss on clouds has no derivative in a jump rate, or in what the rate depends on. "
+            "Leave loss out: the default one has.",
+        )
+        fine = jnp.isfinite(sum(simulated.sum() for simulated, _ in pairs.values()))
+        total = sum(self.compare(jnp.nan_to_num(a), b) for a, b in pairs.values())
+        if jnp.ndim(total) != 0:
+            raise ValueError("loss(simulated, observed) must return one number. Sum its result.")
+        return jnp.where(fine, total, jnp.nan)
+
+    def expand(self, theta: np.ndarray) -> Local:
+        scale = self.parameters.scale(theta)
+
+        def hessian(draw: Draw) -> np.ndarray:
+            rows = []
+            for nudge in np.diag(self._NUDGE * scale):
+                up, down = (self.parameters.move(theta, sign * nudge) for sign in (1, -1))
+                rise = self.slope(up, self.steps, draw)[1] - self.slope(down, self.steps, draw)[1]
+                rows.append(rise * scale / ((up - down) / scale).sum())
+            return (np.array(rows) + np.array(rows).T) / 2
+
+        def gradient_on(steps: Steps, draw: Draw) -> np.ndarray:
+            return self.slope(theta, steps, draw)[1] * scale
+
+        first, second = hessian(self.draw), hessian(self.other_noise)
+        sizes, axes = np.linalg.eigh(first - second)
+        floor = 2 * (axes * np.abs(sizes)) @ axes.T + _WEAK * abs(first.trace()) * np.eye(len(theta))
+        value, gradient = self.slope(theta)
+        return Local(value, gradient * scale, (first + second) / 2, floor, gradient_on)
+
+
+def informative(local: Local, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The curvature's eigenvalues and axes that stand above the floor, and the other axes."""
+    sizes, inner = np.linalg.eigh(local.curvature[np.ix_(free, free)])
+    axes = np.eye(len(free))[:, free] @ inner
+    clear = sizes > np.einsum("ik,ij,jk->k", axes, local.floor, axes)
+    return sizes[clear], axes[:, clear], axes[:, ~clear]

@@ -1,0 +1,116 @@
+"""The fields being fitted, as one vector with bounds."""
+
+import difflib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mvjax._core.compiling import is_parameter
+from mvjax._core.model import Model
+from mvjax._engine.solution import named_leaves
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def _under(leaf: str, name: str) -> bool:
+    return leaf == name or leaf.startswith(name + ".")
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+class Parameters:
+    """`start`, `low` and `high` are vectors. `owner` names the field of each entry."""
+
+    def __init__(
+        self, model: Model, names: Sequence[str], positive: Sequence[str], bounds: Bounds
+    ) -> None:
+        self.model, self.names = model, _listed(names)
+        leaves = {
+            name: np.asarray(leaf)
+            for name, leaf in named_leaves(model).items()
+            if is_parameter(leaf) and np.asarray(leaf).dtype.kind == "f"
+        }
+        self._check_names(leaves, [*_listed(positive), *bounds])
+        self.shapes = {
+            leaf: value.shape
+            for leaf, value in leaves.items()
+            if any(_under(leaf, name) for name in self.names)
+        }
+        self.sizes = [math.prod(shape) for shape in self.shapes.values()]
+        self.start = np.concatenate([leaves[leaf].ravel() for leaf in self.shapes]).astype(float)
+        owners = [next(n for n in self.names if _under(leaf, n)) for leaf in self.shapes]
+        self.owner = np.repeat(owners, self.sizes)
+        self.low, self.high = np.full((2, len(self.start)), [[-np.inf], [np.inf]])
+        for name, pair in [*bounds.items(), *[(name, (0, None)) for name in _listed(positive)]]:
+            self._bound(name, pair)
+
+    def _check_names(self, leaves: Mapping[str, Any], bounded: list[str]) -> None:
+        fields = list(dict.fromkeys(leaf.split(".")[0] for leaf in leaves))
+        if not self.names:
+            raise ValueError(f"params is empty. Name the fields to fit, from {fields}.")
+        for name in self.names:
+            if not any(_under(leaf, name) for leaf in leaves):
+                close = difflib.get_close_matches(name, fields, 1)
+                raise ValueError(
+                    f"{type(self.model).__name__} has no field {name!r} that holds floats. "
+                    + (f"Did you mean {close[0]!r}?" if close else f"Choose from {fields}.")
+                )
+        if stray := [name for name in bounded if name not in self.names]:
+            raise ValueError(f"{stray[0]!r} has a bound but is not fitted. Add it to params.")
+
+    def _bound(self, name: str, pair: Any) -> None:
+        if np.shape(pair) != (2,):
+            raise ValueError(f"bounds[{name!r}]={pair}. Pass (low, high), with None for no bound.")
+        own = self.owner == name
+        self.low[own] = np.maximum(self.low[own], -np.inf if pair[0] is None else pair[0])
+        self.high[own] = np.minimum(self.high[own], np.inf if pair[1] is None else pair[1])
+        if not ((self.low < self.start) & (self.start < self.high))[own].all():
+            raise ValueError(
+                f"{name} starts at {self.start[own].squeeze()}, which is not strictly inside its "
+                f"bounds {pair}. Start the model between them."
+            )
+
+    def scale(self, theta: np.ndarray) -> np.ndarray:
+        """The size against which a change in each entry is large or small."""
+        parts = np.split(np.maximum(np.abs(theta), np.abs(self.start)), np.cumsum(self.sizes)[:-1])
+        return np.repeat([np.sqrt(np.mean(part**2)) or 1.0 for part in parts], self.sizes)
+
+    def move(self, theta: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Take a step that goes at most nine tenths of the way to a bound."""
+        return theta + np.clip(change, 0.9 * (self.low - theta), 0.9 * (self.high - theta))
+
+    def pinned(self, theta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Which entries are at a bound that the loss pushes them against."""
+        room = np.where(gradient > 0, theta - self.low, self.high - theta)
+        return room < 1e-3 * self.scale(theta)
+
+    def apply(self, theta: Any) -> Model:
+        """The model with these values."""
+        parts = dict(zip(self.shapes, np.cumsum([0, *self.sizes]), strict=False))
+        leaves = named_leaves(self.model)
+        for (leaf, shape), size in zip(self.shapes.items(), self.sizes, strict=True):
+            value = theta[parts[leaf] : parts[leaf] + size].reshape(shape)
+            concrete = isinstance(theta, np.ndarray)
+            leaves[leaf] = value if not concrete else jnp.asarray(value) if shape else float(value)
+        return jax.tree.structure(self.model).unflatten(leaves.values())
+
+    def by_name(self, theta: np.ndarray) -> dict[str, Any]:
+        """A vector, shaped like the fields."""
+        model = self.apply(theta)
+        leaves = named_leaves(model)
+        return {name: leaves[name] if name in leaves else _field(model, name) for name in self.names}
+
+
+def _field(tree: Any, name: str) -> Any:
+    for part in name.split("."):
+        if isinstance(tree, list | tuple):
+            tree = tree[int(part)]
+        else:
+            tree = tree[part] if isinstance(tree, dict) else getattr(tree, part)
+    return tree
