@@ -1,6 +1,6 @@
 """McKean-Vlasov SDEs with Lévy jumps and superlinear drift, in JAX."""
 
-from mvjax import models
+from mvjax import models, plots
 from mvjax._analysis.assumptions import check_assumptions
 from mvjax._analysis.convergence import Convergence, chaos_error, strong_error, weak_error
 from mvjax._analysis.ergodicity import Ergodicity, ergodicity
@@ -78,6 +78,7 @@ __all__ = [
     "load",
     "models",
     "moments_in_time",
+    "plots",
     "read_table",
     "sampling_floor",
     "save",

@@ -10,7 +10,7 @@ from mvjax._core.errors import ConvergenceError, SimulationError
 
 STEPS_PER_LOOK = 4
 _SIGNIFICANT = 5.0  # In standard errors.
-_PATIENCE = 512  # Looks in a window, before a gap that does not close is called final.
+_PATIENCE = 256  # Looks in a window, before a gap that does not close is called final.
 _GROUPS = (slice(0, 4), slice(4, 8), slice(8, None))  # Above, below, and x0 itself.
 
 
@@ -19,7 +19,7 @@ class Settled(NamedTuple):
     dt: float
     elapsed: float
     relaxation: float  # The time in which the starts' gap falls by a factor e.
-    remainder: np.ndarray  # What is left of that gap, by its rate of decay.
+    remainder: np.ndarray  # The most that is left of that gap.
 
 
 def spread_starts(clouds: list[Any], far: bool) -> list[Any]:
@@ -61,10 +61,10 @@ def burn_in(chains: Chains, clouds: list[Any], atol: float) -> Settled:
 def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
     looks, elapsed, window = 8, 0.0, 0
     start_gap: Any = None
-    before: Any = None
+    before: Any = np.inf, np.inf
     while True:
         dt = min(first_step(chains.model, clouds[k]) for k in (-1, 0, 4)[: 1 + 2 * bool(window)])
-        seen = chains.run(clouds, window, looks, STEPS_PER_LOOK * dt, dt, dt)
+        seen = chains.run([(clouds, dt)], window, looks, STEPS_PER_LOOK * dt)[0]
         elapsed, window = elapsed + looks * STEPS_PER_LOOK * dt, window + 1
         if start_gap is None:
             start_gap = disagreement(seen[:, 0], 0)[0]
@@ -74,9 +74,7 @@ def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
             # The gap fell at least from start_gap to chance in this time.
             decay = np.minimum(chance / np.maximum(start_gap, chance), np.exp(-1))
             relaxation = elapsed / -np.log(decay.min())
-            chains.run(clouds, window, looks, STEPS_PER_LOOK * dt, dt, dt)
-            total = elapsed + looks * STEPS_PER_LOOK * dt
-            return Settled(clouds, dt, total, relaxation, chance * decay.min() ** (total / elapsed - 1))
+            return Settled(clouds, dt, elapsed, relaxation, gap + chance)
         apart = f"{late[_GROUPS[0]].mean(0).round(4)} and {late[_GROUPS[1]].mean(0).round(4)}"
         chains.clock.status = f"By t={elapsed:g} the system had not settled: " + (
             "observe was still moving." if moving.any() else f"two starts gave {apart}."
@@ -86,8 +84,8 @@ def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
                 f"The system does not settle: at t={elapsed:g}, observe moves faster than before. "
                 "It may have no invariant measure. If it is only slow, start nearer to it."
             )
-        if looks >= _PATIENCE // 4 and ((gap > 4 * chance) & (gap > 0.98 * before[0])).any():
-            if not moving.any():
+        stuck = (gap > 4 * chance) & (gap > 0.98 * before[0])
+        if looks >= _PATIENCE and not moving.any() and stuck.any():
                 raise ConvergenceError(
                     f"Different starts settle on different laws: at t={elapsed:g}, observe stays at "
                     f"{apart}. There seems to be more than one invariant measure. Follow the one "

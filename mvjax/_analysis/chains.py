@@ -1,6 +1,7 @@
 """Independent particle systems that run on in windows, for time averages."""
 
 import dataclasses
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 
 from mvjax._core.errors import ConvergenceError
 from mvjax._core.model import Model
+from mvjax._core.threads import side_by_side
 from mvjax._engine.kernels import Observer
 from mvjax._engine.solve import solve
 from mvjax._schemes.base import Scheme
@@ -42,7 +44,7 @@ class Clock:
 
 @dataclasses.dataclass
 class Chains:
-    """Runs each of `REPLICAS` clouds. Calls with the same `window` share their noise."""
+    """Runs `REPLICAS` clouds. Each `window` has noise of its own."""
 
     model: Model
     scheme: Scheme
@@ -52,26 +54,33 @@ class Chains:
     template: Any = None  # One value of `observe`.
 
     def run(
-        self, clouds: list[Any], window: int, looks: int, every: float, dt: float, noise_dt: float
+        self, sets: list[tuple[list[Any], float]], window: int, looks: int, every: float
     ) -> np.ndarray:
-        """Move the clouds on in place, and return `(REPLICAS, looks, numbers)` observations."""
-        rows = []
-        for replica, x in enumerate(clouds):
+        """Move each set of clouds on in place, at its step, all on the noise of the first.
+
+        Returns `(sets, REPLICAS, looks, numbers)` observations.
+        """
+
+        def follow(job: tuple[int, int]) -> np.ndarray:
+            replica, (clouds, dt) = job[0], sets[job[1]]
             key = jax.random.fold_in(self.key, window * REPLICAS + replica)
-            options: Any = {"dt": dt, "noise_dt": noise_dt, "scheme": self.scheme, "key": key}
-            seen = []
+            options: Any = {"dt": dt, "noise_dt": sets[0][1], "scheme": self.scheme, "key": key}
+            x, seen = clouds[replica], []
             for start in range(0, looks, _LOOKS_AT_ONCE):
                 self.clock.check()
                 ts = every * np.arange(start + 1, min(start + _LOOKS_AT_ONCE, looks) + 1)
-                x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)  # noqa: PLW2901
+                x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)
                 observed = jax.tree.map(np.asarray, x.observed)
                 self.template = jax.tree.map(lambda leaf: leaf[0], observed)
-                seen.append(np.hstack([a.reshape(len(ts), -1) for a in jax.tree.leaves(observed)]))
+                leaves = jax.tree.leaves(observed)
+                seen.append(np.hstack([leaf.reshape(len(ts), -1) for leaf in leaves]))
             clouds[replica] = np.asarray(x.final)
-            rows.append(np.concatenate(seen))
-        if not np.isfinite(rows).all():
-            raise ConvergenceError("observe returned a number that is not finite. Correct it.")
-        return np.array(rows, float)
+            return np.concatenate(seen)
+
+        rows = side_by_side(follow, itertools.product(range(REPLICAS), range(len(sets))))
+        if np.iscomplexobj(rows[0]) or not np.isfinite(rows).all():
+            raise ValueError("observe returned a number that is not real and finite. Correct it.")
+        return np.array(rows, float).reshape(REPLICAS, len(sets), looks, -1).swapaxes(0, 1)
 
     def unflatten(self, numbers: np.ndarray) -> Any:
         """Give a row of numbers the structure that `observe` returns."""

@@ -28,7 +28,7 @@ from mvjax._core.progress import progress_bar
 from mvjax._engine.kernels import Observer
 from mvjax._noise.bits import key_words
 
-_BIAS_SHARE = 0.3  # Of atol, for the step and for the particles each.
+_BIAS_SHARE = 0.35  # Of atol, for the step and for the particles each.
 _FIRST_WINDOW = 100  # Those before it belong to the burn-in.
 
 
@@ -122,24 +122,22 @@ def _moments(t: Array, mu: Measure) -> dict[str, Array]:
 
 
 class _Averaging:
-    """Three sets of systems on shared noise: fine, at twice the step, and that with N / 4.
+    """Three sets of systems on shared noise: the main one, one with N / 4, and one at 2 dt.
 
-    Their differences extrapolate both biases away. Half of the step's correction and a quarter
+    Their differences extrapolate both biases away. All of the step's correction and a quarter
     of the particles' stay in the error, for the terms of higher order. The systems are
     independent, so their spread covers the autocorrelation.
     """
 
     def __init__(self, chains: Chains, settled: Settled, atol: float) -> None:
         self.chains, self.settled, self.atol = chains, settled, atol
-        self.fine, self.dt, self.burnt = settled.clouds, settled.dt / 2, settled.elapsed
+        self.fine, self.dt, self.burnt = settled.clouds, settled.dt / 4, settled.elapsed
         self.every, self.window = STEPS_PER_LOOK * settled.dt, _FIRST_WINDOW
         self.relax = max(int(np.ceil(4 * settled.relaxation / self.every)), 2)
         self._restart()
 
     def finish(self) -> InvariantMeasure:
-        looks = max(2 * self.relax, 8)
         while True:
-            self.seen = np.concatenate([self.seen, self._run(looks)], axis=2)
             value, parts, clear = self._estimate()
             error, done = sum(parts.values()), self.seen.shape[2]
             self.chains.clock.status = f"The error was still {error.max():.2g}, above atol."
@@ -149,45 +147,44 @@ class _Averaging:
                 self.burnt, self.relax = self.burnt + done * self.every, 2 * self.relax
             elif error.max() <= self.atol:
                 return self._result(value, error, parts)
-            elif (step := clear["step"].max()) > _BIAS_SHARE * self.atol:
+            elif (step := parts["step"].max()) > _BIAS_SHARE * self.atol:
                 order = weak_order(self.chains.scheme, self.chains.model)
                 self.dt /= 2 ** min(np.ceil(np.log2(step / _BIAS_SHARE / self.atol) / order), 2)
-            elif clear["particles"].max() > _BIAS_SHARE * self.atol:
+            elif clear.max() > _BIAS_SHARE * self.atol:
                 self.fine = [np.concatenate([x] * 4) for x in self.fine]
             else:
-                room = np.maximum(self.atol - (error - parts["sampling"]), 0.4 * self.atol)
+                room = np.maximum(self.atol - (error - parts["sampling"]), 0.25 * self.atol)
                 factor = 1.15 * (parts["sampling"] / room).max() ** 2
                 looks = int(np.ceil(done * np.clip(factor - 1, 0.25, 3)))
+                self.seen = np.concatenate([self.seen, self._run(looks)], axis=2)
                 continue
             self._restart()
-            looks = max(2 * self.relax, 8)
 
     def _restart(self) -> None:
-        self.coarse, self.small = list(self.fine), [x[: len(x) // 4] for x in self.fine]
-        self.seen = self._run(self.relax)[:, :, :0]
-        self.burnt += self.relax * self.every
-
-    def _run(self, looks: int) -> np.ndarray:
-        self.window += 1
-        sets = [(self.fine, self.dt), (self.coarse, 2 * self.dt), (self.small, 2 * self.dt)]
-        return np.array(
-            [self.chains.run(x, self.window, looks, self.every, dt, self.dt) for x, dt in sets]
-        )
-
-    def _estimate(self) -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
-        """The value, the parts of its error, and how much of each bias is clear of noise."""
-        fine, coarse, small = self.seen.mean(axis=2)
+        """Let all three settle, and then average. The step's bias needs no longer than that."""
+        self.small = [x[: len(x) // 4] for x in self.fine]
+        seen = self._run(self.relax + max(self.relax, 8), (list(self.fine), 2 * self.dt))
+        self.seen, self.burnt = seen[:2, :, self.relax :], self.burnt + self.relax * self.every
         order = weak_order(self.chains.scheme, self.chains.model)
-        step, particles = (fine - coarse) / (2**order - 1), (coarse - small) / 3
+        self.step_bias = (seen[2] - seen[0])[:, self.relax :].mean(axis=1) / (2**order - 1)
+
+    def _run(self, looks: int, *more: tuple[list[Any], float]) -> np.ndarray:
+        self.window += 1
+        sets = [(self.fine, self.dt), (self.small, self.dt), *more]
+        return self.chains.run(sets, self.window, looks, self.every)
+
+    def _estimate(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
+        """The value, the parts of its error, and how much of the particles' is clear of noise."""
+        fine, small = self.seen.mean(axis=2)
+        step, particles = -self.step_bias, (fine - small) / 3
         value, stderr = mean_and_error(fine + step + particles)
         parts = {"sampling": student(1 - 0.05 / len(value), REPLICAS - 1) * stderr}
-        clear = {}
-        for name, correction, share in [("step", step, 0.5), ("particles", particles, 0.25)]:
-            size, noise = mean_and_error(share * correction)
-            parts[name], clear[name] = np.abs(size), np.abs(size) - 2 * noise
-        fading = (self.burnt - self.settled.elapsed) / self.settled.relaxation
-        parts["burn_in"] = self.settled.remainder * np.exp(-fading)
-        return value, parts, clear
+        size, noise = mean_and_error(particles / 4)
+        parts |= {"step": np.abs(step.mean(axis=0)), "particles": np.abs(size)}
+        waited, averaged = self.burnt - self.settled.elapsed, self.seen.shape[2] * self.every
+        left = self.settled.remainder * np.exp(-waited / self.settled.relaxation)
+        parts["burn_in"] = left * min(self.settled.relaxation / averaged, 1)
+        return value, parts, np.abs(size) - 2 * noise
 
     def _result(self, value: np.ndarray, error: Any, parts: dict[str, Any]) -> InvariantMeasure:
         shaped = self.chains.unflatten

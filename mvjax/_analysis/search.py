@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mvjax._core.errors import DerivativeError
 
-_STARTS, _CLIMBERS, _STEPS = 2048, 48, 200
+_STARTS, _CLIMBERS, _STEPS = 2048, 32, 400
 
 
 class Region(NamedTuple):
@@ -48,17 +48,14 @@ def maximise(ratio: Ratio, shape: tuple[int, int], rng: np.random.Generator) -> 
     starts = rng.uniform(-1, 1, (_STARTS, *shape))
     kicks = rng.normal(size=(_STEPS, _CLIMBERS, *shape))
     kicks *= 10 ** rng.uniform(-3, 0, (_STEPS, _CLIMBERS, 1, 1)) * (rng.random(kicks.shape) < 0.5)
-    peaks = []
     try:
         jax.eval_shape(jax.grad(lambda u: ratio(u, WIDE)[0]), starts[0])
         smooth = True
     except DerivativeError:
         smooth = False
     climb = jax.jit(lambda *args: _climb(ratio, smooth, *args))
-    for region in (WIDE, NARROW):
-        value, witness = jax.device_get(climb(starts, kicks, region))
-        peaks.append(Peak(float(value), witness))
-    return peaks
+    found = jax.device_get([climb(starts, kicks, region) for region in (WIDE, NARROW)])
+    return [Peak(float(value), witness) for value, witness in found]
 
 
 def _climb(
@@ -68,20 +65,23 @@ def _climb(
         value = ratio(u, region)[0]
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def step(u: Array, stride: Array, kick: Array) -> tuple[Array, Array]:
-        """Try one step up the gradient and one at random, which gets past kinks."""
-        slope = jnp.nan_to_num(jax.grad(height)(u), posinf=0, neginf=0) if smooth else -kick
+    def step(state: Any, kick: Array) -> tuple[Any, None]:
+        """Try in turn a step up the gradient and one at random, which gets past kinks."""
+        u, best, slope, stride, turn = state
         uphill = stride * slope / (jnp.abs(slope).max() + 1e-300)
-        trials = jnp.clip(jnp.stack([u, u + uphill, u + kick]), -1, 1)
-        best = jnp.argmax(jax.vmap(height)(trials))
-        return trials[best], jnp.clip(stride * jnp.where(best == 1, 2, 0.6), 1e-6, 0.5)
+        trial = jnp.clip(u + jnp.where(turn, uphill, kick), -1, 1)
+        value, rise = jax.value_and_grad(height)(trial) if smooth else (height(trial), kick)
+        better = value > best
+        stride = jnp.clip(stride * jnp.where(turn, jnp.where(better, 2, 0.4), 1), 1e-6, 0.5)
+        new = trial, value, jnp.nan_to_num(rise, posinf=0, neginf=0)
+        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, (u, best, slope))
+        return (*kept, stride, ~turn), None
+
+    def ascend(u: Array, kicks: Array) -> Array:
+        return lax.scan(step, (u, -jnp.inf, 0 * u, 0.1, True), kicks)[0][0]
 
     climbers = starts[lax.top_k(jax.vmap(height)(starts), _CLIMBERS)[1]]
-    (climbers, _), _ = lax.scan(
-        lambda state, kick: (jax.vmap(step)(*state, kick), None),
-        (climbers, jnp.full(_CLIMBERS, 0.1)),
-        kicks,
-    )
+    climbers = jax.vmap(ascend, (0, 1))(climbers, kicks)
     values, witnesses = jax.vmap(lambda u: ratio(u, region))(climbers)
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
     return values.max(), jax.tree.map(lambda a: a[values.argmax()], witnesses)

@@ -24,7 +24,7 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
 
     With several processes, all must call it, and the first one writes.
     """
-    xarray = _xarray()
+    xarray = import_storage()
     if not isinstance(solution, Solution):
         raise TypeError(f"solution is a {type(solution).__name__}. Call mv.save(path, solution).")
     if np.ndim(solution.ts) != 1:
@@ -60,7 +60,7 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
 
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
-    xarray, path = _xarray(), Path(path)
+    xarray, path = import_storage(), Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
@@ -86,7 +86,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
     )
 
 
-def _xarray() -> Any:
+def import_storage() -> Any:
+    """xarray, after making sure that its NetCDF engine is there too."""
     for module in ("h5py", "h5netcdf"):
         import_extra(module, "storage", "Saving and loading results")
     return import_extra("xarray", "storage", "Saving and loading results")

@@ -1,0 +1,1 @@
+"""mvjax beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,61 @@
+"""Timing, memory and tables."""
+
+import multiprocessing
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+import psutil
+
+KEY = jax.random.key(0)
+
+
+def timed(f):
+    began = time.perf_counter()
+    result = jax.block_until_ready(f())
+    return time.perf_counter() - began, result
+
+
+def race(runs, repeats=5):
+    """Warm each up, and then take turns. Returns the median seconds and the result, by name."""
+    results = {name: timed(f)[1] for name, f in runs.items()}
+    rounds = [[timed(f)[0] for f in runs.values()] for _ in range(repeats)]
+    return dict(zip(runs, np.median(rounds, axis=0).tolist(), strict=True)), results
+
+
+def peak_bytes(f):
+    """The most memory that `f` adds: the device's if it reports any, or else the process's."""
+    process, done = psutil.Process(), threading.Event()
+    seen = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.002):
+            seen.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        result = jax.block_until_ready(f())
+    finally:
+        done.set()
+        watcher.join()
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    return on_device or max(seen) - seen[0], result
+
+
+def in_new_process(f, *arguments):
+    """For figures that an earlier run's caches or freed memory would spoil."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(f, *arguments).result()
+
+
+def print_rows(title, rows):
+    """A Markdown table."""
+
+    def text(value):
+        return f"{value:.3g}" if isinstance(value, float | np.floating) else str(value)
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *([text(v) for v in r.values()] for r in rows)]
+    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)

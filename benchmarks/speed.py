@@ -1,0 +1,79 @@
+"""Tamed Euler through the public `solve`, beside four peers."""
+
+import functools
+
+import jax
+import numpy as np
+
+import mvjax as mv
+from benchmarks import peers
+from benchmarks.measuring import KEY, in_new_process, peak_bytes, race, timed
+
+DT = 2**-8
+# Example, replicas, N, steps, dtype
+CASES = [
+    (1, 1, 2000, 2560, "float32"),
+    (1, 1, 10**5, 256, "float32"),
+    (1, 1, 10**6, 64, "float32"),
+    (2, 1, 10**5, 256, "float32"),
+    (3, 1, 10**5, 256, "float32"),
+    (1, 1, 10**5, 256, "float64"),
+    (1, 64, 2000, 256, "float32"),
+]
+
+
+def ours(example, x0, steps, dt, **fields):
+    model = getattr(mv.models, f"Example{example.number}")(**fields)
+    start, replicas = x0[0, :, 0] if example.dim == 1 else x0[0], len(x0) if len(x0) > 1 else None
+    return mv.solve(model, start, t1=steps * dt, dt=dt, replicas=replicas, key=KEY).final
+
+
+RUNNERS = {
+    "mvjax": ours,
+    "diffrax, no jumps": peers.diffrax_euler,
+    "NumPy": peers.numpy_sparse,
+    "textbook JAX": peers.textbook_jax,
+    "Numba": peers.numba_parallel,
+}
+
+
+def arguments(number, replicas, n, steps, dtype):
+    example = peers.EXAMPLES[number]
+    x0 = 0.7 * np.random.default_rng(0).standard_normal((1, n, example.dim))
+    return example, np.repeat(x0, replicas, axis=0).astype(dtype), steps, DT
+
+
+def check_statistics(name, x, reference):
+    """The first two moments agree within five standard errors, or the timing is void."""
+    x, reference = (np.ravel(np.asarray(a, float)) for a in (x, reference))
+    for power in (1, 2):
+        a, b = x**power, reference**power
+        if abs(a.mean() - b.mean()) > 5 * np.sqrt((a.var() + b.var()) / len(a)):
+            raise SystemExit(f"{name}: moment {power} is {a.mean():.5f}, not {b.mean():.5f}.")
+
+
+def compare(case):
+    number, replicas, n, steps, dtype = case
+    with jax.enable_x64(dtype == "float64"):
+        given = arguments(*case)
+        runs = {name: functools.partial(f, *given) for name, f in RUNNERS.items()}
+        seconds, finals = race(runs, repeats=3)
+        jump_free = ours(*given, rate=0.0)
+    for name, x in finals.items():
+        check_statistics(name, x, jump_free if "no jumps" in name else finals["mvjax"])
+    ns = {name: 1e9 * s / (replicas * n * steps) for name, s in seconds.items()}
+    label = f"Example {number}, {f'{replicas} × ' * (replicas > 1)}N = {n:,}, {dtype}"
+    others = {name: f"{v:.3g} ({v / ns['mvjax']:.1f}×)" for name, v in ns.items()}
+    return {"case": label} | others | {"mvjax": ns["mvjax"]}
+
+
+def first_call(name):
+    jax.numpy.zeros(1).block_until_ready()  # Starts the back end.
+    run = functools.partial(RUNNERS[name], *arguments(1, 1, 10**6, 8, "float32"))
+    memory, (first, _) = peak_bytes(lambda: timed(run))
+    return {"": name, "compile, s": first - timed(run)[0], "memory with compiler, MB": memory / 1e6}
+
+
+def run(out):
+    yield "ns per particle-step (and over mvjax's)", [compare(case) for case in CASES]
+    yield "A first call at N = 1,000,000", [in_new_process(first_call, name) for name in RUNNERS]

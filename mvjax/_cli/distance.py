@@ -1,0 +1,76 @@
+"""`mvjax distance`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from typer import Argument, Option
+
+from mvjax._analysis.wasserstein import sampling_floor, wasserstein
+from mvjax._cli import options
+from mvjax._cli.output import report
+from mvjax._fitting.data import Stationary, Tracks
+from mvjax._io.results import load
+from mvjax._io.tables import read_table
+
+File = Annotated[Path, Argument(help="A table, or the result.nc of a run.")]
+
+
+def distance(
+    a: File,
+    b: File,
+    p: Annotated[float, Option(help="The order.")] = 2.0,
+    method: Annotated[str, Option(help="exact, sinkhorn or sliced.")] = "exact",
+    at: Annotated[float | None, Option(help="The time to compare, if a file has several.")] = None,
+    time: options.Time = None,
+    id: options.Id = None,
+    values: options.Values = None,
+    layout: options.Layout = None,
+    time_unit: options.TimeUnit = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    as_json: options.Json = False,
+) -> None:
+    """The Wasserstein distance between two files' clouds, beside its sampling floor."""
+    reading = {"time": time, "id": id, "values": values, "layout": layout}
+    reading |= {"time_unit": time_unit, "decimal": decimal, "sheet": sheet}
+    (x, gaps_a), (y, gaps_b) = _cloud(a, at, reading), _cloud(b, at, reading)
+    how: Any = {"p": p, "method": method}
+    with jax.enable_x64():
+        value, floor = float(wasserstein(x, y, **how)), None
+        if len(x) > 1:
+            repeats = 8 if x.size == len(x) else 2
+            sizes = len(x), len(y)
+            floor = sampling_floor(x, key=jax.random.key(0), n=sizes, repeats=repeats, **how)
+    facts = how | {"distance": value, "floor": floor, "sizes": [len(x), len(y)]}
+    text = f"W{p:g} = {value:.6g} ({method}, {len(x)} and {len(y)} points)"
+    if floor is not None:
+        text += f"\nTwo samples of the first law would show about {floor:.2g}."
+    report(as_json, facts | {"missing": [gaps_a, gaps_b]}, text)
+
+
+def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.ndarray, int]:
+    if path.suffix == ".nc":
+        run = load(path)
+        if run.settings.replicas is not None:
+            raise ValueError(f"{path} holds replicas. Choose one in Python, with mv.load.")
+        if at is None or run.xs is None:
+            return np.asarray(run.final), 0
+        return np.asarray(run.xs[_find(path, np.asarray(run.ts), at)]), 0
+    try:
+        data = read_table(path, **reading)
+    except ValueError as error:
+        raise options.as_flags(error) from None
+    if isinstance(data, Stationary):
+        return data.sample, data.missing
+    data = data.snapshots() if isinstance(data, Tracks) else data
+    return data.clouds[_find(path, data.ts, at)], data.missing
+
+
+def _find(path: Path, ts: np.ndarray, at: float | None) -> int:
+    if at is None and len(ts) == 1:
+        return 0
+    if at is None or not np.isclose(ts, at, rtol=1e-6, atol=0).any():
+        raise ValueError(f"{path} has the times {ts[:12].tolist()}. Choose one with --at.")
+    return int(np.abs(ts - at).argmin())

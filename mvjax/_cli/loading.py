@@ -1,0 +1,93 @@
+"""Models and laws from the command line."""
+
+import ast
+import dataclasses
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+from mvjax import models
+from mvjax._cli.failures import USER_FILES
+from mvjax._core import laws
+from mvjax._core.approximations import ParticleMesh, RandomBatch
+from mvjax._core.errors import check_real
+from mvjax._core.model import Model
+from mvjax._io.headers import plain
+
+_LAWS = (laws.Normal, laws.Uniform, laws.Laplace, laws.Exponential, laws.PointMass, laws.Discrete)
+_CALLABLE: dict[str, Any] = {kind.__name__: kind for kind in (*_LAWS, ParticleMesh, RandomBatch)}
+
+
+def load_model(name: str, settings: list[str] | None) -> Model:
+    """A built-in model or `file.py:Class`, with `name=value` settings."""
+    kind = _from_file(name) if ":" in name or name.endswith(".py") else _built_in(name)
+    fields, values = {field.name: field for field in dataclasses.fields(kind)}, {}
+    for setting in settings or []:
+        field, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals or field not in fields:
+            raise ValueError(f"--set {setting}: write name=value, with a name from {list(fields)}.")
+        values[field] = parse(text, f"--set {field}")
+    for field, about in fields.items():
+        if field not in values and about.default is about.default_factory is dataclasses.MISSING:
+            raise ValueError(f"{kind.__name__}.{field} has no default. Pass --set {field}=VALUE.")
+    return kind(**values)
+
+
+def load_start(model: Model, text: str | None) -> Any:
+    """The law of `--x0`, or the model's own. Plain numbers are a point."""
+    if text is None:
+        return model.initial_law()
+    value = parse(text, "--x0")
+    return value if laws.is_law(value) else laws.PointMass(value)
+
+
+def parse(text: str, option: str) -> Any:
+    """A number, a list of numbers, or a call such as Normal(0, 1). Nothing is executed."""
+    try:
+        node = ast.parse(text.strip(), mode="eval").body
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in _CALLABLE:
+            kind, given = _CALLABLE[ast.unparse(node.func)], list(map(ast.literal_eval, node.args))
+            named = {str(word.arg): ast.literal_eval(word.value) for word in node.keywords}
+        elif isinstance(value := ast.literal_eval(node), int | float):
+            return value
+        elif isinstance(value, list):
+            kind, given, named = check_real, [option, value], {}
+        else:
+            raise ValueError
+    except (ValueError, SyntaxError):
+        raise ValueError(
+            f"{option}: {text!r} is not a number, a list such as [1, 2], or a call to one of "
+            f"{', '.join(_CALLABLE)}."
+        ) from None
+    return kind(*given, **named)
+
+
+def _built_in(name: str) -> type[Model]:
+    for known in models.__all__:
+        if plain(known) == plain(name):
+            return getattr(models, known)
+    raise ValueError(
+        f"There is no built-in model {name!r}. Choose from {', '.join(models.__all__)}, or pass "
+        "file.py:Class."
+    )
+
+
+def _from_file(spec: str) -> type[Model]:
+    file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
+    path = Path(file).absolute()
+    found = importlib.util.spec_from_file_location(f"_user_{path.stem}", path)
+    if not path.is_file() or found is None or found.loader is None:
+        raise FileNotFoundError(f"There is no Python file {file}. Pass file.py:Class.")
+    module = sys.modules[found.name] = importlib.util.module_from_spec(found)
+    USER_FILES.add(str(path))
+    sys.path.append(str(path.parent))  # So that it can import its neighbours.
+    found.loader.exec_module(module)
+    kinds = {
+        k: v
+        for k, v in vars(module).items()
+        if isinstance(v, type) and issubclass(v, Model) and v is not Model
+    }
+    if name not in kinds:
+        raise ValueError(f"Pass {file}:Class, where Class is one of its models: {list(kinds)}.")
+    return kinds[name]

@@ -1,0 +1,55 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+_LIST_OPTIONS = ("--params", "--positive", "--values")
+
+
+def spread_lists(arguments: list[str]) -> list[str]:
+    """Read `--params a b` as `--params a --params b`, which is all that Typer knows."""
+    spread: list[str] = []
+    for word in arguments:
+        if spread[-2:-1] and spread[-2] in _LIST_OPTIONS and not word.startswith("-"):
+            spread.append(spread[-2])
+        spread.append(word)
+    return spread
+
+
+def step(text: str | float) -> float:
+    """A number, which may be written as a power: 2^-8."""
+    base, power, exponent = str(text).replace("**", "^").partition("^")
+    return float(base) ** float(exponent) if power else float(base)
+
+
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A built-in name, or file.py:Class.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter. Repeatable.")
+]
+Start = Annotated[
+    str | None, Option(help="The initial law, such as 'Normal(0, 1)'. Default: the model's own.")
+]
+Seed = Annotated[int, Option(help="The random seed.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+Plot = Annotated[Path | None, Option(help="Where to write the plot.")]
+
+Time = Annotated[str | None, Option(help="The table's column of times.")]
+Id = Annotated[str | None, Option(help="The table's column of particle ids.")]
+Values = Annotated[list[str] | None, Option(help="The columns of values.")]
+Layout = Annotated[str | None, Option(help="long, wide or sample, if the table is ambiguous.")]
+TimeUnit = Annotated[str | None, Option(help="What dates are counted in, such as days.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+
+
+def as_flags(error: ValueError) -> ValueError:
+    """The table reader's advice names its Python arguments. Name the flags in their place."""
+    text = str(error)
+    for name in ("time_unit", "time", "id", "values", "layout", "decimal", "sheet"):
+        flag = f" --{name.replace('_', '-')}"
+        text = text.replace(f" {name}='", f"{flag} '").replace(f" {name}=", flag)
+    return ValueError(text)

@@ -1,0 +1,102 @@
+"""`mvjax run`."""
+
+import dataclasses
+import inspect
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+from typer import Argument, Option
+
+from mvjax import models
+from mvjax._cli.loading import load_model, load_start
+from mvjax._cli.options import Json, Overwrite, Seed, Settings, Start, step
+from mvjax._cli.output import interactive, report, reserve, write_plot
+from mvjax._core.errors import check_count
+from mvjax._engine.layout import device_mesh
+from mvjax._engine.solve import solve
+from mvjax._io.checkpoints import Checkpoint
+from mvjax._io.headers import plain
+from mvjax._io.results import import_storage, save
+from mvjax._schemes.base import Scheme
+
+
+def run(
+    name: Annotated[
+        str | None, Argument(metavar="[MODEL]", help="A built-in name, or file.py:Class.")
+    ] = None,
+    settings: Settings = None,
+    x0: Start = None,
+    n: Annotated[float, Option(metavar="COUNT", help="The number of particles.")] = 2000,
+    t1: Annotated[float, Option(help="The final time.")] = 5.0,
+    dt: Annotated[float, Option(parser=step, help="The step, such as 0.01 or 2^-8.")] = 2**-8,
+    scheme: Annotated[str, Option(help="TamedEuler, TamedWeak2, TamedMilstein or Euler.")] = "TamedEuler",
+    saves: Annotated[int, Option(help="How many evenly spaced times to save.")] = 6,
+    replicas: Annotated[int | None, Option(help="Independent systems.")] = None,
+    devices: Annotated[int, Option(help="Devices to share the particles.")] = 1,
+    float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
+    seed: Seed = 0,
+    out: Annotated[Path, Option(help="The directory for result.nc and plot.png.")] = Path("out/run"),
+    checkpoint_every: Annotated[float, Option(help="Seconds between checkpoints.")] = 60.0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Simulate a model, or with none, list the built-in ones.
+
+    After a crash, the same command resumes from its last checkpoint.
+    """
+    if name is None:
+        return _list_models(as_json)
+    model, result, plot = load_model(name, settings), out / "result.nc", out / "plot.png"
+    import_storage()
+    checkpoints = out / "checkpoint"
+    # The result is written last, so a plot beside checkpoints is this run's own.
+    reserve(overwrite, result, None if checkpoints.exists() else plot)
+    with jax.enable_x64(float64 or jax.config.jax_enable_x64):
+        solution = solve(
+            model,
+            load_start(model, x0),
+            n=check_count("--n", n),
+            t1=t1,
+            dt=dt,
+            key=jax.random.key(seed),
+            scheme=_scheme(scheme),
+            save_at=np.linspace(t1, 0, check_count("--saves", saves))[::-1],
+            replicas=replicas,
+            mesh=device_mesh(devices) if devices != 1 else None,
+            progress=interactive(),
+            checkpoint=Checkpoint(checkpoints, every=checkpoint_every),
+        )
+    write_plot(plot, solution, type(model).__name__, overwrite=True)
+    save(result, solution, overwrite=overwrite)
+    shutil.rmtree(checkpoints)
+    x = np.asarray(solution.final)
+    axes = (0,) if replicas is None else (0, 1)
+    mean, var = x.mean(axes, float), x.var(axes, float)
+    facts = vars(solution.settings) | {"mean": mean, "var": var, "result": result, "plot": plot}
+    text = f"At t={t1:g}: mean {mean.round(5)}, variance {var.round(5)}\nWrote {result} and {plot}"
+    report(as_json, facts, text)
+
+
+def _scheme(name: str) -> Scheme:
+    def descendants(kind: type) -> list[type]:
+        return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
+
+    known = {kind.__name__: kind for kind in descendants(Scheme)}
+    for title, kind in known.items():
+        if plain(title) == plain(name):
+            return kind()
+    raise ValueError(f"There is no scheme {name!r}. Choose from {', '.join(known)}.")
+
+
+def _list_models(as_json: bool) -> None:
+    facts, lines = {}, []
+    for name in models.__all__:
+        kind = getattr(models, name)
+        about = (inspect.getdoc(kind) or "").splitlines()[0]
+        fields = {field.name: field.default for field in dataclasses.fields(kind)}
+        facts[name] = {"about": about, "parameters": fields}
+        lines += [f"{name:<16}{about}", f"{'':<16}parameters: {', '.join(fields)}"]
+    report(as_json, facts, "\n".join(lines))

@@ -1,0 +1,28 @@
+"""Run small independent jobs side by side. Compiling and computing both release the GIL."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+_MOST_THREADS = 4
+
+
+def side_by_side(f: Callable[[A], B], items: Iterable[A]) -> list[B]:
+    """`list(map(f, items))`, under the caller's precision and device, which are per thread."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def job(item: A) -> B:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return f(item)
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        return list(pool.map(job, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,17 @@
+"""Plots. Each takes `ax=`, or makes new axes, and returns the Axes."""
+
+from mvjax.plots._clouds import densities, density2d, ecdfs, paths
+from mvjax.plots._results import fit, invariant_measure
+from mvjax.plots._studies import convergence, ergodicity, evolution
+
+__all__ = [
+    "convergence",
+    "densities",
+    "density2d",
+    "ecdfs",
+    "ergodicity",
+    "evolution",
+    "fit",
+    "invariant_measure",
+    "paths",
+]

@@ -1,0 +1,127 @@
+"""Plots of particles."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from mvjax._analysis.clouds import as_cloud
+from mvjax._core.drawable import draw
+from mvjax._engine.solution import Solution, named_leaves
+from mvjax._fitting.data import Snapshots
+from mvjax.plots._smoothing import extent, smooth_density
+from mvjax.plots._style import axes, colour, legend, line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CURVES = 6
+
+
+def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+    """Smoothed densities of one coordinate.
+
+    Args:
+        clouds: A cloud; a dict of clouds by label; or a `Solution` or `Snapshots`, which gives
+            a curve for each of up to six times.
+    """
+    named, label = _coordinate(clouds, coordinate)
+    ax = axes(ax, xlabel=label, ylabel="density")
+    for k, (name, x) in enumerate(named.items()):
+        if np.ptp(x) == 0:
+            ax.axvline(x[0], label=name, **line(k))
+            continue
+        (grid,), density = smooth_density(x[:, None], extent(x[:, None]))
+        ax.plot(grid, density, label=name, **line(k))
+    return legend(ax)
+
+
+def ecdfs(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+    """Empirical distribution functions of one coordinate. `clouds` is as in `densities`."""
+    named, label = _coordinate(clouds, coordinate)
+    ax = axes(ax, xlabel=label, ylabel="distribution function")
+    for k, (name, x) in enumerate(named.items()):
+        ranks = np.linspace(0, len(x) - 1, min(len(x), 4000)).astype(int)
+        ax.step(np.sort(x)[ranks], (ranks + 1) / len(x), where="post", label=name, **line(k))
+    return legend(ax)
+
+
+def density2d(
+    cloud: Any,
+    *,
+    ax: "Axes | None" = None,
+    coordinates: tuple[int, int] = (0, 1),
+    limits: Any = None,
+    vmax: float | None = None,
+) -> "Axes":
+    """The smoothed density of two coordinates: filled contours, or a surface on 3-D axes.
+
+    Args:
+        cloud: `(N, d)` particles, or a `Solution` for its final ones.
+        limits: `((low, high), (low, high))`. The default fits the cloud.
+        vmax: The density at the top of the colour scale, to share it between plots.
+    """
+    points = list(_labelled(cloud).values())[-1]
+    if points.shape[1] <= max(coordinates):
+        raise ValueError(f"The points have {points.shape[1]} coordinates. Use plots.densities.")
+    points = points[:, list(coordinates)]
+    grid, density = smooth_density(points, extent(points) if limits is None else np.array(limits))
+    ax = axes(ax, xlabel=f"$x_{coordinates[0] + 1}$", ylabel=f"$x_{coordinates[1] + 1}$")
+    top = vmax or density.max()
+    if hasattr(ax, "plot_surface"):
+        ax.plot_surface(*np.meshgrid(*grid), density.T, cmap="viridis", vmin=0, vmax=top)
+        ax.set(zlabel="density", zlim=(0, top))
+    else:
+        ax.contourf(*grid, np.minimum(density.T, top), np.linspace(0, top, 13), cmap="viridis")
+    return ax
+
+
+def paths(
+    solution: Solution, *, ax: "Axes | None" = None, coordinate: int = 0, count: int = 20
+) -> "Axes":
+    """The first `count` particles' paths through `save_at`, in the first replica."""
+    xs = _saved(solution)
+    ax = axes(ax, xlabel="t", ylabel="x" if xs.shape[-1] == 1 else f"$x_{coordinate + 1}$")
+    for k, path in enumerate(xs[:, :count, coordinate].T):
+        ax.plot(solution.ts, path, color=colour(k), linewidth=0.8, alpha=0.8)
+    return ax
+
+
+@draw.register(Solution)
+def _solution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    if solution.xs is not None:
+        return densities(solution, ax=ax)
+    ax, lead = axes(ax, xlabel="t", ylabel="observed"), solution.settings.replicas is not None
+    observed = jax.tree.map(lambda a: np.mean(a, axis=0) if lead else a, solution.observed)
+    for k, (name, values) in enumerate(named_leaves(observed).items()):
+        curves = ax.plot(solution.ts, np.reshape(values, (len(solution.ts), -1)), **line(k))
+        curves[0].set_label(name)
+    return legend(ax)
+
+
+def _saved(solution: Solution) -> np.ndarray:
+    """`(S, N, d)` particles of the first replica."""
+    if solution.xs is None:
+        raise ValueError("This run kept observations and no particles. Leave observe out.")
+    xs = np.asarray(solution.xs if solution.settings.replicas is None else solution.xs[0])
+    return xs.reshape(*xs.shape[:2], -1)
+
+
+def _labelled(clouds: Any) -> dict[str, np.ndarray]:
+    if isinstance(clouds, Solution | Snapshots):
+        xs = _saved(clouds) if isinstance(clouds, Solution) else clouds.clouds
+        shown = np.unique(np.linspace(0, len(xs) - 1, _MOST_CURVES).round().astype(int))
+        clouds = {f"t = {clouds.ts[k]:.6g}": xs[k] for k in shown}
+    elif not isinstance(clouds, Mapping):
+        clouds = {"": clouds}
+    return {str(k): np.asarray(as_cloud("cloud", x, None).points, float) for k, x in clouds.items()}
+
+
+def _coordinate(clouds: Any, coordinate: int) -> tuple[dict[str, np.ndarray], str]:
+    named = _labelled(clouds)
+    dim = min(x.shape[1] for x in named.values())
+    if not 0 <= coordinate < dim:
+        raise ValueError(f"coordinate={coordinate}, but the points have {dim}. Count from 0.")
+    label = "x" if dim == 1 else f"$x_{coordinate + 1}$"
+    return {name: x[:, coordinate] for name, x in named.items()}, label

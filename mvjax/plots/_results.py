@@ -1,0 +1,42 @@
+"""Plots of fits and invariant measures."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mvjax._analysis.invariant import InvariantMeasure
+from mvjax._core.drawable import draw
+from mvjax._fitting.result import Fit
+from mvjax.plots._clouds import densities, density2d
+from mvjax.plots._smoothing import extent, smooth_density
+from mvjax.plots._style import axes, colour, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_TIMES = 4
+
+
+def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+    """The data as histograms and the fitted model as curves, at up to four times."""
+    ax = axes(ax, xlabel="x", ylabel="density", title="data (shaded) and fitted model (lines)")
+    pairs = list(result.comparison().items())
+    shown = np.unique(np.linspace(0, len(pairs) - 1, _MOST_TIMES).round().astype(int))
+    for k, (label, clouds) in enumerate(pairs[i] for i in shown):
+        simulated, observed = (x.reshape(len(x), -1)[:, [coordinate]] for x in clouds)
+        limits = extent(observed)
+        bins = int(np.clip(np.sqrt(len(observed)), 8, 60))
+        ax.hist(observed, bins, tuple(limits[0]), density=True, color=colour(k), alpha=0.3)
+        (grid,), density = smooth_density(simulated, limits)
+        ax.plot(grid, density, color=colour(k), label=label)
+    return legend(ax)
+
+
+def invariant_measure(result: InvariantMeasure, *, ax: "Axes | None" = None) -> "Axes":
+    """The density of the sample: of its first two coordinates, if it has several."""
+    planar = result.particles.ndim == 2 and result.particles.shape[1] > 1
+    return (density2d if planar else densities)(result.particles, ax=ax)
+
+
+draw.register(Fit, fit)
+draw.register(InvariantMeasure, invariant_measure)

@@ -1,0 +1,22 @@
+"""Kernel density estimates, binned so that millions of points take no longer than a histogram."""
+
+import numpy as np
+
+
+def extent(points: np.ndarray) -> np.ndarray:
+    """`(d, 2)` limits that hold all but the far outliers of `(N, d)` points."""
+    low, high = np.quantile(points, [0.0005, 0.9995], axis=0)
+    margin = np.where(high > low, 0.12 * (high - low), 0.5)
+    return np.stack([low - margin, high + margin], axis=1)
+
+
+def smooth_density(points: np.ndarray, limits: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The grid's axes and the density on it, by a Gaussian kernel with Silverman's width."""
+    from scipy.ndimage import gaussian_filter
+
+    count, dim = points.shape
+    counts, edges = np.histogramdd(points, 512 if dim == 1 else 160, limits)
+    cell = np.array([edge[1] - edge[0] for edge in edges])
+    width = 0.9 * points.std(axis=0) * count ** (-1 / (dim + 4))
+    density = gaussian_filter(counts, np.maximum(width / cell, 1), mode="constant")
+    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], density / (count * cell.prod())

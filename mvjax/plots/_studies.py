@@ -1,0 +1,78 @@
+"""Plots of studies. Bars and bands are two standard errors."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mvjax._analysis.convergence import Convergence
+from mvjax._analysis.ergodicity import Ergodicity
+from mvjax._analysis.evolution import Evolution
+from mvjax._core.drawable import draw
+from mvjax.plots._style import GREY, axes, colour, legend, line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def convergence(
+    result: Convergence, *, ax: "Axes | None" = None, label: str = "", theory: bool = True
+) -> "Axes":
+    """An error against its size, with the fitted slope. Hollow points were too noisy to fit.
+
+    Args:
+        label: Names this result, if several share the axes.
+        theory: Whether to draw the theoretical rate, through the largest error.
+    """
+    by_step = result.variable == "dt"
+    ax = axes(ax, xlabel="step Δ" if by_step else "particles N", ylabel=result.quantity)
+    own, sizes, error = colour(len(ax.containers)), result.sizes, result.error
+    ax.errorbar(sizes, error, 2 * result.stderr, fmt="o", color=own, mfc="white", capsize=3)
+    ax.plot(sizes[result.used], error[result.used], "o", color=own, zorder=3)
+    if np.isfinite(result.slope):
+        width = (result.slope_interval[1] - result.slope_interval[0]) / 2
+        text = f"{label}: " * bool(label) + f"slope {result.slope:.2f} ± {max(width, 0.01):.2f}"
+        ax.plot(sizes, np.exp(result.intercept) * sizes**result.slope, color=own, label=text)
+    if theory:
+        rate = result.theory * (error / result.theory)[error.argmax()]
+        ax.plot(sizes, rate, ":", color=GREY, label=f"rate {result.theory_label}")
+    ax.set(xscale="log", yscale="log")
+    if by_step:
+        ax.set_xscale("log", base=2)
+    else:
+        ax.set_xticks(sizes, [str(n) for n in sizes])
+        ax.set_xticks([], minor=True)
+    return legend(ax)
+
+
+def evolution(result: Evolution, *, ax: "Axes | None" = None, label: str = "") -> "Axes":
+    """A quantity against time, with its trend over the second half."""
+    ax = axes(ax, xlabel="t", ylabel=result.quantity.removeprefix("the "))
+    own, ts, band = colour(len(ax.collections)), result.ts, 2 * result.stderr
+    ax.fill_between(ts, result.values - band, result.values + band, color=own, alpha=0.25, lw=0)
+    ax.plot(ts, result.values, color=own, label=label)
+    late = ts[ts >= ts[-1] / 2]
+    trend = f"trend {result.slope:.1e} ± {np.ptp(result.slope_interval) / 2:.0e}"
+    ax.plot(late, result.intercept + result.slope * late, "--", color=GREY, label=trend)
+    return legend(ax)
+
+
+def ergodicity(result: Ergodicity, *, ax: "Axes | None" = None) -> "Axes":
+    """The distances between two starts, beside the sampling floor and the proven rate."""
+    ax, ts = axes(ax, xlabel="t", ylabel="distance", yscale="log"), result.ts
+    rate = f"$W_2$ between the laws (rate of its square {result.rate:.3g})"
+    bars = 2 * result.distance_stderr
+    ax.errorbar(ts, result.distance, bars, fmt="o", ms=4, color=colour(0), mfc="white")
+    fitted = ts[result.used], result.distance[result.used]
+    ax.plot(*fitted, "o", ms=4, color=colour(0), label=rate, zorder=3)
+    coupled = f"paths on shared noise (rate {result.coupling_rate:.3g})"
+    ax.plot(ts, result.coupling, label=coupled, **line(1))
+    ax.plot(ts, result.floor, color=GREY, linewidth=1, label="sampling floor")
+    if result.proven_rate is not None:
+        bound = result.distance[0] * np.exp(-result.proven_rate * ts / 2)
+        ax.plot(ts, bound, label=f"proven rate {result.proven_rate:.3g}", **line(2))
+    return legend(ax)
+
+
+draw.register(Convergence, convergence)
+draw.register(Evolution, evolution)
+draw.register(Ergodicity, ergodicity)
