@@ -28,7 +28,9 @@ def speeds():
 
 def accuracy():
     x, y = clouds(2000, 2)
-    cases = {f"1 sd apart, scale {s:g}": (s * x, s * (y + np.float32([1, 0]))) for s in (1e-3, 1, 1e3)}
+    cases = {
+        f"1 sd apart, scale {s:g}": (s * x, s * (y + np.float32([1, 0]))) for s in (1e-3, 1, 1e3)
+    }
     for name, pair in (cases | {"one law": (x, y), "0.01 sd of jitter": (x, x + 0.01 * y)}).items():
         exact, near = (float(mv.wasserstein(*pair, method=m)) for m in ("exact", "sinkhorn"))
         yield {"": name, "exact": exact, "Sinkhorn": near, "error, %": 100 * (near / exact - 1)}
@@ -36,7 +38,9 @@ def accuracy():
 
 def memory():
     x, y = clouds(20_000, 2)
-    added, (seconds, _) = peak_bytes(lambda: timed(lambda: mv.wasserstein(x, y + 1, method="sinkhorn")))
+    added, (seconds, _) = peak_bytes(
+        lambda: timed(lambda: mv.wasserstein(x, y + 1, method="sinkhorn"))
+    )
     return [{"points": "20,000", "MB": added / 1e6, "seconds": seconds}]
 
 

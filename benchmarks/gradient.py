@@ -39,7 +39,9 @@ def theirs(p):
         return -(p[0] + p[1] * x**2) * x / (1 + DT**0.5 * x**2) + 0.05 * x.mean()
 
     options = {"path": GridPath(), "adjoint": diffrax.RecursiveCheckpointAdjoint()}
-    return diffrax_solve(drift, lambda x: 1.5 + 0.4 * x, jnp.zeros(N), KEY, STEPS, DT, **options).var()
+    return diffrax_solve(
+        drift, lambda x: 1.5 + 0.4 * x, jnp.zeros(N), KEY, STEPS, DT, **options
+    ).var()
 
 
 def measure(name):

@@ -20,8 +20,15 @@ from benchmarks.problems import variance
 
 N, EXACT, TARGET = 2**15, 0.187706, 0.003
 TIMES = np.arange(3.0, 67.0, 0.5)
-SCHEMES = {"TamedEuler": [4, 6, 8, 10, 12, 14, 15], "TamedMilstein": [4, 6, 8, 9, 10], "TamedWeak2": [4, 5, 6]}  # fmt: skip
-SOLVERS = {"Heun": (diffrax.Heun(), diffrax.BrownianIncrement), "SPaRK": (diffrax.SPaRK(), diffrax.SpaceTimeLevyArea)}  # fmt: skip
+SCHEMES = {
+    "TamedEuler": [4, 6, 8, 10, 12, 14, 15],
+    "TamedMilstein": [4, 6, 8, 9, 10],
+    "TamedWeak2": [4, 5, 6],
+}
+SOLVERS = {
+    "Heun": (diffrax.Heun(), diffrax.BrownianIncrement),
+    "SPaRK": (diffrax.SPaRK(), diffrax.SpaceTimeLevyArea),
+}
 
 
 def jump_free_variance():
@@ -65,8 +72,12 @@ def point(name, power, simulate, exact):
 def draw(rows, path):
     figure = Figure(figsize=(7, 4.4), dpi=130, layout="constrained")
     ax, colours = figure.subplots(), ["#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00"]
-    for name, colour, marker in zip(dict.fromkeys(r["method"] for r in rows), colours, "os^vD", strict=True):  # fmt: skip
-        x, y, bar = np.abs([[r["seconds"], r["error, %"], r["stderr, %"]] for r in rows if r["method"] == name]).T  # fmt: skip
+    for name, colour, marker in zip(
+        dict.fromkeys(r["method"] for r in rows), colours, "os^vD", strict=True
+    ):
+        x, y, bar = np.abs(
+            [[r["seconds"], r["error, %"], r["stderr, %"]] for r in rows if r["method"] == name]
+        ).T
         ax.errorbar(x, y, 2 * bar, color=colour, marker=marker, capsize=2, label=name)
     ax.axhline(100 * TARGET, color="0.4", linestyle=":", label="0.3%")
     ax.set(xscale="log", yscale="log", ylim=(0.01, 50), xlabel="seconds, at equal sampling error")
@@ -79,7 +90,9 @@ def run(out):
     rows = []
     for name, powers in SCHEMES.items():
         ours(name, 0.25, [0.5, 1.0])
-        rows += [point(name, k, functools.partial(ours, name, 2.0**-k, TIMES), EXACT) for k in powers]
+        rows += [
+            point(name, k, functools.partial(ours, name, 2.0**-k, TIMES), EXACT) for k in powers
+        ]
     for name in SOLVERS:
         for k in (4, 5, 6):
             ready = theirs.lower(name, 2.0**-k).compile()

@@ -1,6 +1,8 @@
 """The cost of a particle-step against N, the run's length, jumps, the scheme and the devices."""
 
 import functools
+import os
+from unittest import mock
 
 import jax
 import numpy as np
@@ -28,11 +30,12 @@ def costs(cases, repeats=5):
 
 
 def on_two_devices():
-    jax.config.update("jax_num_cpu_devices", 2)
     rows = []
     for n in (10**5, 10**6):
         meshes = {"one device": None, "two devices": mv.device_mesh(min(jax.device_count(), 2))}
-        cases = {f"N = {n:,}, {k}": (Example1(), n, 10**8 // n, {"mesh": m}) for k, m in meshes.items()}
+        cases = {
+            f"N = {n:,}, {k}": (Example1(), n, 10**8 // n, {"mesh": m}) for k, m in meshes.items()
+        }
         rows += costs(cases)
     return rows
 
@@ -47,4 +50,5 @@ def run(out):
     schemes = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein()]
     cases = {type(s).__name__: (Example1(), 10**5, 500, {"scheme": s}) for s in schemes}
     yield "By scheme, N = 100,000", costs(cases)
-    yield "By devices", in_new_process(on_two_devices)
+    with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES="2"):
+        yield "By devices", in_new_process(on_two_devices)

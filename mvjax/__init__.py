@@ -4,7 +4,12 @@ from mvjax import models, plots
 from mvjax._analysis.assumptions import check_assumptions
 from mvjax._analysis.convergence import Convergence, chaos_error, strong_error, weak_error
 from mvjax._analysis.ergodicity import Ergodicity, ergodicity
-from mvjax._analysis.evolution import Evolution, chaos_error_in_time, moments_in_time, strong_error_in_time
+from mvjax._analysis.evolution import (
+    Evolution,
+    chaos_error_in_time,
+    moments_in_time,
+    strong_error_in_time,
+)
 from mvjax._analysis.invariant import InvariantMeasure, invariant_measure
 from mvjax._analysis.theorems import AssumptionReport
 from mvjax._analysis.wasserstein import sampling_floor, wasserstein

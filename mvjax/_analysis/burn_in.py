@@ -40,7 +40,9 @@ def disagreement(averages: np.ndarray, tolerance: float) -> tuple[np.ndarray, np
     groups = [averages[group] for group in _GROUPS]
     within = np.concatenate([group - group.mean(axis=0) for group in groups])
     error = np.sqrt((within**2).sum(axis=0) / (len(within) - len(groups)) / 2)
-    return np.ptp([group.mean(axis=0) for group in groups], axis=0), _SIGNIFICANT * error + tolerance
+    return np.ptp(
+        [group.mean(axis=0) for group in groups], axis=0
+    ), _SIGNIFICANT * error + tolerance
 
 
 def drift(seen: np.ndarray, tolerance: float) -> np.ndarray:
@@ -86,9 +88,9 @@ def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
             )
         stuck = (gap > 4 * chance) & (gap > 0.98 * before[0])
         if looks >= _PATIENCE and not moving.any() and stuck.any():
-                raise ConvergenceError(
-                    f"Different starts settle on different laws: at t={elapsed:g}, observe stays at "
-                    f"{apart}. There seems to be more than one invariant measure. Follow the one "
-                    "that you want with mv.solve, or observe something that they share."
-                )
+            raise ConvergenceError(
+                f"Different starts settle on different laws: at t={elapsed:g}, observe stays at "
+                f"{apart}. There seems to be more than one invariant measure. Follow the one "
+                "that you want with mv.solve, or observe something that they share."
+            )
         looks, before = 2 * looks, (gap, moving)

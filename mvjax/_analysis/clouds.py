@@ -45,13 +45,17 @@ def as_cloud(name: str, points: Any, weights: Any) -> Points:
         return Points(x, None)
     w = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights, float)
     if w.shape != x.shape[:1]:
-        raise ValueError(f"{name}_weights has shape {w.shape}. Pass one for each of {len(x)} points.")
+        raise ValueError(
+            f"{name}_weights has shape {w.shape}. Pass one for each of {len(x)} points."
+        )
     if not is_traced(w) and not (np.isfinite(w).all() and w.min() >= 0 and w.max() > 0):
-        raise ValueError(f"{name}_weights must be finite, not negative and not all 0. Correct them.")
+        raise ValueError(
+            f"{name}_weights must be finite, not negative and not all 0. Correct them."
+        )
     return Points(x, w / abs(w.sum()))
 
 
-def checked_at_run_time(distance: Any, *clouds: Points) -> Array:
+def checked_at_run_time(distance: Any, throw: bool, *clouds: Points) -> Array:
     """Make the checks that tracing put off. Concrete clouds have passed them already."""
     bad: Any = False
     for points, weights in clouds:
@@ -63,7 +67,9 @@ def checked_at_run_time(distance: Any, *clouds: Points) -> Array:
     def fail() -> None:
         raise ValueError("A point is not finite, or a weight is negative. Correct the clouds.")
 
-    return raise_if(jnp.asarray(distance), bad, fail)
+    return (
+        raise_if(jnp.asarray(distance), bad, fail) if throw else jnp.where(bad, jnp.nan, distance)
+    )
 
 
 def power_mean(gaps: Any, masses: Any, p: float) -> Any:

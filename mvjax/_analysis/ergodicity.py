@@ -91,7 +91,9 @@ def ergodicity(
     """
     ts, shape = times_on_grid(t1, dt, times), particle_shape(x0)
     if particle_shape(y0) != shape:
-        raise ValueError(f"x0 has points of shape {shape}, but y0 {particle_shape(y0)}. Match them.")
+        raise ValueError(
+            f"x0 has points of shape {shape}, but y0 {particle_shape(y0)}. Match them."
+        )
     kept = slice(check_count("max_points", max_points) if math.prod(shape) > 1 else None)
 
     def between_replicas(x: np.ndarray, y: np.ndarray) -> list[float]:

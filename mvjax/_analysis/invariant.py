@@ -63,7 +63,9 @@ class InvariantMeasure(Drawable):
         rows = [
             f"  {jax.tree_util.keystr(path, simple=True) or 'value'}: "
             f"{np.round(value, 6)} ± {np.round(error, 6)}"
-            for (path, value), error in zip(jax.tree.leaves_with_path(self.value), errors, strict=True)
+            for (path, value), error in zip(
+                jax.tree.leaves_with_path(self.value), errors, strict=True
+            )
         ]
         how = (
             f"  from {REPLICAS} systems of {self.n} particles at dt={self.dt:g}, averaged for "
@@ -108,7 +110,13 @@ def invariant_measure(
             f"{type(model).__name__} depends on t, so it has no invariant measure. Fix t in its "
             "coefficients, or follow it with mv.solve."
         )
-    n = 2**8 if sums_over_pairs(model, shape) else 2**13 if jax.default_backend() == "cpu" else 2**17
+    n = (
+        2**8
+        if sums_over_pairs(model, shape)
+        else 2**13
+        if jax.default_backend() == "cpu"
+        else 2**17
+    )
     draws, noise = jax.random.split(key)
     with progress_bar("Time budget", budget, progress) as show:
         scheme = accurate_scheme(model, shape)

@@ -60,7 +60,9 @@ def sums_over_pairs(model: Model, shape: tuple[int, ...]) -> bool:
 
 def stiffness(model: Model, cloud: Any, t: float = 0.0) -> float:
     """How fast the drift typically pulls the cloud's points together or apart, per unit time."""
-    points = np.resize(np.random.default_rng(0).permutation(cloud[:100_000]), (_PROBED, *cloud.shape[1:]))  # fmt: skip
+    points = np.resize(
+        np.random.default_rng(0).permutation(cloud[:100_000]), (_PROBED, *cloud.shape[1:])
+    )
     size = np.abs(points).max() or 1.0
     nudge = np.random.default_rng(1).choice([-1e-3, 1e-3], points.shape) * size
     slopes = np.asarray(_slopes(model, t, points, nudge.astype(points.dtype)))

@@ -93,7 +93,9 @@ def _divergence(a: Points, b: Points, p: float, epsilon: Any, limit: int) -> tup
     return scale * root(shift + jnp.where(shape < _RESOLUTION, 0, shape), p), first & second & third
 
 
-def sinkhorn_distance(a: Points, b: Points, p: float, epsilon: Any, limit: int) -> Array:
+def sinkhorn_distance(
+    a: Points, b: Points, p: float, epsilon: Any, limit: int, throw: bool
+) -> Array:
     """An approximation of W_p. For p = 2 the part that is due to the means is exact."""
     dtype = jnp.result_type(a.points, b.points)
     a, b = (Points(jnp.asarray(c.points, dtype), jnp.asarray(c.masses, dtype)) for c in (a, b))
@@ -105,4 +107,6 @@ def sinkhorn_distance(a: Points, b: Points, p: float, epsilon: Any, limit: int) 
             "or use method='exact'."
         )
 
-    return raise_if(distance, ~converged, fail)
+    return (
+        raise_if(distance, ~converged, fail) if throw else jnp.where(converged, distance, jnp.nan)
+    )

@@ -46,7 +46,10 @@ class Violation:
 
     def __str__(self) -> str:
         with np.printoptions(precision=4, linewidth=10_000):
-            shown = (f"{k} = {np.squeeze(v).tolist() if np.size(v) == 1 else np.ravel(v)}" for k, v in self.witness.items())  # fmt: skip
+            shown = (
+                f"{k} = {np.squeeze(v).tolist() if np.size(v) == 1 else np.ravel(v)}"
+                for k, v in self.witness.items()
+            )
             return f"{self.assumption}: {self.message}. Witness: {', '.join(shown)}"
 
 
@@ -176,7 +179,7 @@ def _theorem(
     reasons = list(obstacles)
     if margin is not None and not margin > 0:
         reasons.append("the margin is not positive")
-    if bounded and M0 == math.inf:
+    if bounded and math.inf == M0:
         reasons.append("the noise is unbounded")
     conditions = [f"{_CONDITIONS[name]} > 0" for name in needs] + ["bounded noise"] * bounded
     condition = " and ".join(conditions) or "only the standing assumptions and moments"

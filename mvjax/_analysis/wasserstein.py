@@ -29,6 +29,7 @@ def wasserstein(
     epsilon: float = 0.05,
     max_iterations: int = 2000,
     projections: int = 128,
+    throw: bool = True,
 ) -> Float[Array, ""]:
     """The distance W_p between two clouds, never its power. It works under `jit` and `grad`.
 
@@ -45,6 +46,8 @@ def wasserstein(
         epsilon: Sinkhorn's blur, as a share of the clouds' variance.
         max_iterations: Sinkhorn raises `ConvergenceError` after this many.
         projections: The lines for "sliced". They are fixed, so the result is repeatable.
+        throw: Whether Sinkhorn's failure, or a bad cloud under `jit`, raises. If not, the result
+            is NaN, and nothing calls back to the host.
     """
     if method not in {"exact", "sinkhorn", "sliced"}:
         raise ValueError(f"method={method!r} is unknown. Pass 'exact', 'sinkhorn' or 'sliced'.")
@@ -57,7 +60,7 @@ def wasserstein(
             raise ValueError("A cloud can be compared with a law only in 1-D. Pass a sample of it.")
         if method != "exact" or b_weights is not None:
             raise ValueError("Against a law, use method='exact' and give the law no weights.")
-        return checked_at_run_time(quantile_distance(first, quantile, p), first)
+        return checked_at_run_time(quantile_distance(first, quantile, p), throw, first)
 
     second = as_cloud("b", b, b_weights)
     if first.dim != second.dim:
@@ -68,14 +71,14 @@ def wasserstein(
         from mvjax._analysis.sinkhorn import sinkhorn_distance  # ott takes seconds to import.
 
         limits = check_positive("epsilon", epsilon), check_count("max_iterations", max_iterations)
-        distance = sinkhorn_distance(first, second, p, *limits)
+        distance = sinkhorn_distance(first, second, p, *limits, throw)
     elif first.dim == 1:
         distance = line_distance(first, second, p)
     elif method == "sliced":
         distance = sliced_distance(first, second, p, check_count("projections", projections))
     else:
         distance = simplex_distance(first, second, p)
-    return checked_at_run_time(distance, first, second)
+    return checked_at_run_time(distance, throw, first, second)
 
 
 def _quantile_function(law: Any) -> Any:

@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-
 _LIST_OPTIONS = ("--params", "--positive", "--values")
 
 

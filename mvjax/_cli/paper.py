@@ -52,6 +52,8 @@ def _print_table(results: dict[str, Any], out: Path) -> None:
 
     table = Table("Fig.", "The paper's claim", "Measured", "Holds", box=box.SIMPLE_HEAD)
     for row in results["claims"]:
-        table.add_row(str(row["figure"]), row["claim"], row["measured"], "yes" if row["holds"] else "NO")
+        table.add_row(
+            str(row["figure"]), row["claim"], row["measured"], "yes" if row["holds"] else "NO"
+        )
     closing = f"Wrote six figures and results.json to {out} in {results['seconds']} s."
     Console(markup=False, highlight=False).print(table, *results["notes"], closing, sep="\n")

@@ -32,13 +32,17 @@ def run(
     n: Annotated[float, Option(metavar="COUNT", help="The number of particles.")] = 2000,
     t1: Annotated[float, Option(help="The final time.")] = 5.0,
     dt: Annotated[float, Option(parser=step, help="The step, such as 0.01 or 2^-8.")] = 2**-8,
-    scheme: Annotated[str, Option(help="TamedEuler, TamedWeak2, TamedMilstein or Euler.")] = "TamedEuler",
+    scheme: Annotated[
+        str, Option(help="TamedEuler, TamedWeak2, TamedMilstein or Euler.")
+    ] = "TamedEuler",
     saves: Annotated[int, Option(help="How many evenly spaced times to save.")] = 6,
     replicas: Annotated[int | None, Option(help="Independent systems.")] = None,
     devices: Annotated[int, Option(help="Devices to share the particles.")] = 1,
     float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
     seed: Seed = 0,
-    out: Annotated[Path, Option(help="The directory for result.nc and plot.png.")] = Path("out/run"),
+    out: Annotated[Path, Option(help="The directory for result.nc and plot.png.")] = Path(
+        "out/run"
+    ),
     checkpoint_every: Annotated[float, Option(help="Seconds between checkpoints.")] = 60.0,
     overwrite: Overwrite = False,
     as_json: Json = False,

@@ -20,9 +20,16 @@ class Dependence(enum.IntEnum):
 
 
 _REARRANGING = {
-    "broadcast_in_dim", "copy", "neg", "reduce_sum", "reshape", "rev", "slice", "squeeze",
+    "broadcast_in_dim",
+    "copy",
+    "neg",
+    "reduce_sum",
+    "reshape",
+    "rev",
+    "slice",
+    "squeeze",
     "transpose",
-}  # fmt: skip
+}
 _ADDING = {"add", "concatenate", "stack", "sub"}
 _MULTIPLYING = {"dot_general", "mul"}
 

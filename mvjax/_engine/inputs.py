@@ -54,7 +54,9 @@ def plan_layout(
         if n is None:
             raise ValueError("x0 is a law, so say how many particles to draw: n=1000, say.")
         shape = (n, *draw_shape(x0))
-        floats = [a for a in jax.tree.leaves(x0) if np.issubdtype(getattr(a, "dtype", int), np.floating)]  # fmt: skip
+        floats = [
+            a for a in jax.tree.leaves(x0) if np.issubdtype(getattr(a, "dtype", int), np.floating)
+        ]
         dtype = jnp.result_type(1.0, *floats)
     else:
         x0 = as_particles(x0)
@@ -145,7 +147,9 @@ def check_memory(layout: Layout, saves: int, saved_bytes: int | None = None) -> 
     particles = layout.numbers * layout.dtype.itemsize
     working = 3 * particles
     output = 2 * saves * (particles if saved_bytes is None else saved_bytes)  # Stacking copies.
-    if working + output < 2**28 or working + output - 2 * particles < (room := _device_memory(layout)):  # fmt: skip
+    if working + output < 2**28 or working + output - 2 * particles < (
+        room := _device_memory(layout)
+    ):
         return
     size = f"{math.prod(layout.leading) * layout.n:,} particles"
     if working >= room:

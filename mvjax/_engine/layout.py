@@ -104,7 +104,10 @@ class Layout:
         """How `([R,] N[, d])` particles are handed to the user. Uneven axes are gathered."""
         if self.mesh is None:
             return None
-        replicas = [None if r % self._devices(self.replica_axis) else self.replica_axis for r in self.leading]  # fmt: skip
+        replicas = [
+            None if r % self._devices(self.replica_axis) else self.replica_axis
+            for r in self.leading
+        ]
         particles = None if self.n % self.shard.devices else self.particle_axis
         return NamedSharding(self.mesh, P(*before, *replicas, particles))
 

@@ -76,7 +76,10 @@ class Tracks:
 
     def __init__(self, ts: Any, xs: Any) -> None:
         self.ts, self.xs = _numbers("ts", ts), _numbers("xs", xs)
-        if self.xs.ndim not in {2, 3} or self.ts.shape not in {self.xs.shape[1:2], self.xs.shape[:2]}:  # fmt: skip
+        if self.xs.ndim not in {2, 3} or self.ts.shape not in {
+            self.xs.shape[1:2],
+            self.xs.shape[:2],
+        }:
             raise ValueError(
                 f"ts has shape {self.ts.shape} and xs {self.xs.shape}. Pass xs as (particles, "
                 "times[, d]). For a Solution, that is sol.xs.swapaxes(0, 1)."
@@ -85,7 +88,10 @@ class Tracks:
             raise ValueError("xs holds inf, or nothing but gaps. Pass numbers, with NaN for a gap.")
         times = np.where(self._seen, self.ts, -np.inf)
         latest = np.maximum.accumulate(times, axis=1)
-        if not np.isfinite(times[self._seen]).all() or (times[:, 1:] <= latest[:, :-1])[self._seen[:, 1:]].any():  # fmt: skip
+        if (
+            not np.isfinite(times[self._seen]).all()
+            or (times[:, 1:] <= latest[:, :-1])[self._seen[:, 1:]].any()
+        ):
             raise ValueError("ts must be finite and increasing along each track. Sort it.")
 
     @property
@@ -110,7 +116,9 @@ class Tracks:
         return Snapshots(ts, np.split(self.xs[self._seen][order], starts[1:]), self.missing)
 
     def __repr__(self) -> str:
-        return f"Tracks({len(self.xs)} particles, {self._seen.sum()} points, {self.missing} missing)"
+        return (
+            f"Tracks({len(self.xs)} particles, {self._seen.sum()} points, {self.missing} missing)"
+        )
 
 
 @dataclasses.dataclass(init=False, repr=False, eq=False)

@@ -71,8 +71,13 @@ class _OnClouds(Experiment):
                 f"A cloud has under {_FEWEST_POINTS} points, too few to fit. Merge nearby times, "
                 "or pass Tracks if you know which particle is which."
             )
-        self.frames = as_floats(np.array([[columns(x).mean(1), spread(columns(x).T)] for x in targets]))  # fmt: skip
-        features = [jax.jit(self._features)(columns(x), f) for x, f in zip(targets, self.frames, strict=True)]  # fmt: skip
+        self.frames = as_floats(
+            np.array([[columns(x).mean(1), spread(columns(x).T)] for x in targets])
+        )
+        features = [
+            jax.jit(self._features)(columns(x), f)
+            for x, f in zip(targets, self.frames, strict=True)
+        ]
         self.weights = as_floats(np.array([whitener(f) * np.sqrt(f.shape[1]) for f in features]))
 
     @staticmethod
@@ -87,7 +92,9 @@ class _OnClouds(Experiment):
         centred = jax.lax.stop_gradient(features - mean[:, None])
         return mean + (centred * (likelihood_weights(cloud) - 1)).mean(axis=1)
 
-    def _run(self, model: Model, steps: Steps, draw: Draw, keep: Callable[..., Any], data: Any) -> Any:
+    def _run(
+        self, model: Model, steps: Steps, draw: Draw, keep: Callable[..., Any], data: Any
+    ) -> Any:
         start = draw[1][0]
         x0 = jnp.concatenate([start] * self.copies(len(start)))[: max(self.n * 2, 2)]
 

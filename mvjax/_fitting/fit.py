@@ -115,7 +115,11 @@ def _in_errors(shift: np.ndarray, doubt: Uncertainty) -> float:
 
 
 def _result(
-    objective: Objective, theta: np.ndarray, doubt: Uncertainty, losses: list[float], converged: bool
+    objective: Objective,
+    theta: np.ndarray,
+    doubt: Uncertainty,
+    losses: list[float],
+    converged: bool,
 ) -> Fit:
     parameters, experiment, steps = objective.parameters, objective.experiment, objective.steps
     stderr = np.where(doubt.pinned, np.nan, np.where(doubt.unidentified, np.inf, doubt.stderr))

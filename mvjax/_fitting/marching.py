@@ -61,7 +61,9 @@ def march(
 
     def problem(k: Any, dt: Array, epoch: Any) -> Problem:
         noise = stream.split(Purpose.REPLICA, k)
-        return Problem(model, scheme, noise, dt, dt / steps.cells, steps.cells, layout, scored, epoch)
+        return Problem(
+            model, scheme, noise, dt, dt / steps.cells, steps.cells, layout, scored, epoch
+        )
 
     def cross(state: Any, row: Any) -> tuple[Any, Any]:
         k, gap, epoch, count, item = row

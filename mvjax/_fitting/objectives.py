@@ -144,7 +144,9 @@ class Custom(Objective):
 
         first, second = hessian(self.draw), hessian(self.other_noise)
         sizes, axes = np.linalg.eigh(first - second)
-        floor = 2 * (axes * np.abs(sizes)) @ axes.T + _WEAK * abs(first.trace()) * np.eye(len(theta))
+        floor = 2 * (axes * np.abs(sizes)) @ axes.T + _WEAK * abs(first.trace()) * np.eye(
+            len(theta)
+        )
         value, gradient = self.slope(theta)
         return Local(value, gradient * scale, (first + second) / 2, floor, gradient_on)
 

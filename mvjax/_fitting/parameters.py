@@ -104,7 +104,9 @@ class Parameters:
         """A vector, shaped like the fields."""
         model = self.apply(theta)
         leaves = named_leaves(model)
-        return {name: leaves[name] if name in leaves else _field(model, name) for name in self.names}
+        return {
+            name: leaves[name] if name in leaves else _field(model, name) for name in self.names
+        }
 
 
 def _field(tree: Any, name: str) -> Any:

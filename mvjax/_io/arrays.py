@@ -29,7 +29,9 @@ def read_arrays(path: Path, layout: str | None) -> Table | Data:
             return _block(ts, xs, layout)
     if len({a.shape[:1] for a in arrays.values()}) != 1:
         shapes = {name: a.shape for name, a in arrays.items()}
-        raise ValueError(f"Its arrays have shapes {shapes}. Save columns of one length, or ts and xs.")
+        raise ValueError(
+            f"Its arrays have shapes {shapes}. Save columns of one length, or ts and xs."
+        )
     return Table([column for name, a in arrays.items() for column in _split(name, a)], 0)
 
 
@@ -39,7 +41,11 @@ def _load(path: Path) -> dict[str, np.ndarray]:
     try:
         with path.open("rb") as file:
             loaded = np.load(file, allow_pickle=False)
-            return {"": loaded} if isinstance(loaded, np.ndarray) else {k: np.asarray(v) for k, v in loaded.items()}  # fmt: skip
+            return (
+                {"": loaded}
+                if isinstance(loaded, np.ndarray)
+                else {k: np.asarray(v) for k, v in loaded.items()}
+            )
     except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         if "pickle" in str(error):
             raise ValueError(

@@ -170,7 +170,9 @@ class _Shelf:
         whole = whole if layout.mesh is None else NamedSharding(layout.mesh, PartitionSpec())
         shape = (*layout.leading, layout.n, *layout.shape)
         saved = whole if self.run.observe else layout.sharding(None) or whole
-        return {"x": jax.ShapeDtypeStruct(shape, layout.dtype, sharding=layout.sharding() or whole)} | {
+        return {
+            "x": jax.ShapeDtypeStruct(shape, layout.dtype, sharding=layout.sharding() or whole)
+        } | {
             f"saved{k}": jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype, sharding=saved)
             for k, leaf in enumerate(leaves * bool(count))
         }

@@ -10,7 +10,17 @@ from mvjax._io.sheets import Sheet
 
 TIME_NAMES = {"t", "ts", "time", "times", "date", "datetime", "timestamp"}
 UNIT_NAMES = {"year", "month", "week", "day", "hour"}  # The time, if no column has a name above.
-ID_NAMES = {"id", "ids", "particle", "track", "subject", "name", "particleid", "trackid", "subjectid"}
+ID_NAMES = {
+    "id",
+    "ids",
+    "particle",
+    "track",
+    "subject",
+    "name",
+    "particleid",
+    "trackid",
+    "subjectid",
+}
 _VALUE_NAMES = {"x", "value", "values"}
 _LOOKED_AT = 200
 
@@ -54,7 +64,8 @@ def find_table(sheet: Sheet, layout: str | None) -> Table:
             )
         rows[k] = [*rows[k], *[""] * width][:width]
     columns = [
-        Column(names[k] if named else str(k), [row[k] for row in rows], numbers) for k in range(width)
+        Column(names[k] if named else str(k), [row[k] for row in rows], numbers)
+        for k in range(width)
     ]
     kept = [c for c in columns if (named and c.name) or "".join(c.cells).strip()]
     return Table(kept, header_row)
@@ -80,7 +91,11 @@ def _skip_titles(rows: list[list[str]]) -> int:
         if _filled(row) + (not row[0].strip()) < width:
             continue
         known = names & (TIME_NAMES | ID_NAMES | _VALUE_NAMES)
-        is_title = _all_text(below) or _filled(below) > len(row) or (_filled(row) == 1 < width and row[0].strip())  # fmt: skip
+        is_title = (
+            _all_text(below)
+            or _filled(below) > len(row)
+            or (_filled(row) == 1 < width and row[0].strip())
+        )
         if not is_title or (known and _filled(row) >= max(width, _filled(below) - 1)):
             return k
     return len(head) - 1

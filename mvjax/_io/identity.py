@@ -71,7 +71,10 @@ def _summary(value: Any) -> Any:
 
 
 def _numbers(tree: Any) -> list[float]:
-    leaves = [np.abs(leaf) if np.iscomplexobj(leaf) else leaf for leaf in map(_whole, jax.tree.leaves(tree))]  # fmt: skip
+    leaves = [
+        np.abs(leaf) if np.iscomplexobj(leaf) else leaf
+        for leaf in map(_whole, jax.tree.leaves(tree))
+    ]
     return [float(v) for leaf in leaves for v in (leaf.size, *leaf.ravel()[: 4 * _SAMPLED])]
 
 

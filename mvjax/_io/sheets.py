@@ -59,7 +59,9 @@ def read_text(path: Path, decimal: str | None) -> Sheet:
     try:
         return _sheet(reader, separator)
     except csv.Error:
-        raise ValueError(f"A quote above row {reader.line_num} is never closed. Close it.") from None
+        raise ValueError(
+            f"A quote above row {reader.line_num} is never closed. Close it."
+        ) from None
 
 
 def read_workbook(path: Path, sheet: str | None) -> Sheet:
@@ -69,7 +71,9 @@ def read_workbook(path: Path, sheet: str | None) -> Sheet:
         with calamine.CalamineWorkbook.from_path(path) as book:
             pages = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     except calamine.CalamineError as error:
-        raise ValueError(f"It is not a workbook that can be read ({error}). Save it again.") from None
+        raise ValueError(
+            f"It is not a workbook that can be read ({error}). Save it again."
+        ) from None
     filled = [name for name, page in pages.items() if page.height]
     if sheet not in pages and (sheet is not None or len(filled) > 1):
         raise ValueError(f"It has the sheets {filled}. Choose one with sheet=.")

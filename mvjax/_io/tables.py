@@ -62,7 +62,9 @@ def read_table(
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
         check_size(path.stat().st_size)
-        table, separator = _open(path, layout or ("long" if time is not None else None), decimal, sheet)
+        table, separator = _open(
+            path, layout or ("long" if time is not None else None), decimal, sheet
+        )
         if isinstance(table, Table):
             data = _Reader(table, separator, decimal, time_unit).read(time, id, values, layout)
         else:
@@ -94,15 +96,23 @@ class _Reader:
     unit: str | None
 
     def read(
-        self, time: Name | None, id: Name | None, values: Name | Sequence[Name] | None, layout: str | None
+        self,
+        time: Name | None,
+        id: Name | None,
+        values: Name | Sequence[Name] | None,
+        layout: str | None,
     ) -> Data:
         columns = self.table.columns
         chosen = [values] if isinstance(values, str | int) else values
         wanted = None if chosen is None else [self._named(name) for name in chosen]
         free = [c for c in columns if not any(c is w for w in wanted or ())]
-        clock = self._role(time, free, TIME_NAMES, "time") or self._role(None, free, UNIT_NAMES, "time")
+        clock = self._role(time, free, TIME_NAMES, "time") or self._role(
+            None, free, UNIT_NAMES, "time"
+        )
         who = self._role(id, [c for c in free if c is not clock], ID_NAMES, "id")
-        rest = wanted or [c for c in columns if c is not clock and c is not who and not _is_index(c)]
+        rest = wanted or [
+            c for c in columns if c is not clock and c is not who and not _is_index(c)
+        ]
         dated = [c for c in rest if self.table.header_row is not None and time_in(c.name)]
         if layout == "wide" or (layout is None and clock is None and len(dated) > 1):
             return self._wide(dated)
@@ -140,9 +150,13 @@ class _Reader:
                 raise ValueError(f"Several columns are called {name!r}. Rename all but one.")
         if str(name).isdigit() and int(name) < len(columns):
             return columns[int(name)]
-        raise ValueError(f"It has no column {name!r}. Choose from {[c.name for c in columns][:20]}.")
+        raise ValueError(
+            f"It has no column {name!r}. Choose from {[c.name for c in columns][:20]}."
+        )
 
-    def _role(self, name: Name | None, free: list[Column], usual: set[str], role: str) -> Column | None:
+    def _role(
+        self, name: Name | None, free: list[Column], usual: set[str], role: str
+    ) -> Column | None:
         if name is not None:
             return self._named(name)
         found = [column for column in free if bare(column.name) in usual]

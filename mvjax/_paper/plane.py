@@ -35,7 +35,9 @@ def run_starts(key: Array) -> Outcome:
                 ax.set(aspect="equal", ylabel=f"from {start}\n$x_2$" if k == 0 else "")
             column[0].set_title(f"t = {TIMES[k]:g}")
             ticks = [0, _PEAK[k] / 2, _PEAK[k]]
-            canvas.colorbar(ax.collections[0], ax=column, location="bottom", ticks=ticks, label="density")  # fmt: skip
+            canvas.colorbar(
+                ax.collections[0], ax=column, location="bottom", ticks=ticks, label="density"
+            )
         canvas.suptitle("Figure 5. Example 3, N = 2000, $Δ = 2^{-8}$")
 
     return Outcome(claims, (10.5, 9), draw)
@@ -49,7 +51,9 @@ def run_reference(key: Array) -> Outcome:
         look: Any = {"limits": [(-_REACH[-1], _REACH[-1])] * 2, "vmax": _PEAK[-1]}
         flat = []
         for k, (label, cloud) in enumerate(by_step.items()):
-            solid = plots.density2d(cloud, ax=canvas.add_subplot(2, 2, k + 1, projection="3d"), **look)
+            solid = plots.density2d(
+                cloud, ax=canvas.add_subplot(2, 2, k + 1, projection="3d"), **look
+            )
             solid.set(title=label, xticks=[-1, 0, 1], yticks=[-1, 0, 1])
             solid.set_box_aspect(None, zoom=0.9)
             flat.append(plots.density2d(cloud, ax=canvas.add_subplot(2, 2, k + 3), **look))

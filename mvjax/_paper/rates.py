@@ -40,7 +40,9 @@ def run(key: Array) -> Outcome:
         equal_steps = dataclasses.replace(equal, theory_label="$N^{-1/2}$")
         plots.convergence(equal_steps, ax=right, label="reference at $2^{-6}$")
         right.set_title("(b) $Δ = 2^{-6}$, against N = 10000")
-        canvas.suptitle("Figure 4. Example 2. Bars are two standard errors; slopes have 95% intervals")
+        canvas.suptitle(
+            "Figure 4. Example 2. Bars are two standard errors; slopes have 95% intervals"
+        )
 
     return Outcome(claims, (10, 4.2), draw, NOTE)
 

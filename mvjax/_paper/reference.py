@@ -16,7 +16,10 @@ def run(key: Array) -> Outcome:
     claim = same_law("Example1: Δ = 2^-8 gives the law of Δ = 2^-12", list(by_step.values()), key)
 
     def draw(canvas: Any) -> None:
-        panels = {"(a) Three starts, $Δ = 2^{-8}$": by_start, "(b) Two steps, from N(0, 1)": by_step}
+        panels = {
+            "(a) Three starts, $Δ = 2^{-8}$": by_start,
+            "(b) Two steps, from N(0, 1)": by_step,
+        }
         for ax, (title, clouds) in zip(canvas.subplots(1, 2), panels.items(), strict=True):
             x = np.sort(list(clouds.values())[-1])
             level = np.arange(1, len(x) + 1) / len(x)

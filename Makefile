@@ -1,0 +1,45 @@
+# Each target makes the environment that it needs in $(VENV). Python 3.11 or later is enough.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: paper test test-slow lint bench docs notebooks notebooks-small
+
+paper: $(VENV)/has-core
+	$(BIN)/mvjax paper --out out/paper --overwrite
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -m slow -rP
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks $(SUITES)
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+EXECUTE = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
+	--ExecutePreprocessor.record_timing=False
+
+notebooks: $(VENV)/has-docs
+	$(EXECUTE) --inplace notebooks/*.ipynb
+
+notebooks-small: $(VENV)/has-docs
+	MVJAX_SMALL=1 $(EXECUTE) --output-dir out/notebooks notebooks/*.ipynb
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
+		--editable ".$(if $(filter core,$*),,[$*])"
+	touch $@

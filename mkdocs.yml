@@ -1,0 +1,26 @@
+site_name: mvjax
+theme: readthedocs
+nav:
+  - index.md
+  - models.md
+  - noise.md
+  - schemes.md
+  - diagnostics.md
+  - theorems.md
+  - fitting.md
+  - data-files.md
+  - scaling.md
+  - commands.md
+  - benchmarks.md
+  - api.md
+  - contributing.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            filters: ["!^_"]

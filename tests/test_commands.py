@@ -1,0 +1,104 @@
+"""The commands, as a user types them."""
+
+import json
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import mvjax as mv
+from mvjax._cli import main
+
+MODEL = """import mvjax as mv
+
+class Mine(mv.Model):
+    pull: float = 1.0
+
+    def local_drift(self, t, x):
+        return -self.pull * x
+
+    def diffusion(self, t, x, mu):
+        return 1.0
+
+class Broken(mv.Model):
+    def local_drift(self, t, x):
+        return -y
+"""
+
+
+@pytest.fixture
+def mvjax(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(MODEL)
+
+    def call(line, status=0):
+        code, (out, err) = main(line.split()), capsys.readouterr()
+        assert code == status, err
+        assert "\x1b" not in out + err
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return call
+
+
+def test_run_lists_the_models(mvjax):
+    assert list(mvjax("run --json")) == mv.models.__all__
+
+
+def test_run_and_distance(mvjax, tmp_path):
+    facts = mvjax("run mine.py:Mine --set pull=2 --x0 3 --t1 1 --n 2e4 --dt 2^-8 --json")
+    assert facts["mean"] == pytest.approx(3 * np.exp(-2), abs=0.02)
+    assert imread(facts["plot"]).std() > 0
+    assert "--overwrite" in mvjax("run mine.py:Mine", status=1)
+    np.savetxt("b.csv", mv.load(facts["result"]).final + 0.5)
+    assert mvjax(f"distance {facts['result']} b.csv --json")["distance"] == pytest.approx(0.5)
+
+
+def test_check(mvjax):
+    given = " ".join(f"--constant {name}=0" for name in ("L0", "L5", "lambda3", "M0"))
+    assert mvjax(f"check mine.py:Mine --set pull=3 {given} --json")["margins"][
+        "ergodicity"
+    ] == pytest.approx(2)
+
+
+def test_invariant(mvjax):
+    facts = mvjax("invariant mine.py:Mine --atol 0.01 --json")
+    assert facts["value"]["var"] == pytest.approx(0.5, abs=0.01)
+    assert imread(facts["plot"]).std() > 0
+
+
+def test_fit(mvjax):
+    np.savetxt("a.csv", np.random.default_rng(0).normal(0, 0.5, 4000))
+    facts = mvjax("fit mine.py:Mine a.csv --params pull --plot fit.png --json")
+    assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.3
+
+
+def test_paper(mvjax, tmp_path):
+    assert "Holds" in mvjax("paper --out here")
+    claims = json.loads((tmp_path / "here/results.json").read_text())["claims"]
+    assert [c["claim"] for c in claims if not c["holds"]] == [claims[6]["claim"]]
+    # Figure 4's slopes from an independent simulation in NumPy.
+    assert [c["numbers"]["slope"] for c in claims[5:8]] == pytest.approx(
+        [1.9, -0.02, -1.06], abs=0.2
+    )
+    for numbers in (claims[1]["numbers"], claims[4]["numbers"]):
+        assert abs(numbers["variance"] - numbers["exact_for_the_scheme"]) < 4.5 * numbers["stderr"]
+    assert all(imread(tmp_path / f"here/figure{k}.png").std() > 0 for k in range(1, 7))
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("run mine.py:Broken", 1, "mine.py:14: NameError"),
+        ("run mine.py:Other", 1, "['Mine', 'Broken']"),
+        ("run nothing", 1, "Choose from Burgers"),
+        ("run kuramoto --set cupling=1", 1, "['coupling', 'sigma']"),
+        ("run kuramoto --x0 open(0)", 1, "is not a number"),
+        ("run kuramoto --dt 0", 1, "not positive"),
+        ("fit kuramoto none.csv --params coupling sigma", 1, "no file none.csv"),
+        ("paper --ot x", 2, "--out"),
+    ],
+)
+def test_an_error_is_one_line(mvjax, line, status, message):
+    error = mvjax(line, status)
+    assert message in error
+    assert error.count("\n") == 1

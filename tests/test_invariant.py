@@ -1,0 +1,66 @@
+"""`invariant_measure`, against the Fokker-Planck equation and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import KEY, name_of
+
+import mvjax as mv
+from mvjax.models import DesaiZwanzig, Example1, Example2, MeanFieldOU
+
+KNOWN = [(Example1(), -0.017003, 0.187706), (Example2(), 0, 0.112091), (MeanFieldOU(), 0, 0.25)]
+
+
+def covers(result, mean, var, slack=1.0):
+    truth = {"mean": mean, "var": var}
+    return all(abs(result.value[k] - truth[k]) <= slack * result.error[k] for k in truth)
+
+
+def test_example_1_to_the_accuracy_asked_for():
+    result = mv.invariant_measure(Example1(), mv.Normal(), key=KEY, atol=1e-3)
+    assert max(result.error.values()) <= 1e-3
+    assert covers(result, *KNOWN[0][1:], slack=1.5)
+    assert result.particles.var() == pytest.approx(0.187706, rel=0.03)
+    assert result.plot().get_ylabel() == "density"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "mean", "var"), KNOWN, ids=name_of)
+def test_the_error_covers_the_truth(model, mean, var):
+    keys = jax.random.split(KEY, 40)
+    results = [mv.invariant_measure(model, mv.Normal(), key=key, atol=2e-3) for key in keys]
+    covered = sum(covers(result, mean, var) for result in results)
+    print(f"{name_of(model)}: {covered} of 40")
+    assert covered >= 35
+    assert max(max(result.error.values()) for result in results) <= 2e-3
+
+
+def test_two_stable_laws_are_reported_even_from_a_start_near_one():
+    with pytest.raises(mv.ConvergenceError, match="different laws"):
+        mv.invariant_measure(DesaiZwanzig(sigma=0.5), mv.Normal(1.0, 0.1), key=KEY)
+
+
+def test_a_system_that_drifts_away_does_not_settle():
+    class Drifting(mv.Model):
+        def local_drift(self, t, x):
+            return 1.0
+
+    with pytest.raises(mv.ConvergenceError, match="does not settle"):
+        mv.invariant_measure(Drifting(), mv.Normal(), key=KEY)
+
+
+def test_the_budget_ends_the_run():
+    with pytest.raises(mv.ConvergenceError, match="budget"):
+        mv.invariant_measure(Example1(), mv.Normal(), key=KEY, atol=1e-7, budget=1)
+
+
+def test_a_model_that_depends_on_time_is_refused():
+    class Forced(mv.Model):
+        def local_drift(self, t, x):
+            return jnp.sin(t) - x
+
+    with pytest.raises(ValueError, match="depends on t"):
+        mv.invariant_measure(Forced(), mv.Normal(), key=KEY)
+    with pytest.raises(TypeError, match="must be a law"):
+        mv.invariant_measure(Example1(), np.zeros(5), key=KEY)

@@ -1,0 +1,41 @@
+"""Plots draw the numbers that they claim to."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+from support import KEY, moments
+
+import mvjax as mv
+
+CLOUD = np.random.default_rng(0).standard_normal((100_000, 2))
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize(
+    ("plot", "exact"), [(mv.plots.densities, stats.norm.pdf), (mv.plots.ecdfs, stats.norm.cdf)]
+)
+def test_curves_follow_the_normal_law(ax, plot, exact):
+    assert plot({"normal": CLOUD}, ax=ax, coordinate=1) is ax
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, exact(x), atol=0.012)
+
+
+def test_a_planar_density_peaks_where_it_should(ax):
+    peak = mv.plots.density2d(CLOUD, ax=ax).collections[0].levels[-1]
+    assert peak == pytest.approx(1 / (2 * np.pi), rel=0.06)
+
+
+def test_solutions(ax):
+    options = {"n": 50, "t1": 1, "dt": 2**-4, "key": KEY, "save_at": [0, 0.5, 1]}
+    sol = mv.solve(mv.models.Example1(), mv.PointMass(1.0), **options)
+    np.testing.assert_array_equal(mv.plots.paths(sol, ax=ax).lines[3].get_ydata(), sol.xs[:, 3])
+    assert [line.get_label() for line in sol.plot().lines] == ["t = 0", "t = 0.5", "t = 1"]
+    watched = mv.solve(mv.models.Example1(), mv.PointMass(1.0), observe=moments, **options)
+    np.testing.assert_array_equal(watched.plot().lines[1].get_ydata(), watched.observed[1])
+    with pytest.raises(ValueError, match="Leave observe out"):
+        mv.plots.paths(watched)
