@@ -12,7 +12,17 @@ import jax
 
 from benchmarks.measuring import print_rows
 
-SUITES = ["speed", "scaling", "size", "precision", "gradient", "pairwise", "distance", "fitting"]
+SUITES = [
+    "speed",
+    "scaling",
+    "size",
+    "orders",
+    "precision",
+    "gradient",
+    "pairwise",
+    "distance",
+    "fitting",
+]
 
 
 def main():

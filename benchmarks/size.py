@@ -14,7 +14,7 @@ def measure(n, replicas):
 
     simulate(10**4, 1)  # Start-up memory includes the compiler's.
     total = n * (replicas or 1)
-    steps, memory = max(2 * 10**8 // total, 8), peak_bytes(lambda: simulate(n, 2))[0]
+    steps, memory = max(2 * 10**8 // total, 32), peak_bytes(lambda: simulate(n, 2))[0]
     short, long = (timed(lambda k=k: simulate(n, k))[0] for k in (1, 1 + steps))
     return {
         "N": f"{n:,}",

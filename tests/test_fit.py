@@ -88,7 +88,7 @@ def test_a_bound_holds():
     assert fit.at_bound == ("pull",)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(optax.cosine_decay_schedule(0.05, 60))])
+@pytest.mark.parametrize("optimizer", [None, optax.adam(optax.cosine_decay_schedule(0.05, 150))])
 def test_another_loss_and_optimiser(optimizer):
     def loss(simulated, observed):
         return (simulated.mean() - observed.mean()) ** 2

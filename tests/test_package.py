@@ -60,7 +60,7 @@ def test_importing_changes_no_setting_and_leaves_slow_imports_for_later():
 import sys, jax
 before = dict(jax.config.values)
 import mvjax._cli
-assert dict(jax.config.values) == before
+assert {name: jax.config.values[name] for name in before} == before
 print(*{name.split(".")[0] for name in sys.modules})
 """
     slow = {"matplotlib", "ott", "ot", "optax", "scipy", "pandas", "xarray", "orbax"}

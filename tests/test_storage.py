@@ -118,6 +118,13 @@ def test_other_files_are_left_alone(tmp_path):
         run(checkpoint=mv.Checkpoint(tmp_path))
 
 
+def test_a_run_that_stored_nothing_does_not_hold_its_directory(tmp_path):
+    with pytest.raises(mv.SimulationError):
+        run(Example1(sigma_slope=1e30), checkpoint=mv.Checkpoint(tmp_path))
+    assert_array_equal(run(checkpoint=mv.Checkpoint(tmp_path)).final, run().final)
+
+
+@pytest.mark.filterwarnings("ignore:coroutine")
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     def full(*args, **kwargs):
         raise OSError(errno.ENOSPC, "No space left on device")

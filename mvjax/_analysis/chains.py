@@ -87,7 +87,7 @@ class Chains:
         leaves, structure = jax.tree.flatten(self.template)
         parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
         shaped = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
-        return structure.unflatten(shaped)
+        return jax.tree.unflatten(structure, shaped)
 
 
 def mean_and_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

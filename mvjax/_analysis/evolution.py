@@ -144,4 +144,5 @@ def _follow(
 
     samples = replicated(run, key, replicas)
     line = fit_line(ts, samples, np.asarray, ts >= ts[-1] / 2)
-    return Evolution(quantity, ts, *jackknife(samples, np.asarray), *line)
+    values, stderr = jackknife(samples, np.asarray)
+    return Evolution(quantity, ts, values, stderr, *line)

@@ -137,6 +137,8 @@ class _Averaging:
     independent, so their spread covers the autocorrelation.
     """
 
+    seen: np.ndarray  # (2, REPLICAS, looks, numbers), for the main and the small set.
+
     def __init__(self, chains: Chains, settled: Settled, atol: float) -> None:
         self.chains, self.settled, self.atol = chains, settled, atol
         self.fine, self.dt, self.burnt = settled.clouds, settled.dt / 4, settled.elapsed
@@ -147,7 +149,7 @@ class _Averaging:
     def finish(self) -> InvariantMeasure:
         while True:
             value, parts, clear = self._estimate()
-            error, done = sum(parts.values()), self.seen.shape[2]
+            error, done = np.sum(list(parts.values()), axis=0), self.seen.shape[2]
             self.chains.clock.status = f"The error was still {error.max():.2g}, above atol."
             gap, chance = disagreement(self.seen[0].mean(axis=1), self.atol / 10)
             if (gap > chance).any() or drift(self.seen[0], self.atol / 10).any():

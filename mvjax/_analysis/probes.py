@@ -71,7 +71,7 @@ def stiffness(model: Model, cloud: Any, t: float = 0.0) -> float:
 
 
 @compiled
-def _slopes(model: Model, t: float, points: Array, nudge: Array) -> Array:
+def _slopes(model: Model, t: float, points: Any, nudge: Any) -> Array:
     dynamics = Dynamics(model, points.shape[1:], points.dtype, len(points))
     time, _, mu = dynamics.example(points)
 

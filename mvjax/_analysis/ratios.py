@@ -24,6 +24,13 @@ def _square(v: Array) -> Array:
     return jnp.sum(v**2)
 
 
+class _Exact(Measure):
+    """The assumptions are about the equation, and not about a fast form of it."""
+
+    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+        return super().convolve(kernel, x)
+
+
 class Ratios:
     """A model's ratios at t = 0, in float64."""
 
@@ -108,7 +115,7 @@ class Ratios:
 
         (x1, cloud1), (x2, cloud2) = state(1), state(-1)
         witness = {"x1": x1, "x2": x2, "cloud1": cloud1, "cloud2": cloud2}
-        return (x1, Measure(cloud1)), (x2, Measure(cloud2)), size**2, witness
+        return (x1, _Exact(cloud1)), (x2, _Exact(cloud2)), size**2, witness
 
     def _jumps(self, k: int, x: Array, mu: Measure) -> tuple[Array, Array]:
         """γ of one source at its nodes, and the mass that ν gives each."""

@@ -29,7 +29,8 @@ def simplex_distance(a: Points, b: Points, p: float) -> Any:
     dtypes = jnp.int32, jnp.int32, jnp.result_type(a.points, b.points)
 
     def on_host(*clouds: Points) -> list[np.ndarray]:
-        plan = _plan(*jax.tree.map(lambda v: np.nan_to_num(np.asarray(v, float)), clouds), p=p)
+        first, second = jax.tree.map(lambda v: np.nan_to_num(np.asarray(v, float)), clouds)
+        plan = _plan(first, second, p)
         return [np.pad(v, (0, n + m - len(v))).astype(t) for v, t in zip(plan, dtypes, strict=True)]
 
     shapes = [jax.ShapeDtypeStruct((n + m,), dtype) for dtype in dtypes]

@@ -48,7 +48,7 @@ class _Streamed(Geometry):
         return self.parts[0].dtype
 
     def apply_lse_kernel(
-        self, f: Array, g: Array, eps: Any, vec: None = None, axis: int = 0
+        self, f: Array, g: Array, eps: Any, vec: Any = None, axis: int = 0
     ) -> tuple[Array, Array]:
         x, y, _ = self.parts
         return _soft_max(*((x, y, g) if axis else (y, x, f)), eps, self.p), jnp.ones(1)
@@ -58,12 +58,13 @@ class _Streamed(Geometry):
 
     @classmethod
     def tree_unflatten(cls, p: float, parts: Any) -> "_Streamed":
-        return cls(*parts, p=p)
+        x, y, epsilon = parts
+        return cls(x, y, epsilon, p)
 
 
 def _transport(
     a: Points, b: Points, epsilon: Any, p: float, solver: Sinkhorn, start: Any = None
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Any]:
     """The entropic cost, the first potential and whether it converged."""
     (x, u), (y, v) = lax.stop_gradient((a, b))
     out = solver(LinearProblem(_Streamed(x, y, epsilon, p), u, v), init=start)
@@ -83,8 +84,9 @@ def _divergence(a: Points, b: Points, p: float, epsilon: Any, limit: int) -> tup
     scale = lax.stop_gradient(jnp.where(variance > 0, jnp.sqrt(variance), 1))
     a, b = (Points(c.points / scale, c.weights + 1e-30) for c in (a, b))
 
-    options = {"max_iterations": limit, "inner_iterations": min(limit, 5)}
-    symmetric = Sinkhorn(parallel_dual_updates=True, momentum=Momentum(value=0.5), **options)
+    options: dict[str, Any] = {"max_iterations": limit, "inner_iterations": min(limit, 5)}
+    halfway = Momentum(value=0.5)  # type: ignore[call-arg]
+    symmetric = Sinkhorn(parallel_dual_updates=True, momentum=halfway, **options)
     aa, f, first = _transport(a, a, epsilon, p, symmetric)
     bb, g, second = _transport(b, b, epsilon, p, symmetric)
     ab, _, third = _transport(a, b, epsilon, p, Sinkhorn(**options), (f, g))

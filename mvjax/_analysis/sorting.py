@@ -94,7 +94,7 @@ def quantile_distance(cloud: Points, quantile: Callable[[Any], Any], p: float) -
     levels, masses = _merged(cdf, np.concatenate([tails, np.arange(1, 1024) / 1024, 1 - tails]))
     nodes, weights = legendre.leggauss(4)
     u = levels[:, None] - masses[:, None] * (1 + nodes) / 2
-    with jax.enable_x64(eager or jax.config.jax_enable_x64):
+    with jax.enable_x64(eager or jax.enable_x64.value):
         edge = float(jnp.finfo(jnp.result_type(float)).eps)
         values = quantile(u.clip(edge, 1 - edge).ravel())
         values = namespace(values).asarray(values).reshape(u.shape)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import inspect
+import os
 import shutil
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -58,7 +59,7 @@ def run(
     checkpoints = out / "checkpoint"
     # The result is written last, so a plot beside checkpoints is this run's own.
     reserve(overwrite, result, None if checkpoints.exists() else plot)
-    with jax.enable_x64(float64 or jax.config.jax_enable_x64):
+    with jax.enable_x64(float64 or jax.enable_x64.value):
         solution = solve(
             model,
             load_start(model, x0),
@@ -75,7 +76,7 @@ def run(
         )
     write_plot(plot, solution, type(model).__name__, overwrite=True)
     save(result, solution, overwrite=overwrite)
-    shutil.rmtree(checkpoints)
+    shutil.rmtree(checkpoints.rename(out / f".checkpoint-{os.getpid()}"))  # Whole or gone.
     x = np.asarray(solution.final)
     axes = (0,) if replicas is None else (0, 1)
     mean, var = x.mean(axes, float), x.var(axes, float)
@@ -85,7 +86,7 @@ def run(
 
 
 def _scheme(name: str) -> Scheme:
-    def descendants(kind: type) -> list[type]:
+    def descendants(kind: Any) -> list[Any]:
         return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
 
     known = {kind.__name__: kind for kind in descendants(Scheme)}

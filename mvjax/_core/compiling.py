@@ -62,7 +62,7 @@ def compiled(f: F) -> F:
             b if a is None else a for a, b in zip(traced, fixed, strict=True)
         )
         # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             return f(*args)
 
     flat.__name__ = f.__name__

@@ -51,7 +51,7 @@ def _put(slots: Any, i: Array, state: Any) -> Any:
     return jax.tree.map(lambda s, x: lax.dynamic_update_index_in_dim(s, x, i, 0), slots, state)
 
 
-def _get(slots: Any, i: Array) -> Any:
+def _get(slots: Any, i: Array | int) -> Any:
     return jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, i, 0, keepdims=False), slots)
 
 

@@ -15,7 +15,7 @@ _MOST_THREADS = 4
 
 def side_by_side(f: Callable[[A], B], items: Iterable[A]) -> list[B]:
     """`list(map(f, items))`, under the caller's precision and device, which are per thread."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def job(item: A) -> B:
         with jax.enable_x64(x64), jax.default_device(device):

@@ -52,12 +52,16 @@ class Checkpointer(abc.ABC):
 
 
 class _Driver:
-    def __init__(self, run: Run, between: Callable[[], None], fail: Callable[..., None] | None):
+    def __init__(
+        self, run: Run, between: Callable[[], None], fail: Callable[..., None] | None
+    ) -> None:
         self.run, self.between, self.fail = run, between, fail
         work = run.problem.layout.numbers * run.grid.cells
         # Processes must cut their stretches alike, so they cannot go by the clock.
         self.timed = jax.process_count() == 1
-        self.stretch = min(max((2**20 if self.timed else 2**27) // work, 1), 2**14)
+        # Each stretch allocates anew, which for a huge cloud costs as much as a step.
+        self.shortest = 16 if run.problem.layout.numbers > 2**23 else 1
+        self.stretch = min(max((2**20 if self.timed else 2**27) // work, self.shortest), 2**14)
         self.checked = time.perf_counter()
 
     def reach(self, target: Place) -> State:
@@ -78,7 +82,7 @@ class _Driver:
         now = time.perf_counter()
         if self.timed and count == self.stretch:
             factor = min(_STRETCH_SECONDS / (now - began), 32)
-            self.stretch = min(max(int(count * factor), count // 2, 1), 2**30)
+            self.stretch = min(max(int(count * factor), count // 2, self.shortest), 2**30)
         if self.fail and (not self.timed or now - self.checked > _STRETCH_SECONDS):
             self.checked = now
             self.check(run.state, run.place.step * run.grid.dt)

@@ -114,7 +114,7 @@ def _agreed(layout: Layout, state: State) -> State:
 
 @compiled
 def advance(
-    problem: Problem, state: State, origin: Counter, count: Array, replay: Checkpointed | None
+    problem: Problem, state: State, origin: Counter, count: Any, replay: Checkpointed | None
 ) -> State:
     """Take `count` whole steps from the cell `origin`. `replay` makes that differentiable."""
 
@@ -127,8 +127,8 @@ def advance(
             here = origin.plus(i) if isinstance(cells, int) else origin.plus_product(i, cells)
             return i + 1, _take(stepper(field.at(here), Instant(), Instant(cells)), state)
 
-        loop: Any = (lambda c: c[0] < count, one, (jnp.int32(0), state))
-        _, state = lax.while_loop(*loop) if replay is None else while_loop(*loop, replay=replay)
+        loop: tuple[Any, Any, Any] = (lambda c: c[0] < count, one, (jnp.int32(0), state))
+        _, state = lax.while_loop(*loop) if replay is None else while_loop(*loop, replay)
         return _agreed(problem.layout, state)
 
     return problem.layout.map(run, state, keeps_state=True)

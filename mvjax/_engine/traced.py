@@ -96,6 +96,6 @@ def _scan(
     if start is not None:
         state = extend(problem, initial, origin, start, Instant(problem.cells))
     carry = state, jnp.int32(start is not None), state
-    (_, _, end), saved = lax.scan(visit, carry, (places, jnp.resize(ts, len(places.step))))
+    (_, _, end), saved = lax.scan(visit, carry, (places, jnp.resize(ts, places.step.shape)))
     axis = len(problem.layout.leading)
     return end, jax.tree.map(lambda a: jnp.moveaxis(a[: len(ts)], 0, axis), saved)

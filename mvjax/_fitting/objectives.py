@@ -109,7 +109,9 @@ class Custom(Objective):
 
     _NUDGE = 0.05
 
-    def __init__(self, parameters: Parameters, experiment: Experiment, key: Array, loss: Loss):
+    def __init__(
+        self, parameters: Parameters, experiment: Experiment, key: Array, loss: Loss
+    ) -> None:
         super().__init__(parameters, experiment, key)
         self.compare = loss
 

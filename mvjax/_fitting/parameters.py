@@ -98,7 +98,7 @@ class Parameters:
             value = theta[parts[leaf] : parts[leaf] + size].reshape(shape)
             concrete = isinstance(theta, np.ndarray)
             leaves[leaf] = value if not concrete else jnp.asarray(value) if shape else float(value)
-        return jax.tree.structure(self.model).unflatten(leaves.values())
+        return jax.tree.unflatten(jax.tree.structure(self.model), leaves.values())
 
     def by_name(self, theta: np.ndarray) -> dict[str, Any]:
         """A vector, shaped like the fields."""

@@ -79,11 +79,12 @@ class Checkpoint(Checkpointer):
                     raise RuntimeError(
                         f"Another run is using {self.directory}. Stop it, or choose another."
                     ) from None
-            if manifest.exists():
+            # A run that failed before its first checkpoint has nothing to protect.
+            if manifest.exists() and any(p.name.isdigit() for p in self.directory.glob("steps/*")):
                 _check_manifest(manifest, identity)
             elif jax.process_index() == 0:
                 header = {"format_version": FORMAT_VERSION, "versions": library_versions()}
-                with atomically(manifest, overwrite=False) as scratch:
+                with atomically(manifest, overwrite=True) as scratch:
                     scratch.write_text(json.dumps(header | identity, indent=1))
             yield
 
@@ -161,7 +162,7 @@ class _Shelf:
             failed_at=jnp.minimum(state.failed_at, progress["failed_at"]),
         )
         stacks = [arrays[f"saved{k}"] for k in range(len(leaves) * bool(count))]
-        run.saved = [structure.unflatten(a[i] for a in stacks) for i in range(count)]
+        run.saved = [jax.tree.unflatten(structure, [a[i] for a in stacks]) for i in range(count)]
         run.place, self.stored = place, (place, count)
 
     def _targets(self, leaves: list[Any], count: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Find where a table starts, and what its columns are called."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ def _skip_titles(rows: list[list[str]]) -> int:
         raise ValueError("It is empty. Choose a file with data.")
     head = rows[:_LOOKED_AT]
     width = int(np.median([_filled(row) for row in head[len(head) // 2 :]]))
-    for k, (row, below) in enumerate(zip(head, head[1:], strict=False)):
+    for k, (row, below) in enumerate(itertools.pairwise(head)):
         if not any(map(is_text, row)):
             return k
         names = {bare(cell) for cell in row}

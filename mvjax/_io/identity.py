@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._core.compiling import compiled
+from mvjax._core.compiling import compiled, is_parameter
 from mvjax._core.dynamics import Dynamics
 from mvjax._core.measure import Measure
 from mvjax._core.model import Model
@@ -92,7 +92,7 @@ def _start(t: Array, mu: Measure) -> Any:
 
 
 @compiled
-def _equation(model: Model, like: Array) -> Any:
+def _equation(model: Model, like: Any) -> Any:
     dynamics = Dynamics(model, like.shape, like.dtype, _SAMPLED)
     cloud = np.linspace(-1.3, 2.9, _SAMPLED * like.size).reshape(-1, *like.shape).astype(like.dtype)
     t, _, mu = dynamics.example(jnp.asarray(cloud))
@@ -102,5 +102,5 @@ def _equation(model: Model, like: Array) -> Any:
         jumps = [dynamics.jump(k, t + 0.6, x, mu, z) for k, z in enumerate(marks)]
         return dynamics.all_coefficients(t + 0.6, x, mu), jumps
 
-    laws = [leaf for leaf in jax.tree.leaves(dynamics.sources) if not callable(leaf)]
-    return jax.vmap(at)(cloud), [jnp.asarray(leaf) for leaf in laws]
+    laws = [leaf for leaf in jax.tree.leaves(dynamics.sources) if is_parameter(leaf)]
+    return jax.vmap(at)(jnp.asarray(cloud)), [jnp.asarray(leaf) for leaf in laws]

@@ -128,7 +128,7 @@ def key_words(key: Any) -> Any:
 
 def root_stream(words: Array) -> Stream:
     """Hash a key's words, as those of nearby seeds differ in a bit or two."""
-    state = (0, 0)
+    state: Words = (0, 0)
     for k in range(0, words.shape[0], 2):  # Some of JAX's generators have four words.
         state = threefry(tuple(words[k : k + 2]), state)
     return Stream(*state)

@@ -30,7 +30,7 @@ class Events(NamedTuple):
     """One round of candidates, flat. Those that are not `live` must have no effect."""
 
     live: Array
-    index: Array  # The particle's place on this device. Out of range if not live.
+    particle: Array  # Its place on this device. Out of range if not live.
     when: Instant
     name: Counter  # With `cell`, the counters for the event's own draws.
     cell: Counter
@@ -93,7 +93,7 @@ def fold_events(
         index = jnp.where(live, index, shard.size).astype(jnp.int32).ravel()
         events = Events(
             live=index < shard.size,
-            index=index,
+            particle=index,
             when=Instant(cursor.cell, jnp.minimum(tick, TICKS).ravel().astype(field.dtype) / TICKS),
             name=Counter(name.high.ravel(), name.low.ravel()),
             cell=cell,
@@ -128,4 +128,4 @@ def _before_first_repeat(place: Array, live: Array) -> Array:
     """The slots of each block before the first that hits a particle for the second time."""
     slot = np.arange(SLOTS, dtype=np.int32)
     repeat = (place[:, :, None] == place[:, None, :]) & (slot[:, None] < slot) & live[:, None, :]
-    return slot < jnp.where(repeat, slot, SLOTS).min(axis=(1, 2))[:, None]
+    return jnp.where(repeat, slot, SLOTS).min(axis=(1, 2))[:, None] > slot

@@ -51,7 +51,7 @@ def run_reference(key: Array) -> Outcome:
         look: Any = {"limits": [(-_REACH[-1], _REACH[-1])] * 2, "vmax": _PEAK[-1]}
         flat = []
         for k, (label, cloud) in enumerate(by_step.items()):
-            solid = plots.density2d(
+            solid: Any = plots.density2d(
                 cloud, ax=canvas.add_subplot(2, 2, k + 1, projection="3d"), **look
             )
             solid.set(title=label, xticks=[-1, 0, 1], yticks=[-1, 0, 1])

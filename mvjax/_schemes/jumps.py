@@ -30,12 +30,12 @@ class Kick(NamedTuple):
 
 def take(array: Array, events: Events) -> Array:
     """The entries of the events' particles."""
-    return array.at[..., events.index].get(mode="clip", wrap_negative_indices=False)
+    return array.at[..., events.particle].get(mode="clip", wrap_negative_indices=False)
 
 
 def put(array: Array, events: Events, values: Array) -> Array:
     """Overwrite the entries of the live events' particles, which must differ."""
-    return array.at[..., events.index].set(values, mode="drop", wrap_negative_indices=False)
+    return array.at[..., events.particle].set(values, mode="drop", wrap_negative_indices=False)
 
 
 def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
@@ -59,7 +59,7 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
         return kick
 
     t = jnp.broadcast_to(t, events.live.shape)
-    return lift(one, mu, t, x, marks, which, keep, index=events.index)
+    return lift(one, mu, t, x, marks, which, keep, index=events.particle)
 
 
 def _kick(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
@@ -85,7 +85,7 @@ def _out_of_bounds(chance: Array) -> Array:
 def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     """Record the events' likelihood, and any rate that left its bounds."""
     if cloud.score is not None:
-        score = cloud.score.at[events.index].add(
+        score = cloud.score.at[events.particle].add(
             tangent_only(kick.score), mode="drop", wrap_negative_indices=False
         )
         cloud = cloud._replace(score=score)
@@ -107,7 +107,7 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
 
     def apply(cloud: Cloud, events: Events) -> Cloud:
         kick = kicks(step, events, t, take(cloud.x if at is None else at, events), mu)
-        moved = cloud.x.at[..., events.index].add(
+        moved = cloud.x.at[..., events.particle].add(
             kick.size, mode="drop", wrap_negative_indices=False
         )
         return note(step, cloud.moved(moved), events, kick)

@@ -57,9 +57,9 @@ class TamedMilstein(Scheme):
 
         def through_jump(walk: _Walk, events: Events) -> _Walk:
             before, now = take(walk.elapsed, events), step.since_start(events.when)
-            w = step.dw(events.when, index=events.index)
+            w = step.dw(events.when, index=events.particle)
             arguments = take(walk.cloud.x, events), before, now - before, w - take(walk.w, events)
-            x = lift(flow, mu, *arguments, index=events.index)
+            x = lift(flow, mu, *arguments, index=events.particle)
             kick = kicks(step, events, step.t + now, x, mu)
             cloud = walk.cloud.moved(put(walk.cloud.x, events, x + kick.size))
             cloud = note(step, cloud, events, kick)

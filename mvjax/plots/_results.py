@@ -26,7 +26,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes"
         simulated, observed = (x.reshape(len(x), -1)[:, [coordinate]] for x in clouds)
         limits = extent(observed)
         bins = int(np.clip(np.sqrt(len(observed)), 8, 60))
-        ax.hist(observed, bins, tuple(limits[0]), density=True, color=colour(k), alpha=0.3)
+        ax.hist(observed, bins, range=tuple(limits[0]), density=True, color=colour(k), alpha=0.3)
         (grid,), density = smooth_density(simulated, limits)
         ax.plot(grid, density, color=colour(k), label=label)
     return legend(ax)

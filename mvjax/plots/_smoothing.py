@@ -15,7 +15,7 @@ def smooth_density(points: np.ndarray, limits: np.ndarray) -> tuple[list[np.ndar
     from scipy.ndimage import gaussian_filter
 
     count, dim = points.shape
-    counts, edges = np.histogramdd(points, 512 if dim == 1 else 160, limits)
+    counts, edges = np.histogramdd(points, 512 if dim == 1 else 160, limits.tolist())
     cell = np.array([edge[1] - edge[0] for edge in edges])
     width = 0.9 * points.std(axis=0) * count ** (-1 / (dim + 4))
     density = gaussian_filter(counts, np.maximum(width / cell, 1), mode="constant")
