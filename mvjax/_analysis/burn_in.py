@@ -38,8 +38,9 @@ def spread_starts(clouds: list[Any], far: bool) -> list[Any]:
 def disagreement(averages: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """The largest gap between the starts' means, and the gap that chance would explain."""
     groups = [averages[group] for group in _GROUPS]
-    within = np.concatenate([group - group.mean(axis=0) for group in groups])
-    error = np.sqrt((within**2).sum(axis=0) / (len(within) - len(groups)) / 2)
+    spreads = np.array([group.var(axis=0, ddof=1) for group in groups])
+    # Systems from x0 itself may split between two laws, which must not pass for noise.
+    error = np.sqrt(np.minimum(spreads.mean(axis=0), 9 * spreads[:2].mean(axis=0)) / 2)
     return np.ptp(
         [group.mean(axis=0) for group in groups], axis=0
     ), _SIGNIFICANT * error + tolerance

@@ -115,7 +115,10 @@ class Ratios:
 
         (x1, cloud1), (x2, cloud2) = state(1), state(-1)
         witness = {"x1": x1, "x2": x2, "cloud1": cloud1, "cloud2": cloud2}
-        return (x1, _Exact(cloud1)), (x2, _Exact(cloud2)), size**2, witness
+        return (x1, self._law(cloud1)), (x2, self._law(cloud2)), size**2, witness
+
+    def _law(self, cloud: Array) -> Measure:
+        return self.dynamics.example(cloud, _Exact)[2]
 
     def _jumps(self, k: int, x: Array, mu: Measure) -> tuple[Array, Array]:
         """γ of one source at its nodes, and the mass that ν gives each."""
