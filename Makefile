@@ -27,7 +27,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
-	--ExecutePreprocessor.record_timing=False --KernelManager.transport=ipc
+	--ExecutePreprocessor.record_timing=False
 
 notebooks: $(VENV)/has-docs
 	$(EXECUTE) --inplace notebooks/*.ipynb

@@ -120,6 +120,8 @@ def test_one_column_is_a_sample(read, text):
         ("t,id,x\n0,a,1\n0,a,2\n", "Row 3, column 'id'.*twice"),
         ("age,x\n0,1\n0,2\n1,3\n1,4\n", "time="),
         ("0.5,1.5\n0.2,0.1\n", "layout="),
+        ("id,0,1\na,1,2\nTotal,1,2\n", "Row 3, column 'id'.*no particle"),
+        ("id,O,1,2\na,1.5,2,3\n", "column 'O' holds measurements"),
         ("t,x\n", "no data"),
         ("", "empty"),
     ],
@@ -127,6 +129,15 @@ def test_one_column_is_a_sample(read, text):
 def test_what_is_ambiguous_or_wrong_is_named(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_a_column_of_notes_is_left_out_aloud(read):
+    with pytest.warns(UserWarning, match="'remarks'"):
+        assert_array_equal(read("t,x,remarks\n0,1,fine\n1,2,\n").clouds, [[1], [2]])
+
+
+def test_a_cloud_without_a_header_keeps_its_first_row(read):
+    assert read("-0.31234567,0.71234567\n0.2,0.1\n").sample.shape == (2, 2)
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):

@@ -34,7 +34,7 @@ def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell) or is_date(cell))
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Column:
     """Cells as text, or as an array if they came from one. `places` are their row numbers."""
 

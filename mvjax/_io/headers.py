@@ -106,12 +106,12 @@ def _is_header(first: list[str], below: list[list[str]], layout: str | None, num
     if layout == "wide":
         return True
     cells = [cell.strip() for cell in first]
-    texts = [k for k, cell in enumerate(cells) if is_text(cell)]
-    if texts and (_all_text(first) or sum(time_in(cell) is not None for cell in cells) > 1):
-        if cells[0] and bare(cells[0]) not in ID_NAMES and not _all_text(first):
-            _check_increasing(cells, number)
-        return True
-    if texts:
+    if any(map(is_text, cells)):
+        labelled = is_text(cells[0]) and bare(cells[0]) not in ID_NAMES
+        if labelled and not _increasing(_numbers_in(cells)):
+            raise ValueError(
+                f"Row {number} could be a header or data. Add a header, or pass layout='wide'."
+            )
         return True
     if not below or layout == "long":
         return False
@@ -121,8 +121,11 @@ def _is_header(first: list[str], below: list[list[str]], layout: str | None, num
         return counted and fractional  # The names that pandas gives by default.
     if all(map(is_date, filter(None, cells))):
         return True
-    values = [float(c.replace(",", ".").replace("−", "-")) for c in cells if is_number(c)]
-    if len(values) < 2 or (np.diff(values) <= 0).any():
+    values = _numbers_in(cells)
+    if len(values) < 2 or not _increasing(values):
+        return False
+    measured = any(abs(round(v, 4) - v) > 1e-9 and (v * 2**12) % 1 for v in values)
+    if measured and values[0] != 0 and len(values) < 8:
         return False
     short = len("".join(cells)) < 0.75 * np.median([len("".join(row).strip()) for row in below])
     if not cells[0] or len(values) >= 8 or (short and len(values) > 2):
@@ -133,10 +136,9 @@ def _is_header(first: list[str], below: list[list[str]], layout: str | None, num
     )
 
 
-def _check_increasing(cells: list[str], number: int) -> None:
-    """A row of a label and numbers is a header only if the numbers could be times."""
-    times = [text for text in map(time_in, cells) if text and is_number(text)]
-    if (np.diff([float(t.replace(",", ".").replace("−", "-")) for t in times]) <= 0).any():
-        raise ValueError(
-            f"Row {number} could be a header or data. Add a header, or pass layout='wide'."
-        )
+def _numbers_in(cells: list[str]) -> list[float]:
+    return [float(cell.replace(",", ".").replace("−", "-")) for cell in cells if is_number(cell)]
+
+
+def _increasing(values: list[float]) -> bool:
+    return bool((np.diff(values) > 0).all())

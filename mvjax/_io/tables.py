@@ -11,7 +11,7 @@ import numpy as np
 
 from mvjax._fitting.data import Data, Stationary, Tracks
 from mvjax._io.arrays import read_arrays
-from mvjax._io.cells import Column, decimal_mark, is_missing
+from mvjax._io.cells import Column, decimal_mark, is_number
 from mvjax._io.headers import (
     ID_NAMES,
     TIME_NAMES,
@@ -26,6 +26,8 @@ from mvjax._io.sheets import check_size, read_text, read_workbook
 
 Name = str | int
 Layout = Literal["long", "wide", "sample"]
+
+_SUMMARIES = {"total", "sum", "mean", "average"}
 
 
 def read_table(
@@ -102,25 +104,22 @@ class _Reader:
         values: Name | Sequence[Name] | None,
         layout: str | None,
     ) -> Data:
-        columns = self.table.columns
-        chosen = [values] if isinstance(values, str | int) else values
-        wanted = None if chosen is None else [self._named(name) for name in chosen]
-        free = [c for c in columns if not any(c is w for w in wanted or ())]
-        clock = self._role(time, free, TIME_NAMES, "time") or self._role(
-            None, free, UNIT_NAMES, "time"
-        )
-        who = self._role(id, [c for c in free if c is not clock], ID_NAMES, "id")
-        rest = wanted or [
-            c for c in columns if c is not clock and c is not who and not _is_index(c)
-        ]
+        chosen = [values] if isinstance(values, str | int) else values or []
+        wanted = [self._named(name) for name in chosen]
+        free = [column for column in self.table.columns if column not in wanted]
+        clock = self._role(time, free, TIME_NAMES, "time")
+        clock = clock or self._role(None, free, UNIT_NAMES, "time")
+        who = self._role(id, [column for column in free if column is not clock], ID_NAMES, "id")
+        rest = wanted or [c for c in free if c not in (clock, who) and not _is_index(c)]
         dated = [c for c in rest if self.table.header_row is not None and time_in(c.name)]
         if layout == "wide" or (layout is None and clock is None and len(dated) > 1):
-            return self._wide(dated)
+            return self._wide(dated, [] if wanted else [c for c in rest if c not in dated], who)
+        rest = wanted or _without_notes(rest)
         if not rest:
             raise ValueError("It has no column of values. Name one with values=.")
         if clock is None and layout != "sample":
             self._check_timeless(rest, layout)
-        mark = self._mark([*rest, *[clock] * (clock is not None)])  # type: ignore[list-item]
+        mark = self._mark(rest if clock is None else [*rest, clock])
         points = np.stack([column.numbers(mark) for column in rest], axis=1)
         gaps = np.isnan(points).any(axis=1)
         if gaps.all():
@@ -172,12 +171,16 @@ class _Reader:
                 "Name it with time=, or pass layout='sample' if there are no times."
             )
 
-    def _wide(self, columns: list[Column]) -> Tracks:
+    def _wide(self, columns: list[Column], labels: list[Column], who: Column | None) -> Tracks:
         if len(columns) < 2:
             raise ValueError("A wide table needs times as its headers, such as 0.5 or t=0.5.")
         places = [f"Row {self.table.header_row}, column {column.name!r}" for column in columns]
         header = Column("", [time_in(column.name) for column in columns], places)
-        self._check_labels(columns)
+        for label in labels:
+            _check_label(label, self.table.header_row)
+        for label in labels if who is None else [who]:
+            if plain(label.cells[-1]) in _SUMMARIES:
+                raise label.error(-1, "sums up the rows, and is no particle. Remove the row.")
         mark = self._mark([*columns, header])
         ts = header.times(mark, self.unit)
         order = np.argsort(ts, kind="stable")
@@ -185,29 +188,39 @@ class _Reader:
             raise header.error(order[twice[0] + 1], "is a time twice. Keep one of the columns.")
         return Tracks(ts[order], np.stack([columns[k].numbers(mark) for k in order], axis=1))
 
-    def _check_labels(self, dated: list[Column]) -> None:
-        """Labels may stand before or after the times. One among them is a mistyped time."""
-        spots = [k for k, c in enumerate(self.table.columns) if any(c is d for d in dated)]
-        for column in self.table.columns[spots[0] : spots[-1]]:
-            if time_in(column.name) is None:
-                raise ValueError(
-                    f"Row {self.table.header_row}, column {column.name!r} stands among the times "
-                    "but is not one. Correct it, or move the column to the front."
-                )
+
+def _check_label(column: Column, header_row: int | None) -> None:
+    """A column of measurements under a header that is no time is a mistyped time."""
+    if any(is_number(str(cell)) and not _is_whole(cell) for cell in column.cells[:100]):
+        raise ValueError(
+            f"Row {header_row}, column {column.name!r} holds measurements, but is not a time. "
+            "Correct it, or choose the times' columns with values=."
+        )
+
+
+def _without_notes(columns: list[Column]) -> list[Column]:
+    """Leave out the columns that hold no number at all, if others do."""
+    kept = [c for c in columns if any(is_number(str(cell)) for cell in c.cells)]
+    if notes := [c.name for c in columns if kept and c not in kept]:
+        warnings.warn(f"The columns {notes} hold no numbers, and were left out.", stacklevel=4)
+    return kept or columns
+
+
+def _is_whole(cell: object) -> bool:
+    return str(cell).strip().removesuffix(".0").isdigit()
 
 
 def _is_index(column: Column) -> bool:
     """The row numbers that pandas and R write."""
-    return plain(column.name) in {"", "index", "unnamed0"} and all(
-        str(cell).strip().removesuffix(".0").isdigit() for cell in column.cells[:100]
-    )
+    unnamed = plain(column.name) in {"", "index", "unnamed0"}
+    return unnamed and all(map(_is_whole, column.cells[:100]))
 
 
 def _tracks(ts: np.ndarray, who: Column, points: np.ndarray) -> Tracks:
     labels = [str(cell).strip() for cell in who.cells]
     numbering = {label: k for k, label in enumerate(dict.fromkeys(labels))}
-    if "" in numbering or (len(numbering) > 1 and all(map(is_missing, numbering))):
-        raise who.error(labels.index("") if "" in numbering else 0, "is no id. Fill it in.")
+    if "" in numbering:
+        raise who.error(labels.index(""), "is no id. Fill it in.")
     track = np.array([numbering[label] for label in labels])
     order = np.lexsort((ts, track))
     if (twice := np.flatnonzero((np.diff(track[order]) == 0) & (np.diff(ts[order]) == 0))).size:
