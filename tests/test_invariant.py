@@ -51,6 +51,19 @@ def test_a_system_that_drifts_away_does_not_settle():
         mv.invariant_measure(Drifting(), mv.Normal(), key=KEY)
 
 
+def test_a_law_that_circles_for_ever_does_not_settle():
+    class Circling(mv.Model):
+        def mean_field_drift(self, t, x, mu):
+            m = mu.mean()
+            return (2 - jnp.hypot(*m)) * m - x + 3 * jnp.array([-m[1], m[0]])
+
+        def diffusion(self, t, x, mu):
+            return 1.0
+
+    with pytest.raises(mv.ConvergenceError, match="does not settle"):
+        mv.invariant_measure(Circling(), mv.Normal([1.0, 0.0], 1.0), key=KEY, atol=0.05)
+
+
 def test_the_budget_ends_the_run():
     with pytest.raises(mv.ConvergenceError, match="budget"):
         mv.invariant_measure(Example1(), mv.Normal(), key=KEY, atol=1e-7, budget=1)

@@ -19,8 +19,8 @@ from mvjax._analysis.probes import (
 from mvjax._analysis.replication import student
 from mvjax._core.compiling import with_float_fields
 from mvjax._core.drawable import Drawable
-from mvjax._core.dynamics import particle_shape
-from mvjax._core.errors import check_positive
+from mvjax._core.dynamics import Dynamics, particle_shape
+from mvjax._core.errors import ConvergenceError, check_positive
 from mvjax._core.laws import is_law
 from mvjax._core.measure import Measure
 from mvjax._core.model import Model, check_model
@@ -151,6 +151,7 @@ class _Averaging:
             value, parts, clear = self._estimate()
             error, done = np.sum(list(parts.values()), axis=0), self.seen.shape[2]
             self.chains.clock.status = f"The error was still {error.max():.2g}, above atol."
+            self._refuse_oscillation()
             gap, chance = disagreement(self.seen[0].mean(axis=1), self.atol / 10)
             if (gap > chance).any() or drift(self.seen[0], self.atol / 10).any():
                 self.chains.clock.status = "The system had not settled."
@@ -169,6 +170,17 @@ class _Averaging:
                 self.seen = np.concatenate([self.seen, self._run(looks)], axis=2)
                 continue
             self._restart()
+
+    def _refuse_oscillation(self) -> None:
+        """Fluctuations in time shrink with N, unless the law itself moves."""
+        swing, with_fewer = np.diff(self.seen, axis=2).std(axis=(1, 2))
+        model, shape = self.chains.model, self.fine[0].shape[1:]
+        moving = (swing > self.atol) & (with_fewer < 1.15 * swing)
+        if moving.any() and not Dynamics(model, shape, self.fine[0].dtype).has_common_noise:
+            raise ConvergenceError(
+                "The system does not settle: observe keeps swinging, by as much with many "
+                "particles as with few. The law seems to oscillate. Follow it with mv.solve."
+            )
 
     def _restart(self) -> None:
         """Let all three settle, and then average. The step's bias needs no longer than that."""

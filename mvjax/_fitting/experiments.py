@@ -96,7 +96,7 @@ class _OnClouds(Experiment):
         self, model: Model, steps: Steps, draw: Draw, keep: Callable[..., Any], data: Any
     ) -> Any:
         start = draw[1][0]
-        x0 = jnp.concatenate([start] * self.copies(len(start)))[: max(self.n * 2, 2)]
+        x0 = jnp.tile(start.T, self.copies(len(start))).T[: 2 * self.n]
 
         def visit(cloud: Cloud, item: Any) -> tuple[Cloud, Any]:
             return cloud, keep(cloud, item)
