@@ -19,7 +19,7 @@ from benchmarks.peers import diffrax_solve
 from benchmarks.problems import variance
 
 N, EXACT, TARGET = 2**15, 0.187706, 0.003
-TIMES = np.arange(3.0, 67.0, 0.5)
+TIMES = np.arange(3.0, 35.0, 0.5)
 SCHEMES = {
     "TamedEuler": [4, 6, 8, 10, 12, 14, 15],
     "TamedMilstein": [4, 6, 8, 9, 10],
