@@ -33,7 +33,8 @@ notebooks: $(VENV)/has-docs
 	$(EXECUTE) --inplace notebooks/*.ipynb
 
 notebooks-small: $(VENV)/has-docs
-	MVJAX_SMALL=1 $(EXECUTE) --output-dir out/notebooks notebooks/*.ipynb
+	mkdir -p out/notebooks
+	ls -r notebooks/*.ipynb | xargs -n 1 -P 2 env MVJAX_SMALL=1 $(EXECUTE) --output-dir out/notebooks
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

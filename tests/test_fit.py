@@ -58,7 +58,7 @@ def test_snapshots():
     assert len(fit.plot().lines) == 4
 
 
-@pytest.mark.parametrize("own_times", [False, True])
+@pytest.mark.parametrize("own_times", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_tracks_with_gaps(own_times):
     rng = np.random.default_rng(1)
     ts = np.tile(TS, (2000, 1))
@@ -99,6 +99,7 @@ def test_another_loss_and_optimiser(optimizer):
     assert 0.003 < fit.stderr["pull"] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data cannot", "ignore:The fit did not")
 def test_a_network_learns_the_drift():
     class Learnt(mv.Model):

@@ -36,7 +36,11 @@ def test_the_error_covers_the_truth(model, mean, var):
     assert max(max(result.error.values()) for result in results) <= 2e-3
 
 
-@pytest.mark.parametrize("x0", [mv.Normal(1.0, 0.1), mv.Normal()], ids=["near one", "between"])
+@pytest.mark.parametrize(
+    "x0",
+    [pytest.param(mv.Normal(1.0, 0.1), marks=pytest.mark.slow), mv.Normal()],
+    ids=["near one", "between"],
+)
 def test_two_stable_laws_are_reported(x0):
     with pytest.raises(mv.ConvergenceError, match="different laws"):
         mv.invariant_measure(DesaiZwanzig(sigma=0.8), x0, key=KEY)

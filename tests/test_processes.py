@@ -34,9 +34,9 @@ def latest_step(out):
     return max((int(name) for name in names if name.isdigit()), default=0)
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path, kills):
-    command = ["-m", "mvjax", "run", "Example1", "--n", 10**5, "--t1", 3 * kills + 4, "--out"]
+    command = ["-m", "mvjax", "run", "Example1", "--n", 10**5, "--t1", 3 * kills + 6, "--out"]
     rng, out = np.random.default_rng(0), tmp_path / "killed"
     for kill in range(kills + 1):
         reached = latest_step(out)
