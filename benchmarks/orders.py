@@ -33,35 +33,43 @@ class Coupled(mv.Model):
         return z * jnp.cos(x)
 
 
-def order(study, scheme, model, power):
-    low, high = np.array(study.slope_interval) / power
-    names = {"scheme": type(scheme).__name__, "model": type(model).__name__}
-    return names | {"order": study.slope / power, "95% interval": f"{low:.2f} to {high:.2f}"}
+WEAK2, MILSTEIN, EULER = mv.TamedWeak2(), mv.TamedMilstein(), mv.TamedEuler()
+# The kind of order, the scheme, the model, and the k of the largest step, 2^-k.
+STUDIES = [
+    ("weak", WEAK2, Example1(), 5),
+    ("weak", WEAK2, Coupled(), 3),
+    *[("weak", s, m, 4) for s in (WEAK2, MILSTEIN, EULER) for m in (Example1(), Coupled())],
+    *[("strong", s, m, 6) for s in (MILSTEIN, EULER) for m in (Example1(), Coupled())],
+]
 
 
-def orders():
-    start, options = mv.Normal(1.0, 0.2), {"t1": 1, "key": KEY}
-    for model in (Example1(), Coupled()):
-        for scheme in (mv.TamedWeak2(), mv.TamedMilstein(), mv.TamedEuler()):
-            dts = 2.0 ** -np.arange(4, 7)
-            study = mv.weak_error(model, start, dts=dts, n=400_000, scheme=scheme, **options)
-            yield {"": "weak"} | order(study, scheme, model, 1)
-        for scheme in (mv.TamedMilstein(), mv.TamedEuler()):
-            dts = 2.0 ** -np.arange(6, 10)
-            study = mv.strong_error(model, start, dts=dts, n=2000, scheme=scheme, **options)
-            yield {"": "strong"} | order(study, scheme, model, 2)
+def order(kind, scheme, model, first):
+    study, n, count, power = (
+        (mv.weak_error, 400_000, 3, 1) if kind == "weak" else (mv.strong_error, 2000, 4, 2)
+    )
+    options = {"t1": 1, "dts": 2.0 ** -np.arange(first, first + count), "n": n, "key": KEY}
+    result = study(model, mv.Normal(1.0, 0.2), scheme=scheme, **options)
+    low, high = np.array(result.slope_interval) / power
+    return {
+        "": kind,
+        "scheme": type(scheme).__name__,
+        "model": type(model).__name__,
+        "steps": f"2^-{first} to 2^-{first + count - 1}",
+        "order": result.slope / power,
+        "95% interval": f"{low:.2f} to {high:.2f}",
+    }
 
 
 def bias(model, exact, power):
     times, scheme = np.arange(8, 168), mv.TamedWeak2()
     options = {"t1": times[-1], "dt": 2.0**-power, "save_at": times, "scheme": scheme, "key": KEY}
     seen = mv.solve(model, model.initial_law(), n=300_000, observe=variance, **options).observed
-    excess = 100 * (np.reshape(seen, (len(times), -1))[:, 0].astype(float) / exact - 1)
+    excess = 100 * (np.asarray(seen, float).reshape(len(times), -1)[:, 0] / exact - 1)
     blocks = excess.reshape(32, -1).mean(axis=1)
     found = {"error, %": blocks.mean(), "stderr, %": blocks.std(ddof=1) / 32**0.5}
     return {"model": type(model).__name__, "step": f"2^-{power}"} | found
 
 
 def run(out):
-    yield "Orders", list(orders())
+    yield "Orders", [order(*study) for study in STUDIES]
     yield "TamedWeak2's stationary variance", [bias(*case, k) for case in EXACT for k in (5, 6)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SLABS = 16
-_PAIRS_AT_ONCE = 32
+_PAIRS_AT_ONCE = 16
 
 
 @jax.custom_jvp
