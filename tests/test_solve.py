@@ -1,5 +1,8 @@
 """`solve` against values known by other means."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,3 +181,18 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
     mv.solve(Levy(), np.zeros(500), t1=5, dt=1, key=KEY, progress=True)
     printed = capsys.readouterr()
     assert (printed.out, "100%" in printed.err) == ("", True)
+
+
+def test_threads_that_solve_at_once_get_what_one_gets():
+    def variance(seed):
+        options = {"n": 8, "t1": 1, "dt": 0.5, "save_at": [0.5, 1], "observe": moments}
+        return mv.solve(Levy(), mv.Normal(), key=jax.random.key(seed), **options).observed[1]
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            together = list(pool.map(variance, range(200)))
+    finally:
+        sys.setswitchinterval(interval)
+    np.testing.assert_array_equal(together, [variance(seed) for seed in range(200)])

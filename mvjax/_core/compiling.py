@@ -13,6 +13,8 @@ from mvjax._core.model import Model
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_STRUCTURES_KEPT = 512
+
 
 def compiler_options() -> dict[str, Any]:
     """The XLA options that mvjax compiles with. They are empty except on a CPU.
@@ -56,33 +58,32 @@ def with_float_fields(model: Model) -> Model:
 def compiled(f: F) -> F:
     """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision."""
 
-    def flat(static: Any, traced: list[Any]) -> Any:
-        structure, fixed = static
-        args = structure.unflatten(
-            b if a is None else a for a, b in zip(traced, fixed, strict=True)
-        )
-        # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
-        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-            return f(*args)
+    # The structure is looked up here and not passed as a static argument. jaxlib's own cache
+    # compares those in Python, and can crash if another thread enters it meanwhile.
+    @functools.lru_cache(_STRUCTURES_KEPT)
+    def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[[list[Any]], Any]:
+        def flat(traced: list[Any]) -> Any:
+            leaves = (b if a is None else a for a, b in zip(traced, fixed, strict=True))
+            # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                return f(*structure.unflatten(leaves))
 
-    flat.__name__ = f.__name__
+        flat.__name__ = f.__name__
+        return flat
 
-    @functools.cache
-    def jitted(outermost: bool, serial: bool) -> Any:
+    @functools.lru_cache(_STRUCTURES_KEPT)
+    def jitted(flat: Callable[[list[Any]], Any], outermost: bool, serial: bool) -> Any:
         options = compiler_options() if outermost else {}
         if options and serial:
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        return jax.jit(flat, static_argnums=0, compiler_options=options)
-
-    def prepare(args: Any) -> tuple[Any, list[Any]]:
-        leaves, structure = jax.tree.flatten(args)
-        fixed = tuple(None if is_parameter(leaf) else leaf for leaf in leaves)
-        return (structure, fixed), [leaf if is_parameter(leaf) else None for leaf in leaves]
+        return jax.jit(flat, compiler_options=options)
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
-        return jitted(at_top_level(), getattr(args[0], "too_small_for_threads", False))(
-            *prepare(args)
-        )
+        leaves, structure = jax.tree.flatten(args)
+        fixed = tuple(None if is_parameter(leaf) else leaf for leaf in leaves)
+        serial = getattr(args[0], "too_small_for_threads", False)
+        run = jitted(flattened(structure, fixed), at_top_level(), serial)
+        return run([leaf if is_parameter(leaf) else None for leaf in leaves])
 
     return cast(F, call)
