@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from mvjax._core.errors import check_real, import_extra
 from mvjax._engine.eager import Checkpointer, Run
@@ -167,7 +167,7 @@ class _Shelf:
 
     def _targets(self, leaves: list[Any], count: int) -> dict[str, Any]:
         layout = self.run.problem.layout
-        whole: Any = SingleDeviceSharding(jax.local_devices()[0])
+        whole: Any = self.run.state.failed_at.sharding
         whole = whole if layout.mesh is None else NamedSharding(layout.mesh, PartitionSpec())
         shape = (*layout.leading, layout.n, *layout.shape)
         saved = whole if self.run.observe else layout.sharding(None) or whole
