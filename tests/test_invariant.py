@@ -59,13 +59,13 @@ def test_a_law_that_circles_for_ever_does_not_settle():
     class Circling(mv.Model):
         def mean_field_drift(self, t, x, mu):
             m = mu.mean()
-            return (2 - jnp.hypot(*m)) * m - x + 3 * jnp.array([-m[1], m[0]])
+            return (2 - jnp.hypot(*m)) * m - x + jnp.array([-m[1], m[0]])
 
         def diffusion(self, t, x, mu):
             return 1.0
 
-    with pytest.raises(mv.ConvergenceError, match="does not settle"):
-        mv.invariant_measure(Circling(), mv.Normal([1.0, 0.0], 1.0), key=KEY, atol=0.05)
+    with pytest.raises(mv.ConvergenceError, match="oscillate"):
+        mv.invariant_measure(Circling(), mv.Normal([1.0, 0.0], 1.0), key=KEY, atol=0.6)
 
 
 def test_the_budget_ends_the_run():
