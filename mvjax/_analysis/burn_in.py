@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvjax._analysis.chains import Chains, mean_and_error
+from mvjax._analysis.chains import Chains
 from mvjax._analysis.probes import first_step
+from mvjax._analysis.replication import mean_and_error
 from mvjax._core.errors import ConvergenceError, SimulationError
 
 STEPS_PER_LOOK = 4

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from mvjax._analysis.replication import as_rows
 from mvjax._core.errors import ConvergenceError
 from mvjax._core.model import Model
 from mvjax._core.threads import side_by_side
@@ -72,8 +73,7 @@ class Chains:
                 x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)
                 observed = jax.tree.map(np.asarray, x.observed)
                 self.template = jax.tree.map(lambda leaf: leaf[0], observed)
-                leaves = jax.tree.leaves(observed)
-                seen.append(np.hstack([leaf.reshape(len(ts), -1) for leaf in leaves]))
+                seen.append(as_rows(observed, len(ts)))
             clouds[replica] = np.asarray(x.final)
             return np.concatenate(seen)
 
@@ -88,7 +88,3 @@ class Chains:
         parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
         shaped = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
         return jax.tree.unflatten(structure, shaped)
-
-
-def mean_and_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return rows.mean(axis=0), rows.std(axis=0, ddof=1) / np.sqrt(len(rows))

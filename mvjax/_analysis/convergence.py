@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -18,7 +17,15 @@ from mvjax._analysis.pairing import (
     times_on_grid,
 )
 from mvjax._analysis.probes import accurate_scheme, weak_order
-from mvjax._analysis.replication import Line, Statistic, fit_line, jackknife, replicated
+from mvjax._analysis.replication import (
+    Line,
+    Statistic,
+    as_rows,
+    fit_line,
+    jackknife,
+    mean_and_error,
+    replicated,
+)
 from mvjax._core.drawable import Drawable
 from mvjax._core.dynamics import particle_shape
 from mvjax._core.errors import check_count, check_positive
@@ -140,12 +147,12 @@ def weak_error(
             options: Any = {"n": n, "key": key, "replicas": count, "noise_dt": fine}
             watch = observe or _second_moment
             sol = solve(model, x0, t1=t1, dt=dt, scheme=scheme, observe=watch, **options)
-            return _flat(sol.observed, count)
+            return as_rows(sol.observed, count).astype(float)
 
         values = np.stack([seen(dt, scheme) for dt in steps], axis=1)
         if fine is not None:
             return values - seen(fine, accurate_scheme(model, particle_shape(x0)))[:, None]
-        if (truth := _flat(exact, 1)).size != values.shape[-1]:
+        if (truth := as_rows(exact, 1)).size != values.shape[-1]:
             raise ValueError(
                 f"exact has {truth.size} numbers, but observe gives {values.shape[-1]}. Match them."
             )
@@ -212,10 +219,6 @@ def _second_moment(t: Array, mu: Measure) -> Array:
     return mu.expect(lambda x: (x**2).sum())
 
 
-def _flat(tree: Any, rows: int) -> np.ndarray:
-    return np.hstack([np.reshape(leaf, (rows, -1)) for leaf in jax.tree.leaves(tree)]).astype(float)
-
-
 def _sizes(name: str, values: Any) -> np.ndarray:
     sizes = np.asarray(check_positive(name, values), float)
     if sizes.ndim != 1 or len(np.unique(sizes)) < 2:
@@ -233,7 +236,6 @@ def _result(
     label: str,
 ) -> Convergence:
     error, stderr = jackknife(samples, size_of)
-    noise = size_of(samples.std(axis=0, ddof=1)) / np.sqrt(len(samples))
-    used = error > 2 * noise
+    used = error > 2 * size_of(mean_and_error(samples)[1])
     line = fit_line(np.log(sizes), samples, lambda mean: np.log(size_of(mean)), used)
     return Convergence(quantity, variable, sizes, error, stderr, used, *line, theory, label)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._analysis.burn_in import STEPS_PER_LOOK, Settled, burn_in, disagreement, drift
-from mvjax._analysis.chains import REPLICAS, Chains, Clock, mean_and_error
+from mvjax._analysis.chains import REPLICAS, Chains, Clock
 from mvjax._analysis.probes import (
     accurate_scheme,
     depends_on_time,
@@ -16,7 +16,7 @@ from mvjax._analysis.probes import (
     sums_over_pairs,
     weak_order,
 )
-from mvjax._analysis.replication import student
+from mvjax._analysis.replication import mean_and_error, student
 from mvjax._core.compiling import with_float_fields
 from mvjax._core.drawable import Drawable
 from mvjax._core.dynamics import Dynamics, particle_shape

@@ -1,7 +1,7 @@
 """Independent replicas, and the standard errors and fitted lines that they give."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,15 @@ def replicated(run: Callable[[Array, int], np.ndarray], key: Array, replicas: in
     count = min(check_count("replicas", replicas, at_least=3), GROUP)
     groups = [run(jax.random.fold_in(key, k), count) for k in range(-(-int(replicas) // count))]
     return np.concatenate(groups)[: int(replicas)].astype(float)
+
+
+def as_rows(tree: Any, rows: int) -> np.ndarray:
+    """What `observe` returned, with its leaves side by side in each of `rows` rows."""
+    return np.hstack([np.asarray(leaf).reshape(rows, -1) for leaf in jax.tree.leaves(tree)])
+
+
+def mean_and_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return rows.mean(axis=0), rows.std(axis=0, ddof=1) / np.sqrt(len(rows))
 
 
 def student(level: float, freedom: int) -> float:

@@ -9,10 +9,10 @@ from typer import Argument, Option
 
 from mvjax._analysis.wasserstein import sampling_floor, wasserstein
 from mvjax._cli import options
+from mvjax._cli.loading import load_table
 from mvjax._cli.output import report
 from mvjax._fitting.data import Stationary, Tracks
 from mvjax._io.results import load
-from mvjax._io.tables import read_table
 
 File = Annotated[Path, Argument(help="A table, or the result.nc of a run.")]
 
@@ -58,10 +58,7 @@ def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.nd
         if at is None or run.xs is None:
             return np.asarray(run.final), 0
         return np.asarray(run.xs[_find(path, np.asarray(run.ts), at)]), 0
-    try:
-        data = read_table(path, **reading)
-    except ValueError as error:
-        raise options.as_flags(error) from None
+    data = load_table(path, **reading)
     if isinstance(data, Stationary):
         return data.sample, data.missing
     data = data.snapshots() if isinstance(data, Tracks) else data

@@ -7,11 +7,10 @@ import jax
 from typer import Argument, Exit, Option
 
 from mvjax._cli import options
-from mvjax._cli.loading import load_model
+from mvjax._cli.loading import load_model, load_table
 from mvjax._cli.output import interactive, report, reserve, write_plot
 from mvjax._fitting.data import Tracks
 from mvjax._fitting.fit import fit as fit_model
-from mvjax._io.tables import read_table
 
 Names = Annotated[list[str] | None, Option(metavar="NAME...", help="Those to keep above 0.")]
 
@@ -39,10 +38,7 @@ def fit(
     model = load_model(name, settings)
     reserve(overwrite, plot)
     reading: Any = {"time": time, "id": id, "values": values, "layout": layout}
-    try:
-        table = read_table(data, time_unit=time_unit, decimal=decimal, sheet=sheet, **reading)  # type: ignore[arg-type]
-    except ValueError as error:
-        raise options.as_flags(error) from None
+    table = load_table(data, time_unit=time_unit, decimal=decimal, sheet=sheet, **reading)
     if unpaired and isinstance(table, Tracks):
         table = table.snapshots()
     key = jax.random.key(seed)

@@ -1,4 +1,4 @@
-"""Models and laws from the command line."""
+"""Models, laws and tables from the command line."""
 
 import ast
 import dataclasses
@@ -13,7 +13,9 @@ from mvjax._core import laws
 from mvjax._core.approximations import ParticleMesh, RandomBatch
 from mvjax._core.errors import check_real
 from mvjax._core.model import Model
+from mvjax._fitting.data import Data
 from mvjax._io.headers import plain
+from mvjax._io.tables import read_table
 
 _LAWS = (laws.Normal, laws.Uniform, laws.Laplace, laws.Exponential, laws.PointMass, laws.Discrete)
 _CALLABLE: dict[str, Any] = {kind.__name__: kind for kind in (*_LAWS, ParticleMesh, RandomBatch)}
@@ -40,6 +42,18 @@ def load_start(model: Model, text: str | None) -> Any:
         return model.initial_law()
     value = parse(text, "--x0")
     return value if laws.is_law(value) else laws.PointMass(value)
+
+
+def load_table(path: Path, **options: Any) -> Data:
+    """`read_table`, whose advice here names the flags in place of its Python arguments."""
+    try:
+        return read_table(path, **options)
+    except ValueError as error:
+        text = str(error)
+    for name in options:
+        flag = f" --{name.replace('_', '-')}"
+        text = text.replace(f" {name}='", f"{flag} '").replace(f" {name}=", flag)
+    raise ValueError(text)
 
 
 def parse(text: str, option: str) -> Any:

@@ -43,12 +43,3 @@ Layout = Annotated[str | None, Option(help="long, wide or sample, if the table i
 TimeUnit = Annotated[str | None, Option(help="What dates are counted in, such as days.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
-
-
-def as_flags(error: ValueError) -> ValueError:
-    """The table reader's advice names its Python arguments. Name the flags in their place."""
-    text = str(error)
-    for name in ("time_unit", "time", "id", "values", "layout", "decimal", "sheet"):
-        flag = f" --{name.replace('_', '-')}"
-        text = text.replace(f" {name}='", f"{flag} '").replace(f" {name}=", flag)
-    return ValueError(text)

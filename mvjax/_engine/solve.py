@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from mvjax._core.compiling import at_top_level, with_float_fields
 from mvjax._core.dynamics import jump_sources
-from mvjax._core.errors import is_traced, raise_if
+from mvjax._core.errors import raise_if
 from mvjax._core.laws import Discrete
 from mvjax._core.model import Model, check_model
 from mvjax._core.tangents import forbid_derivative, forbid_second_derivative
@@ -24,7 +24,7 @@ from mvjax._engine.kernels import Observer, Problem, begin, look
 from mvjax._engine.solution import Settings, Solution, describe
 from mvjax._engine.traced import run_traced
 from mvjax._noise.bits import key_words, root_stream
-from mvjax._schemes.base import Scheme, watched
+from mvjax._schemes.base import Scheme, needs_score, watched
 from mvjax._schemes.tamed_euler import TamedEuler
 
 
@@ -84,8 +84,7 @@ def solve(
         x0 = forbid_derivative(x0, x0.weights, message)
 
     score = None if eager or earlier is None else earlier._score
-    at_risk = is_traced(watched(sources, None)) or any(s._state_dependent for s in sources)
-    scored = not eager and (at_risk or score is not None)
+    scored = not eager and (needs_score(sources) or score is not None)
     cells = 1 if noise_dt is None else np.int32(grid.cells)
     words = key_words(key)
     problem = Problem(

@@ -13,13 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._core.dynamics import jump_sources
-from mvjax._core.errors import is_traced
 from mvjax._core.loops import Checkpointed
 from mvjax._core.model import Model
 from mvjax._engine.kernels import Problem, advance, begin, verdict
 from mvjax._engine.layout import Layout
 from mvjax._noise.bits import Counter, Purpose, key_words, root_stream
-from mvjax._schemes.base import Cloud, Scheme, watched
+from mvjax._schemes.base import Cloud, Scheme, needs_score
 
 MOST_STEPS = 2**12  # Between two observations.
 
@@ -55,7 +54,7 @@ def march(
     """What `visit` keeps at each time after the first. It is NaN if the run fails."""
     layout = Layout(len(x0), x0.shape[1:], x0.dtype)
     sources, stream = jump_sources(model), root_stream(key_words(key))
-    scored = is_traced(watched(sources, None)) or any(s._state_dependent for s in sources)
+    scored = needs_score(sources)
     gaps, epochs = np.diff(ts).astype(x0.dtype), ts[:-1].astype(x0.dtype)
     root = math.isqrt(MOST_STEPS)
 

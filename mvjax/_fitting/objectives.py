@@ -61,6 +61,10 @@ class Objective(abc.ABC):
         return float(value), np.asarray(gradient, float)
 
 
+def _half_square(residuals: Any) -> float:
+    return float(np.square(residuals).sum() / 2)
+
+
 class Moments(Objective):
     """Half the sum of the squared residuals, with the Gauss-Newton curvature."""
 
@@ -83,7 +87,7 @@ class Moments(Objective):
         return jnp.sum(self.residuals(theta, steps, draw) ** 2) / 2
 
     def value(self, theta: np.ndarray) -> float:
-        return float(np.square(self._residuals(as_floats(theta), self.steps, self.draw)).sum() / 2)
+        return _half_square(self._residuals(as_floats(theta), self.steps, self.draw))
 
     def expand(self, theta: np.ndarray) -> Local:
         at, scale = as_floats(theta), self.parameters.scale(theta)
@@ -100,8 +104,8 @@ class Moments(Objective):
         # A curvature of 4 is a standard error of half the parameter's size.
         weak = np.clip(_WEAK * curvature.trace(), 1e-9, 4.0)
         floor = 6 * noise.T @ noise + weak * np.eye(len(theta))
-        gradient = gradient_on(self.steps, self.draw)
-        return Local(self.value(theta), gradient, curvature, floor, gradient_on)
+        residuals = np.asarray(self._residuals(at, self.steps, self.draw))
+        return Local(_half_square(residuals), residuals @ jacobian, curvature, floor, gradient_on)
 
 
 class Custom(Objective):

@@ -15,6 +15,7 @@ from mvjax._core.model import Model
 from mvjax._engine.eager import Run
 from mvjax._engine.kernels import look
 from mvjax._engine.solution import describe
+from mvjax._io.hosts import on_host
 
 _SAMPLED = 8
 
@@ -38,11 +39,10 @@ def identify(run: Run) -> dict[str, Any]:
         **{"n": layout.n, "replicas": layout.replicas},
         **{"particle shape": list(layout.shape), "dtype": layout.dtype.name},
     }
-    seen = look(problem, run.state, grid.t0, run.observe or _start)
     prints = {
         "x0": look(problem, run.state, grid.t0, _start),
         "the model's equation": _equation(problem.model, np.zeros(layout.shape, layout.dtype)),
-        "observe": run.observe and seen,
+        "observe": run.observe and look(problem, run.state, grid.t0, run.observe),
     }
     return {"facts": facts, "fingerprints": {k: _numbers(v) for k, v in prints.items()}}
 
@@ -73,17 +73,9 @@ def _summary(value: Any) -> Any:
 def _numbers(tree: Any) -> list[float]:
     leaves = [
         np.abs(leaf) if np.iscomplexobj(leaf) else leaf
-        for leaf in map(_whole, jax.tree.leaves(tree))
+        for leaf in map(on_host, jax.tree.leaves(tree))
     ]
     return [float(v) for leaf in leaves for v in (leaf.size, *leaf.ravel()[: 4 * _SAMPLED])]
-
-
-def _whole(array: Array) -> np.ndarray:
-    if array.is_fully_addressable or array.is_fully_replicated:
-        return np.asarray(array)
-    from jax.experimental import multihost_utils
-
-    return multihost_utils.process_allgather(array, tiled=True)
 
 
 def _start(t: Array, mu: Measure) -> Any:

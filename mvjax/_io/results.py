@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from mvjax._core.errors import import_extra
 from mvjax._engine.solution import Settings, Solution, named_leaves
 from mvjax._io.atomic import atomically
+from mvjax._io.hosts import on_host
 from mvjax._io.versions import check_format, library_versions
 
 FORMAT_VERSION = 1
@@ -29,7 +29,7 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
         raise TypeError(f"solution is a {type(solution).__name__}. Call mv.save(path, solution).")
     if np.ndim(solution.ts) != 1:
         raise ValueError("This Solution was batched by vmap. Save each one, or use replicas=.")
-    solution, settings = jax.tree.map(_on_host, solution), solution.settings
+    solution, settings = jax.tree.map(on_host, solution), solution.settings
     if jax.process_index() != 0:
         return
     lead = ("replica",) * (settings.replicas is not None)
@@ -91,12 +91,6 @@ def import_storage() -> Any:
     for module in ("h5py", "h5netcdf"):
         import_extra(module, "storage", "Saving and loading results")
     return import_extra("xarray", "storage", "Saving and loading results")
-
-
-def _on_host(array: Any) -> np.ndarray:
-    if isinstance(array, jax.Array) and not array.is_fully_addressable:
-        return multihost_utils.process_allgather(array, tiled=True)
-    return np.asarray(array)
 
 
 def _encode(tree: Any, name: str, axes: tuple[str, ...], variables: dict[str, Any]) -> Any:

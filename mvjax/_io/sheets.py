@@ -39,10 +39,10 @@ def check_size(size: int, limit: int = MOST_BYTES) -> None:
         )
 
 
-def check_archive(path: Path, limit: int = MOST_BYTES) -> None:
+def check_archive(path: Path) -> None:
     try:
         with zipfile.ZipFile(path) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()), limit)
+            check_size(sum(member.file_size for member in archive.infolist()))
     except zipfile.BadZipFile:
         raise ValueError(f"It is cut short, or not a {path.suffix} file. Save it again.") from None
 

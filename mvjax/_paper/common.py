@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from mvjax._analysis.replication import mean_and_error
 from mvjax._analysis.wasserstein import sampling_floor, wasserstein
 from mvjax._core.laws import Laplace, Normal, Uniform
 from mvjax._core.model import Model
@@ -86,7 +87,7 @@ def stationary_variance(model: Model, cloud: np.ndarray, key: Array) -> Claim:
     name, ts = type(model).__name__, np.arange(1.0, 129.0)
     xs = np.asarray(solve(model, cloud, t1=ts[-1], dt=STEP, noise_dt=STEP, save_at=ts, key=key).xs)
     blocks = xs.reshape(*xs.shape[:2], -1)[..., 0].var(axis=1, ddof=1).reshape(32, -1).mean(axis=1)
-    value, error, exact = blocks.mean(), blocks.std(ddof=1) / np.sqrt(32), EXACT_VARIANCE[name]
+    (value, error), exact = mean_and_error(blocks), EXACT_VARIANCE[name]
     return Claim(
         f"{name}: the scheme's invariant law is near the true one (variance within √Δ = 6%)",
         f"variance {value:.4f} ± {error:.4f}, exact {exact:.4f} ({value / exact - 1:+.1%})",

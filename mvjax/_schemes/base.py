@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from mvjax._core.dynamics import Dynamics
-from mvjax._core.errors import UnsupportedError
+from mvjax._core.errors import UnsupportedError, is_traced
 from mvjax._core.measure import Context, Measure
 from mvjax._noise.brownian import brownian
 from mvjax._noise.field import Instant, NoiseField
@@ -144,3 +144,8 @@ class Step:
 def watched(sources: Any, x: Any) -> Any:
     """What single paths have no derivative for. With a state-dependent rate, that is all."""
     return [(s._count_parameters, x if s._state_dependent else None) for s in sources]
+
+
+def needs_score(sources: Any) -> bool:
+    """Whether a derivative could change which jumps happen, so that paths need their likelihood."""
+    return is_traced(watched(sources, None)) or any(s._state_dependent for s in sources)

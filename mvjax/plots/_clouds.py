@@ -58,7 +58,7 @@ def density2d(
     """The smoothed density of two coordinates: filled contours, or a surface on 3-D axes.
 
     Args:
-        cloud: `(N, d)` particles, or a `Solution` for its final ones.
+        cloud: `(N, d)` particles, or a `Solution` for the last that it saved.
         limits: `((low, high), (low, high))`. The default fits the cloud.
         vmax: The density at the top of the colour scale, to share it between plots.
     """
