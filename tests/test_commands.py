@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from support import KEY, moments
 
 import mvjax as mv
 from mvjax._cli import main
@@ -51,6 +52,19 @@ def test_run_and_distance(mvjax, tmp_path):
     assert "--overwrite" in mvjax("run mine.py:Mine", status=1)
     np.savetxt("b.csv", mv.load(facts["result"]).final + 0.5)
     assert mvjax(f"distance {facts['result']} b.csv --json")["distance"] == pytest.approx(0.5)
+
+
+def test_distance_refuses_a_time_whose_particles_were_not_kept(mvjax):
+    options = {"t1": 1, "dt": 0.5, "save_at": [0.5, 1], "observe": moments, "key": KEY}
+    mv.save("a.nc", mv.solve(mv.Model(), [0.0, 1.0], **options))
+    assert "has the times [1.0]" in mvjax("distance a.nc a.nc --at 0.5", status=1)
+    assert mvjax("distance a.nc a.nc --at 1 --json")["distance"] == 0
+
+
+def test_a_tables_advice_names_the_flag(mvjax, tmp_path):
+    (tmp_path / "a.csv").write_text("date,x\n2020-01-01,1\n")
+    for line in ("distance a.csv a.csv", "fit kuramoto a.csv --params sigma"):
+        assert "Pass --time-unit," in mvjax(line, status=1)
 
 
 def test_check(mvjax):

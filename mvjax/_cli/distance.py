@@ -55,9 +55,10 @@ def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.nd
         run = load(path)
         if run.settings.replicas is not None:
             raise ValueError(f"{path} holds replicas. Choose one in Python, with mv.load.")
-        if at is None or run.xs is None:
+        if at is None:
             return np.asarray(run.final), 0
-        return np.asarray(run.xs[_find(path, np.asarray(run.ts), at)]), 0
+        ts, xs = ([run.settings.t1], [run.final]) if run.xs is None else (run.ts, run.xs)
+        return np.asarray(xs[_find(path, np.asarray(ts), at)]), 0
     data = load_table(path, **reading)
     if isinstance(data, Stationary):
         return data.sample, data.missing
