@@ -10,7 +10,7 @@ from scipy import special, stats
 from support import KEY, Levy
 
 import mvjax as mv
-from mvjax._core.gaussian import tail_quantile
+from mvjax._laws.gaussian import tail_quantile
 from mvjax._noise.bits import Counter, Stream, threefry, two_sided_uniform
 from mvjax._noise.draws import BROWNIAN_ROUNDS, normal
 

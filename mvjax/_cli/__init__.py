@@ -1,4 +1,8 @@
-"""The `mvjax` command."""
+"""The `mvjax` command, with one file for each subcommand.
+
+A command reads its arguments, calls the library and prints. An error is one line on standard
+error. No file is replaced without `--overwrite`.
+"""
 
 import sys
 import warnings

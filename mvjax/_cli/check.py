@@ -5,10 +5,10 @@ from typing import Annotated
 import jax
 from typer import Option
 
-from mvjax._analysis.assumptions import check_assumptions
 from mvjax._cli.loading import load_model
 from mvjax._cli.options import Json, ModelName, Seed, Settings
 from mvjax._cli.output import report
+from mvjax._theorems.assumptions import check_assumptions
 
 
 def check(

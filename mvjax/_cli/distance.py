@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from typer import Argument, Option
 
-from mvjax._analysis.wasserstein import sampling_floor, wasserstein
 from mvjax._cli import options
 from mvjax._cli.loading import load_table
 from mvjax._cli.output import report
+from mvjax._distances.floor import sampling_floor
+from mvjax._distances.wasserstein import wasserstein
 from mvjax._fitting.data import Stationary, Tracks
-from mvjax._io.results import load
+from mvjax._storage.results import load
 
 File = Annotated[Path, Argument(help="A table, or the result.nc of a run.")]
 

@@ -6,10 +6,10 @@ from typing import Annotated
 import jax
 from typer import Option
 
-from mvjax._analysis.invariant import invariant_measure
 from mvjax._cli.loading import load_model, load_start
 from mvjax._cli.options import Json, ModelName, Overwrite, Seed, Settings, Start
 from mvjax._cli.output import interactive, report, reserve, write_plot
+from mvjax._invariant.invariant import invariant_measure
 
 
 def invariant(

@@ -8,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from mvjax import models
+from mvjax._base.checks import check_real
 from mvjax._cli.failures import USER_FILES
-from mvjax._core import laws
-from mvjax._core.approximations import ParticleMesh, RandomBatch
-from mvjax._core.errors import check_real
-from mvjax._core.model import Model
 from mvjax._fitting.data import Data
-from mvjax._io.headers import plain
-from mvjax._io.tables import read_table
+from mvjax._laws.continuous import Exponential, Laplace, Normal, Uniform
+from mvjax._laws.discrete import Discrete, PointMass
+from mvjax._laws.interface import is_law
+from mvjax._measure.particle_mesh import ParticleMesh
+from mvjax._measure.random_batch import RandomBatch
+from mvjax._model.model import Model
+from mvjax._tables.headers import plain
+from mvjax._tables.tables import read_table
 
-_LAWS = (laws.Normal, laws.Uniform, laws.Laplace, laws.Exponential, laws.PointMass, laws.Discrete)
+_LAWS = (Normal, Uniform, Laplace, Exponential, PointMass, Discrete)
 _CALLABLE: dict[str, Any] = {kind.__name__: kind for kind in (*_LAWS, ParticleMesh, RandomBatch)}
 
 
@@ -41,7 +44,7 @@ def load_start(model: Model, text: str | None) -> Any:
     if text is None:
         return model.initial_law()
     value = parse(text, "--x0")
-    return value if laws.is_law(value) else laws.PointMass(value)
+    return value if is_law(value) else PointMass(value)
 
 
 def load_table(path: Path, **options: Any) -> Data:

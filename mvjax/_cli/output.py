@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mvjax._io.atomic import atomically, refuse_to_overwrite
+from mvjax._storage.atomic import atomically, refuse_to_overwrite
 
 
 def interactive() -> bool:

@@ -9,9 +9,9 @@ from typer import Option
 
 from mvjax._cli.options import Json, Overwrite, Seed
 from mvjax._cli.output import interactive, reserve, to_json, write_figure
-from mvjax._io.atomic import atomically
-from mvjax._io.versions import library_versions
 from mvjax._paper import run_paper
+from mvjax._storage.atomic import atomically
+from mvjax._storage.versions import library_versions
 
 FORMAT_VERSION = 1
 

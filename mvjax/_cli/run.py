@@ -12,16 +12,16 @@ import numpy as np
 from typer import Argument, Option
 
 from mvjax import models
+from mvjax._base.checks import check_count
 from mvjax._cli.loading import load_model, load_start
 from mvjax._cli.options import Json, Overwrite, Seed, Settings, Start, step
 from mvjax._cli.output import interactive, report, reserve, write_plot
-from mvjax._core.errors import check_count
-from mvjax._engine.layout import device_mesh
+from mvjax._engine.meshes import device_mesh
 from mvjax._engine.solve import solve
-from mvjax._io.checkpoints import Checkpoint
-from mvjax._io.headers import plain
-from mvjax._io.results import import_storage, save
-from mvjax._schemes.base import Scheme
+from mvjax._schemes.scheme import Scheme
+from mvjax._storage.checkpoints import Checkpoint
+from mvjax._storage.results import import_storage, save
+from mvjax._tables.headers import plain
 
 
 def run(

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mvjax._core.progress import progress_bar
+from mvjax._base.progress import progress_bar
 from mvjax._engine.grid import Grid, Place
 from mvjax._engine.kernels import Observer, Problem, advance, extend, look, verdict
 from mvjax._engine.layout import State

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from mvjax._core.errors import DerivativeError, SimulationError
+from mvjax._base.errors import DerivativeError, SimulationError
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
-from mvjax._schemes.base import Fault
+from mvjax._schemes.cloud import Fault
 
 _FAULTS = {
     Fault.PARAMETER: ValueError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mvjax._core.errors import check_positive, check_real, is_traced
+from mvjax._base.checks import check_positive, check_real, is_traced
 
 
 class Place(NamedTuple):

@@ -1,20 +1,18 @@
 """Check what `solve` was given, and work out the run's layout."""
 
-import math
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mvjax._core.dynamics import draw_shape
-from mvjax._core.errors import check_count, is_traced
-from mvjax._core.laws import is_law
-from mvjax._core.levy import LevyMeasure
+from mvjax._base.checks import check_count, is_traced
 from mvjax._engine.layout import Layout
+from mvjax._engine.meshes import axes_of, mesh_axes
 from mvjax._engine.solution import Solution
+from mvjax._laws.interface import draw_shape, is_law
+from mvjax._laws.levy import Source
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
 
 
@@ -75,7 +73,7 @@ def plan_layout(
             "solve lays out its own arrays, so it cannot run inside jax.set_mesh with explicit "
             "axes. Call it outside: it follows x0's sharding, or mesh=."
         )
-    axes = _mesh_axes(mesh, replicas) if mesh is not None else _axes_of(x0, lead, replicas)
+    axes = mesh_axes(mesh, replicas) if mesh is not None else axes_of(x0, lead, replicas)
     if axes and isinstance(x0, jax.core.Tracer) and jax.typeof(x0).sharding.mesh.explicit_axes:
         x0 = jax.sharding.reshard(x0, NamedSharding(axes[0], PartitionSpec()))
     layout = Layout(shape[0], shape[1:], np.dtype(dtype), replicas, batch, *axes)
@@ -84,80 +82,12 @@ def plan_layout(
     return x0, layout
 
 
-def _automatic(mesh: Any) -> Any:
-    if isinstance(mesh, Mesh):
-        return Mesh(mesh.devices, mesh.axis_names)
-    return mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
-
-
-def _mesh_axes(mesh: Any, replicas: int | None) -> tuple[Any, ...]:
-    groups = mesh.shape.get("replicas", 1)
-    if groups > 1 and replicas is None:
-        raise ValueError("The mesh spreads replicas, but the run has none. Pass replicas= too.")
-    others = tuple(name for name in mesh.axis_names if name != "replicas")
-    particles = others[0] if len(others) == 1 else others or None
-    return _automatic(mesh), particles, "replicas" if groups > 1 else None
-
-
-def _axes_of(x0: Any, lead: int, replicas: int | None) -> tuple[Any, ...]:
-    if isinstance(x0, jax.core.Tracer) and (known := x0.to_concrete_value()) is not None:
-        x0 = known
-    hidden = isinstance(x0, jax.core.Tracer)
-    sharding = jax.typeof(x0).sharding if hidden else getattr(x0, "sharding", None)
-    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
-        return ()
-    if hidden and sharding.mesh.manual_axes:  # The caller's own shard_map has split the work.
-        return ()
-    spec = (*sharding.spec, None, None)
-    if any(axis is not None for axis in spec[lead + 1 :]):
-        raise ValueError("x0 is sharded along its coordinates. Shard it along the particles alone.")
-    # jit hides how an automatic mesh is used, and a result with an uneven N was gathered.
-    if not any(spec) and (hidden or "particles" in sharding.mesh.axis_names):
-        mesh, particles, groups = _mesh_axes(sharding.mesh, 1)
-        return mesh, particles, groups if replicas else None
-    return _automatic(sharding.mesh), spec[lead], spec[0] if lead else None
-
-
-def check_jump_rate(sources: tuple[LevyMeasure, ...], dt: float) -> None:
+def check_jump_rate(sources: tuple[Source, ...], dt: float) -> None:
     """Refuse a rate that would take very long and is almost surely a mistake."""
-    rate = sum(source._proposal_rate for source in sources)
+    rate = sum(source.rate for source in sources)
     if not is_traced(rate) and rate * dt > MOST_JUMPS_PER_STEP:
         raise ValueError(
             f"rate × dt = {rate * dt:.4g} is above the limit of {MOST_JUMPS_PER_STEP} jumps for "
             f"each particle and step. Choose dt ≤ {MOST_JUMPS_PER_STEP / rate:.3g}, or treat "
             "jumps this frequent as a diffusion."
         )
-
-
-def _device_memory(layout: Layout) -> float:
-    devices = jax.devices()[: 1 if layout.mesh is None else layout.mesh.size]
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit * len(devices)
-    import psutil
-
-    room = psutil.virtual_memory().total
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        room = min(room, int(text))
-    return room * len({device.process_index for device in devices})
-
-
-def check_memory(layout: Layout, saves: int, saved_bytes: int | None = None) -> None:
-    """Refuse at once a run that cannot fit. `saved_bytes` is for one time, by default all x."""
-    particles = layout.numbers * layout.dtype.itemsize
-    working = 3 * particles
-    output = 2 * saves * (particles if saved_bytes is None else saved_bytes)  # Stacking copies.
-    if working + output < 2**28 or working + output - 2 * particles < (
-        room := _device_memory(layout)
-    ):
-        return
-    size = f"{math.prod(layout.leading) * layout.n:,} particles"
-    if working >= room:
-        raise MemoryError(
-            f"{size} need about {working / 1e9:,.1f} GB of memory, but there is {room / 1e9:.1f} "
-            "GB. Lower n or replicas, or spread the run over more devices with mesh=."
-        )
-    raise MemoryError(
-        f"Saving {size} at {saves:,} times needs about {output / 1e9:,.1f} GB of memory, but "
-        f"there is {room / 1e9:.1f} GB. Shorten save_at, or save statistics with observe=."
-    )

@@ -8,20 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._core.compiling import compiled
-from mvjax._core.dynamics import Dynamics, jump_sources
-from mvjax._core.laws import has_negative_scale, is_law
-from mvjax._core.loops import Checkpointed, while_loop
-from mvjax._core.measure import Measure
-from mvjax._core.model import Model
-from mvjax._core.tangents import is_differentiated
+from mvjax._base.compiling import compiled
+from mvjax._base.loops import Checkpointed, while_loop
+from mvjax._base.tangents import is_differentiated
 from mvjax._engine.layout import Layout, State
+from mvjax._laws.interface import is_law, is_out_of_range
+from mvjax._measure.measure import Measure
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.jumps import jump_sources
+from mvjax._model.model import Model
+from mvjax._model.traits import Traits
 from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.draws import draw
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
 from mvjax._noise.field import Instant, NoiseField
-from mvjax._schemes.base import Cloud, Fault, Scheme, Step
+from mvjax._schemes.cloud import Cloud, Fault
 from mvjax._schemes.jumps import check_rates
+from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.step import Step
 
 Observer = Callable[[Array, Measure], Any]
 
@@ -51,9 +55,9 @@ class Problem(eqx.Module):
 
     def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
         layout = self.layout
-        dynamics = Dynamics(self.model, layout.shape, layout.dtype, layout.n)
+        traits = Traits(Dynamics(self.model, layout.shape, layout.dtype), layout.n)
         dt = jnp.asarray(self.dt, layout.dtype)
-        return lambda field, start, stop: Step(self.scheme, dynamics, field, dt, start, stop)
+        return lambda field, start, stop: Step(self.scheme, traits, field, dt, start, stop)
 
 
 @compiled
@@ -89,12 +93,12 @@ def _fresh(x: Array, leading: tuple[int, ...]) -> State:
 
 def _parameter_faults(problem: Problem, x0: Any) -> Array:
     """The checks on parameters again, for those that were hidden by jit."""
-    faults = Fault.PARAMETER.where(has_negative_scale(x0))
+    faults = Fault.PARAMETER.where(is_out_of_range(x0))
     total = 0.0
     for source in jump_sources(problem.model):
-        rate = source._proposal_rate
+        rate = source.rate
         total += rate
-        faults |= Fault.PARAMETER.where((rate < 0) | has_negative_scale(source._proposal_marks))
+        faults |= Fault.PARAMETER.where((rate < 0) | is_out_of_range(source.marks))
         if problem.scored:
             faults |= Fault.ZERO_RATE.where((rate == 0) & is_differentiated(rate))
     return faults | Fault.PARAMETER.where(~jnp.less_equal(total * problem.dt, MOST_JUMPS_PER_STEP))
@@ -105,7 +109,7 @@ def _take(step: Step, state: State) -> State:
     # A particle that is not finite stays so and shows in the mean, which most models need anyway.
     finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()
     failed_at = jnp.where(finite, failed_at, jnp.minimum(failed_at, step.t))
-    return State(step.scheme._step(step, check_rates(step, cloud)), failed_at)
+    return State(step.scheme.step(step, check_rates(step, cloud)), failed_at)
 
 
 def _agreed(layout: Layout, state: State) -> State:

@@ -12,32 +12,12 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from mvjax._core.errors import check_count
-from mvjax._core.measure import Shard
-from mvjax._schemes.base import Cloud
+from mvjax._measure.shard import Shard
+from mvjax._schemes.cloud import Cloud
 
 # Numbers stepped at once. On a CPU a batch should stay in cache; a GPU wants it large.
 _BATCH_ON_CPU = 2**18
 _BATCH_ELSEWHERE = 2**27
-
-
-def device_mesh(particles: int | None = None, replicas: int = 1) -> Mesh:
-    """A mesh for `solve(mesh=...)`, from the devices of all processes.
-
-    Args:
-        particles: The devices that share one system's particles. The default is all that
-            `replicas` leaves.
-        replicas: The groups of devices that share out the replicas. They never communicate.
-    """
-    devices, replicas = jax.devices(), check_count("replicas", replicas)
-    particles = max(len(devices) // replicas, 1) if particles is None else particles
-    needed = check_count("particles", particles) * replicas
-    if needed > len(devices):
-        raise ValueError(
-            f"This mesh needs {needed} devices, but JAX has {len(devices)}. Ask for fewer. On a "
-            f"CPU, set the environment variable JAX_NUM_CPU_DEVICES={needed} before Python starts."
-        )
-    return Mesh(np.array(devices[:needed]).reshape(replicas, -1), ("replicas", "particles"))
 
 
 class State(NamedTuple):

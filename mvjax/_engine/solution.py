@@ -4,15 +4,13 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from mvjax._core.compiling import is_parameter
-from mvjax._core.drawable import Drawable
-from mvjax._core.measure import NO_PATHWISE_DERIVATIVE
-from mvjax._core.tangents import forbid_derivative
+from mvjax._base.drawable import Drawable
+from mvjax._base.tangents import forbid_derivative
+from mvjax._measure.ensemble import NO_PATHWISE_DERIVATIVE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,25 +26,6 @@ class Settings:
     n: int
     replicas: int | None
     structure: tuple[tuple[str, str], ...] = ()
-
-
-def named_leaves(tree: Any) -> dict[str, Any]:
-    """The leaves of a pytree, by names such as `marks.scale`."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
-
-
-def describe(model: Any) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
-    """A model's parameters, and its other fields as text."""
-    leaves = named_leaves(model)
-    others = {
-        name: getattr(leaf, "__name__", None) or repr(leaf)
-        for name, leaf in leaves.items()
-        if not is_parameter(leaf)
-    }
-    return {k: v for k, v in leaves.items() if k not in others}, tuple(others.items())
 
 
 class Solution(eqx.Module, Drawable):

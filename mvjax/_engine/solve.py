@@ -10,21 +10,24 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from mvjax._core.compiling import at_top_level, with_float_fields
-from mvjax._core.dynamics import jump_sources
-from mvjax._core.errors import raise_if
-from mvjax._core.laws import Discrete
-from mvjax._core.model import Model, check_model
-from mvjax._core.tangents import forbid_derivative, forbid_second_derivative
+from mvjax._base.checks import raise_if
+from mvjax._base.compiling import at_top_level
+from mvjax._base.tangents import forbid_derivative, forbid_second_derivative
 from mvjax._engine.eager import Checkpointer, Run, run_eagerly
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
-from mvjax._engine.inputs import check_jump_rate, check_memory, plan_layout
+from mvjax._engine.inputs import check_jump_rate, plan_layout
 from mvjax._engine.kernels import Observer, Problem, begin, look
-from mvjax._engine.solution import Settings, Solution, describe
+from mvjax._engine.memory import check_memory
+from mvjax._engine.solution import Settings, Solution
 from mvjax._engine.traced import run_traced
+from mvjax._laws.discrete import Discrete
+from mvjax._model.fields import describe, with_float_fields
+from mvjax._model.jumps import jump_sources
+from mvjax._model.likelihood import needs_score, watched
+from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words, root_stream
-from mvjax._schemes.base import Scheme, needs_score, watched
+from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.tamed_euler import TamedEuler
 
 

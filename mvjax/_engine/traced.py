@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._core.compiling import compiled
-from mvjax._core.errors import is_traced
-from mvjax._core.loops import Checkpointed
-from mvjax._core.tangents import forbid_derivative
+from mvjax._base.checks import is_traced
+from mvjax._base.compiling import compiled
+from mvjax._base.loops import Checkpointed
+from mvjax._base.tangents import forbid_derivative
 from mvjax._engine.grid import Grid, Place
 from mvjax._engine.kernels import Observer, Problem, advance, extend, look, verdict
 from mvjax._engine.layout import State
 from mvjax._noise.bits import Counter
 from mvjax._noise.field import Instant
-from mvjax._schemes.base import Fault
+from mvjax._schemes.cloud import Fault
 
 
 def run_traced(

@@ -1,7 +1,6 @@
-"""How simulated particles are set beside clouds of data."""
+"""What the losses need from any kind of data."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,26 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._analysis.probes import accurate_scheme, first_step, sums_over_pairs
-from mvjax._core.model import Model
-from mvjax._fitting.data import Snapshots, Stationary
-from mvjax._fitting.features import basis, spread, whitener
-from mvjax._fitting.marching import Steps, likelihood_weights, march
-from mvjax._schemes.base import Cloud
+from mvjax._fitting.marching import Steps
+from mvjax._model.model import Model
+from mvjax._model.stiffness import first_step
+from mvjax._model.traits import Traits
+from mvjax._schemes.choice import accurate_scheme
 
 Pairs = dict[str, tuple[Array, Array]]
 Draw = tuple[Array, Any]  # A key, and the data or a bootstrap copy of them.
 
-_FEWEST_POINTS = 5
-
 
 def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, jnp.result_type(float)), tree)
-
-
-def columns(points: Any) -> Any:
-    """From `(N[, d])` to `(d, N)`."""
-    return points.reshape(len(points), -1).T
 
 
 class Experiment(abc.ABC):
@@ -40,7 +31,7 @@ class Experiment(abc.ABC):
     def __init__(self, model: Model, points: np.ndarray, n: int | None, size: int) -> None:
         self.shape, self.points = points.shape[1:], points
         self.scheme = accurate_scheme(model, self.shape)
-        pairwise = sums_over_pairs(model, self.shape)
+        pairwise = Traits.of(model, self.shape).sums_over_pairs()
         self.n = n or (1000 if pairwise else int(np.clip(4 * size, 16_000, 200_000)))
 
     def first_step(self, model: Model) -> float:
@@ -60,100 +51,3 @@ class Experiment(abc.ABC):
     @abc.abstractmethod
     def resample(self, rng: np.random.Generator, key: Array) -> Draw:
         """A draw that differs from the original as another experiment's would."""
-
-
-class _OnClouds(Experiment):
-    """Starts from copies of `sample[0]`, and matches the features of `targets`."""
-
-    def _standardise(self, targets: list[np.ndarray]) -> None:
-        if min(map(len, targets)) < _FEWEST_POINTS:
-            raise ValueError(
-                f"A cloud has under {_FEWEST_POINTS} points, too few to fit. Merge nearby times, "
-                "or pass Tracks if you know which particle is which."
-            )
-        self.frames = as_floats(
-            np.array([[columns(x).mean(1), spread(columns(x).T)] for x in targets])
-        )
-        features = [
-            jax.jit(self._features)(columns(x), f)
-            for x, f in zip(targets, self.frames, strict=True)
-        ]
-        self.weights = as_floats(np.array([whitener(f) * np.sqrt(f.shape[1]) for f in features]))
-
-    @staticmethod
-    def _features(x: Array, frame: Array) -> Array:
-        return basis((x - frame[0, :, None]) / frame[1, :, None])
-
-    def _mean_features(self, cloud: Cloud, frame: Array) -> Array:
-        features = self._features(jnp.atleast_2d(cloud.x), frame)
-        mean = features.mean(axis=1)
-        if cloud.score is None:
-            return mean
-        centred = jax.lax.stop_gradient(features - mean[:, None])
-        return mean + (centred * (likelihood_weights(cloud) - 1)).mean(axis=1)
-
-    def _run(
-        self, model: Model, steps: Steps, draw: Draw, keep: Callable[..., Any], data: Any
-    ) -> Any:
-        start = draw[1][0]
-        x0 = jnp.tile(start.T, self.copies(len(start))).T[: 2 * self.n]
-
-        def visit(cloud: Cloud, item: Any) -> tuple[Cloud, Any]:
-            return cloud, keep(cloud, item)
-
-        return march(model, self.scheme, x0, self.ts, steps, draw[0], visit, data)
-
-    def _gaps(self, simulated: Array, targets: list[Array]) -> Array:
-        frames = zip(targets, self.frames, strict=True)
-        observed = jnp.stack([self._features(columns(x), f).mean(axis=1) for x, f in frames])
-        return (self.weights * (simulated - observed)[:, None]).sum(axis=-1).ravel()
-
-    def _shuffled(self, clouds: list[np.ndarray]) -> list[np.ndarray]:
-        """A simulation that is smaller than the first cloud starts from its first points."""
-        return as_floats([np.random.default_rng(0).permutation(x) for x in clouds])
-
-    def resample(self, rng: np.random.Generator, key: Array) -> Draw:
-        clouds = [x[rng.integers(len(x), size=len(x))] for x in self.sample]
-        return jax.random.fold_in(key, rng.integers(2**31)), clouds
-
-
-class OnSnapshots(_OnClouds):
-    def __init__(self, model: Model, data: Snapshots, n: int | None) -> None:
-        if len(data.ts) < 2:
-            raise ValueError(
-                "One snapshot shows no motion. Add later ones, or if it is a sample of the "
-                "stationary law, pass mv.Stationary(sample)."
-            )
-        super().__init__(model, np.concatenate(data.clouds), n, max(map(len, data.clouds)))
-        self.ts, self.sample = data.ts, self._shuffled(data.clouds)
-        self._standardise(data.clouds[1:])
-
-    def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
-        simulated = self._run(model, steps, draw, self._mean_features, self.frames)
-        return self._gaps(simulated, draw[1][1:])
-
-    def pairs(self, model: Model, steps: Steps, draw: Draw) -> Pairs:
-        xs = self._run(model, steps, draw, lambda cloud, _: cloud.x.T, None)
-        return {f"t = {t:.10g}": (xs[k], draw[1][k + 1]) for k, t in enumerate(self.ts[1:])}
-
-
-class OnStationary(_OnClouds):
-    """Runs on from the sample until it is forgotten, and averages over the second half."""
-
-    _LOOKS = 8
-    _STEPS_PER_LOOK = 8
-
-    def __init__(self, model: Model, data: Stationary, n: int | None) -> None:
-        super().__init__(model, data.sample, n, len(data.sample))
-        look = self._STEPS_PER_LOOK * first_step(model, as_floats(data.sample))
-        self.ts, self.sample = look * np.arange(self._LOOKS + 1), self._shuffled(data.clouds)
-        self._standardise(data.clouds)
-
-    def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
-        frames = np.repeat(self.frames, self._LOOKS, axis=0)
-        simulated = self._run(model, steps, draw, self._mean_features, frames)
-        return self._gaps(simulated[self._LOOKS // 2 :].mean(axis=0, keepdims=True), draw[1])
-
-    def pairs(self, model: Model, steps: Steps, draw: Draw) -> Pairs:
-        xs = self._run(model, steps, draw, lambda cloud, _: cloud.x.T, None)
-        return {"stationary": (xs[-1], draw[1][0])}

@@ -8,20 +8,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from mvjax._analysis.probes import weak_order
-from mvjax._core.compiling import compiled, with_float_fields
-from mvjax._core.errors import SimulationError, check_count
-from mvjax._core.model import Model, check_model
-from mvjax._core.progress import progress_bar
+from mvjax._base.checks import check_count
+from mvjax._base.compiling import compiled
+from mvjax._base.errors import SimulationError
+from mvjax._base.progress import progress_bar
 from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
-from mvjax._fitting.experiments import Experiment, OnSnapshots, OnStationary, as_floats
+from mvjax._fitting.experiments import Experiment, as_floats
 from mvjax._fitting.marching import MOST_STEPS, Steps
+from mvjax._fitting.matching import OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.parameters import Bounds, Parameters
 from mvjax._fitting.result import Fit
 from mvjax._fitting.tracking import OnTracks
 from mvjax._fitting.uncertainty import Uncertainty, assess
+from mvjax._model.fields import with_float_fields
+from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words
+from mvjax._schemes.choice import weak_order
 
 _TOLERATED = 0.5  # Standard errors.
 _REFINEMENTS = 5

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._core.dynamics import jump_sources
-from mvjax._core.loops import Checkpointed
-from mvjax._core.model import Model
+from mvjax._base.loops import Checkpointed
 from mvjax._engine.kernels import Problem, advance, begin, verdict
 from mvjax._engine.layout import Layout
+from mvjax._model.jumps import jump_sources
+from mvjax._model.likelihood import needs_score
+from mvjax._model.model import Model
 from mvjax._noise.bits import Counter, Purpose, key_words, root_stream
-from mvjax._schemes.base import Cloud, Scheme, needs_score
+from mvjax._schemes.cloud import Cloud
+from mvjax._schemes.scheme import Scheme
 
 MOST_STEPS = 2**12  # Between two observations.
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._core.compiling import compiled
-from mvjax._core.dynamics import jump_sources
-from mvjax._core.tangents import forbid_derivative
+from mvjax._base.compiling import compiled
+from mvjax._base.tangents import forbid_derivative
 from mvjax._fitting.experiments import Draw, Experiment, as_floats
 from mvjax._fitting.marching import Steps
 from mvjax._fitting.parameters import Parameters
-from mvjax._schemes.base import watched
+from mvjax._model.jumps import jump_sources
+from mvjax._model.likelihood import watched
 
 Loss = Callable[[Array, Array], Array]
 

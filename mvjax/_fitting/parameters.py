@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mvjax._core.compiling import is_parameter
-from mvjax._core.model import Model
-from mvjax._engine.solution import named_leaves
+from mvjax._base.trees import is_parameter, named_leaves
+from mvjax._model.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mvjax._core.drawable import Drawable
-from mvjax._core.model import Model
+from mvjax._base.drawable import Drawable
+from mvjax._model.model import Model
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

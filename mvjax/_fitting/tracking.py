@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._core.model import Model
 from mvjax._fitting.data import Tracks
 from mvjax._fitting.experiments import Draw, Experiment, Pairs, as_floats
 from mvjax._fitting.features import basis, spread, whitener
 from mvjax._fitting.marching import Steps, likelihood_weights, march
-from mvjax._schemes.base import Cloud
+from mvjax._model.model import Model
+from mvjax._schemes.cloud import Cloud
 
 _MOST_TIMES = 512
 _ENOUGH_TRACKS = 50  # To resample whole tracks and not single transitions.

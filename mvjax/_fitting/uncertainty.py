@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvjax._core.errors import ConvergenceError
+from mvjax._base.errors import ConvergenceError
 from mvjax._fitting.objectives import Objective, informative
 from mvjax._noise.bits import key_words
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._core.laws import BuiltInLaw, Normal
+from mvjax._laws.gaussian import normal_quantile
+from mvjax._laws.interface import inversion
 from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
 
 # Brownian increments are nearly all of the draws, so they get Threefry's shorter published
 # form. It takes a quarter off the step. tests/test_bits.py checks its vectors and its mixing.
 BROWNIAN_ROUNDS = 13
-_STANDARD_NORMAL = Normal(0.0, 1.0)
 
 
 def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
@@ -26,16 +26,16 @@ def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Str
 def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
     """Standard normals."""
     bits = stream.bits(particles, step, BROWNIAN_ROUNDS)
-    return _STANDARD_NORMAL._standard(*two_sided_uniform(bits, dtype))
+    return normal_quantile(*two_sided_uniform(bits, dtype))
 
 
 def draw(
     law: Any, stream: Stream, purpose: Purpose, particles: Counter, step: Counter, dtype: Any
 ) -> Array:
     """One draw for each particle."""
-    if isinstance(law, BuiltInLaw):
-        bits = coordinates(stream, purpose, law._uniforms).bits(particles, step)
-        values = jax.vmap(law._invert, in_axes=-1, out_axes=-1)(*two_sided_uniform(bits, dtype))
+    if direct := inversion(law):
+        bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step)
+        values = jax.vmap(direct.invert, in_axes=-1, out_axes=-1)(*two_sided_uniform(bits, dtype))
         return values.astype(dtype)
     words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._core.loops import FromStart, any_in_batch, while_loop
+from mvjax._base.loops import FromStart, any_in_batch, while_loop
 from mvjax._noise.bits import Counter, Purpose, uniform, word
 from mvjax._noise.field import Instant, NoiseField
 

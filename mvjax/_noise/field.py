@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._core.measure import Shard
+from mvjax._measure.shard import Shard
 from mvjax._noise.bits import Counter, Purpose, Stream, word
 
 

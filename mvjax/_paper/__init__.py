@@ -1,11 +1,15 @@
-"""The experiments of Sun, Zhang and Song, one file each."""
+"""The experiments of Sun, Zhang and Song, one file each.
+
+An experiment is a function of a key. It returns the paper's claims beside what was measured, and a
+way to draw its figure. It writes nothing.
+"""
 
 from collections.abc import Callable
 
 import jax
 
-from mvjax._core.progress import progress_bar
-from mvjax._core.threads import side_by_side
+from mvjax._base.progress import progress_bar
+from mvjax._base.threads import side_by_side
 from mvjax._paper import forgetting, plane, rates, reference
 from mvjax._paper.common import Claim, Outcome
 from mvjax.models import Example1, Example2

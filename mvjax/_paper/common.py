@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from mvjax._analysis.replication import mean_and_error
-from mvjax._analysis.wasserstein import sampling_floor, wasserstein
-from mvjax._core.laws import Laplace, Normal, Uniform
-from mvjax._core.model import Model
+from mvjax._distances.floor import sampling_floor
+from mvjax._distances.wasserstein import wasserstein
 from mvjax._engine.solve import solve
+from mvjax._laws.continuous import Laplace, Normal, Uniform
+from mvjax._model.model import Model
+from mvjax._studies.statistics import mean_and_error
 
 STEP, REFERENCE_STEP, END = 2**-8, 2**-12, 10.0
 STEP_LABELS = ("$Δ = 2^{-8}$", "$Δ = 2^{-12}$")

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from mvjax import plots
-from mvjax._core.model import Model
+from mvjax._model.model import Model
 from mvjax._paper.common import Outcome, from_each_start, same_law, stationary_variance
 
 TIMES = (0.0, 0.1, 5.0, 10.0)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from mvjax import plots
-from mvjax._analysis.convergence import Convergence, chaos_error, strong_error
 from mvjax._paper.common import Claim, Outcome
+from mvjax._studies.convergence import Convergence, chaos_error, strong_error
 from mvjax.models import Example2
 
 STEP_RATE = 2 / (2 + 0.99)  # The paper's bound, at its δ.

@@ -5,10 +5,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._core.dynamics import noise_term
-from mvjax._core.measure import Measure, lift
-from mvjax._schemes.base import Cloud, Scheme, Step
+from mvjax._measure.lifting import lift
+from mvjax._measure.measure import Measure
+from mvjax._model.dynamics import noise_term
+from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.jumps import add_jumps
+from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.step import Step
 
 
 class Euler(Scheme):
@@ -19,12 +22,12 @@ class Euler(Scheme):
 
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 1.0
-    _takes_random_batches: ClassVar[bool] = True
+    takes_random_batches: ClassVar[bool] = True
 
-    def _tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
         return drift
 
-    def _step(self, step: Step, cloud: Cloud) -> Cloud:
+    def step(self, step: Step, cloud: Cloud) -> Cloud:
         dynamics, t, mu = step.dynamics, step.t, step.measure(cloud)
         dw = step.dw() if dynamics.has_diffusion else None
         common_dw = step.dw(common=True) if dynamics.has_common_noise else None

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._core.laws import Discrete
-from mvjax._core.levy import HEADROOM
-from mvjax._core.measure import Measure, lift
-from mvjax._core.tangents import tangent_only
+from mvjax._base.tangents import tangent_only
+from mvjax._laws.interface import log_mass
+from mvjax._laws.levy import HEADROOM
+from mvjax._measure.lifting import lift
+from mvjax._measure.measure import Measure
 from mvjax._noise.bits import Purpose, uniform
 from mvjax._noise.draws import draw
 from mvjax._noise.events import Events, fold_events
-from mvjax._schemes.base import Cloud, Fault, Step
+from mvjax._schemes.cloud import Cloud, Fault
+from mvjax._schemes.step import Step
 
 T = TypeVar("T")
 
@@ -40,15 +42,14 @@ def put(array: Array, events: Events, values: Array) -> Array:
 
 def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
     """The jumps of particles at `x`, one for each event."""
-    dynamics, stream, dtype = step.dynamics, step.field.stream, step.field.dtype
-    sources = dynamics.sources
+    sources, stream, dtype = step.sources, step.field.stream, step.field.dtype
     marks = [
-        draw(s._proposal_marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
+        draw(s.marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
         for k, s in enumerate(sources)
     ]
     choice = stream.split(Purpose.CHOICE).bits(events.name, events.cell)
     which, keep = (uniform(bits, dtype) for bits in choice)
-    rates = jnp.cumsum(lax.stop_gradient(jnp.array([s._proposal_rate for s in sources], dtype)))
+    rates = jnp.cumsum(lax.stop_gradient(jnp.array([s.rate for s in sources], dtype)))
 
     def one(mu: Measure, t: Array, x: Array, marks: list[Array], which: Array, keep: Array) -> Kick:
         kick = _kick(step, 0, t, x, mu, marks[0], keep)
@@ -63,18 +64,17 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
 
 
 def _kick(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
-    source = step.dynamics.sources[k]
-    size = step.dynamics.jump(k, t, x, mu, z)
-    marks = source._proposal_marks
-    score = marks._log_mass(z) if isinstance(marks, Discrete) else 0
-    if not source._thinned:
-        rate = source._proposal_rate
+    source = step.sources[k]
+    size = step.dynamics.jumps.size(k, t, x, mu, z)
+    score = log_mass(source.marks, z)
+    if not source.thinned:
+        rate = source.rate
         score += jnp.log(jnp.where(rate > 0, rate, 1))
         return Kick(size, jnp.asarray(score, x.dtype), jnp.zeros((), bool))
-    chance = source._acceptance(t, x, mu, z)
+    chance = source.acceptance(t, x, mu, z)
     kept = keep < chance
     score = jnp.where(kept, score, 0) + jnp.log(jnp.where(kept, chance, 1 - chance))
-    wrong = _out_of_bounds(chance) & source._state_dependent
+    wrong = _out_of_bounds(chance) & source.state_dependent
     return Kick(jnp.where(kept, size, 0), score.astype(x.dtype), wrong)
 
 
@@ -88,17 +88,17 @@ def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
         score = cloud.score.at[events.particle].add(
             tangent_only(kick.score), mode="drop", wrap_negative_indices=False
         )
-        cloud = cloud._replace(score=score)
-    if any(source._state_dependent for source in step.dynamics.sources):
+        cloud = cloud.scored(score)
+    if any(source.state_dependent for source in step.sources):
         cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
     return cloud
 
 
 def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool) -> T:
     """`fold_events` over this step, at the model's total rate."""
-    if not step.dynamics.sources:
+    if not step.sources:
         return state
-    rate: Any = sum(source._proposal_rate for source in step.dynamics.sources)
+    rate: Any = sum(source.rate for source in step.sources)
     return fold_events(step.field, rate, step.start, step.stop, apply, state, in_turn=in_turn)
 
 
@@ -117,11 +117,11 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
 
 def check_rates(step: Step, cloud: Cloud) -> Cloud:
     """Flag a rate that is out of bounds for any particle, whether it jumps or not."""
-    for source in step.dynamics.sources:
-        if source._state_dependent:
+    for source in step.sources:
+        if source.state_dependent:
 
             def chance(mu: Measure, x: Array, source: Any = source) -> Array:
-                return source._acceptance(step.t, x, mu, None)
+                return source.acceptance(step.t, x, mu, None)
 
             chances = lift(chance, step.measure(cloud), cloud.x)
             undefined = jnp.isnan(chances) & jnp.isfinite(cloud.x).all()
@@ -131,8 +131,8 @@ def check_rates(step: Step, cloud: Cloud) -> Cloud:
 
 def note_waiting(step: Step, cloud: Cloud) -> Cloud:
     """Add the likelihood of the time spent waiting for jumps at a constant rate."""
-    rates = [s._proposal_rate for s in step.dynamics.sources if not s._thinned]
+    rates = [s.rate for s in step.sources if not s.thinned]
     if cloud.score is None or not rates:
         return cloud
     waiting = jnp.asarray(sum(rates) * step.h, cloud.x.dtype)
-    return cloud._replace(score=cloud.score - tangent_only(waiting))
+    return cloud.scored(cloud.score - tangent_only(waiting))

@@ -17,5 +17,5 @@ class TamedEuler(Euler):
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 0.5
 
-    def _tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
         return divided(drift, x, growth, dt)

@@ -5,12 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._core.dynamics import noise_term
-from mvjax._core.measure import Measure, lift
+from mvjax._measure.lifting import lift
+from mvjax._measure.measure import Measure
+from mvjax._model.dynamics import noise_term
 from mvjax._noise.events import Events
-from mvjax._schemes.base import Cloud, Fault, Scheme, Step
+from mvjax._schemes.cloud import Cloud, Fault
 from mvjax._schemes.ito import fails_to_commute, milstein_term
 from mvjax._schemes.jumps import fold, kicks, note, note_waiting, put, take
+from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.step import Step
 from mvjax._schemes.taming import capped
 
 
@@ -34,13 +37,13 @@ class TamedMilstein(Scheme):
     strong_order: ClassVar[float] = 1.0
     weak_order: ClassVar[float] = 1.0
 
-    def _tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
         return capped(drift, x, growth, dt)
 
-    def _step(self, step: Step, cloud: Cloud) -> Cloud:
+    def step(self, step: Step, cloud: Cloud) -> Cloud:
         step.refuse_common_noise()
         dynamics, mu, dw = step.dynamics, step.measure(cloud), step.dw()
-        varies = dynamics.diffusion_depends_on_x()
+        varies = step.traits.diffusion_depends_on_x()
         if varies and dw[..., 0].size > 1:
 
             def check(mu: Measure, x: Array) -> Array:

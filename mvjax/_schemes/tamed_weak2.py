@@ -6,12 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._core.dynamics import noise_term
-from mvjax._core.measure import Measure, lift
+from mvjax._measure.lifting import lift
+from mvjax._measure.measure import Measure
+from mvjax._model.dynamics import noise_term
 from mvjax._noise.brownian import area_signs
-from mvjax._schemes.base import Cloud, Scheme, Step
+from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.ito import curvature_term, milstein_term
 from mvjax._schemes.jumps import add_jumps
+from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.step import Step
 from mvjax._schemes.taming import capped
 
 
@@ -26,10 +29,10 @@ class TamedWeak2(Scheme):
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 2.0
 
-    def _tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
         return capped(drift, x, growth, dt / 2)
 
-    def _step(self, step: Step, cloud: Cloud) -> Cloud:
+    def step(self, step: Step, cloud: Cloud) -> Cloud:
         step.refuse_common_noise()
         first, second = step.halves()
         half = step.h / 2
@@ -38,7 +41,7 @@ class TamedWeak2(Scheme):
 
         cloud = _drift(step, cloud, step.t, half)
         mu = step.measure(cloud)
-        if step.dynamics.noise_depends_on_law():
+        if step.traits.noise_depends_on_law():
             mu = _law_halfway(first, cloud, middle, mu, dw)
         cloud = add_jumps(first, cloud, middle, mu, at=None)
         if dw is not None:
@@ -72,7 +75,7 @@ def _law_halfway(first: Step, cloud: Cloud, t: Array, mu: Measure, dw: Array | N
 def _diffuse(step: Step, cloud: Cloud, t: Array, mu: Measure, dw: Array) -> Cloud:
     """The simplified order 2 weak Taylor step for dx = g dB."""
     m = dw[..., 0].size
-    varies = step.dynamics.diffusion_depends_on_x()
+    varies = step.traits.diffusion_depends_on_x()
     signs = area_signs(step.field, m) if varies and m > 1 else None
     antisymmetric = (np.tri(m, k=-1).T - np.tri(m, k=-1)).astype(dw.dtype)
 

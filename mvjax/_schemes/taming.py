@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._core.errors import is_traced
-from mvjax._core.sums import squared_norm
+from mvjax._base.checks import is_traced
+from mvjax._base.sums import squared_norm
 
 
 def divided(drift: Array, x: Array, growth: Any, dt: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Built-in models, each with its equation, its source and its known answers."""
+"""Built-in models, each with its equation, its source and its known answers.
+
+They are written as users write theirs. The engine gives them no special treatment.
+"""
 
 from mvjax.models.burgers import Burgers
 from mvjax.models.cucker_smale import CuckerSmale

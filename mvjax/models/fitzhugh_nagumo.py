@@ -5,9 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._core.laws import Law, Normal
-from mvjax._core.measure import Measure
-from mvjax._core.model import Model
+from mvjax._laws.continuous import Normal
+from mvjax._laws.law import Law
+from mvjax._measure.measure import Measure
+from mvjax._model.model import Model
 
 
 class FitzHughNagumo(Model):

@@ -2,8 +2,9 @@
 
 from jax import Array
 
-from mvjax._core.measure import Approximation, Measure
-from mvjax._core.model import Model
+from mvjax._measure.approximation import Approximation
+from mvjax._measure.measure import Measure
+from mvjax._model.model import Model
 
 
 class GranularMedia(Model):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._core.measure import Measure
-from mvjax._core.model import Model
+from mvjax._measure.measure import Measure
+from mvjax._model.model import Model
 
 
 class Kuramoto(Model):

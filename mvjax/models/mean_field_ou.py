@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from mvjax._core.laws import Normal
-from mvjax._core.levy import CompoundPoisson
-from mvjax._core.measure import Measure
-from mvjax._core.model import Model
+from mvjax._laws.compound_poisson import CompoundPoisson
+from mvjax._laws.continuous import Normal
+from mvjax._measure.measure import Measure
+from mvjax._model.model import Model
 
 
 class MeanFieldOU(Model):

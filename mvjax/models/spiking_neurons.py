@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._core.laws import Law, PointMass, Uniform
-from mvjax._core.levy import CompoundPoisson
-from mvjax._core.measure import Measure
-from mvjax._core.model import Model
+from mvjax._laws.compound_poisson import CompoundPoisson
+from mvjax._laws.continuous import Uniform
+from mvjax._laws.discrete import PointMass
+from mvjax._laws.law import Law
+from mvjax._measure.measure import Measure
+from mvjax._model.model import Model
 
 
 class SpikingNeurons(Model):

@@ -1,4 +1,7 @@
-"""Plots. Each takes `ax=`, or makes new axes, and returns the Axes."""
+"""Plots: results in, Axes out.
+
+Each takes `ax=`, or makes new axes, and returns the Axes. None shows or saves a figure.
+"""
 
 from mvjax.plots._clouds import densities, density2d, ecdfs, paths
 from mvjax.plots._results import fit, invariant_measure

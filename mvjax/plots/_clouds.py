@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mvjax._analysis.clouds import as_cloud
-from mvjax._core.drawable import draw
-from mvjax._engine.solution import Solution, named_leaves
+from mvjax._base.drawable import draw
+from mvjax._base.trees import named_leaves
+from mvjax._distances.clouds import as_cloud
+from mvjax._engine.solution import Solution
 from mvjax._fitting.data import Snapshots
 from mvjax.plots._smoothing import extent, smooth_density
 from mvjax.plots._style import axes, colour, legend, line

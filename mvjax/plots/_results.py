@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mvjax._analysis.invariant import InvariantMeasure
-from mvjax._core.drawable import draw
+from mvjax._base.drawable import draw
 from mvjax._fitting.result import Fit
+from mvjax._invariant.invariant import InvariantMeasure
 from mvjax.plots._clouds import densities, density2d
 from mvjax.plots._smoothing import extent, smooth_density
 from mvjax.plots._style import axes, colour, legend

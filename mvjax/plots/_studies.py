@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mvjax._analysis.convergence import Convergence
-from mvjax._analysis.ergodicity import Ergodicity
-from mvjax._analysis.evolution import Evolution
-from mvjax._core.drawable import draw
+from mvjax._base.drawable import draw
+from mvjax._studies.convergence import Convergence
+from mvjax._studies.ergodicity import Ergodicity
+from mvjax._studies.evolution import Evolution
 from mvjax.plots._style import GREY, axes, colour, legend, line
 
 if TYPE_CHECKING:

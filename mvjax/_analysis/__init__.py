@@ -1,1 +1,0 @@
-"""Distances, convergence, ergodicity, invariant measures and the paper's assumptions."""

@@ -1,0 +1,80 @@
+"""Checks on users' numbers, now or, if jit hides them, when the program runs."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether jit, vmap or grad hides the value of any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_real(name: str, value: Any, *, at_least: float | None = None, fix: str = "") -> Any:
+    """Return `value` as a float or float array, after checking it unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name}={value} is not finite. {fix or 'Pass a finite number.'}")
+    if at_least is not None and (array < at_least).any():
+        fix = fix or f"Pass {at_least:g} or more."
+        raise ValueError(f"{name}={value} is below {at_least:g}. {fix}")
+    if array.dtype.kind == "f":
+        return array if isinstance(value, list | tuple) else value
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def check_positive(name: str, value: Any) -> Any:
+    """Like `check_real`, for values that must be above zero."""
+    value = check_real(name, value)
+    if not is_traced(value) and (np.asarray(value) <= 0).any():
+        raise ValueError(f"{name}={value} is not positive. Pass a number above 0.")
+    return value
+
+
+def check_count(name: str, value: Any, at_least: int = 1) -> int:
+    """Return `value` as an int. Whole floats such as 1e6 are welcome."""
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"{name}={value!r} is not a whole number. Pass a Python int.")
+    if value < at_least:
+        raise ValueError(f"{name}={value} is too small. Pass {at_least} or more.")
+    return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
+
+
+def raise_if(out: T, failed: Any, fail: Callable[..., None], *details: Any) -> T:
+    """Call `fail(*details)`, which raises, if `failed` is or at run time turns out true."""
+    if not is_traced((failed, details)):
+        if failed:
+            fail(*details)
+        return out
+
+    def on_host(failed: Any, *details: Any) -> np.ndarray:
+        if failed:  # Under vmap both branches of the cond below run.
+            fail(*details)
+        return np.zeros((), bool)
+
+    def ask_host(*args: Any) -> jax.Array:
+        flag = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(on_host, flag, *args, vmap_method="sequential")
+
+    args = jax.lax.stop_gradient((failed, *details))
+    raised = jax.lax.cond(failed, ask_host, lambda *_: jnp.zeros((), bool), *args)
+
+    def after_check(leaf: Any) -> Any:
+        # The outputs, and so their derivatives, depend on the check. It cannot be pruned.
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        return leaf * jnp.where(raised, jnp.nan, 1).astype(jnp.result_type(leaf))
+
+    return jax.tree.map(after_check, out)

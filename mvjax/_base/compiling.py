@@ -1,0 +1,70 @@
+"""`jit` for functions of models, tuned for the CPU where that is possible."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from mvjax._base.trees import is_parameter
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_STRUCTURES_KEPT = 512
+
+
+def compiler_options() -> dict[str, Any]:
+    """The XLA options that mvjax compiles with. They are empty except on a CPU.
+
+    XLA takes options only on the outermost `jit`. So if you wrap `solve` in your own, write
+    `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
+    """
+    if jax.default_backend() != "cpu":
+        return {}
+    # A step is a chain of small kernels. Looking for ones to run side by side only costs time.
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    }
+
+
+def at_top_level() -> bool:
+    """Whether no jit, vmap or grad encloses the caller."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current == get_opaque_trace_state())
+
+
+def compiled(f: F) -> F:
+    """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision."""
+
+    # The structure is looked up here and not passed as a static argument. jaxlib's own cache
+    # compares those in Python, and can crash if another thread enters it meanwhile.
+    @functools.lru_cache(_STRUCTURES_KEPT)
+    def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[[list[Any]], Any]:
+        def flat(traced: list[Any]) -> Any:
+            leaves = (b if a is None else a for a, b in zip(traced, fixed, strict=True))
+            # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                return f(*structure.unflatten(leaves))
+
+        flat.__name__ = f.__name__
+        return flat
+
+    @functools.lru_cache(_STRUCTURES_KEPT)
+    def jitted(flat: Callable[[list[Any]], Any], outermost: bool, serial: bool) -> Any:
+        options = compiler_options() if outermost else {}
+        if options and serial:
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        return jax.jit(flat, compiler_options=options)
+
+    @functools.wraps(f)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        fixed = tuple(None if is_parameter(leaf) else leaf for leaf in leaves)
+        serial = getattr(args[0], "too_small_for_threads", False)
+        run = jitted(flattened(structure, fixed), at_top_level(), serial)
+        return run([leaf if is_parameter(leaf) else None for leaf in leaves])
+
+    return cast(F, call)

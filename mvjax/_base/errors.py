@@ -1,0 +1,17 @@
+"""The exceptions that mvjax raises besides the built-in ones."""
+
+
+class SimulationError(RuntimeError):
+    """A run went wrong on the way: a particle blew up, or a declared bound failed."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped before it had an answer that can be trusted."""
+
+
+class DerivativeError(ValueError):
+    """The derivative asked for would be wrong."""
+
+
+class UnsupportedError(ValueError):
+    """A scheme cannot keep its declared order on this model."""

@@ -1,0 +1,21 @@
+"""The leaves of pytrees: which are numbers to trace, and what they are called."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_parameter(leaf: Any) -> bool:
+    """Floats and numeric arrays are traced. Other leaves, ints too, are structure."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "fiub"
+    return isinstance(leaf, float | jax.Array)
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves of a pytree, by names such as `marks.scale`."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }

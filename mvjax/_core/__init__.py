@@ -1,1 +1,0 @@
-"""Models, laws, the empirical measure and errors."""

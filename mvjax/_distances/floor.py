@@ -1,0 +1,56 @@
+"""The distance that sampling alone produces."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._base.checks import check_count
+from mvjax._distances.clouds import as_cloud
+from mvjax._distances.wasserstein import Method, wasserstein
+from mvjax._laws.interface import is_law
+from mvjax._noise.bits import key_words
+
+
+def sampling_floor(
+    x: Any,
+    *,
+    key: Array,
+    n: int | tuple[int, int] | None = None,
+    p: float = 2,
+    method: Method = "exact",
+    repeats: int = 8,
+) -> float:
+    """The root-mean-square W_p between two independent samples of one law.
+
+    A distance below about twice the floor is no evidence that two laws differ.
+
+    Args:
+        x: A law, or a cloud drawn from it. A cloud is split in halves, and their distance is
+            scaled to the full size by the rate N^(-1 / max(d, 2)).
+        key: A JAX key.
+        n: The size of the samples, or a pair of sizes. The default is the cloud's.
+        p: As in `wasserstein`.
+        method: As in `wasserstein`.
+        repeats: The pairs of samples to average over.
+    """
+    rng, repeats = np.random.default_rng(key_words(key)), check_count("repeats", repeats)
+    if is_law(x) and n is None:
+        raise ValueError("x is a law, so say how large the samples are: n=1000, say.")
+    sizes = [check_count("n", k) for k in np.broadcast_to(len(x) if n is None else n, 2).tolist()]
+    if is_law(x):
+        keys = jax.random.split(key, (repeats, sum(sizes)))
+        draws = np.asarray(jax.vmap(jax.vmap(lambda key: jnp.asarray(x.sample(key))))(keys))
+        pairs, scale = [np.split(row, sizes[:1]) for row in draws], 1.0
+    else:
+        points = as_cloud("x", x, None).points
+        if len(points) < 2:
+            raise ValueError("x has one point, which shows no spread. Pass a larger cloud.")
+        half = min(len(points) // 2, max(sizes))
+        pairs = [np.split(rng.permutation(points)[: 2 * half], 2) for _ in range(repeats)]
+        dim = 2 if method == "sliced" else max(points.shape[1], 2)
+        scale = np.sqrt(np.mean((half / np.array(sizes)) ** (2 / dim)))
+    squares = [float(wasserstein(a, b, p=p, method=method)) ** 2 for a, b in pairs]
+    return float(scale * np.sqrt(np.mean(squares)))

@@ -1,0 +1,104 @@
+"""Transport on a line, where the best plan pairs equal quantiles."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from mvjax._base.checks import is_traced
+from mvjax._distances.clouds import Points, namespace, power_mean
+
+_HOST_SORT_FROM = 2**12
+
+
+def _sort_with(on_host: Callable[..., Any], on_device: Callable[..., Array], x: Array) -> Array:
+    """On a CPU, NumPy sorts many times faster than XLA, even through a callback."""
+    if len(x) < _HOST_SORT_FROM:
+        return on_device(x)
+    out = jax.eval_shape(on_device, x)
+
+    def host(x: Any) -> np.ndarray:
+        return on_host(np.asarray(x)).astype(out.dtype, copy=False)
+
+    def call(x: Array) -> Array:
+        return jax.pure_callback(host, out, x, vmap_method="expand_dims")
+
+    return lax.platform_dependent(x, cpu=call, default=on_device)
+
+
+def _order(x: Any) -> Any:
+    if not is_traced(x):
+        return np.argsort(x)
+    return _sort_with(np.argsort, jnp.argsort, lax.stop_gradient(x))
+
+
+@jax.custom_jvp
+def _traced_sort(x: Array) -> Array:
+    return _sort_with(np.sort, jnp.sort, x)
+
+
+@_traced_sort.defjvp
+def _traced_sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    order = _order(primals[0])
+    return jnp.asarray(primals[0])[order], tangents[0][order]
+
+
+def _staircase(cloud: Points) -> tuple[Any, Any]:
+    """The sorted points, and the CDF at each. It is None if the weights are equal."""
+    x = cloud.points[:, 0]
+    if cloud.weights is None:
+        return _traced_sort(x) if is_traced(x) else np.sort(x), None
+    xp, order = namespace(cloud), _order(x)
+    cdf = xp.cumsum(xp.asarray(cloud.weights)[order])
+    return xp.asarray(x)[order], cdf / cdf[-1]
+
+
+def _cdf(x: Any, cdf: Any) -> Any:
+    return np.arange(1, len(x) + 1) / len(x) if cdf is None else cdf
+
+
+def _quantiles(x: Any, cdf: Any, levels: Any) -> Any:
+    index = namespace(cdf, levels).searchsorted(cdf, levels)
+    return namespace(x, index).take(x, index, mode="clip")
+
+
+def _merged(first: Any, second: Any) -> tuple[Any, Any]:
+    """The levels at which either of two CDFs steps, and the mass below each."""
+    xp = namespace(first, second)
+    levels = xp.concatenate([first, second])
+    levels = np.sort(levels, kind="stable") if xp is np else _traced_sort(levels)
+    return levels, xp.diff(levels, prepend=0)
+
+
+def line_distance(a: Points, b: Points, p: float) -> Any:
+    """W_p between two 1-D clouds."""
+    (x, x_cdf), (y, y_cdf) = _staircase(a), _staircase(b)
+    if x_cdf is None and y_cdf is None and len(x) == len(y):
+        return power_mean((x - y)[:, None], None, p)
+    x_cdf, y_cdf = _cdf(x, x_cdf), _cdf(y, y_cdf)
+    levels, masses = _merged(x_cdf, y_cdf)
+    gaps = _quantiles(x, x_cdf, levels) - _quantiles(y, y_cdf, levels)
+    return power_mean(gaps[:, None], masses, p)
+
+
+def quantile_distance(cloud: Points, quantile: Callable[[Any], Any], p: float) -> Any:
+    """W_p between a cloud and a law, by a Gauss rule on pieces that shrink into the tails."""
+    x, cdf = _staircase(cloud)
+    cdf = _cdf(x, cdf)
+    eager = not is_traced((cloud, quantile))
+    tails = 2.0 ** -np.arange(10, 45, 0.5)
+    levels, masses = _merged(cdf, np.concatenate([tails, np.arange(1, 1024) / 1024, 1 - tails]))
+    nodes, weights = legendre.leggauss(4)
+    u = levels[:, None] - masses[:, None] * (1 + nodes) / 2
+    with jax.enable_x64(eager or jax.enable_x64.value):
+        edge = float(jnp.finfo(jnp.result_type(float)).eps)
+        values = quantile(u.clip(edge, 1 - edge).ravel())
+        values = namespace(values).asarray(values).reshape(u.shape)
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise ValueError("The quantile function is not finite inside (0, 1). Correct it.")
+    gaps = _quantiles(x, cdf, levels)[:, None] - values
+    return power_mean(gaps.reshape(-1, 1), (masses[:, None] * weights / 2).ravel(), p)

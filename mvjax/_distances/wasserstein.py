@@ -1,0 +1,87 @@
+"""The front door of the distances."""
+
+from typing import Any, Literal
+
+from jax import Array
+from jaxtyping import Float
+
+from mvjax._base.checks import check_count, check_positive, check_real
+from mvjax._distances.clouds import as_cloud, checked_at_run_time
+from mvjax._distances.line import line_distance, quantile_distance
+from mvjax._distances.simplex import simplex_distance
+from mvjax._distances.sliced import sliced_distance
+from mvjax._laws.discrete import Discrete, PointMass
+from mvjax._laws.interface import is_law
+
+Method = Literal["exact", "sinkhorn", "sliced"]
+
+
+def wasserstein(
+    a: Any,
+    b: Any,
+    *,
+    p: float = 2,
+    method: Method = "exact",
+    a_weights: Any = None,
+    b_weights: Any = None,
+    epsilon: float = 0.05,
+    max_iterations: int = 2000,
+    projections: int = 128,
+    throw: bool = True,
+) -> Float[Array, ""]:
+    """The distance W_p between two clouds, never its power. It works under `jit` and `grad`.
+
+    Args:
+        a: A cloud, `(N,)` or `(N, d)`.
+        b: A cloud of any size. Against a 1-D cloud it can be a law or a quantile function.
+        p: The order, 1 or more.
+        method: "exact" sorts in 1-D, and otherwise runs POT's network simplex on the host, for
+            up to 10^8 pairs of points. "sinkhorn" is ott-jax's debiased approximation, on the
+            device and in O(N) memory. "sliced" is a different, smaller distance: the p-mean of
+            W_p between projections on lines.
+        a_weights: Weights of 0 or more, which need not sum to 1.
+        b_weights: The same for `b`.
+        epsilon: Sinkhorn's blur, as a share of the clouds' variance.
+        max_iterations: Sinkhorn raises `ConvergenceError` after this many.
+        projections: The lines for "sliced". They are fixed, so the result is repeatable.
+        throw: Whether Sinkhorn's failure, or a bad cloud under `jit`, raises. If not, the result
+            is NaN, and nothing calls back to the host.
+    """
+    if method not in {"exact", "sinkhorn", "sliced"}:
+        raise ValueError(f"method={method!r} is unknown. Pass 'exact', 'sinkhorn' or 'sliced'.")
+    p = float(check_real("p", p, at_least=1))
+    if _quantile_function(a) and not _quantile_function(b):
+        a, b, a_weights, b_weights = b, a, b_weights, a_weights
+    first = as_cloud("a", a, a_weights)
+    if quantile := _quantile_function(b):
+        if first.dim != 1 or getattr(b, "shape", ()) not in {(), (1,)}:
+            raise ValueError("A cloud can be compared with a law only in 1-D. Pass a sample of it.")
+        if method != "exact" or b_weights is not None:
+            raise ValueError("Against a law, use method='exact' and give the law no weights.")
+        return checked_at_run_time(quantile_distance(first, quantile, p), throw, first)
+
+    second = as_cloud("b", b, b_weights)
+    if first.dim != second.dim:
+        raise ValueError(
+            f"a has points of dimension {first.dim}, but b of {second.dim}. Pass (N, d) and (M, d)."
+        )
+    if method == "sinkhorn":
+        from mvjax._distances.sinkhorn import sinkhorn_distance  # ott takes seconds to import.
+
+        limits = check_positive("epsilon", epsilon), check_count("max_iterations", max_iterations)
+        distance = sinkhorn_distance(first, second, p, *limits, throw)
+    elif first.dim == 1:
+        distance = line_distance(first, second, p)
+    elif method == "sliced":
+        distance = sliced_distance(first, second, p, check_count("projections", projections))
+    else:
+        distance = simplex_distance(first, second, p)
+    return checked_at_run_time(distance, throw, first, second)
+
+
+def _quantile_function(law: Any) -> Any:
+    if hasattr(law, "__array__") or isinstance(law, Discrete | PointMass):
+        return None
+    if is_law(law) and not hasattr(law, "quantile"):
+        raise TypeError("This law has no quantile method. Add one, or pass a sample of the law.")
+    return getattr(law, "quantile", None) or getattr(law, "ppf", law if callable(law) else None)

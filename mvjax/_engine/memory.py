@@ -1,0 +1,42 @@
+"""Refuse a run that cannot fit in memory, before it starts."""
+
+import math
+from pathlib import Path
+
+import jax
+
+from mvjax._engine.layout import Layout
+
+
+def _device_memory(layout: Layout) -> float:
+    devices = jax.devices()[: 1 if layout.mesh is None else layout.mesh.size]
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * len(devices)
+    import psutil
+
+    room = psutil.virtual_memory().total
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        room = min(room, int(text))
+    return room * len({device.process_index for device in devices})
+
+
+def check_memory(layout: Layout, saves: int, saved_bytes: int | None = None) -> None:
+    """Refuse at once a run that cannot fit. `saved_bytes` is for one time, by default all x."""
+    particles = layout.numbers * layout.dtype.itemsize
+    working = 3 * particles
+    output = 2 * saves * (particles if saved_bytes is None else saved_bytes)  # Stacking copies.
+    if working + output < 2**28 or working + output - 2 * particles < (
+        room := _device_memory(layout)
+    ):
+        return
+    size = f"{math.prod(layout.leading) * layout.n:,} particles"
+    if working >= room:
+        raise MemoryError(
+            f"{size} need about {working / 1e9:,.1f} GB of memory, but there is {room / 1e9:.1f} "
+            "GB. Lower n or replicas, or spread the run over more devices with mesh=."
+        )
+    raise MemoryError(
+        f"Saving {size} at {saves:,} times needs about {output / 1e9:,.1f} GB of memory, but "
+        f"there is {room / 1e9:.1f} GB. Shorten save_at, or save statistics with observe=."
+    )

@@ -1,0 +1,95 @@
+"""Independent particle systems that run on in windows, for time averages."""
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from mvjax._base.errors import ConvergenceError
+from mvjax._base.threads import side_by_side
+from mvjax._engine.kernels import Observer
+from mvjax._engine.solve import solve
+from mvjax._model.model import Model
+from mvjax._schemes.scheme import Scheme
+from mvjax._studies.replication import as_rows
+
+REPLICAS = 16
+_LOOKS_AT_ONCE = 64
+
+
+@dataclasses.dataclass
+class Clock:
+    """The time budget. `status` says what is known so far, for when it runs out."""
+
+    budget: float
+    show: Callable[[float], None]
+    status: str = "The system had not settled."
+    began: float = dataclasses.field(default_factory=time.monotonic)
+
+    @property
+    def spent(self) -> float:
+        return time.monotonic() - self.began
+
+    def check(self) -> None:
+        self.show(self.spent)
+        if self.spent > self.budget:
+            raise ConvergenceError(
+                f"The budget of {self.budget:g} s ran out. {self.status} Raise budget or atol."
+            )
+
+
+@dataclasses.dataclass
+class Chains:
+    """Runs `REPLICAS` clouds. Each `window` has noise of its own."""
+
+    model: Model
+    scheme: Scheme
+    observe: Observer
+    key: Array
+    clock: Clock
+    template: Any = None  # One value of `observe`.
+
+    def run(
+        self, sets: list[tuple[list[Any], float]], window: int, looks: int, every: float
+    ) -> np.ndarray:
+        """Move each set of clouds on in place, at its step, all on the noise of the first.
+
+        Returns `(sets, REPLICAS, looks, numbers)` observations.
+        """
+
+        def follow(job: tuple[int, int]) -> np.ndarray:
+            replica, (clouds, dt) = job[0], sets[job[1]]
+            key = jax.random.fold_in(self.key, window * REPLICAS + replica)
+            options: Any = {"dt": dt, "noise_dt": sets[0][1], "scheme": self.scheme, "key": key}
+            x, seen = clouds[replica], []
+            for start in range(0, looks, _LOOKS_AT_ONCE):
+                self.clock.check()
+                ts = every * np.arange(start + 1, min(start + _LOOKS_AT_ONCE, looks) + 1)
+                x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)
+                observed = jax.tree.map(np.asarray, x.observed)
+                self.template = jax.tree.map(lambda leaf: leaf[0], observed)
+                seen.append(as_rows(observed, len(ts)))
+            clouds[replica] = np.asarray(x.final)
+            return np.concatenate(seen)
+
+        rows = side_by_side(follow, itertools.product(range(REPLICAS), range(len(sets))))
+        if np.iscomplexobj(rows[0]) or not np.isfinite(rows).all():
+            raise ValueError("observe returned a number that is not real and finite. Correct it.")
+        return np.array(rows, float).reshape(REPLICAS, len(sets), looks, -1).swapaxes(0, 1)
+
+    def unflatten(self, numbers: np.ndarray) -> Any:
+        """Give a row of numbers the structure that `observe` returns."""
+        leaves, structure = jax.tree.flatten(self.template)
+        parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        shaped = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
+
+
+def draw_particles(x0: Any, n: int | None, key: Array) -> np.ndarray:
+    """The particles that `solve` would start from."""
+    return np.asarray(solve(Model(), x0, n=n, t1=0.0, dt=1.0, key=key).final)

@@ -1,0 +1,88 @@
+"""What lies behind `mu`. Each way to interact is a function of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._base.sums import total
+from mvjax._base.tangents import forbid_derivative, tangent_only
+from mvjax._measure.shard import Shard
+
+NO_PATHWISE_DERIVATIVE = (
+    "{} cannot be differentiated here: a change in the jump rate, or in what it depends on, "
+    "changes which jumps happen, and single paths miss that. Use observe= with mu.mean(), "
+    "mu.var() or mu.expect(f), which carry the right derivative. If you do not need the "
+    "derivative with respect to a constant rate, wrap it in jax.lax.stop_gradient."
+)
+
+
+class Context(eqx.Module):
+    """What the engine knows and a measure needs. Users' own measures have the defaults."""
+
+    shard: Shard = eqx.field(static=True)
+    score: Array | None = None
+    """Zeros, whose derivative is that of each path's log-likelihood."""
+    watched: Any = None
+    """The parameters with respect to which single paths have no derivative."""
+    tame: Callable[[Array, Array, Any], Array] | None = None
+    """The scheme's tamer, `tame(value, x, growth)`."""
+    partners: Callable[[Array, int], Array] | None = None
+    """`partners(particle, count)` picks random particles, anew each step."""
+    pairwise: bool = eqx.field(static=True, default=False)
+    """Whether a function passed to `expect` may depend on x."""
+
+
+class Ensemble(eqx.Module):
+    """This device's share of one system's particles."""
+
+    x: Array
+    """`(N,)` or `(d, N)`, with any padding."""
+    weights: Array | None
+    """1 for a particle and 0 for padding, with the score's derivative. None if all are 1."""
+    mean: Array
+    """Kept, so that loops over jumps do not compute it again."""
+    context: Context
+    asking: Array | None
+    """The index of the particle whose coefficients are being computed."""
+
+    def __init__(self, x: Array, context: Context) -> None:
+        self.x, self.context, self.asking = x, context, None
+        self.weights = _weights(context, x.dtype)
+        self.mean = self.average(x)
+
+    @property
+    def shard(self) -> Shard:
+        return self.context.shard
+
+    def average(self, values: Array) -> Array:
+        """The mean over all devices of one value for each particle, along the last axis."""
+        values = weigh(values.astype(jnp.result_type(values, self.x)), self.weights)
+        return self.shard.sum(total(values)) / float(self.shard.n)
+
+    def gathered(self) -> Array:
+        """The particles of all devices, without padding."""
+        return self.shard.gather(self.x)
+
+    def pathwise(self, value: Array, name: str) -> Array:
+        """Mark a value that comes from single particles, and so carries no score."""
+        return forbid_derivative(value, self.context.watched, NO_PATHWISE_DERIVATIVE.format(name))
+
+
+def weigh(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
+
+
+def _weights(context: Context, dtype: Any) -> Array | None:
+    shard, real = context.shard, context.shard.real()
+    mask = None if real is None else real.astype(dtype)
+    if context.score is None:
+        return mask
+    score = context.score
+    if shard.n > 1:
+        # The other particles' mean score is a baseline: it lowers the variance without bias.
+        mean = shard.sum(total(weigh(score, mask))) / float(shard.n)
+        score = (score - mean) * (shard.n / (shard.n - 1))
+    return weigh(1 + tangent_only(score), mask)

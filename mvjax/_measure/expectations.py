@@ -1,0 +1,44 @@
+"""Means of functions of one particle, in O(N)."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._measure.ensemble import Ensemble, weigh
+from mvjax._measure.pairs import streamed_mean
+
+# An `expect` inside another is a sum over pairs, so it must stream.
+_INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
+
+
+def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
+    """The mean of `f(y)`, streamed if it may be a sum over pairs."""
+    if ensemble.context.pairwise or inside_expectation():
+        return streamed_mean(ensemble, f)
+    token = _INSIDE_EXPECT.set(True)
+    try:
+        values = jax.vmap(f, in_axes=-1, out_axes=-1)(ensemble.x)
+    finally:
+        _INSIDE_EXPECT.reset(token)
+    return jax.tree.map(ensemble.average, values)
+
+
+def inside_expectation() -> bool:
+    """Whether the caller is the `f` of an `expectation`."""
+    return _INSIDE_EXPECT.get()
+
+
+def variance(ensemble: Ensemble) -> Array:
+    return ensemble.average((ensemble.x - ensemble.mean[..., None]) ** 2)
+
+
+def covariance(ensemble: Ensemble) -> Array:
+    if ensemble.x.ndim == 1:
+        return variance(ensemble)
+    centred = ensemble.x - ensemble.mean[:, None]
+    product = jnp.matmul(weigh(centred, ensemble.weights), centred.T, precision="highest")
+    return ensemble.shard.sum(product) / ensemble.shard.n

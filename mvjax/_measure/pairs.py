@@ -1,0 +1,31 @@
+"""Exact sums over pairs of particles, in O(N²) time and O(N) memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.sums import streamed_total
+from mvjax._measure.ensemble import Ensemble, weigh
+
+
+def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
+    """The mean of `f`, while the devices pass their particles round a ring."""
+    shard = ensemble.shard
+
+    def term(item: tuple[Array, Array | None]) -> Any:
+        y, weight = item
+        return jax.tree.map(lambda v: weigh(v + jnp.zeros((), y.dtype), weight), f(y))
+
+    def visit(carry: Any, _: None) -> tuple[Any, None]:
+        ring = [(k, (k + 1) % shard.devices) for k in range(shard.devices)]
+        items = lax.ppermute(carry[1], shard.axis, ring)
+        return (jax.tree.map(jnp.add, carry[0], streamed_total(term, items)), items), None
+
+    items = (ensemble.x, ensemble.weights)
+    result = streamed_total(term, items)
+    if shard.devices > 1:
+        (result, _), _ = lax.scan(visit, (result, items), length=shard.devices - 1)
+    return jax.tree.map(lambda v: v / float(shard.n), result)

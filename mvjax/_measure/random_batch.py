@@ -1,0 +1,39 @@
+"""`Measure.convolve` over a few partners drawn at random."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._base.checks import check_count
+from mvjax._base.errors import UnsupportedError
+from mvjax._base.sums import streamed_total
+from mvjax._measure.approximation import Approximation, Kernel
+from mvjax._measure.ensemble import Ensemble
+
+
+class RandomBatch(Approximation):
+    """Each step, each particle meets `size` partners drawn at random. O(N) in any dimension.
+
+    The estimate is unbiased. Its noise adds a variance of order dt / size to the particles.
+    """
+
+    size: int = eqx.field(static=True)
+
+    def __init__(self, size: int = 16) -> None:
+        self.size = check_count("size", size)
+
+    def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Any:
+        context = ensemble.context
+        if context.partners is None or ensemble.asking is None:
+            raise UnsupportedError(
+                "RandomBatch works only in the coefficients of a model that TamedEuler or Euler "
+                "is stepping: its noise is of order dt. Use one of them, or another method."
+            )
+        partners = context.partners(ensemble.asking, self.size)
+        others = ensemble.gathered()[..., partners]
+        weights = jnp.ones(self.size, x.dtype)
+        if context.score is not None and ensemble.weights is not None:
+            weights = context.shard.gather(ensemble.weights)[partners]
+        return streamed_total(lambda y: y[1] * kernel(x - y[0]), (others, weights)) / self.size

@@ -1,0 +1,77 @@
+"""A model's coefficients for one particle, as the schemes use them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._measure.measure import Measure
+from mvjax._model.jumps import Jumps
+from mvjax._model.model import Model, defines
+from mvjax._model.shapes import Shapes
+
+
+class Dynamics:
+    """The drifts, the diffusions and the `jumps`, for particles of one shape and dtype."""
+
+    def __init__(self, model: Model, shape: tuple[int, ...], dtype: Any) -> None:
+        self.model, self.shape, self.dtype = model, shape, dtype
+        self.shapes = Shapes(type(model).__name__, shape, dtype)
+        self.jumps = Jumps(model, self.shapes)
+        self.has_diffusion = defines(model, "diffusion") or bool(self.jumps.small)
+        self.has_common_noise = defines(model, "common_diffusion")
+
+    def local_drift(self, t: Array, x: Array) -> Array:
+        """b1."""
+        return self.shapes.like_x("local_drift", self.model.local_drift(t, x))
+
+    def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """b2."""
+        return self.shapes.like_x("mean_field_drift", self.model.mean_field_drift(t, x, mu))
+
+    def untamed_drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """b2, less the compensator, plus the mean of uncompensated small jumps."""
+        drift = self.mean_field_drift(t, x, mu) - self.jumps.compensator(t, x, mu)
+        for k, (mean, _) in self.jumps.small.items():
+            if mean is not None:
+                drift += jnp.asarray(mean, self.dtype) * self.jumps.slope(k, t, x, mu)
+        return drift
+
+    def diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
+        """g, shaped like x if it is diagonal. Small jumps add a column each."""
+        g = self.shapes.like_g("diffusion", self.model.diffusion(t, x, mu))
+        if not self.jumps.small:
+            return g
+        columns = [g if g.ndim == 2 else jnp.diag(g.ravel())] * defines(self.model, "diffusion")
+        for k, (_, level) in self.jumps.small.items():
+            columns.append(level.astype(self.dtype) * self.jumps.slope(k, t, x, mu).reshape(-1, 1))
+        return jnp.concatenate(columns, axis=1)
+
+    def common_diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
+        """g0."""
+        return self.shapes.like_g("common_diffusion", self.model.common_diffusion(t, x, mu))
+
+    def noise(self, t: Array, x: Array, mu: Measure) -> Any:
+        """g, and each source's γ at the mark 0 with its intensity."""
+        jumps = [
+            (
+                self.jumps.size(k, t, x, mu, jnp.asarray(z)),
+                self.jumps.sources[k].intensity(t, x, mu),
+            )
+            for k, z in enumerate(self.jumps.zero_marks)
+        ]
+        return self.diffusion(t, x, mu), jumps
+
+    def all_coefficients(self, t: Array, x: Array, mu: Measure) -> Any:
+        """Everything that a step evaluates. Checkpoints store these values, in this order."""
+        drifts = self.local_drift(t, x), self.untamed_drift(t, x, mu)
+        return drifts, self.common_diffusion(t, x, mu), self.noise(t, x, mu)
+
+
+def noise_term(g: Array, dw: Array, x: Array) -> Array:
+    """g dW, for a diagonal or a matrix g."""
+    if g.ndim < 2:
+        return g * dw
+    if len(dw) <= 4:  # Unrolled, the product fuses into the step.
+        return sum(g[:, j] * dw[j] for j in range(len(dw))).reshape(x.shape)  # type: ignore[union-attr]
+    return jnp.matmul(g, dw, precision="highest").reshape(x.shape)

@@ -1,0 +1,30 @@
+"""A model's fields, as parameters and as structure."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from mvjax._base.trees import is_parameter, named_leaves
+from mvjax._model.model import Model
+
+
+def with_float_fields(model: Model) -> Model:
+    """Read `Cubic(coupling=1)` as 1.0 if the field is declared a float, so that it is traced."""
+    names = {f.name for f in dataclasses.fields(model) if f.type in (float, "float")}
+
+    def convert(path: Any, leaf: Any) -> Any:
+        return float(leaf) if type(leaf) is int and path[0].name in names else leaf
+
+    return jax.tree.map_with_path(convert, model)
+
+
+def describe(model: Any) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
+    """A model's parameters, and its other fields as text."""
+    leaves = named_leaves(model)
+    others = {
+        name: getattr(leaf, "__name__", None) or repr(leaf)
+        for name, leaf in leaves.items()
+        if not is_parameter(leaf)
+    }
+    return {k: v for k, v in leaves.items() if k not in others}, tuple(others.items())

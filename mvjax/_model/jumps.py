@@ -1,0 +1,131 @@
+"""A model's jumps for one particle: their sources, γ and its compensator."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._base.checks import is_traced
+from mvjax._base.dependence import Dependence, dependence
+from mvjax._laws.interface import draw_shape
+from mvjax._laws.levy import LevyMeasure, Source, source_of
+from mvjax._measure.measure import Measure
+from mvjax._model.model import Model, defines
+from mvjax._model.shapes import Shapes
+
+
+def jump_sources(model: Model) -> tuple[Source, ...]:
+    """A source for each of the model's Lévy measures."""
+    if not defines(model, "levy_measure"):
+        return ()
+    measure = model.levy_measure()
+    measures = tuple(measure) if isinstance(measure, tuple | list) else (measure,)
+    if not measures or not all(isinstance(each, LevyMeasure) for each in measures):
+        raise TypeError(
+            f"{type(model).__name__}.levy_measure returned {measure!r}. Return a Lévy measure, "
+            "such as mv.CompoundPoisson(rate, marks), or a tuple of them."
+        )
+    return tuple(map(source_of, measures))
+
+
+class Jumps:
+    """`small` has the drift and the noise level of each source of infinite activity, by index."""
+
+    def __init__(self, model: Model, shapes: Shapes) -> None:
+        self.model, self.shapes, self.name, self.dtype = model, shapes, shapes.name, shapes.dtype
+        self.sources = jump_sources(model)
+        self.several = bool(self.sources) and isinstance(model.levy_measure(), tuple | list)
+        self.small = {
+            k: small for k, source in enumerate(self.sources) if (small := source.small_jumps())
+        }
+        if defines(model, "compensator"):
+            self._check_own_compensator()
+
+    def size(self, source: int, t: Array, x: Array, mu: Measure, z: Array) -> Array:
+        """γ of one source."""
+        if not self.several:
+            return self.shapes.like_x("jump", self.model.jump(t, x, mu, z))
+        # The other entries are never used. If one is, NaN shows it.
+        marks = [jnp.full_like(mark, jnp.nan) for mark in self.zero_marks]
+        marks[source] = z
+        return self.shapes.like_x("jump", self._all_jumps(t, x, mu, tuple(marks))[source])
+
+    def slope(self, source: int, t: Array, x: Array, mu: Measure) -> Array:
+        """∂γ/∂z at z = 0, which is how small jumps act."""
+        zero = jnp.zeros((), self.dtype)
+        return jax.jvp(lambda z: self.size(source, t, x, mu, z), (zero,), (zero + 1,))[1]
+
+    def compensator(self, t: Array, x: Array, mu: Measure) -> Array:
+        """∫ γ ν(dz) over the compensated sources."""
+        if defines(self.model, "compensator"):
+            return self.shapes.like_x("compensator", self.model.compensator(t, x, mu))
+        return self.integral(t, x, mu)
+
+    def integral(self, t: Array, x: Array, mu: Measure) -> Array:
+        """The compensator by quadrature, whether or not the model has its own."""
+        result = jnp.zeros_like(x)
+        for k, source in enumerate(self.sources):
+            if source.compensated and (mean := self._mean_jump(k, t, x, mu)) is not None:
+                result += jnp.asarray(source.intensity(t, x, mu), self.dtype) * mean
+        return result
+
+    @functools.cached_property
+    def zero_marks(self) -> list[Array]:
+        """A mark of the right shape for each source."""
+        return [np.zeros(draw_shape(s.marks), self.dtype) for s in self.sources]  # type: ignore[misc]
+
+    def quadrature(self, source: int) -> tuple[Array, Array]:
+        """The nodes and weights of one source."""
+        rule = self.sources[source].quadrature()
+        if rule is None:
+            raise ValueError(
+                f"{self.name}'s mark law has no quadrature, so ∫ γ ν(dz) cannot be computed. "
+                "Give the law a quadrature() method, give the model a compensator(self, t, x, "
+                "mu), or pass compensated=False. Built-in laws have one up to 5 dimensions."
+            )
+        nodes, weights = (jnp.asarray(part, self.dtype) for part in rule)
+        if weights.ndim != 1 or nodes.shape != (len(weights), *self.zero_marks[source].shape):
+            raise ValueError(
+                f"The mark law's quadrature gave shapes {nodes.shape} and {weights.shape}. "
+                "Return (nodes, weights), with one mark and one weight for each node."
+            )
+        return nodes, weights
+
+    def _all_jumps(self, t: Array, x: Array, mu: Measure, marks: tuple[Array, ...]) -> Any:
+        jumps = self.model.jump(t, x, mu, marks)
+        if not isinstance(jumps, tuple | list) or len(jumps) != len(marks):
+            raise TypeError(
+                f"{self.name} has {len(marks)} sources of jumps, so z is a tuple of that many "
+                "marks. Return a tuple from jump too, in which entry k uses only z[k]."
+            )
+        return jumps
+
+    def _mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Array | None:
+        """The integral of γ over the marks, or None if it is known to be 0."""
+        gamma = functools.partial(self.size, source, t, x, mu)
+        zero = self.zero_marks[source]
+        kind = dependence(gamma, zero)
+        mean = self.sources[source].mean_mark()
+        if mean is not None and kind != Dependence.NONLINEAR:
+            if kind == Dependence.LINEAR and not is_traced(mean) and not np.any(mean):
+                return None
+            return gamma(zero + jnp.asarray(mean, self.dtype))
+        nodes, weights = self.quadrature(source)
+        if kind == Dependence.LINEAR:
+            return gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
+        return (jax.vmap(gamma, out_axes=-1)(nodes) * weights).sum(axis=-1)
+
+    def _check_own_compensator(self) -> None:
+        if self.small:
+            raise ValueError(
+                f"{self.name} has jumps of infinite activity, whose compensator depends on the "
+                "cutoff. Remove compensator: the quadrature handles it."
+            )
+        if not any(source.compensated for source in self.sources):
+            raise ValueError(
+                f"{self.name} defines compensator, but its jumps have compensated=False. "
+                "Remove one of the two."
+            )

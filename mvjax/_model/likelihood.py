@@ -1,0 +1,16 @@
+"""When paths need their likelihood, because a derivative would change which jumps happen."""
+
+from typing import Any
+
+from mvjax._base.checks import is_traced
+from mvjax._laws.levy import Source
+
+
+def watched(sources: tuple[Source, ...], x: Any) -> Any:
+    """What single paths have no derivative for. With a state-dependent rate, that is all."""
+    return [(s.count_parameters, x if s.state_dependent else None) for s in sources]
+
+
+def needs_score(sources: tuple[Source, ...]) -> bool:
+    """Whether a derivative could change which jumps happen, so that paths need their likelihood."""
+    return is_traced(watched(sources, None)) or any(s.state_dependent for s in sources)

@@ -1,0 +1,77 @@
+"""The base class that users write their equation on."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._laws.continuous import Normal
+from mvjax._measure.measure import Measure
+from mvjax._model.checks import check_definition
+
+
+class Model(eqx.Module):
+    """dx = (b1 + b2) dt + g dB + g0 dB0 + ∫ γ Ñ(dt, dz), written for one particle.
+
+    Fields are parameters: they are traced, differentiable and fittable. Every method is
+    optional, and one that is left out is zero and costs nothing. `x` has shape `()` or `(d,)`.
+
+    Attributes:
+        growth: The q for which b1 grows like |x|^(q+1). The default, 0, means no taming.
+    """
+
+    growth: ClassVar[float] = 0
+
+    def local_drift(self, t: Array, x: Array) -> Any:
+        """b1, the part of the drift that is tamed."""
+        return jnp.zeros_like(x)
+
+    def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Any:
+        """b2, the part of the drift that sees the law."""
+        return jnp.zeros_like(x)
+
+    def diffusion(self, t: Array, x: Array, mu: Measure) -> Any:
+        """g: a scalar, a diagonal `(d,)` or a matrix `(d, m)`."""
+        return jnp.zeros_like(x)
+
+    def common_diffusion(self, t: Array, x: Array, mu: Measure) -> Any:
+        """g0, shaped like g, for a Brownian motion that all particles of a replica share."""
+        return jnp.zeros_like(x)
+
+    def levy_measure(self) -> Any:
+        """ν, or a tuple of them for independent sources of jumps."""
+        return None
+
+    def jump(self, t: Array, x: Array, mu: Measure, z: Any) -> Any:
+        """γ. With several sources, `z` and the result are tuples with one entry for each."""
+        return jnp.zeros_like(x)
+
+    def compensator(self, t: Array, x: Array, mu: Measure) -> Any:
+        """∫ γ ν(dz) in closed form, rate included. If left out, a quadrature finds it."""
+        return None
+
+    def initial_law(self) -> Any:
+        """Where the commands start this model. It also tells them the dimension."""
+        return Normal(0.0, 1.0)
+
+    def __check_init__(self) -> None:
+        check_definition(self, _own_names(self))
+
+
+def _own_names(model: Model) -> set[str]:
+    classes = [cls for cls in type(model).__mro__ if cls not in Model.__mro__]
+    return {name for holder in (*classes, model) for name in vars(holder)}
+
+
+def defines(model: Model, method: str) -> bool:
+    """Whether the user wrote this method."""
+    return method in _own_names(model)
+
+
+def check_model(model: Any) -> None:
+    """Raise unless `model` is an instance of `Model`."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise TypeError(f"Pass an instance, {model.__name__}(), and not the class itself.")
+    if not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}. Pass an instance of a mv.Model.")

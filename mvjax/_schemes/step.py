@@ -1,0 +1,105 @@
+"""What a scheme is given to make one step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from mvjax._base.errors import UnsupportedError
+from mvjax._laws.levy import Source
+from mvjax._measure.ensemble import Context
+from mvjax._measure.measure import Measure
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.likelihood import watched
+from mvjax._model.traits import Traits
+from mvjax._noise.brownian import brownian
+from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.cloud import Cloud
+
+if TYPE_CHECKING:
+    from mvjax._schemes.scheme import Scheme
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One step of length `dt`, or the part of it between two instants."""
+
+    scheme: "Scheme"
+    traits: Traits
+    field: NoiseField
+    dt: Array
+    start: Instant
+    stop: Instant
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.traits.dynamics
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.dynamics.jumps.sources
+
+    @property
+    def t(self) -> Array:
+        return self.field.time(self.start)
+
+    @property
+    def h(self) -> Array:
+        """The length of this step, which is `dt` unless it is cut short."""
+        return self.since_start(self.stop)
+
+    def since_start(self, instant: Instant) -> Array:
+        dtype = self.field.dtype
+        return (instant.in_cells(dtype) - self.start.in_cells(dtype)) * self.field.noise_dt
+
+    def halves(self) -> tuple["Step", "Step"]:
+        dtype = self.field.dtype
+        cells = (self.start.in_cells(dtype) + self.stop.in_cells(dtype)) / 2
+        middle = Instant(jnp.floor(cells).astype(jnp.int32), cells % 1)
+        return dataclasses.replace(self, stop=middle), dataclasses.replace(self, start=middle)
+
+    def measure(self, cloud: Cloud, *, stepping: bool = True) -> Measure:
+        """The empirical measure of a cloud. An observer's, not `stepping`, tames nothing."""
+        context = Context(
+            self.field.shard,
+            score=cloud.score,
+            watched=watched(self.sources, cloud.x) if cloud.score is not None else None,
+            tame=Partial(self._tame) if stepping else None,
+            partners=Partial(self._partners) if self.scheme.takes_random_batches else None,
+            pairwise=stepping and self.traits.pairwise,
+        )
+        return Measure(cloud.x.T, context)
+
+    @property
+    def _tame(self) -> Callable[..., Array]:
+        return lambda *args: self.scheme.tame(self.dt, *args)
+
+    @property
+    def _partners(self) -> Callable[..., Array]:
+        return lambda *args: self.field.partners(*args)  # noqa: PLW0108 (a hashable wrapper)
+
+    def drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """The whole drift of one particle: b1 tamed, b2, and less the compensator."""
+        local = self._tame(self.dynamics.local_drift(t, x), x, self.dynamics.model.growth)
+        return local + self.dynamics.untamed_drift(t, x, mu)
+
+    def dw(
+        self, until: Instant | None = None, *, index: Array | None = None, common: bool = False
+    ) -> Array:
+        """The Brownian increments from `start` to `stop`, or to `until`."""
+        dynamics = self.dynamics
+        shape = self.traits.noise_shape(dynamics.common_diffusion if common else dynamics.diffusion)
+        increment = brownian(self.field, shape, until or self.stop, index=index, common=common)
+        if self.start.fraction is not None:
+            increment -= brownian(self.field, shape, self.start, index=index, common=common)
+        return increment[..., 0] if common else increment
+
+    def refuse_common_noise(self) -> None:
+        if self.dynamics.has_common_noise:
+            raise UnsupportedError(
+                f"{type(self.scheme).__name__} cannot keep its order with common noise, which "
+                "makes the law itself rough in time. Use scheme=mv.TamedEuler()."
+            )

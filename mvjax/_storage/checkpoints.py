@@ -1,0 +1,107 @@
+"""Runs that resume after a crash, stored by Orbax."""
+
+import contextlib
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import multihost_utils
+
+from mvjax._base.checks import check_real
+from mvjax._base.extras import import_extra
+from mvjax._engine.eager import Checkpointer, Run
+from mvjax._storage.atomic import atomically
+from mvjax._storage.identity import differences, identify
+from mvjax._storage.shelf import Shelf
+from mvjax._storage.versions import check_format, library_versions
+
+FORMAT_VERSION = 1
+_MANIFEST = "mvjax-checkpoint.json"
+_LOCK = ".lock"
+
+
+class Checkpoint(Checkpointer):
+    """Pass it to `solve(checkpoint=...)`. The same call then resumes where the last one stopped.
+
+    Args:
+        directory: An empty or new directory, which belongs to this one run.
+        every: The seconds between checkpoints.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str], *, every: float = 60.0) -> None:
+        self.directory = Path(directory).absolute()
+        self.every = check_real("every", every, at_least=0)
+
+    def __repr__(self) -> str:
+        return f"Checkpoint({str(self.directory)!r}, every={self.every:g})"
+
+    @contextlib.contextmanager
+    def _resume(self, run: Run) -> Iterator[Callable[[bool], None]]:
+        ocp = import_extra("orbax.checkpoint", "storage", "Checkpointing")
+        with self._claimed(identify(run)):
+            options = ocp.CheckpointManagerOptions(
+                max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
+            )
+            with ocp.CheckpointManager(self.directory / "steps", options=options) as manager:
+                shelf = Shelf(ocp, manager, run, self.directory)
+                shelf.restore()
+                stored_at = time.monotonic()
+
+                def store(last: bool) -> None:
+                    nonlocal stored_at
+                    if last or _agreed(time.monotonic() - stored_at >= self.every):
+                        shelf.store()
+                        stored_at = time.monotonic()
+
+                yield store
+
+    @contextlib.contextmanager
+    def _claimed(self, identity: dict[str, Any]) -> Iterator[None]:
+        """Make sure that the directory is this run's, and keep other runs out of it."""
+        filelock = import_extra("filelock", "storage", "Checkpointing")
+        manifest = self.directory / _MANIFEST
+        self.directory.mkdir(parents=True, exist_ok=True)
+        if any(self.directory.glob("[!.]*")) and not manifest.exists():
+            raise FileExistsError(f"{self.directory} holds other files. Choose a new directory.")
+        with contextlib.ExitStack() as held:
+            if jax.process_index() == 0:
+                try:
+                    held.enter_context(filelock.FileLock(self.directory / _LOCK, timeout=0))
+                except filelock.Timeout:
+                    raise RuntimeError(
+                        f"Another run is using {self.directory}. Stop it, or choose another."
+                    ) from None
+            # A run that failed before its first checkpoint has nothing to protect.
+            if manifest.exists() and any(p.name.isdigit() for p in self.directory.glob("steps/*")):
+                _check_manifest(manifest, identity)
+            elif jax.process_index() == 0:
+                header = {"format_version": FORMAT_VERSION, "versions": library_versions()}
+                with atomically(manifest, overwrite=True) as scratch:
+                    scratch.write_text(json.dumps(header | identity, indent=1))
+            yield
+
+
+def _check_manifest(path: Path, identity: dict[str, Any]) -> None:
+    try:
+        stored = json.loads(path.read_text())
+        version = stored["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged. Restore it, or choose a new directory.") from error
+    check_format(path, version, FORMAT_VERSION)
+    if changed := differences(stored, identity):
+        raise ValueError(
+            f"The checkpoint in {path.parent} is of another run: {'; '.join(changed[:4])}. "
+            "Undo that, or choose a new directory."
+        )
+    if (wrote := stored["versions"]["mvjax"]) != library_versions()["mvjax"]:
+        message = f"mvjax {wrote} began this run. The law is the same, but the noise may not be."
+        warnings.warn(message, stacklevel=2)
+
+
+def _agreed(due: bool) -> bool:
+    return due if jax.process_count() == 1 else bool(multihost_utils.broadcast_one_to_all(due))

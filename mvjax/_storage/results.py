@@ -1,0 +1,126 @@
+"""Solutions as NetCDF files, which xarray and other tools open too."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from mvjax._base.extras import import_extra
+from mvjax._base.trees import named_leaves
+from mvjax._engine.solution import Settings, Solution
+from mvjax._storage.atomic import atomically
+from mvjax._storage.hosts import on_host
+from mvjax._storage.versions import check_format, library_versions
+
+FORMAT_VERSION = 1
+_FORMAT = "mvjax-solution"
+
+
+def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = False) -> None:
+    """Write a `Solution` to a NetCDF file, whole or not at all.
+
+    With several processes, all must call it, and the first one writes.
+    """
+    xarray = import_storage()
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution is a {type(solution).__name__}. Call mv.save(path, solution).")
+    if np.ndim(solution.ts) != 1:
+        raise ValueError("This Solution was batched by vmap. Save each one, or use replicas=.")
+    solution, settings = jax.tree.map(on_host, solution), solution.settings
+    if jax.process_index() != 0:
+        return
+    lead = ("replica",) * (settings.replicas is not None)
+    cloud = ("particle", "coordinate")[: solution._final.ndim - len(lead)]
+    variables: dict[str, Any] = {
+        "final": ((*lead, *cloud), solution._final),
+        "key": ("key_word", solution.key),
+        "ok": ((), solution.ok),
+    }
+    if solution._xs is not None:
+        variables["xs"] = ((*lead, "time", *cloud), solution._xs)
+    trees = {
+        "observed": _encode(solution.observed, "observed", (*lead, "time"), variables),
+        "parameters": _encode(solution.parameters, "parameter", (), variables),
+    }
+    attributes = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "settings": json.dumps(dataclasses.asdict(settings)),
+        "trees": json.dumps(trees),
+        "versions": json.dumps(library_versions()),
+    }
+    dataset = xarray.Dataset(variables, {"time": solution.ts}, attributes)
+    checksums = {name: {"fletcher32": True} for name in dataset.variables if dataset[name].size > 1}
+    with atomically(Path(path), overwrite=overwrite) as scratch:
+        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
+    xarray, path = import_storage(), Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        dataset = xarray.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is cut short, damaged or not NetCDF. Copy it again, or repeat the run."
+        ) from error
+    if dataset.attrs.get("format") != _FORMAT:
+        raise ValueError(f"{path} was not written by mv.save. Open it with xarray.")
+    check_format(path, dataset.attrs["format_version"], FORMAT_VERSION)
+    settings, trees = (json.loads(dataset.attrs[name]) for name in ("settings", "trees"))
+    settings["structure"] = tuple(map(tuple, settings["structure"]))
+    return Solution(
+        ts=dataset["time"].values,
+        observed=_decode(trees["observed"], dataset),
+        ok=dataset["ok"].values[()],
+        settings=Settings(**settings),
+        parameters=_decode(trees["parameters"], dataset),
+        _key=dataset["key"].values,
+        _final=dataset["final"].values,
+        _xs=dataset["xs"].values if "xs" in dataset else None,
+    )
+
+
+def import_storage() -> Any:
+    """xarray, after making sure that its NetCDF engine is there too."""
+    for module in ("h5py", "h5netcdf"):
+        import_extra(module, "storage", "Saving and loading results")
+    return import_extra("xarray", "storage", "Saving and loading results")
+
+
+def _encode(tree: Any, name: str, axes: tuple[str, ...], variables: dict[str, Any]) -> Any:
+    """Add the leaves to `variables`, and describe the nesting. Other containers become dicts."""
+    if tree is None:
+        return None
+    if isinstance(tree, np.ndarray | np.generic):
+        if np.iscomplexobj(tree):
+            return {"complex": _encode((tree.real, tree.imag), name, axes, variables)}
+        name = name.replace("/", "_")
+        while name in variables:
+            name += "_"
+        own = [f"{name}_axis{k}" for k in range(tree.ndim - len(axes))]
+        variables[name] = ((*axes, *own), tree)
+        return name
+    if type(tree) in {list, tuple}:
+        items = [_encode(v, f"{name}.{k}", axes, variables) for k, v in enumerate(tree)]
+        return {type(tree).__name__: items}
+    fields = tree if isinstance(tree, dict) else named_leaves(tree)
+    return {"dict": [[k, _encode(v, f"{name}.{k}", axes, variables)] for k, v in fields.items()]}
+
+
+def _decode(tree: Any, dataset: Any) -> Any:
+    if tree is None or isinstance(tree, str):
+        return tree and dataset[tree].values[()]
+    ((kind, items),) = tree.items()
+    if kind == "complex":
+        real, imaginary = _decode(items, dataset)
+        return real + 1j * imaginary
+    if kind == "dict":
+        return {key: _decode(item, dataset) for key, item in items}
+    return (tuple if kind == "tuple" else list)(_decode(item, dataset) for item in items)
