@@ -80,7 +80,7 @@ def _divergence(a: Points, b: Points, p: float, epsilon: Any, limit: int) -> tup
     means = [(c.weights[:, None] * c.points).sum(axis=0) for c in (a, b)]
     if p != 2:  # Only W2 splits into a shift and a change of shape.
         means = [(means[0] + means[1]) / 2] * 2
-    a, b = (c._replace(points=c.points - m) for c, m in zip((a, b), means, strict=True))
+    a, b = (Points(c.points - m, c.weights) for c, m in zip((a, b), means, strict=True))
     variance = sum((c.weights[:, None] * c.points**2).sum() for c in (a, b)) / 2
     scale = lax.stop_gradient(jnp.where(variance > 0, jnp.sqrt(variance), 1))
     a, b = (Points(c.points / scale, c.weights + 1e-30) for c in (a, b))

@@ -30,7 +30,7 @@ def sliced_distance(a: Points, b: Points, p: float, count: int) -> Any:
     def along(line: Any) -> Any:
         def project(cloud: Points) -> Points:
             x = jnp.dot(cloud.points, line, precision="highest") if traced else cloud.points @ line
-            return cloud._replace(points=x[:, None])
+            return Points(x[:, None], cloud.weights)
 
         return line_distance(project(a), project(b), p)
 

@@ -1,9 +1,14 @@
-"""Turn what went wrong in a run into a message that names the fix."""
+"""Find what went wrong in a run, and turn it into a message that names the fix."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.compiling import compiled
 from mvjax._base.errors import DerivativeError, SimulationError
+from mvjax._engine.layout import Layout
+from mvjax._engine.state import State
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
 from mvjax._schemes.cloud import Fault
 
@@ -25,7 +30,27 @@ _FAULTS = {
         "The columns of this model's diffusion do not commute, so TamedMilstein would have "
         "strong order 1/2 and not 1. Use TamedEuler for paths, or TamedWeak2 for expectations."
     ),
+    Fault.START: ValueError("x0 has a particle that is not finite. Remove or replace NaN and inf."),
 }
+
+
+class Verdict(NamedTuple):
+    """How all replicas have fared."""
+
+    ok: Array
+    faults: Array
+    failed_at: Array  # If a particle is not finite now, when one first was. Otherwise infinity.
+    stumbled: Array  # Whether a mean was ever not finite, even if all particles are now.
+
+
+@compiled
+def verdict_on(layout: Layout, state: State, t: Any, faults: Any) -> Verdict:
+    """The verdict on a state at the time `t`, with `faults` that were found elsewhere."""
+    finite = jnp.isfinite(layout.unpad_replicas(state.cloud.x)[..., : layout.n]).all()
+    first = lax.stop_gradient(layout.unpad_replicas(state.failed_at).min())
+    faults |= layout.unpad_replicas(state.cloud.faults).max()
+    failed_at = jnp.where(finite, jnp.inf, jnp.minimum(first, t))
+    return Verdict(finite & (faults == 0), faults, failed_at, first < jnp.inf)
 
 
 def likely_fix(scheme: Any, growth: Any, dt: float) -> str:
@@ -42,11 +67,10 @@ def likely_fix(scheme: Any, growth: Any, dt: float) -> str:
     )
 
 
-def fail(faults: Any, failed_at: Any, *, fix: str) -> None:
-    """Raise the error for a verdict that is not clean."""
+def fail(verdict: Verdict, *, fix: str) -> None:
+    """Raise the error for a verdict that is not ok."""
     for fault, error in _FAULTS.items():
-        if int(faults) & fault:
+        if int(verdict.faults) & fault:
             raise type(error)(*error.args)
-    if float(failed_at) == -math.inf:
-        raise ValueError("x0 has a particle that is not finite. Remove or replace NaN and inf.")
-    raise SimulationError(f"A particle became non-finite at t={float(failed_at):.6g}. {fix}")
+    t = float(verdict.failed_at)
+    raise SimulationError(f"A particle became non-finite at t={t:.6g}. {fix}")

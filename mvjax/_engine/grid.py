@@ -1,25 +1,56 @@
 """The time grid. Steps lie at whole multiples of dt, wherever a run starts."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mvjax._base.checks import check_positive, check_real, is_traced
+from mvjax._noise.field import Instant
+
+_EPS = 2.0**-52
 
 
 class Place(NamedTuple):
-    """A time as a step, a noise cell within it, and a fraction of that cell."""
+    """A time as a step, a noise cell within it, and a fraction of that cell.
+
+    Steps count from the one that holds t0. On the host the parts are Python numbers. In a scan
+    they are arrays, and None for the last two says, before it runs, that a time is on the grid.
+    """
 
     step: Any
-    cell: Any
-    fraction: Any
+    cell: Any = None
+    fraction: Any = None
 
     @property
     def off_grid(self) -> Any:
-        return (self.cell > 0) | (self.fraction > 0)
+        return self.fraction is not None and (self.cell > 0) | (self.fraction > 0)
+
+    def instant(self, dtype: np.dtype) -> Instant:
+        """This time within its step."""
+        if self.off_grid is False:
+            return Instant()
+        if isinstance(self.fraction, float):
+            return Instant(np.int32(self.cell), dtype.type(self.fraction))
+        return Instant(self.cell, self.fraction)
+
+    def moved_to(self, step: Any) -> "Place":
+        """The grid point at which `step` begins, or this place if it lies in that step."""
+        if self.fraction is None:
+            return Place(step)
+        stays = step == self.step
+        return Place(step, self.cell * stays, self.fraction * stays)
+
+    def is_after(self, other: "Place") -> Any:
+        """Whether this time is later than another in the same step."""
+        if self.fraction is None or other.fraction is None:
+            return self.off_grid
+        later_in_cell = (self.cell == other.cell) & (self.fraction > other.fraction)
+        return (self.cell > other.cell) | later_in_cell
 
 
 def _number(name: str, value: Any) -> float:
@@ -75,13 +106,27 @@ class Grid:
     def noise_dt(self) -> float:
         return self.dt / self.cells
 
-    def place(self, t: float, eps: float = 2.0**-52) -> Place:
+    @functools.cached_property
+    def first_step(self) -> int:
+        """The number of the step that holds t0, if the step that begins at time 0 is number 0."""
+        return self._cell(self.t0, _EPS)[0] // self.cells
+
+    def place(self, t: float, eps: float = _EPS) -> Place:
         """Where `t` lies. A time within rounding, `eps`, of the noise grid is on it."""
+        cell, fraction = self._cell(t, eps)
+        step, cell = divmod(cell, self.cells)
+        return Place(step - self.first_step, cell, fraction)
+
+    def time(self, step: int) -> float:
+        """When a step begins."""
+        return (self.first_step + step) * self.dt
+
+    def _cell(self, t: float, eps: float) -> tuple[int, float]:
         position = t / self.noise_dt
         if abs(position - round(position)) <= 1e-9 + 2 * eps * abs(position):
             position = round(position)
         cell = math.floor(position)
-        return Place(*divmod(cell, self.cells), float(position - cell))
+        return cell, float(position - cell)
 
     def save_times(self, save_at: Any) -> tuple[np.ndarray, list[Place]]:
         """Check `save_at`, and return its times and their places."""
@@ -103,16 +148,15 @@ class Grid:
         return ts, [min(max(self.place(t, eps), first), last) for t in ts.tolist()]
 
     def traced_places(self, ts: Any) -> tuple[Place, Any]:
-        """Places counted from t0's step, for times that jit hides, and whether they are wrong."""
+        """The places of times that jit hides, put in order, and whether the times are wrong."""
         eps = jnp.finfo(ts.dtype).eps
         slack = 4 * eps * max(abs(self.t0), abs(self.t1))
         valid = jnp.all((ts >= self.t0 - slack) & (ts <= self.t1 + slack))
         valid &= jnp.all(jnp.diff(ts) >= 0)
-        first, last = self.place(self.t0).step, self.place(self.t1).step
-        ts = jnp.clip(jnp.nan_to_num(ts), self.t0, self.t1)
-        position = jnp.maximum(ts - first * self.dt, 0) / self.noise_dt
+        ts = lax.cummax(jnp.clip(jnp.nan_to_num(ts), self.t0, self.t1))
+        position = jnp.maximum(ts - self.time(0), 0) / self.noise_dt
         near = jnp.abs(position - jnp.round(position)) <= 2 * eps * jnp.abs(ts / self.noise_dt)
         position = jnp.where(near, jnp.round(position), position)
         step, cell = jnp.divmod(jnp.floor(position), self.cells)
-        step = jnp.minimum(step.astype(jnp.int32), last - first)
+        step = jnp.minimum(step.astype(jnp.int32), self.place(self.t1).step)
         return Place(step, cell.astype(jnp.int32), position % 1), ~valid

@@ -8,10 +8,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mvjax._base.checks import check_count, is_traced
+from mvjax._base.tangents import forbid_derivative
 from mvjax._engine.layout import Layout
 from mvjax._engine.meshes import axes_of, mesh_axes
-from mvjax._engine.solution import Solution
-from mvjax._laws.interface import draw_shape, is_law
+from mvjax._engine.solution import Solution, ending_of
+from mvjax._laws.interface import draw_shape, is_law, mass_parameters
 from mvjax._laws.levy import Source
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
 
@@ -47,7 +48,7 @@ def plan_layout(
             if replicas not in {None, had}:
                 raise ValueError(f"x0 has {had} replicas, not {replicas}. Leave replicas out.")
             replicas, lead = had, 1
-        x0 = x0._final
+        x0 = ending_of(x0).particles
     if is_law(x0):
         if n is None:
             raise ValueError("x0 is a law, so say how many particles to draw: n=1000, say.")
@@ -56,6 +57,8 @@ def plan_layout(
             a for a in jax.tree.leaves(x0) if np.issubdtype(getattr(a, "dtype", int), np.floating)
         ]
         dtype = jnp.result_type(1.0, *floats)
+        message = "x0's weights have no pathwise derivative. Wrap them in jax.lax.stop_gradient."
+        x0 = forbid_derivative(x0, mass_parameters(x0), message)
     else:
         x0 = as_particles(x0)
         shape, dtype = x0.shape[lead:], jnp.result_type(x0)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from mvjax._engine.state import State
 from mvjax._measure.shard import Shard
 from mvjax._schemes.cloud import Cloud
 
 # Numbers stepped at once. On a CPU a batch should stay in cache; a GPU wants it large.
 _BATCH_ON_CPU = 2**18
 _BATCH_ELSEWHERE = 2**27
-
-
-class State(NamedTuple):
-    """A cloud, and the first time at which it was not finite."""
-
-    cloud: Cloud
-    failed_at: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +94,13 @@ class Layout:
         """The inverse of `to_user`. Padding repeats the last particle, which keeps it tame."""
         x = jnp.moveaxis(x, len(self.leading), -1)
         return _pad(self.pad_replicas(x), -1, self.shard.size * self.shard.devices)
+
+    def state_of(self, x: Any, score: Any = None) -> State:
+        """The state that holds `([R,] N[, d])` particles. Without R, all replicas share them."""
+        rows = (*self.leading, self.n)
+        x = self.from_user(jnp.broadcast_to(x, (*rows, *self.shape))).astype(self.dtype)
+        score = None if score is None else self.from_user(jnp.broadcast_to(score, rows))
+        return State.fresh(x, x.shape[: len(self.leading)], score)
 
     def pad_replicas(self, x: Array) -> Array:
         rows = self._local_replicas * self._devices(self.replica_axis)

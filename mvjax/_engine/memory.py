@@ -2,10 +2,14 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 
 from mvjax._engine.layout import Layout
+from mvjax._engine.observing import Observer, saved_shapes
+from mvjax._engine.problem import Problem
 
 
 def _device_memory(layout: Layout) -> float:
@@ -21,11 +25,17 @@ def _device_memory(layout: Layout) -> float:
     return room * len({device.process_index for device in devices})
 
 
-def check_memory(layout: Layout, saves: int, saved_bytes: int | None = None) -> None:
-    """Refuse at once a run that cannot fit. `saved_bytes` is for one time, by default all x."""
+def check_memory(problem: Problem, save_at: Any, observe: Observer | None) -> None:
+    """Raise `MemoryError` if the run and what it saves cannot fit."""
+    layout = problem.layout
+    saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
     particles = layout.numbers * layout.dtype.itemsize
+    each = particles if observe is None else 0
+    if observe is not None and saves > 1:
+        leaves = jax.tree.leaves(saved_shapes(problem, observe))
+        each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     working = 3 * particles
-    output = 2 * saves * (particles if saved_bytes is None else saved_bytes)  # Stacking copies.
+    output = 2 * saves * each  # Stacking copies.
     if working + output < 2**28 or working + output - 2 * particles < (
         room := _device_memory(layout)
     ):

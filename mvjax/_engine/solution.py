@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -77,3 +77,15 @@ class Solution(eqx.Module, Drawable):
             f"{self._final.dtype}{list(self._final.shape)}, {saved} at {np.shape(self.ts)[-1]} "
             f"times, ok={self.ok})"
         )
+
+
+class Ending(NamedTuple):
+    """What a run hands to one that continues it. `watched` is as in `Context`."""
+
+    particles: Any
+    score: Array | None = None
+    watched: Any = None
+
+
+def ending_of(solution: Solution) -> Ending:
+    return Ending(solution._final, solution._score, solution._watched)

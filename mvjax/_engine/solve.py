@@ -1,27 +1,36 @@
 """The front door of the engine."""
 
-import functools
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from mvjax._base.checks import raise_if
-from mvjax._base.compiling import at_top_level
-from mvjax._base.tangents import forbid_derivative, forbid_second_derivative
-from mvjax._engine.eager import Checkpointer, Run, run_eagerly
+from mvjax._base.compiling import at_top_level, compiled
+from mvjax._base.tangents import forbid_second_derivative
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
-from mvjax._engine.kernels import Observer, Problem, begin, look
 from mvjax._engine.memory import check_memory
-from mvjax._engine.solution import Settings, Solution
-from mvjax._engine.traced import run_traced
-from mvjax._laws.discrete import Discrete
+from mvjax._engine.observing import Observer, look
+from mvjax._engine.problem import Clock, Problem
+from mvjax._engine.route import listed_route, stacked_route
+from mvjax._engine.solution import Ending, Settings, Solution, ending_of
+from mvjax._engine.state import State
+from mvjax._engine.stretches import Watcher, in_stretches
+from mvjax._engine.walk import Walk, at_once
+from mvjax._engine.watchers import (
+    Checkpointer,
+    Request,
+    checkpointing,
+    showing_progress,
+    stopping_early,
+)
 from mvjax._model.fields import describe, with_float_fields
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score, watched
@@ -29,6 +38,8 @@ from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words, root_stream
 from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.tamed_euler import TamedEuler
+
+_at_once = compiled(at_once)
 
 
 def solve(
@@ -75,44 +86,38 @@ def solve(
         replica_batch: The most replicas to step at once. The default suits the device.
         checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
     """
-    eager = at_top_level()
-    _check_options(model, scheme, observe, checkpoint, progress, eager)
-    model, earlier = with_float_fields(model), x0 if isinstance(x0, Solution) else None
-    grid = Grid.of(_start_time(earlier, t0), t1, dt, noise_dt)
+    direct = at_top_level()
+    _check_options(model, scheme, observe, checkpoint, progress, direct)
+    model, words = with_float_fields(model), key_words(key)
+    grid = Grid.of(_start_time(x0, t0), t1, dt, noise_dt)
+    past = ending_of(x0) if isinstance(x0, Solution) and not direct else Ending(None)
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
     sources = jump_sources(model)
     check_jump_rate(sources, grid.dt)
-    if isinstance(x0, Discrete):
-        message = "x0's weights have no pathwise derivative. Wrap them in jax.lax.stop_gradient."
-        x0 = forbid_derivative(x0, x0.weights, message)
 
-    score = None if eager or earlier is None else earlier._score
-    scored = not eager and (needs_score(sources) or score is not None)
     cells = 1 if noise_dt is None else np.int32(grid.cells)
-    words = key_words(key)
-    problem = Problem(
-        model, scheme, root_stream(words), grid.dt, grid.noise_dt, cells, layout, scored
-    )
-    _check_fit(problem, x0, 1 if save_at is None else _count(save_at), observe)
-    report = functools.partial(fail, fix=likely_fix(scheme, model.growth, grid.dt))
+    clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
+    scored = not direct and (needs_score(sources) or past.score is not None)
+    problem = Problem(model, scheme, clock, layout, scored)
+    check_memory(problem, save_at, observe)
+    plan: Any = listed_route if direct else partial(stacked_route, dtype=layout.dtype)
+    ts, route = plan(grid, save_at)
+    walk = Walk(problem, x0, route, Partial(_save, observe), past.score)
 
-    if eager:
-        times, places = grid.save_times(save_at)
-        first = grid.place(grid.t0)
-        run = Run(problem, grid, times, observe, words, begin(problem, x0, None), first)
-        final, saved, fine = run_eagerly(
-            run, places, fail=report, throw=throw, progress=progress, checkpoint=checkpoint
-        )
-        ts, ok = jax.device_put((times.astype(layout.dtype), np.bool_(fine)))
+    report = partial(fail, fix=likely_fix(scheme, model.growth, grid.dt))
+    if direct:
+        watchers: list[Watcher] = [partial(stopping_early, grid, report, throw)]
+        if checkpoint is not None:
+            watchers.append(partial(checkpointing, checkpoint, Request(grid, ts, observe, words)))
+        if progress:
+            watchers.append(showing_progress)
+        final, score, saved, verdict = in_stretches(walk, watchers)
+        ts = jax.device_put(ts.astype(layout.dtype))
     else:
         forbid_second_derivative((model, x0))
-        ts, end, saved, *verdict = run_traced(
-            problem, begin(problem, x0, score), grid, save_at, observe
-        )
-        final, ok = layout.to_user(end.cloud.x), (verdict[0] == 0) & (verdict[1] == jnp.inf)
-        score = None if end.cloud.score is None else layout.to_user(end.cloud.score)
+        final, score, saved, verdict = _at_once(walk)
         if throw:
-            final, saved = raise_if((final, saved), ~ok, report, *verdict)
+            final, saved = raise_if((final, saved), ~verdict.ok, report, verdict)
 
     parameters, structure = describe(model)
     names = type(model).__name__, type(scheme).__name__
@@ -120,19 +125,23 @@ def solve(
     return Solution(
         ts=ts,
         observed=None if observe is None else saved,
-        ok=ok,
+        ok=verdict.ok,
         settings=Settings(*names, *steps, layout.n, layout.replicas, structure),
         parameters=parameters,
         _key=words,
         _final=final,
         _xs=saved if observe is None else None,
         _score=score,
-        _watched=(watched(sources, final), earlier and earlier._watched) if scored else None,
+        _watched=(watched(sources, final), past.watched) if scored else None,
     )
 
 
+def _save(observe: Observer | None, problem: Problem, state: State, t: Any) -> tuple[State, Any]:
+    return state, look(problem, state, t, observe)
+
+
 def _check_options(
-    model: Any, scheme: Any, observe: Any, checkpoint: Any, progress: bool, eager: bool
+    model: Any, scheme: Any, observe: Any, checkpoint: Any, progress: bool, direct: bool
 ) -> None:
     check_model(model)
     if not isinstance(scheme, Scheme):
@@ -141,31 +150,19 @@ def _check_options(
         raise TypeError("observe must be a function, such as lambda t, mu: mu.mean().")
     if checkpoint is not None and not isinstance(checkpoint, Checkpointer):
         raise TypeError(f"Pass checkpoint=mv.Checkpoint({str(checkpoint)!r}).")
-    if checkpoint is not None and not eager:
+    if checkpoint is not None and not direct:
         raise ValueError("A run cannot checkpoint under jit, vmap or grad. Call solve directly.")
-    if progress and not eager:
+    if progress and not direct:
         warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=3)
 
 
-def _start_time(earlier: Solution | None, t0: Any) -> Any:
-    if earlier is None:
+def _start_time(x0: Any, t0: Any) -> Any:
+    if not isinstance(x0, Solution):
         return t0
-    end = earlier.settings.t1
+    end = x0.settings.t1
     if t0 not in (0, end):
         raise ValueError(
             f"x0 is a Solution that ended at t={end}, but t0={t0}. Leave t0 out to continue it, "
             "or pass its .final to restart the clock."
         )
     return end
-
-
-def _check_fit(problem: Problem, x0: Any, saves: int, observe: Observer | None) -> None:
-    saved_bytes = None if observe is None else 0
-    if observe is not None and saves > 1:
-        seen = jax.eval_shape(lambda: look(problem, begin(problem, x0, None), 0.0, observe))
-        saved_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(seen))
-    check_memory(problem.layout, saves, saved_bytes)
-
-
-def _count(save_at: Any) -> int:
-    return len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))

@@ -96,7 +96,7 @@ class Tracks:
 
     @property
     def _seen(self) -> np.ndarray:
-        return ~np.isnan(self.xs.reshape(*self.xs.shape[:2], -1)).any(axis=-1)
+        return seen_points(self)
 
     @property
     def missing(self) -> int:
@@ -146,3 +146,8 @@ class Stationary:
 
 
 Data = Snapshots | Tracks | Stationary
+
+
+def seen_points(tracks: Tracks) -> np.ndarray:
+    """`(P, T)`, and false at the gaps."""
+    return ~np.isnan(tracks.xs.reshape(*tracks.xs.shape[:2], -1)).any(axis=-1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._fitting.marching import Steps
+from mvjax._fitting.simulating import Steps
 from mvjax._model.model import Model
 from mvjax._model.stiffness import first_step
 from mvjax._model.traits import Traits

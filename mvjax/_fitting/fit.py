@@ -14,11 +14,11 @@ from mvjax._base.errors import SimulationError
 from mvjax._base.progress import progress_bar
 from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
 from mvjax._fitting.experiments import Experiment, as_floats
-from mvjax._fitting.marching import MOST_STEPS, Steps
 from mvjax._fitting.matching import OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.parameters import Bounds, Parameters
 from mvjax._fitting.result import Fit
+from mvjax._fitting.simulating import MOST_STEPS, Steps
 from mvjax._fitting.tracking import OnTracks
 from mvjax._fitting.uncertainty import Uncertainty, assess
 from mvjax._model.fields import with_float_fields

@@ -11,7 +11,7 @@ from jax import Array
 from mvjax._fitting.data import Snapshots, Stationary
 from mvjax._fitting.experiments import Draw, Experiment, Pairs, as_floats
 from mvjax._fitting.features import basis, spread, whitener
-from mvjax._fitting.marching import Steps, likelihood_weights, march
+from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
 from mvjax._model.model import Model
 from mvjax._model.stiffness import first_step
 from mvjax._schemes.cloud import Cloud
@@ -63,7 +63,7 @@ class _OnClouds(Experiment):
         def visit(cloud: Cloud, item: Any) -> tuple[Cloud, Any]:
             return cloud, keep(cloud, item)
 
-        return march(model, self.scheme, x0, self.ts, steps, draw[0], visit, data)
+        return simulate(model, self.scheme, x0, self.ts, steps, draw[0], visit, data)
 
     def _gaps(self, simulated: Array, targets: list[Array]) -> Array:
         frames = zip(targets, self.frames, strict=True)

@@ -12,8 +12,8 @@ from jax import Array, lax
 from mvjax._base.compiling import compiled
 from mvjax._base.tangents import forbid_derivative
 from mvjax._fitting.experiments import Draw, Experiment, as_floats
-from mvjax._fitting.marching import Steps
 from mvjax._fitting.parameters import Parameters
+from mvjax._fitting.simulating import Steps
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import watched
 

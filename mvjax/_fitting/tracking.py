@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._fitting.data import Tracks
+from mvjax._fitting.data import Tracks, seen_points
 from mvjax._fitting.experiments import Draw, Experiment, Pairs, as_floats
 from mvjax._fitting.features import basis, spread, whitener
-from mvjax._fitting.marching import Steps, likelihood_weights, march
+from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
 from mvjax._model.model import Model
 from mvjax._schemes.cloud import Cloud
 
@@ -24,12 +24,13 @@ _ENOUGH_TRACKS = 50  # To resample whole tracks and not single transitions.
 
 def on_one_grid(data: Tracks) -> tuple[np.ndarray, np.ndarray]:
     """Shared times `(T,)`, and values `(T, d, P)`. Many private times are rounded to a grid."""
-    track, slot = np.nonzero(data._seen)
-    times = np.broadcast_to(data.ts, data._seen.shape)[track, slot]
+    seen = seen_points(data)
+    track, slot = np.nonzero(seen)
+    times = np.broadcast_to(data.ts, seen.shape)[track, slot]
     gaps = np.diff(times)[np.diff(track) == 0]
     if len(gaps) < 10:
         raise ValueError("The tracks hold under 10 transitions. Add data, or pass Snapshots.")
-    if len(np.unique(times)) > max(_MOST_TIMES, data._seen.sum(axis=1).max() * 2):
+    if len(np.unique(times)) > max(_MOST_TIMES, seen.sum(axis=1).max() * 2):
         cell = min(np.median(gaps) / 16, np.ptp(times) / 64)
         times = times.min() + np.round((times - times.min()) / cell) * cell
     ts, row = np.unique(times, return_inverse=True)
@@ -49,7 +50,7 @@ class OnTracks(Experiment):
 
     def __init__(self, model: Model, data: Tracks, n: int | None) -> None:
         self.ts, xs = on_one_grid(data)
-        super().__init__(model, data.xs[data._seen], n, xs.shape[-1])
+        super().__init__(model, data.xs[seen_points(data)], n, xs.shape[-1])
         if n is None and len(self.ts) > 32:  # Many transitions average the noise out.
             self.n = min(self.n, max(4 * xs.shape[-1], 2000))
         seen = ~np.isnan(xs[:, 0])
@@ -92,11 +93,11 @@ class OnTracks(Experiment):
             kept = keep(cloud, moves, (after - before) / unit, extra)
             x = jnp.where(tiled(reset), tiled(after).reshape(cloud.x.shape), cloud.x)
             score = None if cloud.score is None else jnp.where(tiled(reset), 0, cloud.score)
-            return cloud._replace(x=x, score=score), kept
+            return cloud.moved(x).scored(score), kept
 
         x0 = tiled(self.start).T.reshape(-1, *self.shape)
         data = self.before, self.after, self.unit, self.reset, extra
-        return march(model, self.scheme, x0, self.ts, steps, key, visit, data)
+        return simulate(model, self.scheme, x0, self.ts, steps, key, visit, data)
 
     def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
         def keep(cloud: Cloud, simulated: Array, observed: Array, extra: Any) -> Array:

@@ -80,7 +80,7 @@ def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
             relaxation = elapsed / -np.log(decay.min())
             return Settled(clouds, dt, elapsed, relaxation, gap + chance)
         apart = f"{late[_GROUPS[0]].mean(0).round(4)} and {late[_GROUPS[1]].mean(0).round(4)}"
-        chains.clock.status = f"By t={elapsed:g} the system had not settled: " + (
+        chains.budget.status = f"By t={elapsed:g} the system had not settled: " + (
             "observe was still moving." if moving.any() else f"two starts gave {apart}."
         )
         if looks >= _PATIENCE and moving.any() and moving.max() >= before[1].max():

@@ -12,7 +12,7 @@ from jax import Array
 
 from mvjax._base.errors import ConvergenceError
 from mvjax._base.threads import side_by_side
-from mvjax._engine.kernels import Observer
+from mvjax._engine.observing import Observer
 from mvjax._engine.solve import solve
 from mvjax._model.model import Model
 from mvjax._schemes.scheme import Scheme
@@ -23,10 +23,10 @@ _LOOKS_AT_ONCE = 64
 
 
 @dataclasses.dataclass
-class Clock:
+class Budget:
     """The time budget. `status` says what is known so far, for when it runs out."""
 
-    budget: float
+    seconds: float
     show: Callable[[float], None]
     status: str = "The system had not settled."
     began: float = dataclasses.field(default_factory=time.monotonic)
@@ -37,9 +37,9 @@ class Clock:
 
     def check(self) -> None:
         self.show(self.spent)
-        if self.spent > self.budget:
+        if self.spent > self.seconds:
             raise ConvergenceError(
-                f"The budget of {self.budget:g} s ran out. {self.status} Raise budget or atol."
+                f"The budget of {self.seconds:g} s ran out. {self.status} Raise budget or atol."
             )
 
 
@@ -51,7 +51,7 @@ class Chains:
     scheme: Scheme
     observe: Observer
     key: Array
-    clock: Clock
+    budget: Budget
     template: Any = None  # One value of `observe`.
 
     def run(
@@ -68,7 +68,7 @@ class Chains:
             options: Any = {"dt": dt, "noise_dt": sets[0][1], "scheme": self.scheme, "key": key}
             x, seen = clouds[replica], []
             for start in range(0, looks, _LOOKS_AT_ONCE):
-                self.clock.check()
+                self.budget.check()
                 ts = every * np.arange(start + 1, min(start + _LOOKS_AT_ONCE, looks) + 1)
                 x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)
                 observed = jax.tree.map(np.asarray, x.observed)

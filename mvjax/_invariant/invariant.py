@@ -11,9 +11,9 @@ from mvjax._base.checks import check_positive
 from mvjax._base.drawable import Drawable
 from mvjax._base.errors import ConvergenceError
 from mvjax._base.progress import progress_bar
-from mvjax._engine.kernels import Observer
+from mvjax._engine.observing import Observer
 from mvjax._invariant.burn_in import STEPS_PER_LOOK, Settled, burn_in, disagreement, drift
-from mvjax._invariant.chains import REPLICAS, Chains, Clock, draw_particles
+from mvjax._invariant.chains import REPLICAS, Budget, Chains, draw_particles
 from mvjax._laws.interface import is_law, particle_shape
 from mvjax._measure.measure import Measure
 from mvjax._model.fields import with_float_fields
@@ -111,7 +111,7 @@ def invariant_measure(
     draws, noise = jax.random.split(key)
     with progress_bar("Time budget", budget, progress) as show:
         scheme = accurate_scheme(model, shape)
-        chains = Chains(model, scheme, observe or _moments, noise, Clock(budget, show))
+        chains = Chains(model, scheme, observe or _moments, noise, Budget(budget, show))
         clouds = np.split(draw_particles(x0, n * REPLICAS, draws), REPLICAS)
         return _Averaging(chains, burn_in(chains, clouds, atol), atol).finish()
 
@@ -141,11 +141,11 @@ class _Averaging:
         while True:
             value, parts, clear = self._estimate()
             error, done = np.sum(list(parts.values()), axis=0), self.seen.shape[2]
-            self.chains.clock.status = f"The error was still {error.max():.2g}, above atol."
+            self.chains.budget.status = f"The error was still {error.max():.2g}, above atol."
             self._refuse_oscillation()
             gap, chance = disagreement(self.seen[0].mean(axis=1), self.atol / 10)
             if (gap > chance).any() or drift(self.seen[0], self.atol / 10).any():
-                self.chains.clock.status = "The system had not settled."
+                self.chains.budget.status = "The system had not settled."
                 self.burnt, self.relax = self.burnt + done * self.every, 2 * self.relax
             elif error.max() <= self.atol:
                 return self._result(value, error, parts)
@@ -209,5 +209,5 @@ class _Averaging:
             n=len(self.fine[0]),
             burn_in=float(self.burnt),
             averaged=self.seen.shape[2] * self.every,
-            seconds=self.chains.clock.spent,
+            seconds=self.chains.budget.spent,
         )

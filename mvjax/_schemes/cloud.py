@@ -8,13 +8,17 @@ from jax import Array
 
 
 class Fault(enum.IntFlag):
-    """What can go wrong in a run, other than a particle blowing up."""
+    """What can go wrong in a run, other than a particle blowing up.
+
+    Checkpoints store these bits, so add new ones at the end.
+    """
 
     RATE_BOUND = enum.auto()
     NOT_COMMUTING = enum.auto()
     PARAMETER = enum.auto()
     SAVE_AT = enum.auto()
     ZERO_RATE = enum.auto()
+    START = enum.auto()
 
     def where(self, failed: Any) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))

@@ -14,7 +14,8 @@ from jax.experimental import multihost_utils
 
 from mvjax._base.checks import check_real
 from mvjax._base.extras import import_extra
-from mvjax._engine.eager import Checkpointer, Run
+from mvjax._engine.stretches import Run
+from mvjax._engine.watchers import Checkpointer, Request
 from mvjax._storage.atomic import atomically
 from mvjax._storage.identity import differences, identify
 from mvjax._storage.shelf import Shelf
@@ -41,20 +42,22 @@ class Checkpoint(Checkpointer):
         return f"Checkpoint({str(self.directory)!r}, every={self.every:g})"
 
     @contextlib.contextmanager
-    def _resume(self, run: Run) -> Iterator[Callable[[bool], None]]:
+    def _watch(self, request: Request, run: Run) -> Iterator[Callable[[], None]]:
         ocp = import_extra("orbax.checkpoint", "storage", "Checkpointing")
-        with self._claimed(identify(run)):
+        with self._claimed(identify(request, run)):
             options = ocp.CheckpointManagerOptions(
                 max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
             )
             with ocp.CheckpointManager(self.directory / "steps", options=options) as manager:
-                shelf = Shelf(ocp, manager, run, self.directory)
+                shelf = Shelf(ocp, manager, request, run, self.directory)
                 shelf.restore()
                 stored_at = time.monotonic()
 
-                def store(last: bool) -> None:
+                def store() -> None:
                     nonlocal stored_at
-                    if last or _agreed(time.monotonic() - stored_at >= self.every):
+                    if run.verdict is not None or _agreed(
+                        time.monotonic() - stored_at >= self.every
+                    ):
                         shelf.store()
                         stored_at = time.monotonic()
 

@@ -10,8 +10,9 @@ from jax import Array
 
 from mvjax._base.compiling import compiled
 from mvjax._base.trees import is_parameter
-from mvjax._engine.eager import Run
-from mvjax._engine.kernels import look
+from mvjax._engine.observing import look
+from mvjax._engine.stretches import Run
+from mvjax._engine.watchers import Request
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.fields import describe
@@ -22,13 +23,14 @@ from mvjax._storage.hosts import on_host
 _SAMPLED = 8
 
 
-def identify(run: Run) -> dict[str, Any]:
+def identify(request: Request, run: Run) -> dict[str, Any]:
     """Facts that must be equal, and fingerprints that must agree to rounding.
 
     Fingerprints are values of the user's functions. Unlike their text or their compiled form,
     those outlast a new comment, device count or version of JAX.
     """
-    problem, grid, layout = run.problem, run.grid, run.problem.layout
+    problem, grid, observe = run.walk.problem, request.grid, request.observe
+    layout, start = problem.layout, run.position.state
     parameters, structure = describe(problem.model)
     facts = {
         "model": type(problem.model).__name__,
@@ -36,15 +38,15 @@ def identify(run: Run) -> dict[str, Any]:
         **{f"parameter {name}": _summary(value) for name, value in parameters.items()},
         **{f"field {name}": text for name, text in structure},
         "scheme": type(problem.scheme).__name__,
-        "key": run.key.tolist(),
+        "key": request.key.tolist(),
         **{"t0": grid.t0, "dt": grid.dt, "noise_dt": grid.noise_dt},
         **{"n": layout.n, "replicas": layout.replicas},
         **{"particle shape": list(layout.shape), "dtype": layout.dtype.name},
     }
     prints = {
-        "x0": look(problem, run.state, grid.t0, _start),
+        "x0": look(problem, start, grid.t0, _start),
         "the model's equation": _equation(problem.model, np.zeros(layout.shape, layout.dtype)),
-        "observe": run.observe and look(problem, run.state, grid.t0, run.observe),
+        "observe": observe and look(problem, start, grid.t0, observe),
     }
     return {"facts": facts, "fingerprints": {k: _numbers(v) for k, v in prints.items()}}
 

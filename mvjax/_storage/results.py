@@ -34,14 +34,14 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
     if jax.process_index() != 0:
         return
     lead = ("replica",) * (settings.replicas is not None)
-    cloud = ("particle", "coordinate")[: solution._final.ndim - len(lead)]
+    cloud = ("particle", "coordinate")[: solution.final.ndim - len(lead)]
     variables: dict[str, Any] = {
-        "final": ((*lead, *cloud), solution._final),
+        "final": ((*lead, *cloud), solution.final),
         "key": ("key_word", solution.key),
         "ok": ((), solution.ok),
     }
-    if solution._xs is not None:
-        variables["xs"] = ((*lead, "time", *cloud), solution._xs)
+    if solution.xs is not None:
+        variables["xs"] = ((*lead, "time", *cloud), solution.xs)
     trees = {
         "observed": _encode(solution.observed, "observed", (*lead, "time"), variables),
         "parameters": _encode(solution.parameters, "parameter", (), variables),

@@ -8,31 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from mvjax._engine.eager import Run
 from mvjax._engine.grid import Place
-from mvjax._engine.kernels import begin, look, verdict
+from mvjax._engine.kernels import begin
+from mvjax._engine.observing import look, saved_shapes
+from mvjax._engine.state import State
+from mvjax._engine.stretches import Run
+from mvjax._engine.walk import Position
+from mvjax._engine.watchers import Request
 
 
 class Shelf:
     """Moves a run's arrays, without padding so that any devices can read them, to and from disk."""
 
-    def __init__(self, ocp: Any, manager: Any, run: Run, directory: Path) -> None:
-        self.args, self.manager, self.run, self.directory = ocp.args, manager, run, directory
+    def __init__(self, ocp: Any, manager: Any, request: Request, run: Run, directory: Path) -> None:
+        self.args, self.manager, self.directory = ocp.args, manager, directory
+        self.request, self.run, self.problem = request, run, run.walk.problem
         self.stored: Any = None
 
     def store(self) -> None:
-        run, args = self.run, self.args
-        if self.stored == (run.place, len(run.saved)):
+        run, args, grid = self.run, self.args, self.request.grid
+        place, state, _ = run.position
+        if self.stored == (place, len(run.kept)):
             return
-        arrays = {"x": look(run.problem, run.state, 0.0, None)}
-        for k, leaves in enumerate(zip(*map(jax.tree.leaves, run.saved), strict=True)):
+        arrays = {"x": look(self.problem, state, 0.0, None)}
+        for k, leaves in enumerate(zip(*map(jax.tree.leaves, run.kept), strict=True)):
             arrays[f"saved{k}"] = _stacked(leaves)
-        faults, failed_at = verdict(run.problem.layout, run.state, run.place.step * run.grid.dt)
+        verdict = run.walk.judge(state, grid.time(place.step))
         progress = {
-            "place": list(run.place),
-            "ts": run.ts[: len(run.saved)].tolist(),
-            "faults": int(faults),
-            "failed_at": float(failed_at),
+            "place": [grid.first_step + place.step, place.cell, place.fraction],
+            "ts": self.request.ts[: len(run.kept)].tolist(),
+            "faults": int(verdict.faults),
+            "failed_at": float(verdict.failed_at),
         }
         items = args.Composite(arrays=args.StandardSave(arrays), progress=args.JsonSave(progress))
         try:
@@ -42,38 +48,42 @@ class Shelf:
                 f"No checkpoint could be written to {self.directory}. The last one is intact: if "
                 f"the disk is full, free some space and run again. ({str(error)[:120]})"
             ) from error
-        self.stored = run.place, len(run.saved)
+        self.stored = place, len(run.kept)
 
     def restore(self) -> None:
         if self.manager.latest_step() is None:
             return
-        run, progress = self.run, self._read(progress=self.args.JsonRestore())
-        place, count = Place(*progress["place"]), len(progress["ts"])
-        ahead = [run.grid.place(t) for t in (*run.ts[count:], run.grid.t1)]
-        if run.ts[:count].tolist() != progress["ts"] or ahead[0].step < place.step:
+        run, grid, progress = (
+            self.run,
+            self.request.grid,
+            self._read(progress=self.args.JsonRestore()),
+        )
+        (step, *within), count = progress["place"], len(progress["ts"])
+        place, stops = Place(step - grid.first_step, *within), run.walk.route.stops
+        following = stops[min(count, len(stops) - 1)].place
+        if self.request.ts[:count].tolist() != progress["ts"] or following.step < place.step:
             raise ValueError(
-                f"The checkpoint in {self.directory} has reached t={place.step * run.grid.dt:g} "
+                f"The checkpoint in {self.directory} has reached t={grid.time(place.step):g} "
                 "with another save_at or t1. Only later times can be added. Undo the change, or "
                 "choose a new directory."
             )
-        one = jax.eval_shape(lambda: look(run.problem, run.state, 0.0, run.observe))
-        leaves, structure = jax.tree.flatten(one)
+        leaves, structure = jax.tree.flatten(saved_shapes(self.problem, self.request.observe))
         arrays = self._read(arrays=self.args.StandardRestore(self._targets(leaves, count)))
-        state = begin(run.problem, arrays["x"], None)
-        run.state = state._replace(
-            cloud=state.cloud._replace(faults=state.cloud.faults | progress["faults"]),
-            failed_at=jnp.minimum(state.failed_at, progress["failed_at"]),
-        )
+        cloud, failed_at = begin(self.problem, arrays["x"], None)
+        cloud = cloud.with_faults(0 * cloud.faults + progress["faults"])
+        state = State(cloud, jnp.minimum(failed_at, progress["failed_at"]))
+        run.position, self.stored = Position(place, state, state), (place, count)
+        # A look ahead of the state is taken again, so that it lies on the path that follows.
+        passed = sum(stop.place <= place for stop in stops[:count])
         stacks = [arrays[f"saved{k}"] for k in range(len(leaves) * bool(count))]
-        run.saved = [jax.tree.unflatten(structure, [a[i] for a in stacks]) for i in range(count)]
-        run.place, self.stored = place, (place, count)
+        run.kept = [jax.tree.unflatten(structure, [a[i] for a in stacks]) for i in range(passed)]
 
     def _targets(self, leaves: list[Any], count: int) -> dict[str, Any]:
-        layout = self.run.problem.layout
-        whole: Any = self.run.state.failed_at.sharding
+        layout = self.problem.layout
+        whole: Any = self.run.position.state.failed_at.sharding
         whole = whole if layout.mesh is None else NamedSharding(layout.mesh, PartitionSpec())
         shape = (*layout.leading, layout.n, *layout.shape)
-        saved = whole if self.run.observe else layout.sharding(None) or whole
+        saved = whole if self.request.observe else layout.sharding(None) or whole
         return {
             "x": jax.ShapeDtypeStruct(shape, layout.dtype, sharding=layout.sharding() or whole)
         } | {

@@ -10,7 +10,7 @@ from jax import Array
 
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
-from mvjax._engine.kernels import Observer
+from mvjax._engine.observing import Observer
 from mvjax._engine.solve import solve
 from mvjax._laws.interface import particle_shape
 from mvjax._measure.measure import Measure

@@ -1,4 +1,4 @@
-"""Simulate from one observation time to the next, with steps that fit the gaps exactly.
+"""A walk through the observation times, with a clock for each gap whose steps fit it exactly.
 
 The numbers of steps are data and not structure, so a finer step compiles nothing.
 """
@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mvjax._base.loops import Checkpointed
-from mvjax._engine.kernels import Problem, advance, begin, verdict
+from mvjax._engine.grid import Place
 from mvjax._engine.layout import Layout
+from mvjax._engine.problem import Clock, Problem
+from mvjax._engine.route import Route, Stop
+from mvjax._engine.state import State
+from mvjax._engine.walk import Walk, at_once
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score
 from mvjax._model.model import Model
@@ -25,7 +29,7 @@ from mvjax._schemes.scheme import Scheme
 MOST_STEPS = 2**12  # Between two observations.
 
 # (cloud, the data at this time) -> (the cloud to go on from, what to keep)
-Visit = Callable[[Cloud, Any], tuple[Cloud, Any]]
+CloudVisit = Callable[[Cloud, Any], tuple[Cloud, Any]]
 
 
 class Steps(NamedTuple):
@@ -43,40 +47,34 @@ class Steps(NamedTuple):
         return Steps(2 * self.counts, self.cells // 2)
 
 
-def march(
+def simulate(
     model: Model,
     scheme: Scheme,
     x0: Array,
     ts: np.ndarray,
     steps: Steps,
     key: Array,
-    visit: Visit,
+    visit: CloudVisit,
     data: Any,
 ) -> Any:
     """What `visit` keeps at each time after the first. It is NaN if the run fails."""
-    layout = Layout(len(x0), x0.shape[1:], x0.dtype)
-    sources, stream = jump_sources(model), root_stream(key_words(key))
-    scored = needs_score(sources)
-    gaps, epochs = np.diff(ts).astype(x0.dtype), ts[:-1].astype(x0.dtype)
-    root = math.isqrt(MOST_STEPS)
+    stream, dts = root_stream(key_words(key)), np.diff(ts).astype(x0.dtype) / steps.counts
+    dts, epochs = dts.astype(x0.dtype), ts[:-1].astype(x0.dtype)
 
-    def problem(k: Any, dt: Array, epoch: Any) -> Problem:
-        noise = stream.split(Purpose.REPLICA, k)
-        return Problem(
-            model, scheme, noise, dt, dt / steps.cells, steps.cells, layout, scored, epoch
-        )
+    def clock(gap: Any, dt: Any, epoch: Any) -> Clock:
+        return Clock(stream.split(Purpose.REPLICA, gap), dt, dt / steps.cells, steps.cells, epoch)
 
-    def cross(state: Any, row: Any) -> tuple[Any, Any]:
-        k, gap, epoch, count, item = row
-        stretch = problem(k, gap / count, epoch)
-        state = advance(stretch, state, Counter.of(0), count, Checkpointed(root, root))
+    def visit_cloud(problem: Problem, state: State, item: Any) -> tuple[State, Any]:
         cloud, kept = visit(state.cloud, item)
-        return state._replace(cloud=cloud), kept
+        return state.holding(cloud), kept
 
-    state = begin(problem(0, (gaps / steps.counts).max(), epochs[0]), x0, None)
-    state, kept = lax.scan(cross, state, (np.arange(len(gaps)), gaps, epochs, steps.counts, data))
-    faults, failed_at = verdict(layout, state, 0.0)
-    fine = (faults == 0) & (failed_at == jnp.inf) & (state.failed_at == jnp.inf)
+    layout, scored = Layout(len(x0), x0.shape[1:], x0.dtype), needs_score(jump_sources(model))
+    problem = Problem(model, scheme, clock(0, dts.max(), epochs[0]), layout, scored)
+    stops = Stop(Place(steps.counts), data, jax.vmap(clock)(np.arange(len(dts)), dts, epochs))
+    replay = Checkpointed(math.isqrt(MOST_STEPS), math.isqrt(MOST_STEPS))
+    route = Route(Place(np.int32(0)), stops, len(dts), float(ts[-1]), Counter.of(0), replay)
+    _, _, kept, verdict = at_once(Walk(problem, x0, route, visit_cloud))
+    fine = verdict.ok & ~verdict.stumbled  # A visit may have overwritten the particle that failed.
     return jax.tree.map(lambda a: a * jnp.where(fine, 1, jnp.nan).astype(a.dtype), kept)
 
 

@@ -1,0 +1,56 @@
+"""Everything that a step needs, apart from the state."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from mvjax._engine.layout import Layout
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.model import Model
+from mvjax._model.traits import Traits
+from mvjax._noise.bits import Counter, Purpose, Stream
+from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.step import Step
+
+
+class Clock(NamedTuple):
+    """A time grid, and the noise that lives on it."""
+
+    stream: Stream
+    dt: Any
+    noise_dt: Any
+    cells: Any  # Noise cells in a step: the int 1, which needs no loop, or an array.
+    epoch: Any = None  # The time of cell 0, if it is not 0.
+
+
+class Problem(eqx.Module):
+    """Only a change in its structure compiles again. If `scored`, paths carry their likelihood."""
+
+    model: Model
+    scheme: Scheme
+    clock: Clock
+    layout: Layout = eqx.field(static=True)
+    scored: bool = eqx.field(static=True)
+
+    @property
+    def too_small_for_threads(self) -> bool:
+        """Read by `compiled`. Waking a second thread costs more than such a step does."""
+        return self.layout.numbers < 6000
+
+    def on(self, clock: Clock) -> "Problem":
+        return dataclasses.replace(self, clock=clock)
+
+    def field(self, replica: Any, origin: Counter) -> NoiseField:
+        noise_dt = jnp.asarray(self.clock.noise_dt, self.layout.dtype)
+        stream = self.clock.stream.split(Purpose.REPLICA, replica)
+        return NoiseField(stream, self.layout.shard, origin, noise_dt, self.clock.epoch)
+
+    def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
+        layout = self.layout
+        traits = Traits(Dynamics(self.model, layout.shape, layout.dtype), layout.n)
+        dt = jnp.asarray(self.clock.dt, layout.dtype)
+        return lambda field, start, stop: Step(self.scheme, traits, field, dt, start, stop)

@@ -1,0 +1,95 @@
+"""Where a walk stops along the time grid."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._base.checks import is_traced
+from mvjax._base.loops import Checkpointed
+from mvjax._base.tangents import forbid_derivative
+from mvjax._engine.grid import Grid, Place
+from mvjax._engine.problem import Clock
+from mvjax._noise.bits import Counter
+from mvjax._schemes.cloud import Fault
+
+
+class Stop(NamedTuple):
+    """A place to reach, and the `data` for the visit there.
+
+    A stop with a `clock` of its own is reached on that clock, from its step 0.
+    """
+
+    place: Place
+    data: Any = None
+    clock: Clock | None = None
+
+
+class Route(NamedTuple):
+    """Stops in order of time. The first `visits` of them are visited, and the last is the end."""
+
+    start: Place
+    stops: Any  # A list of stops for the host, or for a scan one `Stop` of stacked arrays.
+    visits: int
+    end_time: float
+    origin: Counter  # The noise cell at which step 0 begins.
+    replay: Checkpointed | None = None  # What reverse mode keeps between two stops.
+    faults: Any = np.int32(0)  # What is wrong with the route itself, if jit hid it.
+
+    def cell(self, step: Any, cells: Any) -> Counter:
+        """The noise cell at which a step begins. On the host, `step` may exceed 32 bits."""
+        if is_traced((self.origin, step, cells)):
+            return self.origin.plus_product(step, cells)
+        high, low = map(int, self.origin)
+        return Counter.of((high << 32) + low + step * int(cells))
+
+
+def listed_route(grid: Grid, save_at: Any) -> tuple[np.ndarray, Route]:
+    """The save times, and the route through them to t1, for the host."""
+    ts, places = grid.save_times(save_at)
+    stops = [Stop(place, t) for place, t in zip(places, ts.tolist(), strict=True)]
+    if places[-1] != (last := grid.place(grid.t1)):
+        stops.append(Stop(last, grid.t1))
+    return ts, Route(grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid))
+
+
+def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Array, Route]:
+    """The same for a scan, where `save_at` may be traced."""
+    first, last = grid.place(grid.t0), grid.place(grid.t1)
+    if last.step >= 2**31:
+        raise ValueError(
+            f"{last.step} steps are too many under jit, vmap or grad. Call solve directly, or "
+            "continue from its result in runs of under 2^31 steps."
+        )
+    if is_traced(save_at):
+        ts = jnp.atleast_1d(jnp.asarray(save_at, jnp.result_type(float)))
+        ts = forbid_derivative(ts, ts, "solve has no derivative with respect to save_at.")
+        places, wrong = grid.traced_places(ts)
+        places = Place(*(jnp.append(a, b) for a, b in zip(places, last, strict=True)))
+        longest = last.step
+    else:
+        times, listed = listed_route(grid, save_at)
+        places = Place(*map(np.array, zip(*(stop.place for stop in listed.stops), strict=True)))
+        ts, wrong = jnp.asarray(times, dtype), False
+        longest = int(np.diff(places.step, prepend=0).max())
+
+    # Reverse mode holds `checkpoints` states for each save time, and `stride` states once.
+    checkpoints = math.ceil(math.sqrt(max(longest, 1) / len(ts)))
+    replay = Checkpointed(checkpoints, -(-max(longest, 1) // checkpoints))
+    stops = Stop(_for_scan(places, dtype), jnp.resize(ts, places.step.shape))
+    start, faults = _for_scan(first, dtype), Fault.SAVE_AT.where(wrong)
+    return ts, Route(start, stops, len(ts), grid.t1, _origin(grid), replay, faults)
+
+
+def _origin(grid: Grid) -> Counter:
+    return Counter.of(grid.first_step * grid.cells)
+
+
+def _for_scan(place: Place, dtype: np.dtype) -> Place:
+    xp = jnp if is_traced(place) else np
+    step = xp.asarray(place.step, np.int32)
+    if xp is np and not np.any(place.off_grid):
+        return Place(step)
+    return Place(step, xp.asarray(place.cell, np.int32), xp.asarray(place.fraction, dtype))

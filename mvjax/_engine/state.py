@@ -1,0 +1,24 @@
+"""What the engine carries from step to step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._schemes.cloud import Cloud
+
+
+class State(NamedTuple):
+    """A cloud, and the first time at which its mean was not finite."""
+
+    cloud: Cloud
+    failed_at: Array
+
+    @classmethod
+    def fresh(cls, x: Array, leading: tuple[int, ...], score: Array | None = None) -> "State":
+        """Particles to which nothing has happened. `leading` is the shape of the replicas."""
+        cloud = Cloud(x, score, jnp.zeros(leading, jnp.int32))
+        return cls(cloud, jnp.full(leading, jnp.inf, x.dtype))
+
+    def holding(self, cloud: Cloud) -> "State":
+        return self._replace(cloud=cloud)
