@@ -10,6 +10,10 @@ from jax import Array, lax
 
 from mvjax._base.checks import is_traced
 
+# Raise it with any change to the noise that a key gives. Each version's steps then draw from
+# streams of their own, so a run that an earlier release began never meets the same bits twice.
+NOISE_VERSION = 1
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -80,7 +84,7 @@ class Counter(NamedTuple):
 
 
 class Purpose(enum.IntEnum):
-    """Each use of randomness has its own stream."""
+    """Each use of randomness has its own stream. Add new ones at the end."""
 
     REPLICA = enum.auto()
     INITIAL = enum.auto()
@@ -94,6 +98,10 @@ class Purpose(enum.IntEnum):
     PARTNER = enum.auto()
 
 
+# Initial particles are the same in every version, as a checkpoint knows its x0 by them.
+_UNVERSIONED = {Purpose.REPLICA, Purpose.INITIAL}
+
+
 class Stream(NamedTuple):
     """A cipher key. It gives 64 bits for each pair of 64-bit counters."""
 
@@ -105,7 +113,8 @@ class Stream(NamedTuple):
 
         Any two keys of a cipher give unrelated output, so an offset that looks random will do.
         """
-        offset = threefry((0, 0), (int(purpose), index))
+        version = 1 if purpose in _UNVERSIONED else NOISE_VERSION
+        offset = threefry((0, version - 1), (int(purpose), index))
         return Stream(word(self.first) + offset[0], word(self.second) + offset[1])
 
     def bits(self, particle: Counter, step: Counter, rounds: int = 20) -> Words:

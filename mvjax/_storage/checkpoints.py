@@ -16,6 +16,7 @@ from mvjax._base.checks import check_real
 from mvjax._base.extras import import_extra
 from mvjax._engine.stretches import Run
 from mvjax._engine.watchers import Checkpointer, Request
+from mvjax._noise import bits
 from mvjax._storage.atomic import atomically
 from mvjax._storage.identity import differences, identify
 from mvjax._storage.shelf import Shelf
@@ -83,7 +84,11 @@ class Checkpoint(Checkpointer):
             if manifest.exists() and any(p.name.isdigit() for p in self.directory.glob("steps/*")):
                 _check_manifest(manifest, identity)
             elif jax.process_index() == 0:
-                header = {"format_version": FORMAT_VERSION, "versions": library_versions()}
+                header = {
+                    "format_version": FORMAT_VERSION,
+                    "noise_version": bits.NOISE_VERSION,
+                    "versions": library_versions(),
+                }
                 with atomically(manifest, overwrite=True) as scratch:
                     scratch.write_text(json.dumps(header | identity, indent=1))
             yield
@@ -101,7 +106,8 @@ def _check_manifest(path: Path, identity: dict[str, Any]) -> None:
             f"The checkpoint in {path.parent} is of another run: {'; '.join(changed[:4])}. "
             "Undo that, or choose a new directory."
         )
-    if (wrote := stored["versions"]["mvjax"]) != library_versions()["mvjax"]:
+    wrote, noise = stored["versions"]["mvjax"], stored.get("noise_version", 1)
+    if (wrote, noise) != (library_versions()["mvjax"], bits.NOISE_VERSION):
         message = f"mvjax {wrote} began this run. The law is the same, but the noise may not be."
         warnings.warn(message, stacklevel=2)
 
