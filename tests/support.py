@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 
 import mvjax as mv
 
+RELEASES = Path(__file__).parent / "releases"
 KEY = jax.random.key(0)
 SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein()]
 
@@ -27,6 +29,11 @@ def assert_mean(samples, expected, bias=0.0):
 
 def moments(t, mu):
     return mu.mean(), mu.var()
+
+
+def small_run(model=None, x0=None, **options):
+    options = {"n": 50, "t1": 1, "dt": 2**-4, "key": KEY} | options
+    return mv.solve(model or mv.models.Example1(), x0 or mv.Normal(), **options)
 
 
 def python(code, **options):

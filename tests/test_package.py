@@ -1,10 +1,7 @@
-"""The package's promises: its names, its imports and its dependencies."""
+"""The package as a whole: its imports and its dependencies."""
 
-import dataclasses
-import inspect
 import re
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,46 +10,6 @@ import pytest
 from support import python
 
 import mvjax as mv
-
-API = Path(__file__).parent / "data" / "api.txt"
-
-
-def signature(f):
-    parameters = [
-        p.replace(annotation=p.empty)
-        for p in inspect.signature(f).parameters.values()
-        if not p.name.startswith("_")
-    ]
-    return str(inspect.Signature(parameters))
-
-
-def public_api():
-    for module in (mv, mv.models, mv.plots):
-        for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
-                yield path
-                continue
-            yield path + signature(value.__init__ if inspect.isclass(value) else value)
-            if not inspect.isclass(value):
-                continue
-            fields = (
-                [f.name for f in dataclasses.fields(value)]
-                if dataclasses.is_dataclass(value)
-                else []
-            )
-            inherited = dir(mv.Model) if module is mv.models else []
-            for member in sorted({*dir(value), *fields} - {*inherited}):
-                if not member.startswith("_"):
-                    method = inspect.getattr_static(value, member, None)
-                    yield f"{path}.{member}" + (
-                        signature(method) if inspect.isfunction(method) else ""
-                    )
-
-
-def test_the_public_names_and_signatures_are_as_recorded():
-    """A release may add lines to the record, and optional arguments to a line. Nothing else."""
-    assert list(public_api()) == API.read_text().splitlines()
 
 
 def test_importing_changes_no_setting_and_leaves_slow_imports_for_later():
@@ -80,7 +37,3 @@ def test_this_jax_computes_vmapped_products_correctly():
     with jax.default_matmul_precision("highest"):
         computed = jax.jit(jax.vmap(lambda r: jnp.sum((a @ r) ** 2)))(rows)
     np.testing.assert_allclose(computed, ((rows @ a.T) ** 2).sum(axis=1), rtol=1e-4, atol=1e-5)
-
-
-if __name__ == "__main__":
-    API.write_text("\n".join(public_api()) + "\n")

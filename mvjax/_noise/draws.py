@@ -13,7 +13,7 @@ from mvjax._laws.interface import inversion
 from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
 
 # Brownian increments are nearly all of the draws, so they get Threefry's shorter published
-# form. It takes a quarter off the step. tests/test_bits.py checks its vectors and its mixing.
+# form. It takes a quarter off the step. The tests check its vectors and its mixing.
 BROWNIAN_ROUNDS = 13
 
 

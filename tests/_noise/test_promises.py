@@ -1,4 +1,4 @@
-"""The six promises of docs/noise.md. The fourth, on devices, is in test_devices.py."""
+"""The six promises of docs/noise.md. The fourth is in tests/_engine/test_devices.py."""
 
 import jax
 import numpy as np
@@ -65,10 +65,13 @@ def test_no_jump_is_dropped_at_dozens_a_step(scheme):
     counts = run(Levy(0, 200, 1, 0), mv.PointMass(0.0), t1=0.25, scheme=scheme).final
     assert_mean(counts, 50)
     assert_mean((counts - 50) ** 2, 50)
+    assert counts.min() > 15
+    assert_mean((counts[4096:] - 50) * (counts[: N - 4096] - 50), 0)  # One block and the next.
 
 
 def test_counts_are_poisson():
-    counts = np.rint(run(Levy(0, 2, 1, 0), mv.PointMass(0.0)).final)
+    totals = run(Levy(0, 2, 1, 0), mv.PointMass(0.0), t1=30, save_at=range(31)).xs
+    counts = np.rint(np.diff(totals, axis=0)).ravel()
     assert_mean(counts[:, None] == np.arange(7), stats.poisson.pmf(np.arange(7), 2))
 
 

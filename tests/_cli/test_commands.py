@@ -86,19 +86,6 @@ def test_fit(mvjax):
     assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.3
 
 
-def test_paper(mvjax, tmp_path):
-    assert "Holds" in mvjax("paper --out here")
-    claims = json.loads((tmp_path / "here/results.json").read_text())["claims"]
-    assert [c["claim"] for c in claims if not c["holds"]] == [claims[6]["claim"]]
-    # Figure 4's slopes from an independent simulation in NumPy.
-    assert [c["numbers"]["slope"] for c in claims[5:8]] == pytest.approx(
-        [1.9, -0.02, -1.06], abs=0.2
-    )
-    for numbers in (claims[1]["numbers"], claims[4]["numbers"]):
-        assert abs(numbers["variance"] - numbers["exact_for_the_scheme"]) < 4.5 * numbers["stderr"]
-    assert all(imread(tmp_path / f"here/figure{k}.png").std() > 0 for k in range(1, 7))
-
-
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from numpy.testing import assert_allclose
+from scipy import stats
 from support import KEY, Levy
 
 import mvjax as mv
-from mvjax._laws.gaussian import tail_quantile
-from mvjax._noise.bits import Counter, Stream, threefry, two_sided_uniform
+from mvjax._noise.bits import Counter, Stream, root_stream, threefry, two_sided_uniform
 from mvjax._noise.draws import BROWNIAN_ROUNDS, normal
 
 ONES = (0xFFFFFFFF, 0xFFFFFFFF)
@@ -80,17 +80,6 @@ def test_a_run_crosses_a_step_boundary(boundary):
     assert abs(np.corrcoef(after, run(0, 2))[0, 1]) < 0.2
 
 
-@pytest.mark.parametrize(
-    ("dtype", "depth", "error"), [("float32", 33, 1e-5), ("float64", 54, 1e-12)]
-)
-def test_the_inverse_cdf_is_accurate_into_the_tail(x64, dtype, depth, error):
-    p = np.concatenate([2.0 ** np.linspace(-depth, -1, 5000), np.linspace(0.01, 0.5, 5000)])
-    p = p.astype(dtype)
-    np.testing.assert_allclose(
-        tail_quantile(p), -special.ndtri(p.astype(float)), atol=error, rtol=0
-    )
-
-
 def test_float64_draws_have_53_bits(x64):
     bits = jnp.array([2**30] * 2, jnp.uint32), jnp.array([0, 1 << 11], jnp.uint32)
     assert np.diff(two_sided_uniform(bits, jnp.float64)[1])[0] == 2.0**-53
@@ -107,3 +96,17 @@ def test_increments_are_normal_in_the_tails_and_uncorrelated():
         for steps, particles in [(0, 1), (0, 2), (0, 4096), (1, 0), (2, 0), (1, 1), (16, 0)]:
             product = values * np.roll(values, (steps, particles), axis=(0, 1))
             assert abs(product.mean()) < 4.5 / np.sqrt(z.size)
+
+
+@pytest.mark.parametrize(("dtype", "depth"), [("float32", 33), ("float64", 54)])
+def test_uniforms_stay_inside_the_interval_at_both_ends(x64, dtype, depth):
+    word = jnp.array([0, 2**31 - 1, 2**31, 2**32 - 1], jnp.uint32)
+    upper, p = two_sided_uniform((word, jnp.array([0, ONES[0]] * 2, jnp.uint32)), jnp.dtype(dtype))
+    assert upper.tolist() == [False, False, True, True]
+    assert_allclose(p, [2.0**-depth, 0.5] * 2, rtol=1e-15)
+
+
+@pytest.mark.parametrize("length", [2, 4])
+def test_every_word_of_a_key_counts(length):
+    keys = np.eye(length + 1, length, dtype=np.uint32)
+    assert len({tuple(map(int, root_stream(key))) for key in keys}) == length + 1

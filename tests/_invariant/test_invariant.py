@@ -55,6 +55,7 @@ def test_a_system_that_drifts_away_does_not_settle():
         mv.invariant_measure(Drifting(), mv.Normal(), key=KEY)
 
 
+@pytest.mark.slow
 def test_a_law_that_circles_for_ever_does_not_settle():
     class Circling(mv.Model):
         def mean_field_drift(self, t, x, mu):

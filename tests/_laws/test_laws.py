@@ -1,17 +1,15 @@
-"""Laws and the empirical measure, against SciPy and NumPy."""
+"""Laws, against SciPy."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import KEY, assert_mean
 
 import mvjax as mv
+from mvjax._laws.interface import is_out_of_range
 
 LAWS = [
     (mv.Normal(1.0, 2.0), stats.norm(1, 2)),
@@ -31,6 +29,7 @@ def test_draws_quantiles_and_quadrature(law, reference):
     engine = mv.solve(mv.Model(), law, n=50_000, t1=0, dt=1, key=KEY).final
     for draws in (engine, jax.vmap(law.sample)(jax.random.split(KEY, 50_000))):
         assert_mean(draws[:, None] <= points, reference.cdf(points))
+    assert_allclose(law.mean(), reference.mean(), atol=1e-6)
     nodes, weights = map(np.asarray, law.quadrature())
     for k in range(5):
         assert_allclose(weights @ nodes**k, reference.moment(k), rtol=1e-6)
@@ -54,12 +53,21 @@ def test_bad_laws(make, message):
         make()
 
 
-@given(arrays("float32", (37, 2), elements=st.integers(-80, 80).map(lambda k: k / 8)))
-def test_the_measure_agrees_with_numpy(x):
-    mu, line = mv.Measure(x), mv.Measure(x[:, 0])
-    assert_allclose(mu.mean(), x.mean(axis=0), atol=1e-5)
-    assert_allclose(mu.var(), x.var(axis=0), atol=1e-4)
-    assert_allclose(mu.cov(), np.cov(x.T, bias=True), atol=1e-4)
-    assert_allclose(mu.expect(jnp.prod), x.prod(axis=1).mean(), atol=1e-4)
-    assert_allclose(line.cdf(x[:, 0]), (x[:, :1] >= x[:, 0]).mean(axis=1), atol=1e-6)
-    assert_allclose(line.quantile([0, 0.3, 1]), np.quantile(x[:, 0], [0, 0.3, 1]), atol=1e-4)
+def test_the_quadrature_of_a_vector_has_independent_coordinates():
+    nodes, weights = map(np.asarray, mv.Normal([1.0, -2.0], [0.5, 3.0]).quadrature())
+    assert_allclose(weights @ nodes, [1, -2], rtol=1e-6)
+    assert_allclose(weights @ (nodes**2).prod(axis=1), 1.25 * 13, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda p: mv.Normal(0.0, p),
+        lambda p: mv.Uniform(0.0, p),
+        mv.Exponential,
+        lambda p: mv.Discrete([0.0, 1.0], jnp.stack([2.0, p])),
+    ],
+)
+def test_a_traced_parameter_is_checked_when_it_is_known(make):
+    wrong = jax.vmap(lambda p: is_out_of_range(make(p)))(jnp.array([-0.5, 0.0, 0.5]))
+    assert wrong.tolist() == [True, False, False]

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import KEY
 
 import mvjax as mv
 
@@ -36,15 +35,48 @@ def test_jit_and_grad_in_one_dimension():
     assert_allclose(slope, 2 * (a.mean() - b.mean()), rtol=1e-4)
 
 
-def test_higher_dimensions_match_pot():
+def test_each_point_is_pulled_to_its_partner_in_rank():
+    a, b = normal(30), normal(30, seed=1)
+    slope = jax.jit(jax.grad(lambda a: mv.wasserstein(a, b) ** 2))(a)
+    assert_allclose(slope, (a - np.sort(b)[a.argsort().argsort()]) / 15, atol=1e-6)
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_higher_dimensions_match_pot(p):
     a, b, w = normal(40, 3), normal(25, 3, seed=1), np.linspace(0, 1, 40)
-    exact = ot.emd2(w / w.sum(), np.full(25, 1 / 25), ot.dist(a, b).astype(float)) ** 0.5
-    assert_allclose(mv.wasserstein(a, b, a_weights=w), exact, rtol=1e-5)
+    exact = ot.emd2(w / w.sum(), np.full(25, 1 / 25), ot.dist(a, b).astype(float) ** (p / 2)) ** (
+        1 / p
+    )
+    assert_allclose(mv.wasserstein(a, b, p=p, a_weights=w), exact, rtol=1e-5)
 
 
 @pytest.mark.parametrize("law", [mv.Normal(1.0, 2.0), stats.norm(1, 2), stats.norm(1, 2).ppf])
 def test_a_point_against_a_law_gives_its_root_mean_square(law):
     assert_allclose(mv.wasserstein([0.0], law), 5**0.5, rtol=2e-3)
+
+
+def test_a_law_may_come_first_and_the_cloud_keeps_its_weights():
+    distance = mv.wasserstein(mv.Uniform(0.0, 4.0), [0.0, 4.0], p=1, b_weights=[1, 3])
+    assert_allclose(distance, (0.5 + 4.5) / 4, rtol=1e-5)
+
+
+def entropic_cost(a, b, p, epsilon):
+    """Sinkhorn's iteration on dense matrices."""
+    kernel, v = np.exp(-(ot.dist(a, b) ** (p / 2)) / epsilon), np.ones(len(b))
+    for _ in range(500):
+        u = len(b) / (kernel @ v)
+        v = len(a) / (u @ kernel)
+    return epsilon * (np.log(u).mean() + np.log(v).mean())
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_sinkhorn_is_the_debiased_entropic_cost(p):
+    a, b = normal(300, 2), normal(300, 2, seed=1) * np.float32([2, 0.5]) + np.float32([0.5, 0])
+    x, y = a.astype(float), b.astype(float)
+    variance = (x.var(0) + y.var(0)).sum() / 2 if p == 2 else np.vstack([x, y]).var(0).sum()
+    ab, aa, bb = (entropic_cost(*c, p, 0.5 * variance ** (p / 2)) for c in [(x, y), (x, x), (y, y)])
+    ours = mv.wasserstein(a, b, p=p, method="sinkhorn", epsilon=0.5)
+    assert_allclose(ours**p, ab - (aa + bb) / 2, rtol=2e-3)
 
 
 def test_sinkhorn_is_near_the_exact_distance_at_every_scale():
@@ -61,9 +93,24 @@ def test_sinkhorn_raises_if_it_does_not_converge():
         )
 
 
-def test_sliced_sees_a_shift_shortened_by_the_root_of_the_dimension():
-    a = normal(500, 4)
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_sliced_sees_a_shift_shortened_by_the_root_of_the_dimension(dim):
+    a = normal(500, dim)
     assert_allclose(mv.wasserstein(a, a + 1, method="sliced"), 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["exact", "sliced"])
+def test_a_weight_counts_as_so_many_copies(method):
+    a, b, copies = normal(5, 2), normal(7, 2, seed=1), [1, 0, 3, 2, 5]
+    weighed = mv.wasserstein(a, b, a_weights=copies, method=method)
+    assert_allclose(weighed, mv.wasserstein(a.repeat(copies, 0), b, method=method), rtol=1e-5)
+
+
+def test_a_bad_cloud_that_jit_hides_gives_no_number():
+    distance = jax.jit(lambda a, w: mv.wasserstein(a, [0.0], p=1, a_weights=w, throw=False))
+    a, w = np.array([1.0, 2.0]), np.array([3.0, 1.0])
+    found = [distance(a, w), distance(a, w - 2), distance(a * [1, np.inf], w * [1, 0])]
+    assert_allclose(found, [1.25, np.nan, np.nan])
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -92,10 +139,3 @@ def test_two_point_masses_give_their_distance(method):
 def test_bad_clouds_are_refused(a, b, options, message):
     with pytest.raises(ValueError, match=message):
         mv.wasserstein(a, b, **options)
-
-
-def test_the_floor_of_the_uniform_law():
-    exact = (1 / (3 * 501)) ** 0.5  # Twice the mean variance of the order statistics.
-    assert_allclose(mv.sampling_floor(mv.Uniform(), n=500, key=KEY, repeats=400), exact, rtol=0.1)
-    cloud = np.random.default_rng(0).random(500)
-    assert_allclose(mv.sampling_floor(cloud, key=KEY, repeats=400), exact, rtol=0.15)

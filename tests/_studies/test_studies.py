@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support import KEY
 
 import mvjax as mv
+from mvjax._studies.convergence import chaos_rate
 from mvjax.models import MeanFieldOU
 
 A, B, LEVEL = -2.0, 0.5, 0.5  # LEVEL is σ² + λ E z².
@@ -37,12 +38,27 @@ def test_strong_error():
     assert final.plot().get_yscale() == "log"
 
 
+def mean(t, mu):
+    return mu.mean()
+
+
 @pytest.mark.parametrize("exact", [None, 5 * np.exp(A + B)])
 def test_weak_error(exact):
-    options = RUN | {"t1": 1, "dts": STEPS, "exact": exact, "observe": lambda t, mu: mu.mean()}
+    options = RUN | {"t1": 1, "dts": STEPS, "exact": exact, "observe": mean}
     result = mv.weak_error(MODEL, mv.PointMass(5.0), **options)
     expected = 5 * (np.exp(A + B) - (1 + (A + B) * STEPS) ** (1 / STEPS))
     assert_within(result, result.error, expected, bias=0.01)
+
+
+def test_errors_that_are_only_noise_give_no_slope():
+    result = mv.weak_error(MODEL, mv.PointMass(0.0), t1=1, dts=STEPS, exact=0, observe=mean, **RUN)
+    assert result.used.sum() < 2
+    assert np.isnan(result.slope)
+
+
+@pytest.mark.parametrize(("dim", "rate"), [(3, 1 / 8), (4, np.log(64) / 8), (6, 1 / 4)])
+def test_the_papers_rate_of_chaos(dim, rate):
+    assert chaos_rate(np.array(64), dim)[0] == pytest.approx(rate)
 
 
 def chaos_gap(n, large, t):
@@ -86,6 +102,8 @@ def test_ergodicity_finds_the_rate_at_which_the_means_meet():
     assert result.proven_rate == 2.5
     assert result.used[0]
     assert not result.used[-1]
+    # By now the two laws are one, so their distance is the floor.
+    assert result.floor[-8:].mean() == pytest.approx(result.distance[-8:].mean(), rel=0.15)
     assert len(result.plot().get_legend().get_texts()) == 4
 
 

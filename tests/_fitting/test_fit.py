@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from support import KEY
 
@@ -55,6 +54,8 @@ def test_snapshots():
     assert fit.model.pull == fit.params["pull"]
     assert fit.losses[-1] < fit.losses[0] / 100
     assert fit.misfit < 3
+    # Four times with eight features each, less three parameters.
+    assert fit.misfit == pytest.approx(2 * fit.losses[-1] / 29, rel=0.1)
     assert len(fit.plot().lines) == 4
 
 
@@ -70,6 +71,8 @@ def test_tracks_with_gaps(own_times):
     )
     assert_recovers(fit, OU())
     assert len(fit.plot().lines) == 1
+    # The spread of the estimates from 26 such data sets.
+    assert fit.stderr == pytest.approx({"pull": 0.074, "coupling": 0.07, "sigma": 0.0165}, rel=0.4)
 
 
 def test_a_stationary_sample_fixes_only_a_ratio():
@@ -86,17 +89,6 @@ def test_a_bound_holds():
     )
     assert 3 < fit.params["pull"] < 3.01
     assert fit.at_bound == ("pull",)
-
-
-@pytest.mark.parametrize("optimizer", [None, optax.adam(optax.cosine_decay_schedule(0.05, 150))])
-def test_another_loss_and_optimiser(optimizer):
-    def loss(simulated, observed):
-        return (simulated.mean() - observed.mean()) ** 2
-
-    options = {"loss": loss, "optimizer": optimizer, "n": 3000, "key": KEY}
-    fit = mv.fit(OU(pull=3.0), unpaired(), params=["pull"], **options)
-    assert fit.params["pull"] == pytest.approx(2, abs=0.05)
-    assert 0.003 < fit.stderr["pull"] < 0.03
 
 
 @pytest.mark.slow

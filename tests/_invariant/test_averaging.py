@@ -1,0 +1,61 @@
+"""The averaging, on stand-in systems whose biases and noise are known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import KEY, Levy, moments
+
+import mvjax as mv
+from mvjax._invariant.burn_in import Settled
+from mvjax._invariant.chains import REPLICAS, Budget, Chains
+from mvjax._invariant.invariant import _Averaging
+
+TRUTH, N = np.array([1.0, 2.0]), 64
+SCATTER = np.random.default_rng(0).normal(0, 0.004, (REPLICAS, 1, 2))
+
+
+class Biased(Chains):
+    """Each system is off by its own scatter, by 3 dt² and by 1 / N, and swings by `swing`."""
+
+    swing = 0.0
+
+    def run(self, sets, window, looks, every):
+        assert looks * len(sets[0][0][0]) < 10**6, "the averaging does not end"
+        wave = self.swing * (-1) ** np.arange(looks)[:, None]
+        return np.array([TRUTH + SCATTER + 3 * dt**2 + 1 / len(x[0]) + wave for x, dt in sets])
+
+
+def averaged(atol, swing=0.0):
+    chains = Biased(mv.Model(), mv.TamedWeak2(), None, KEY, Budget(60, None), np.zeros(2))
+    chains.swing = swing
+    settled = Settled([np.zeros(N)] * REPLICAS, 0.25, 10.0, 1.0, np.zeros(2))
+    return _Averaging(chains, settled, atol).finish()
+
+
+def test_both_biases_are_removed_and_the_interval_holds_for_all_numbers_at_once():
+    result = averaged(atol=0.1)
+    assert (result.dt, result.n) == (1 / 16, N)
+    assert_allclose(result.value, TRUTH + SCATTER.mean(axis=0)[0])
+    sampling = stats.t.isf(0.05 / 4, REPLICAS - 1) * stats.sem(SCATTER[:, 0])
+    expected = {"sampling": sampling, "step": 3 / 16**2, "particles": 1 / N / 4, "burn_in": 0}
+    for name, part in expected.items():
+        assert_allclose(result.error_parts[name], part, err_msg=name)
+    assert_allclose(result.error, sum(expected.values()))
+
+
+def test_a_tighter_tolerance_shrinks_the_step_and_adds_particles():
+    result = averaged(atol=0.009)
+    assert (result.dt, result.n) == (1 / 32, 4 * N)
+    assert result.error.max() <= 0.009
+
+
+def test_a_swing_that_more_particles_do_not_calm_is_an_oscillation():
+    with pytest.raises(mv.ConvergenceError, match="oscillate"):
+        averaged(atol=0.1, swing=0.2)
+
+
+def test_each_system_has_noise_of_its_own_in_each_window():
+    chains = Chains(Levy(), mv.TamedEuler(), moments, KEY, Budget(600, lambda spent: None))
+    seen = [chains.run([([np.zeros(8)] * REPLICAS, 0.5)], k, 1, 0.5)[..., 0] for k in range(3)]
+    assert len(np.unique(seen)) == 3 * REPLICAS

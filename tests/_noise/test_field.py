@@ -1,0 +1,26 @@
+"""The times and the partners of a noise field."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_mean
+
+from mvjax._measure.shard import Shard
+from mvjax._noise.bits import Counter, Stream
+from mvjax._noise.field import Instant, NoiseField
+
+
+def field(origin=0, epoch=None):
+    stream = Stream(jnp.uint32(1), jnp.uint32(2))
+    return NoiseField(stream, Shard(5), Counter.of(origin), jnp.asarray(0.5), epoch)
+
+
+@pytest.mark.parametrize("origin", [0, -7, 2**31, 2**32 - 1, 3 * 2**32])
+def test_time_counts_cells_from_the_epoch(x64, origin):
+    assert field(origin, epoch=10.0).time(Instant(3, 0.25)) == 10 + (origin + 3.25) / 2
+
+
+def test_every_particle_is_as_likely_a_partner():
+    partners = jax.jit(lambda: field().partners(jnp.int32(0), 5000))()
+    assert_mean(np.asarray(partners)[:, None] == np.arange(5), 0.2)

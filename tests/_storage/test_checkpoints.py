@@ -1,0 +1,65 @@
+"""A checkpointed run goes on where it stopped, and loses nothing."""
+
+import errno
+
+import jax
+import orbax.checkpoint as ocp
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import Levy, small_run
+
+import mvjax as mv
+from mvjax.models import Example1
+
+
+@pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+def test_a_run_resumes_on_other_devices(tmp_path):
+    checkpoint = mv.Checkpoint(tmp_path)
+    small_run(save_at=[0.5], mesh=mv.device_mesh(2), checkpoint=checkpoint)
+    resumed = small_run(t1=2, save_at=[0.5, 2], mesh=mv.device_mesh(3), checkpoint=checkpoint)
+    assert_allclose(resumed.xs, small_run(t1=2, save_at=[0.5, 2]).xs, atol=1e-5)
+
+
+def test_other_files_are_left_alone(tmp_path):
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(FileExistsError, match="other files"):
+        small_run(checkpoint=mv.Checkpoint(tmp_path))
+
+
+def test_a_run_that_stored_nothing_does_not_hold_its_directory(tmp_path):
+    with pytest.raises(mv.SimulationError):
+        small_run(Example1(sigma_slope=1e30), checkpoint=mv.Checkpoint(tmp_path))
+    assert_array_equal(small_run(checkpoint=mv.Checkpoint(tmp_path)).final, small_run().final)
+
+
+@pytest.mark.filterwarnings("ignore:coroutine")
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
+    def full(*args, **kwargs):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    checkpoint = mv.Checkpoint(tmp_path)
+    small_run(checkpoint=checkpoint)
+    with monkeypatch.context() as patch:
+        patch.setattr(ocp.JsonCheckpointHandler, "async_save", full)
+        with pytest.raises(OSError, match="last one is intact"):
+            small_run(t1=2, save_at=[1, 2], checkpoint=checkpoint)
+    assert_array_equal(
+        small_run(t1=2, save_at=[1, 2], checkpoint=checkpoint).final, small_run(t1=2).final
+    )
+
+
+def test_a_run_that_starts_and_stops_off_the_grid_resumes_to_the_same_bits(tmp_path):
+    small_run(t0=0.4, t1=0.7, save_at=[0.45, 0.7], checkpoint=mv.Checkpoint(tmp_path))
+    options = {"t0": 0.4, "t1": 1.3, "save_at": [0.45, 0.7, 0.72, 1.3]}
+    resumed = small_run(checkpoint=mv.Checkpoint(tmp_path), **options)
+    assert_array_equal(resumed.xs, small_run(**options).xs)
+
+
+def test_a_fault_is_remembered_after_a_resume(tmp_path):
+    class Early(Levy):
+        def levy_measure(self):
+            return mv.CompoundPoisson(lambda t, x, mu: 2.0 * (t < 0.5), mv.Normal(), bound=1.0)
+
+    options = {"model": Early(), "checkpoint": mv.Checkpoint(tmp_path), "throw": False}
+    assert not small_run(**options).ok
+    assert not small_run(t1=2, save_at=[1, 2], **options).ok
