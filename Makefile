@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-slow lint bench docs notebooks notebooks-small
+.PHONY: paper test test-slow mutants lint bench docs notebooks notebooks-small
 
 paper: $(VENV)/has-core
 	$(BIN)/mvjax paper --out out/paper --overwrite
@@ -13,6 +13,9 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -m slow -rP
+
+mutants: $(VENV)/has-test
+	$(BIN)/python -m mutants $(ONLY)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

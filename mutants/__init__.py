@@ -1,0 +1,1 @@
+"""Plant mistakes in the package, one at a time, and see whether the tests notice."""
