@@ -1,6 +1,7 @@
 """Timing, memory and tables."""
 
 import multiprocessing
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -45,10 +46,19 @@ def peak_bytes(f):
     return on_device or max(seen) - seen[0], result
 
 
+def worker(*folders):
+    """A new process, which looks in `folders` first for what it imports."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _look_first_in, folders)
+
+
+def _look_first_in(*folders):
+    sys.path[:0] = map(str, folders)
+
+
 def in_new_process(f, *arguments):
     """For figures that an earlier run's caches or freed memory would spoil."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(f, *arguments).result()
+    with worker() as process:
+        return process.submit(f, *arguments).result()
 
 
 def print_rows(title, rows):

@@ -1,4 +1,4 @@
-"""Tamed Euler through the public `solve`, beside four peers."""
+"""Tamed Euler through the public `solve`, beside four peers and the last release."""
 
 import functools
 
@@ -8,6 +8,8 @@ import numpy as np
 import mvjax as mv
 from benchmarks import peers
 from benchmarks.measuring import KEY, in_new_process, peak_bytes, race, timed
+from benchmarks.problems import variance
+from benchmarks.release import RELEASE, beside_release
 
 DT = 2**-8
 # Example, replicas, N, steps, dtype
@@ -52,8 +54,12 @@ def check_statistics(name, x, reference):
             raise SystemExit(f"{name}: moment {power} is {a.mean():.5f}, not {b.mean():.5f}.")
 
 
+def label(number, replicas, n, steps, dtype):
+    return f"Example {number}, {f'{replicas} × ' * (replicas > 1)}N = {n:,}, {dtype}"
+
+
 def compare(case):
-    number, replicas, n, steps, dtype = case
+    _, replicas, n, steps, dtype = case
     with jax.enable_x64(dtype == "float64"):
         given = arguments(*case)
         runs = {name: functools.partial(f, *given) for name, f in RUNNERS.items()}
@@ -62,9 +68,8 @@ def compare(case):
     for name, x in finals.items():
         check_statistics(name, x, jump_free if "no jumps" in name else finals["mvjax"])
     ns = {name: 1e9 * s / (replicas * n * steps) for name, s in seconds.items()}
-    label = f"Example {number}, {f'{replicas} × ' * (replicas > 1)}N = {n:,}, {dtype}"
     others = {name: f"{v:.3g} ({v / ns['mvjax']:.1f}×)" for name, v in ns.items()}
-    return {"case": label} | others | {"mvjax": ns["mvjax"]}
+    return {"case": label(*case)} | others | {"mvjax": ns["mvjax"]}
 
 
 def first_call(name):
@@ -74,6 +79,38 @@ def first_call(name):
     return {"": name, "compile, s": first - timed(run)[0], "memory with compiler, MB": memory / 1e6}
 
 
+def direct(*case):
+    given = arguments(*case)
+
+    def run():
+        with jax.enable_x64(case[-1] == "float64"):
+            return ours(*given)
+
+    return run
+
+
+def other_way(how, n, steps, saves=1):
+    """Example 1 in the other ways that walk the time grid."""
+    ts = steps * DT * np.arange(1, saves + 1) / saves
+    options = {"n": n, "t1": ts[-1], "dt": DT, "save_at": ts, "observe": variance, "key": KEY}
+
+    def spread(linear):
+        return mv.solve(mv.models.Example1(linear=linear), mv.Normal(), **options).observed.mean()
+
+    ways = {"direct": spread, "jit": jax.jit(spread), "grad": jax.jit(jax.grad(spread))}
+    return functools.partial(ways[how], 4.0)
+
+
+WORKLOADS = {label(*case): (direct, *case) for case in CASES} | {
+    "under jit, N = 100,000": (other_way, "jit", 10**5, 256),
+    "a gradient, N = 10,000": (other_way, "grad", 10**4, 256),
+    "256 saves, N = 2,000": (other_way, "direct", 2000, 256, 256),
+    "100 saves off the grid under jit, N = 2,000": (other_way, "jit", 2000, 256, 100),
+    "4 steps, N = 100": (other_way, "direct", 100, 4),
+}
+
+
 def run(out):
     yield "ns per particle-step (and over mvjax's)", [compare(case) for case in CASES]
     yield "A first call at N = 1,000,000", [in_new_process(first_call, name) for name in RUNNERS]
+    yield f"Beside the release {RELEASE}", beside_release(WORKLOADS)
