@@ -121,11 +121,12 @@ def _moments(t: Array, mu: Measure) -> dict[str, Array]:
 
 
 class _Averaging:
-    """Three sets of systems on shared noise: the main one, one with N / 4, and one at 2 dt.
+    """Four sets of systems on shared noise: the main one, and one each at N / 4, 2 dt and 4 dt.
 
     Their differences extrapolate both biases away. All of the step's correction and a quarter
-    of the particles' stay in the error, for the terms of higher order. The systems are
-    independent, so their spread covers the autocorrelation.
+    of the particles' stay in the error, for the terms of higher order. Those terms can make the
+    runs at dt and 2 dt agree while both are off, so 4 dt gives the step's bias a second size, and
+    the larger counts. The systems are independent, so their spread covers the autocorrelation.
     """
 
     seen: np.ndarray  # (2, REPLICAS, looks, numbers), for the main and the small set.
@@ -173,12 +174,16 @@ class _Averaging:
             )
 
     def _restart(self) -> None:
-        """Let all three settle, and then average. The step's bias needs no longer than that."""
+        """Let all four settle, and then average. The step's bias needs no longer than that."""
         self.small = [x[: len(x) // 4] for x in self.fine]
-        seen = self._run(self.relax + max(self.relax, 8), (list(self.fine), 2 * self.dt))
-        self.seen, self.burnt = seen[:2, :, self.relax :], self.burnt + self.relax * self.every
-        order = weak_order(self.chains.scheme, self.chains.model)
-        self.step_bias = (seen[2] - seen[0])[:, self.relax :].mean(axis=1) / (2**order - 1)
+        coarser = [(list(self.fine), factor * self.dt) for factor in (2, 4)]
+        seen = self._run(self.relax + max(self.relax, 8), *coarser)[:, :, self.relax :]
+        self.seen, self.burnt = seen[:2], self.burnt + self.relax * self.every
+        ratio = 2 ** weak_order(self.chains.scheme, self.chains.model)
+        fine, _, double, quadruple = seen.mean(axis=2)
+        self.step_bias = (double - fine) / (ratio - 1)
+        sizes = [self.step_bias, (quadruple - double) / (ratio - 1) / ratio]
+        self.step_error = np.abs(np.mean(sizes, axis=1)).max(axis=0)
 
     def _run(self, looks: int, *more: tuple[list[Any], float]) -> np.ndarray:
         self.window += 1
@@ -192,7 +197,7 @@ class _Averaging:
         value, stderr = mean_and_error(fine + step + particles)
         parts = {"sampling": student(1 - 0.05 / len(value), REPLICAS - 1) * stderr}
         size, noise = mean_and_error(particles / 4)
-        parts |= {"step": np.abs(step.mean(axis=0)), "particles": np.abs(size)}
+        parts |= {"step": self.step_error, "particles": np.abs(size)}
         waited, averaged = self.burnt - self.settled.elapsed, self.seen.shape[2] * self.every
         left = self.settled.remainder * np.exp(-waited / self.settled.relaxation)
         parts["burn_in"] = left * min(self.settled.relaxation / averaged, 1)

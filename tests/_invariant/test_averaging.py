@@ -16,19 +16,20 @@ SCATTER = np.random.default_rng(0).normal(0, 0.004, (REPLICAS, 1, 2))
 
 
 class Biased(Chains):
-    """Each system is off by its own scatter, by 3 dt² and by 1 / N, and swings by `swing`."""
+    """Each system is off by its own scatter, by 3 dt² + cubic dt³ and by 1 / N, and may swing."""
 
-    swing = 0.0
+    swing = cubic = 0.0
 
     def run(self, sets, window, looks, every):
         assert looks * len(sets[0][0][0]) < 10**6, "the averaging does not end"
         wave = self.swing * (-1) ** np.arange(looks)[:, None]
-        return np.array([TRUTH + SCATTER + 3 * dt**2 + 1 / len(x[0]) + wave for x, dt in sets])
+        biases = [3 * dt**2 + self.cubic * dt**3 + 1 / len(x[0]) for x, dt in sets]
+        return np.array([TRUTH + SCATTER + bias + wave for bias in biases])
 
 
-def averaged(atol, swing=0.0):
+def averaged(atol, swing=0.0, cubic=0.0):
     chains = Biased(mv.Model(), mv.TamedWeak2(), None, KEY, Budget(60, None), np.zeros(2))
-    chains.swing = swing
+    chains.swing, chains.cubic = swing, cubic
     settled = Settled([np.zeros(N)] * REPLICAS, 0.25, 10.0, 1.0, np.zeros(2))
     return _Averaging(chains, settled, atol).finish()
 
@@ -42,6 +43,13 @@ def test_both_biases_are_removed_and_the_interval_holds_for_all_numbers_at_once(
     for name, part in expected.items():
         assert_allclose(result.error_parts[name], part, err_msg=name)
     assert_allclose(result.error, sum(expected.values()))
+
+
+def test_a_bias_that_is_the_same_at_dt_and_2_dt_is_still_covered():
+    result = averaged(atol=0.1, cubic=-9 * 16 / 7)
+    left = result.value - TRUTH - SCATTER.mean(axis=0)[0]
+    assert_allclose(left, 12 / 7 / 16**2)
+    assert_allclose(result.error_parts["step"], 3 / 16**2)
 
 
 def test_a_tighter_tolerance_shrinks_the_step_and_adds_particles():

@@ -36,6 +36,19 @@ def test_the_error_covers_the_truth(model, mean, var):
     assert max(max(result.error.values()) for result in results) <= 2e-3
 
 
+@pytest.mark.slow
+def test_it_does_where_two_steps_happen_to_agree():
+    """Example 2 on a slower clock. Its variance is low by 1e-4 at both dt = 2^-4 and 2^-5."""
+    c = 0.93
+    model = Example2(2.5 * c, 3.4 * c, 0.05 * c, 0.65 * c**0.5, 0.15 * c**0.5, rate=c)
+    options = {"observe": lambda t, mu: mu.var(), "atol": 1.5e-4}
+    keys = jax.random.split(jax.random.key(3), 20)
+    results = [mv.invariant_measure(model, mv.Normal(), key=key, **options) for key in keys]
+    covered = sum(abs(result.value - 0.112091) <= result.error for result in results)
+    print(f"{covered} of 20")
+    assert covered >= 17
+
+
 @pytest.mark.parametrize(
     "x0",
     [pytest.param(mv.Normal(1.0, 0.1), marks=pytest.mark.slow), mv.Normal()],
