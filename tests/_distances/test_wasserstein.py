@@ -99,6 +99,12 @@ def test_sliced_sees_a_shift_shortened_by_the_root_of_the_dimension(dim):
     assert_allclose(mv.wasserstein(a, a + 1, method="sliced"), 1, rtol=1e-4)
 
 
+@pytest.mark.parametrize("angle", [0.0, 0.4, 2.0])
+def test_sliced_w1_in_the_plane_is_the_mean_cosine_in_any_direction(angle):
+    moved = [[np.cos(angle), np.sin(angle)]]
+    assert_allclose(mv.wasserstein([[0, 0]], moved, p=1, method="sliced"), 2 / np.pi, rtol=1e-3)
+
+
 @pytest.mark.parametrize("method", ["exact", "sliced"])
 def test_a_weight_counts_as_so_many_copies(method):
     a, b, copies = normal(5, 2), normal(7, 2, seed=1), [1, 0, 3, 2, 5]

@@ -21,7 +21,7 @@ class Biased(Chains):
     swing = cubic = 0.0
 
     def run(self, sets, window, looks, every):
-        assert looks * len(sets[0][0][0]) < 10**6, "the averaging does not end"
+        assert window * looks * len(sets[0][0][0]) < 10**7, "the averaging does not end"
         wave = self.swing * (-1) ** np.arange(looks)[:, None]
         biases = [3 * dt**2 + self.cubic * dt**3 + 1 / len(x[0]) for x, dt in sets]
         return np.array([TRUTH + SCATTER + bias + wave for bias in biases])
@@ -36,7 +36,8 @@ def averaged(atol, swing=0.0, cubic=0.0):
 
 def test_both_biases_are_removed_and_the_interval_holds_for_all_numbers_at_once():
     result = averaged(atol=0.1)
-    assert (result.dt, result.n) == (1 / 16, N)
+    # A look is a unit of time here. Four relaxation times are waited, and eight looks averaged.
+    assert (result.dt, result.n, result.burn_in, result.averaged) == (1 / 16, N, 10 + 4, 8)
     assert_allclose(result.value, TRUTH + SCATTER.mean(axis=0)[0])
     sampling = stats.t.isf(0.05 / 4, REPLICAS - 1) * stats.sem(SCATTER[:, 0])
     expected = {"sampling": sampling, "step": 3 / 16**2, "particles": 1 / N / 4, "burn_in": 0}

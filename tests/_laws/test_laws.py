@@ -16,7 +16,7 @@ LAWS = [
     (mv.Uniform(-1.0, 3.0), stats.uniform(-1, 4)),
     (mv.Laplace(1.0, 0.5), stats.laplace(1, 0.5)),
     (mv.Exponential(2.0), stats.expon(0, 2)),
-    (mv.Discrete([2, -1, 0], [5, 3, 2]), stats.rv_discrete(values=([-1, 0, 2], [0.3, 0.2, 0.5]))),
+    (mv.Discrete([2, -1, 0], [2, 3, 5]), stats.rv_discrete(values=([-1, 0, 2], [0.3, 0.5, 0.2]))),
     (mv.PointMass(3.0), stats.rv_discrete(values=([3], [1]))),
 ]
 
