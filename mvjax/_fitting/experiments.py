@@ -40,6 +40,10 @@ class Experiment(abc.ABC):
     def copies(self, size: int) -> int:
         return max(round(self.n / size), 1)
 
+    def held_out(self) -> Any:
+        """The sample as it would seem to weights that did not come from it, if that is known."""
+        return self.sample
+
     @abc.abstractmethod
     def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
         """Simulated less observed statistics, each with a standard error of about 1."""

@@ -41,3 +41,15 @@ def whitener(values: Any, *, centre: bool = True) -> np.ndarray:
     variances, axes = np.linalg.eigh(unit @ unit.T / unit.shape[1])
     ridge = 1e-3 + 0.3 * len(unit) / unit.shape[1]
     return (axes / np.sqrt(np.maximum(variances, 0) + ridge)).T / size
+
+
+def held_out_shift(values: Any, white: np.ndarray) -> np.ndarray:
+    """How the rows' means would seem to move if each point were weighted by the others alone.
+
+    A rare point widens the covariance that weighs it, and so counts too little. Leaving it out
+    divides its share by 1 - h, where h is its leverage (the Sherman-Morrison formula).
+    """
+    values = np.asarray(values, float)
+    centred = values - values.mean(axis=1, keepdims=True)
+    leverage = np.square(white @ centred).sum(axis=0) / values.shape[1]
+    return (centred * leverage / (1 - leverage)).mean(axis=1)

@@ -14,7 +14,7 @@ from mvjax._base.errors import SimulationError
 from mvjax._base.progress import progress_bar
 from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
 from mvjax._fitting.experiments import Experiment, as_floats
-from mvjax._fitting.matching import OnSnapshots, OnStationary
+from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.parameters import Bounds, Parameters
 from mvjax._fitting.result import Fit
@@ -80,9 +80,14 @@ def fit(
             losses.append(value)
             show(len(losses))
 
-        for refinement in range(_REFINEMENTS + 1):
+        def settle(theta: np.ndarray) -> tuple[np.ndarray, Uncertainty]:
             theta = descend(objective, theta, optimizer, max_steps + 1 - len(losses), record)
-            doubt = assess(objective, theta)
+            return theta, assess(objective, theta)
+
+        for refinement in range(_REFINEMENTS + 1):
+            theta, doubt = settle(theta)
+            if len(losses) <= max_steps and _reweighed(objective, theta, doubt):
+                theta, doubt = settle(theta)
             bias = _in_errors(doubt.halving / (1 - 2**-order), doubt)
             finest = refinement == _REFINEMENTS or 4 * objective.steps.counts.max() > MOST_STEPS
             if bias <= _TOLERATED / 2 or finest or len(losses) > max_steps:
@@ -111,6 +116,16 @@ def _experiment(model: Model, data: Any, n: int | None) -> Experiment:
         f"data is a {type(data).__name__}. Pass mv.Snapshots, mv.Tracks or mv.Stationary, or what "
         "mv.read_table returns."
     )
+
+
+def _reweighed(objective: Objective, theta: np.ndarray, doubt: Uncertainty) -> bool:
+    """Where the data's own weights bias the estimate, take the fitted model's instead."""
+    experiment = objective.experiment
+    if not isinstance(experiment, OnClouds) or _in_errors(doubt.weighting, doubt) <= _TOLERATED / 2:
+        return False
+    model = objective.parameters.apply(theta)
+    experiment.reweigh(compiled(experiment.pairs)(model, objective.steps, objective.other_noise))
+    return True
 
 
 def _in_errors(shift: np.ndarray, doubt: Uncertainty) -> float:

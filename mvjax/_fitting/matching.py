@@ -1,7 +1,7 @@
 """How simulated particles are set beside unpaired clouds of data."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from mvjax._fitting.data import Snapshots, Stationary
 from mvjax._fitting.experiments import Draw, Experiment, Pairs, as_floats
-from mvjax._fitting.features import basis, spread, whitener
+from mvjax._fitting.features import basis, held_out_shift, spread, whitener
 from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
 from mvjax._model.model import Model
 from mvjax._model.stiffness import first_step
@@ -24,10 +24,20 @@ def columns(points: Any) -> Any:
     return points.reshape(len(points), -1).T
 
 
-class _OnClouds(Experiment):
-    """Starts from copies of `sample[0]`, and matches the features of `targets`."""
+class Sample(NamedTuple):
+    """The clouds, and for each target the weights of its features and a nudge to their means."""
 
-    def _standardise(self, targets: list[np.ndarray]) -> None:
+    clouds: list[Any]
+    weights: Any
+    nudge: Any
+
+
+class OnClouds(Experiment):
+    """Starts from copies of the first cloud, and matches the features of the targets."""
+
+    sample: Sample
+
+    def _take(self, clouds: list[np.ndarray], targets: list[np.ndarray]) -> None:
         if min(map(len, targets)) < _FEWEST_POINTS:
             raise ValueError(
                 f"A cloud has under {_FEWEST_POINTS} points, too few to fit. Merge nearby times, "
@@ -36,11 +46,25 @@ class _OnClouds(Experiment):
         self.frames = as_floats(
             np.array([[columns(x).mean(1), spread(columns(x).T)] for x in targets])
         )
-        features = [
-            jax.jit(self._features)(columns(x), f)
-            for x, f in zip(targets, self.frames, strict=True)
-        ]
-        self.weights = as_floats(np.array([whitener(f) * np.sqrt(f.shape[1]) for f in features]))
+        features = self._features_of(targets)
+        whiteners = [whitener(f) for f in features]
+        self._nudge = as_floats(np.array([*map(held_out_shift, features, whiteners)]))
+        # A simulation that is smaller than the first cloud starts from its first points.
+        shuffled = as_floats([np.random.default_rng(0).permutation(x) for x in clouds])
+        self.sample = Sample(shuffled, _for_means(whiteners, targets), 0 * self._nudge)
+
+    def held_out(self) -> Sample:
+        return self.sample._replace(nudge=self._nudge)
+
+    def reweigh(self, pairs: Pairs) -> None:
+        """Take the weights from simulated clouds, with the data pooled in to restrain outliers."""
+        pools = self._features_of([np.concatenate(pair) for pair in pairs.values()])
+        weights = _for_means([*map(whitener, pools)], [seen for _, seen in pairs.values()])
+        self.sample, self._nudge = self.sample._replace(weights=weights), self.sample.nudge
+
+    def _features_of(self, targets: list[np.ndarray]) -> list[Array]:
+        frames = zip(targets, self.frames, strict=True)
+        return [jax.jit(self._features)(columns(x), frame) for x, frame in frames]
 
     @staticmethod
     def _features(x: Array, frame: Array) -> Array:
@@ -57,7 +81,7 @@ class _OnClouds(Experiment):
     def _run(
         self, model: Model, steps: Steps, draw: Draw, keep: Callable[..., Any], data: Any
     ) -> Any:
-        start = draw[1][0]
+        start = draw[1].clouds[0]
         x0 = jnp.tile(start.T, self.copies(len(start))).T[: 2 * self.n]
 
         def visit(cloud: Cloud, item: Any) -> tuple[Cloud, Any]:
@@ -65,21 +89,23 @@ class _OnClouds(Experiment):
 
         return simulate(model, self.scheme, x0, self.ts, steps, draw[0], visit, data)
 
-    def _gaps(self, simulated: Array, targets: list[Array]) -> Array:
+    def _gaps(self, simulated: Array, sample: Sample) -> Array:
+        targets = sample.clouds[-len(self.frames) :]
         frames = zip(targets, self.frames, strict=True)
         observed = jnp.stack([self._features(columns(x), f).mean(axis=1) for x, f in frames])
-        return (self.weights * (simulated - observed)[:, None]).sum(axis=-1).ravel()
-
-    def _shuffled(self, clouds: list[np.ndarray]) -> list[np.ndarray]:
-        """A simulation that is smaller than the first cloud starts from its first points."""
-        return as_floats([np.random.default_rng(0).permutation(x) for x in clouds])
+        return (sample.weights * (simulated - observed - sample.nudge)[:, None]).sum(-1).ravel()
 
     def resample(self, rng: np.random.Generator, key: Array) -> Draw:
-        clouds = [x[rng.integers(len(x), size=len(x))] for x in self.sample]
-        return jax.random.fold_in(key, rng.integers(2**31)), clouds
+        clouds = [x[rng.integers(len(x), size=len(x))] for x in self.sample.clouds]
+        return jax.random.fold_in(key, rng.integers(2**31)), self.sample._replace(clouds=clouds)
 
 
-class OnSnapshots(_OnClouds):
+def _for_means(whiteners: list[np.ndarray], targets: list[Any]) -> np.ndarray:
+    sizes = np.array([*map(len, targets)])
+    return as_floats(np.array(whiteners) * np.sqrt(sizes)[:, None, None])
+
+
+class OnSnapshots(OnClouds):
     def __init__(self, model: Model, data: Snapshots, n: int | None) -> None:
         if len(data.ts) < 2:
             raise ValueError(
@@ -87,19 +113,20 @@ class OnSnapshots(_OnClouds):
                 "stationary law, pass mv.Stationary(sample)."
             )
         super().__init__(model, np.concatenate(data.clouds), n, max(map(len, data.clouds)))
-        self.ts, self.sample = data.ts, self._shuffled(data.clouds)
-        self._standardise(data.clouds[1:])
+        self.ts = data.ts
+        self._take(data.clouds, data.clouds[1:])
 
     def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
         simulated = self._run(model, steps, draw, self._mean_features, self.frames)
-        return self._gaps(simulated, draw[1][1:])
+        return self._gaps(simulated, draw[1])
 
     def pairs(self, model: Model, steps: Steps, draw: Draw) -> Pairs:
         xs = self._run(model, steps, draw, lambda cloud, _: cloud.x.T, None)
-        return {f"t = {t:.10g}": (xs[k], draw[1][k + 1]) for k, t in enumerate(self.ts[1:])}
+        later = draw[1].clouds[1:]
+        return {f"t = {t:.10g}": (xs[k], later[k]) for k, t in enumerate(self.ts[1:])}
 
 
-class OnStationary(_OnClouds):
+class OnStationary(OnClouds):
     """Runs on from the sample until it is forgotten, and averages over the second half."""
 
     _LOOKS = 8
@@ -108,8 +135,8 @@ class OnStationary(_OnClouds):
     def __init__(self, model: Model, data: Stationary, n: int | None) -> None:
         super().__init__(model, data.sample, n, len(data.sample))
         look = self._STEPS_PER_LOOK * first_step(model, as_floats(data.sample))
-        self.ts, self.sample = look * np.arange(self._LOOKS + 1), self._shuffled(data.clouds)
-        self._standardise(data.clouds)
+        self.ts = look * np.arange(self._LOOKS + 1)
+        self._take(data.clouds, data.clouds)
 
     def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
         frames = np.repeat(self.frames, self._LOOKS, axis=0)
@@ -118,4 +145,4 @@ class OnStationary(_OnClouds):
 
     def pairs(self, model: Model, steps: Steps, draw: Draw) -> Pairs:
         xs = self._run(model, steps, draw, lambda cloud, _: cloud.x.T, None)
-        return {"stationary": (xs[-1], draw[1][0])}
+        return {"stationary": (xs[-1], draw[1].clouds[0])}

@@ -39,12 +39,18 @@ class Local(NamedTuple):
 
 class Objective(abc.ABC):
     def __init__(self, parameters: Parameters, experiment: Experiment, key: Array) -> None:
-        self.parameters, self.experiment = parameters, experiment
-        self.draw = key, experiment.sample
-        self.other_noise = jax.random.fold_in(key, 2**31), experiment.sample
+        self.parameters, self.experiment, self.key = parameters, experiment, key
         self.steps = Steps.of(experiment.ts, experiment.first_step(parameters.model))
         self._value = compiled(self.loss)
         self._value_and_grad = compiled(jax.value_and_grad(self.loss))
+
+    @property
+    def draw(self) -> Draw:
+        return self.key, self.experiment.sample
+
+    @property
+    def other_noise(self) -> Draw:
+        return jax.random.fold_in(self.key, 2**31), self.experiment.sample
 
     @abc.abstractmethod
     def loss(self, theta: Array, steps: Steps, draw: Draw) -> Array: ...

@@ -1,4 +1,4 @@
-"""Standard errors by the bootstrap, and the bias that the step leaves."""
+"""Standard errors by the bootstrap, and the biases that the step and the weights leave."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ class Uncertainty(NamedTuple):
     pinned: np.ndarray
     remaining: np.ndarray  # The Newton step that is left.
     halving: np.ndarray  # How far half the step would move the estimate.
+    weighting: np.ndarray  # How far weights that owe nothing to the data would move it.
 
 
 def assess(objective: Objective, theta: np.ndarray) -> Uncertainty:
@@ -44,6 +45,7 @@ def assess(objective: Objective, theta: np.ndarray) -> Uncertainty:
         raise ConvergenceError("The fitted model blows up on some noise. Check its growth.")
     covariance = np.atleast_2d(np.cov(shifts.T))
     finer = local.gradient_on(objective.steps.halved(), objective.draw)
+    held_out = local.gradient_on(objective.steps, (key, objective.experiment.held_out()))
     return Uncertainty(
         stderr=np.sqrt(covariance.diagonal()),
         covariance=covariance,
@@ -51,4 +53,5 @@ def assess(objective: Objective, theta: np.ndarray) -> Uncertainty:
         pinned=pinned,
         remaining=response @ local.gradient,
         halving=response @ (finer - local.gradient),
+        weighting=response @ (held_out - local.gradient),
     )

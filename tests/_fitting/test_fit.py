@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY
+from support import KEY, assert_mean
 
 import mvjax as mv
 from mvjax.models import Example1, MeanFieldOU
@@ -109,9 +109,9 @@ def test_a_network_learns_the_drift():
     np.testing.assert_allclose(jax.vmap(fit.params["net"])(x), -2 * x, rtol=0.15)
 
 
-def simulated(model, key):
+def simulated(model, key, size):
     ts = [0, 1 / 16, 1 / 8, 1 / 4, 1]
-    options = {"n": 25_000, "t1": 1, "dt": 2**-9, "scheme": mv.TamedWeak2(), "save_at": ts}
+    options = {"n": 5 * size, "t1": 1, "dt": 2**-9, "scheme": mv.TamedWeak2(), "save_at": ts}
     xs = np.asarray(mv.solve(model, mv.Normal(1.5, 0.3), key=key, **options).xs)
     return mv.Snapshots(ts, [np.split(x, 5)[k] for k, x in enumerate(xs)])
 
@@ -120,23 +120,25 @@ JUMPY = MeanFieldOU(rate=2.0, mark_scale=1.0), MeanFieldOU(rate=1.0, mark_scale=
 CUBIC = Example1(), Example1(linear=8.0, cubic=2.0), ["linear", "cubic"]
 
 
-def test_a_jump_rate():
+def test_a_jump_rate_from_small_clouds():
+    """Weights that come from so few jumps would put the rate a quarter too low."""
     truth, start, names = JUMPY
-    assert_recovers(
-        mv.fit(start, simulated(truth, jax.random.key(1)), params=names, key=KEY), truth
-    )
+    fit = mv.fit(start, simulated(truth, jax.random.key(2), 250), params=names, key=KEY)
+    assert_recovers(fit, truth, rel=0.2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("truth", "start", "names"), [CUBIC, JUMPY])
-def test_the_intervals_cover_the_truth(truth, start, names):
+@pytest.mark.parametrize(("case", "size"), [(CUBIC, 5000), (JUMPY, 5000), (JUMPY, 500)])
+def test_the_intervals_cover_the_truth(case, size):
+    truth, start, names = case
     scores = []
     for keys in jax.random.split(KEY, (20, 2)):
-        fit = mv.fit(start, simulated(truth, keys[0]), params=names, key=keys[1])
+        fit = mv.fit(start, simulated(truth, keys[0], size), params=names, key=keys[1])
         scores.append([(fit.params[k] - getattr(truth, k)) / fit.stderr[k] for k in names])
     covered = (np.abs(scores) <= 1.96).sum(axis=0)
     print(f"{names}: {covered} of 20; scores {np.mean(scores, 0)} ± {np.std(scores, 0)}")
     assert covered.min() >= 17
+    assert_mean(scores, 0)
 
 
 @pytest.mark.parametrize(
