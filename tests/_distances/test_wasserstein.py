@@ -115,7 +115,7 @@ def test_a_weight_counts_as_so_many_copies(method):
 def test_a_bad_cloud_that_jit_hides_gives_no_number():
     distance = jax.jit(lambda a, w: mv.wasserstein(a, [0.0], p=1, a_weights=w, throw=False))
     a, w = np.array([1.0, 2.0]), np.array([3.0, 1.0])
-    found = [distance(a, w), distance(a, w - 2), distance(a * [1, np.inf], w * [1, 0])]
+    found = [distance(a, w), distance(a, w - 1.5), distance(a * [1, np.inf], w * [1, 0])]
     assert_allclose(found, [1.25, np.nan, np.nan])
 
 

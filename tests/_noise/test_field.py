@@ -8,12 +8,13 @@ from support import assert_mean
 
 from mvjax._measure.shard import Shard
 from mvjax._noise.bits import Counter, Stream
+from mvjax._noise.brownian import area_signs
 from mvjax._noise.field import Instant, NoiseField
 
 
-def field(origin=0, epoch=None):
+def field(origin=0, epoch=None, n=5):
     stream = Stream(jnp.uint32(1), jnp.uint32(2))
-    return NoiseField(stream, Shard(5), Counter.of(origin), jnp.asarray(0.5), epoch)
+    return NoiseField(stream, Shard(n), Counter.of(origin), jnp.asarray(0.5), epoch)
 
 
 @pytest.mark.parametrize("origin", [0, -7, 2**31, 2**32 - 1, 3 * 2**32])
@@ -24,3 +25,9 @@ def test_time_counts_cells_from_the_epoch(x64, origin):
 def test_every_particle_is_as_likely_a_partner():
     partners = jax.jit(lambda: field().partners(jnp.int32(0), 5000))()
     assert_mean(np.asarray(partners)[:, None] == np.arange(5), 0.2)
+
+
+def test_the_signs_of_areas_are_fair_and_independent():
+    first, second = signs = np.asarray(jax.jit(lambda: area_signs(field(n=5000), 2))())
+    assert set(signs.ravel()) == {-1, 1}
+    assert_mean(np.transpose([first, second, first * second]), 0)

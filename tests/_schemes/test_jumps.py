@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, assert_mean
+from support import KEY, Levy, assert_mean
 
 import mvjax as mv
 
@@ -56,3 +56,14 @@ def test_the_derivative_in_a_rate_and_in_the_weight_of_a_mark():
         return mv.solve(Coin(p), np.zeros(4000), key=KEY, **options).observed
 
     assert_mean(jax.jvp(mean, (0.5,), (1.0,))[1], 4)
+
+
+def test_a_lone_particle_has_the_derivative_too():
+    """It has no others for a baseline, so the likelihood of waiting does not cancel."""
+
+    def mean(rate):
+        options = {"t1": 1, "dt": 1, "replicas": 2000, "observe": lambda t, mu: mu.mean()}
+        model = Levy(sigma=0.0, rate=rate, mark_mean=1.0, mark_scale=0.0)
+        return mv.solve(model, np.zeros(1), key=KEY, **options).observed
+
+    assert_mean(jax.jvp(mean, (2.0,), (1.0,))[1], 1)
