@@ -27,23 +27,27 @@ class Biased(Chains):
         return np.array([TRUTH + SCATTER + bias + wave for bias in biases])
 
 
-def averaged(atol, swing=0.0, cubic=0.0):
+def averaged(atol, swing=0.0, cubic=0.0, dt=0.25):
     chains = Biased(mv.Model(), mv.TamedWeak2(), None, KEY, Budget(60, None), np.zeros(2))
     chains.swing, chains.cubic = swing, cubic
-    settled = Settled([np.zeros(N)] * REPLICAS, 0.25, 10.0, 1.0, np.zeros(2))
+    settled = Settled([np.zeros(N)] * REPLICAS, dt, 10.0, 1.0, np.zeros(2))
     return _Averaging(chains, settled, atol).finish()
 
 
 def test_both_biases_are_removed_and_the_interval_holds_for_all_numbers_at_once():
     result = averaged(atol=0.1)
-    # A look is a unit of time here. Four relaxation times are waited, and eight looks averaged.
-    assert (result.dt, result.n, result.burn_in, result.averaged) == (1 / 16, N, 10 + 4, 8)
+    assert (result.dt, result.n) == (1 / 16, N)
     assert_allclose(result.value, TRUTH + SCATTER.mean(axis=0)[0])
     sampling = stats.t.isf(0.05 / 4, REPLICAS - 1) * stats.sem(SCATTER[:, 0])
     expected = {"sampling": sampling, "step": 3 / 16**2, "particles": 1 / N / 4, "burn_in": 0}
     for name, part in expected.items():
         assert_allclose(result.error_parts[name], part, err_msg=name)
     assert_allclose(result.error, sum(expected.values()))
+
+
+def test_four_relaxation_times_are_waited_and_as_many_averaged():
+    result = averaged(atol=0.1, dt=0.125)
+    assert (result.burn_in, result.averaged) == (10 + 4, 4)
 
 
 def test_a_bias_that_is_the_same_at_dt_and_2_dt_is_still_covered():
