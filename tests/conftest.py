@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -21,6 +22,12 @@ settings.load_profile("quick")
 
 def pytest_report_header():
     return f"jax {jax.__version__} on {jax.default_backend()}: {jax.devices()[0].device_kind}"
+
+
+def pytest_collection_finish():
+    # JAX keeps what it traces, and Python's collector would search all of it again and again.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture

@@ -36,6 +36,11 @@ def small_run(model=None, x0=None, **options):
     return mv.solve(model or mv.models.Example1(), x0 or mv.Normal(), **options)
 
 
+def quick_jit(f):
+    """`jit` without LLVM's optimiser, for a large program that is run briefly on a few numbers."""
+    return jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def python(code, **options):
     """Run code in a new interpreter and return what it printed."""
     done = subprocess.run(

@@ -81,7 +81,9 @@ def test_invariant(mvjax):
 
 
 def test_fit(mvjax):
-    np.savetxt("a.csv", np.random.default_rng(0).normal(0, 0.5, 4000))
+    later = np.random.default_rng(0).normal(3 * np.exp(-1), np.sqrt(-np.expm1(-2) / 4), 1000)
+    rows = [(0, 3)] * 1000 + [(0.5, x) for x in later]
+    np.savetxt("a.csv", rows, delimiter=",", header="time,x", comments="")
     facts = mvjax("fit mine.py:Mine a.csv --params pull --plot fit.png --json")
     assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.3
 

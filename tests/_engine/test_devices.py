@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, moments, name_of
+from support import KEY, SCHEMES, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax import models
@@ -72,7 +72,7 @@ def test_gradients_match_one_device():
         def loss(model):
             return sum(run(model, n=1001, observe=moments, mesh=mesh).observed)[0]
 
-        return jax.tree.leaves(jax.grad(loss)(models.Example1(coupling=2.0, rate=5.0)))
+        return jax.tree.leaves(quick_jit(jax.grad(loss))(models.Example1(coupling=2.0, rate=5.0)))
 
     assert_allclose(gradient(mv.device_mesh(4)), gradient(None), rtol=1e-3, atol=1e-6)
 

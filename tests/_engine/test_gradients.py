@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, Levy, assert_mean, moments, name_of
+from support import KEY, SCHEMES, Levy, assert_mean, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax.models import Example1, MeanFieldOU, Merton, SpikingNeurons
@@ -13,7 +13,6 @@ from mvjax.models import Example1, MeanFieldOU, Merton, SpikingNeurons
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_reverse_and_forward_mode_match_finite_differences(x64, scheme):
-    @jax.jit
     def loss(p):
         model = Example1(linear=p[0], coupling=p[1], sigma_slope=p[2], mark_scale=p[3], rate=6.0)
         x0 = p[4] * jnp.linspace(0, 1, 50)  # One particle starts at the tamer's kink.
@@ -21,9 +20,10 @@ def test_reverse_and_forward_mode_match_finite_differences(x64, scheme):
         return jnp.mean(jnp.sin(sol.xs + 1))
 
     p = np.array([2.0, 1.0, 0.4, 0.5, 1.0])
-    differences = np.array([loss(p + e) - loss(p - e) for e in 1e-6 * np.eye(5)]) / 2e-6
-    assert_allclose(jax.grad(loss)(p), differences, rtol=1e-5, atol=1e-8)
-    assert_allclose(jax.jvp(loss, (p,), (p,))[1], differences @ p, rtol=1e-5)
+    value, forward = quick_jit(loss), quick_jit(lambda p: jax.jvp(loss, (p,), (p,))[1])
+    differences = np.array([value(p + e) - value(p - e) for e in 1e-6 * np.eye(5)]) / 2e-6
+    assert_allclose(quick_jit(jax.grad(loss))(p), differences, rtol=1e-5, atol=1e-8)
+    assert_allclose(forward(p), differences @ p, rtol=1e-5)
 
 
 def test_ou_gradients_match_the_closed_form():
@@ -38,8 +38,8 @@ def test_ou_gradients_match_the_closed_form():
         return sum(sol.observed)[0]
 
     p = jnp.array([-1.0, 0.7, 0.5, 2.0, 0.4, 1.0])
-    gradients = jax.vmap(jax.grad(simulated), (None, 0))(p, jax.random.split(KEY, 24))
-    assert_mean(gradients, jax.grad(exact)(p), bias=0.005)
+    gradients = jax.jit(jax.vmap(jax.grad(simulated), (None, 0)))(p, jax.random.split(KEY, 24))
+    assert_mean(gradients, quick_jit(jax.grad(exact))(p), bias=0.005)
 
 
 def test_the_derivative_of_mertons_call_in_the_jump_rate():

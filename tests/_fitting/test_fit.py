@@ -78,7 +78,7 @@ def test_tracks_with_gaps(own_times):
 def test_a_stationary_sample_fixes_only_a_ratio():
     data = mv.Stationary(np.random.default_rng(0).normal(0, 0.35, 5000))
     with pytest.warns(UserWarning, match="pull, sigma"):
-        fit = mv.fit(OU(4.0, 0.0), data, params=["pull", "sigma"], key=KEY)
+        fit = mv.fit(OU(4.0, 0.0), data, params=["pull", "sigma"], n=5000, key=KEY)
     assert fit.stderr == {"pull": np.inf, "sigma": np.inf}
     assert fit.params["sigma"] ** 2 / fit.params["pull"] == pytest.approx(0.245, rel=0.08)
 
