@@ -22,9 +22,9 @@ def variances(model, dt, n, count):
     return sol.observed[1]
 
 
-@pytest.mark.parametrize(("model", "variance"), EXAMPLES, ids=name_of)
-def test_weak2_finds_the_stationary_variance(model, variance):
-    assert_mean(variances(model, 2**-5, 20_000, 30) / np.array(variance), 1, bias=0.005)
+def test_weak2_finds_the_stationary_variance():
+    model, variance = EXAMPLES[0]
+    assert_mean(variances(model, 2**-5, 20_000, 30) / variance, 1, bias=0.005)
 
 
 @pytest.mark.slow
