@@ -1,6 +1,7 @@
 """A checkpointed run goes on where it stopped, and loses nothing."""
 
 import errno
+import gc
 
 import jax
 import orbax.checkpoint as ocp
@@ -43,6 +44,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         patch.setattr(ocp.JsonCheckpointHandler, "async_save", full)
         with pytest.raises(OSError, match="last one is intact"):
             small_run(t1=2, save_at=[1, 2], checkpoint=checkpoint)
+    gc.collect()  # Orbax's abandoned coroutine warns now, and not in a later test.
     assert_array_equal(
         small_run(t1=2, save_at=[1, 2], checkpoint=checkpoint).final, small_run(t1=2).final
     )
