@@ -62,9 +62,9 @@ def compiled(f: F) -> F:
     @functools.wraps(f)
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        fixed = tuple(None if is_parameter(leaf) else leaf for leaf in leaves)
+        traced = [leaf if is_parameter(leaf) else None for leaf in leaves]
+        fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
         serial = getattr(args[0], "too_small_for_threads", False)
-        run = jitted(flattened(structure, fixed), at_top_level(), serial)
-        return run([leaf if is_parameter(leaf) else None for leaf in leaves])
+        return jitted(flattened(structure, fixed), at_top_level(), serial)(traced)
 
     return cast(F, call)

@@ -53,7 +53,8 @@ def in_stretches(walk: Walk, watchers: Sequence[Watcher]) -> Arrival:
                     jax.block_until_ready(run.position.state)
                 for pause in pauses:
                     pause()
-            run.position = walk.move(run.position, stop)
+            if stop.place != run.position.place:
+                run.position = walk.move(run.position, stop)
             if len(run.kept) < route.visits:
                 run.position, kept = walk.visit(run.position, stop)
                 run.kept.append(kept)
