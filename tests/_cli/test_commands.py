@@ -88,6 +88,13 @@ def test_fit(mvjax):
     assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.3
 
 
+@pytest.mark.slow
+def test_fit_to_a_stationary_sample(mvjax):
+    np.savetxt("a.csv", np.random.default_rng(0).normal(0, 0.5, 4000))
+    facts = mvjax("fit mine.py:Mine a.csv --params pull --plot fit.png --json")
+    assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.3
+
+
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [
