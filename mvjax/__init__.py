@@ -2,7 +2,7 @@
 
 from mvjax import models, plots
 from mvjax._base.compiling import compiler_options
-from mvjax._base.errors import ConvergenceError, DerivativeError, SimulationError
+from mvjax._base.errors import AccuracyWarning, ConvergenceError, DerivativeError, SimulationError
 from mvjax._base.version import __version__
 from mvjax._distances.floor import sampling_floor
 from mvjax._distances.wasserstein import wasserstein
@@ -24,6 +24,7 @@ from mvjax._measure.random_batch import RandomBatch
 from mvjax._model.model import Model
 from mvjax._schemes.euler import Euler
 from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.semi_implicit import SemiImplicit
 from mvjax._schemes.tamed_euler import TamedEuler
 from mvjax._schemes.tamed_milstein import TamedMilstein
 from mvjax._schemes.tamed_weak2 import TamedWeak2
@@ -42,6 +43,7 @@ from mvjax._theorems.assumptions import check_assumptions
 from mvjax._theorems.theorems import AssumptionReport
 
 __all__ = [
+    "AccuracyWarning",
     "AssumptionReport",
     "Checkpoint",
     "CompoundPoisson",
@@ -64,6 +66,7 @@ __all__ = [
     "PointMass",
     "RandomBatch",
     "Scheme",
+    "SemiImplicit",
     "SimulationError",
     "Snapshots",
     "Solution",

@@ -16,6 +16,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_zero(value: Any) -> bool:
+    """Whether a number is known, while tracing, to be 0."""
+    return not is_traced(value) and value == 0
+
+
 def check_real(name: str, value: Any, *, at_least: float | None = None, fix: str = "") -> Any:
     """Return `value` as a float or float array, after checking it unless it is traced."""
     if is_traced(value):

@@ -1,4 +1,8 @@
-"""The exceptions that mvjax raises besides the built-in ones."""
+"""The exceptions and warnings that mvjax raises besides the built-in ones."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than it looks. The message gives the error's size and the fix."""
 
 
 class SimulationError(RuntimeError):

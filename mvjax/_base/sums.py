@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from mvjax._base.checks import is_traced
 
 _SLABS = 16
 _PAIRS_AT_ONCE = 16
@@ -64,3 +67,14 @@ def squared_norm(x: Array) -> Array:
     if x.ndim == 0:
         return x * x
     return _add_in_pairs([c * c for c in x]) if len(x) <= 8 else jnp.sum(x * x)
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy where it can be used, as it needs no compiling and sorts faster."""
+    return jnp if is_traced(values) else np
+
+
+def root(value: Any, p: float = 2) -> Any:
+    """value^(1/p), with the derivative 0 at 0."""
+    xp = namespace(value)
+    return xp.where(value <= 0, 0, xp.where(value <= 0, 1, value) ** (1 / p))

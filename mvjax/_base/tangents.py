@@ -1,6 +1,7 @@
 """Small tools that steer or stop automatic differentiation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxprs_in_params
 
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import DerivativeError
@@ -66,6 +68,23 @@ def _once_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
 def forbid_second_derivative(watched: Any) -> None:
     """Raise at once under nested derivatives, before JAX meets a loop that it cannot pass."""
     _once(_traced_floats(watched))
+
+
+def has_derivative(f: Callable[[Array], Any], x: Array) -> bool:
+    """Whether forward mode gets through f. A callback or a `custom_vjp` stops it."""
+    try:
+        pushed = jax.make_jaxpr(lambda x: jax.jvp(f, (x,), (x,)))(x)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return not _uses(pushed.jaxpr, "custom_lin")
+
+
+def _uses(jaxpr: Any, primitive: str) -> bool:
+    return any(
+        equation.primitive.name == primitive
+        or any(_uses(inner, primitive) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
 
 
 def is_differentiated(watched: Any) -> Array:

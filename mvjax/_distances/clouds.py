@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import is_traced, raise_if
+from mvjax._base.sums import namespace, root
 from mvjax._laws.discrete import Discrete, PointMass
 
 
@@ -22,11 +23,6 @@ class Points(NamedTuple):
     def masses(self) -> Any:
         size = len(self.points)
         return np.full(size, 1 / size) if self.weights is None else self.weights
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy where it can be used, as it needs no compiling and sorts faster."""
-    return jnp if is_traced(values) else np
 
 
 def as_cloud(name: str, points: Any, weights: Any) -> Points:
@@ -82,9 +78,3 @@ def power_mean(gaps: Any, masses: Any, p: float) -> Any:
     squares = scaled[:, 0] ** 2 if gaps.shape[1] == 1 else (scaled**2).sum(axis=1)
     costs = squares if p == 2 else root(squares, 2 / p)
     return largest * root(costs.mean() if masses is None else (masses * costs).sum(), p)
-
-
-def root(value: Any, p: float) -> Any:
-    """value^(1/p), with the derivative 0 at 0."""
-    xp = namespace(value)
-    return xp.where(value <= 0, 0, xp.where(value <= 0, 1, value) ** (1 / p))

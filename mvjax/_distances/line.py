@@ -10,7 +10,8 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from mvjax._base.checks import is_traced
-from mvjax._distances.clouds import Points, namespace, power_mean
+from mvjax._base.sums import namespace
+from mvjax._distances.clouds import Points, power_mean
 
 _HOST_SORT_FROM = 2**12
 

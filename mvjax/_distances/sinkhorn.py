@@ -13,8 +13,8 @@ from ott.solvers.linear.sinkhorn import Sinkhorn
 
 from mvjax._base.checks import raise_if
 from mvjax._base.errors import ConvergenceError
-from mvjax._base.sums import squared_norm
-from mvjax._distances.clouds import Points, root
+from mvjax._base.sums import root, squared_norm
+from mvjax._distances.clouds import Points
 
 _PAIRS_AT_ONCE = 2**20
 _RESOLUTION = 1e-5  # A smaller divergence, in units of the variance, is within the tolerance.

@@ -27,8 +27,8 @@ class Context(eqx.Module):
     """Zeros, whose derivative is that of each path's log-likelihood."""
     watched: Any = None
     """The parameters with respect to which single paths have no derivative."""
-    tame: Callable[[Array, Array, Any], Array] | None = None
-    """The scheme's tamer, `tame(value, x, growth)`."""
+    tame: Callable[[Callable[[Array], Array], Array, Any], Array] | None = None
+    """The scheme's tamer, `tame(field, x, growth)`."""
     partners: Callable[[Array, int], Array] | None = None
     """`partners(particle, count)` picks random particles, anew each step."""
     pairwise: bool = eqx.field(static=True, default=False)

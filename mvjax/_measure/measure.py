@@ -80,9 +80,11 @@ class Measure(eqx.Module):
         x = jnp.asarray(x, self._ensemble.x.dtype)
         tame = self._ensemble.context.tame
 
-        def tamed(r: Array) -> Any:
-            value = jnp.asarray(kernel(r), x.dtype)
-            return value if tame is None else tame(value, r, growth)
+        def force(r: Array) -> Array:
+            return jnp.asarray(kernel(r), x.dtype)
+
+        def tamed(r: Array) -> Array:
+            return force(r) if tame is None else tame(force, r, growth)
 
         if method is None:
             return streamed_mean(self._ensemble, lambda y: tamed(x - y))

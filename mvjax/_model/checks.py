@@ -2,6 +2,8 @@
 
 import difflib
 import inspect
+import numbers
+import warnings
 from typing import Any
 
 from mvjax._base.checks import check_real
@@ -35,6 +37,7 @@ def check_definition(model: Any, own: set[str]) -> None:
     _check_signatures(model, own)
     name = type(model).__name__
     check_real(f"{name}.growth", model.growth, at_least=0)
+    _check_noise_growth(model, own)
     for present, absent in _PARTNERS:
         if present in own and absent not in own:
             raise TypeError(
@@ -60,6 +63,16 @@ def _check_spelling(model: Any, own: set[str]) -> None:
                 f"{type(model).__name__}.{name} is not a name that mvjax uses, so it would be "
                 f"ignored. Did you mean {meant}? If it is a helper of yours, call it _{name}."
             )
+
+
+def _check_noise_growth(model: Any, own: set[str]) -> None:
+    """These only warn, since a model may have such names for purposes of its own."""
+    name, r = type(model).__name__, model.noise_growth
+    if isinstance(r, numbers.Real) and not r >= 0:
+        warnings.warn(f"{name}.noise_growth={r} tames nothing. Set 0 or more.", stacklevel=2)
+    near = difflib.get_close_matches("noise_growth", [n for n in own if n[0] != "_"], 1, 0.85)
+    if near and "noise_growth" not in own:
+        warnings.warn(f"{name}.{near[0]} tames nothing. Did you mean noise_growth?", stacklevel=2)
 
 
 def _check_signatures(model: Any, own: set[str]) -> None:

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from mvjax._base.sums import root
+from mvjax._measure.ensemble import weigh
 from mvjax._measure.measure import Measure
 from mvjax._model.jumps import Jumps
-from mvjax._model.model import Model, defines
+from mvjax._model.model import Model, defines, noise_growth_of
 from mvjax._model.shapes import Shapes
 
 
@@ -20,6 +22,7 @@ class Dynamics:
         self.jumps = Jumps(model, self.shapes)
         self.has_diffusion = defines(model, "diffusion") or bool(self.jumps.small)
         self.has_common_noise = defines(model, "common_diffusion")
+        self.noise_growth = noise_growth_of(model)
 
     def local_drift(self, t: Array, x: Array) -> Array:
         """b1."""
@@ -29,12 +32,15 @@ class Dynamics:
         """b2."""
         return self.shapes.like_x("mean_field_drift", self.model.mean_field_drift(t, x, mu))
 
-    def untamed_drift(self, t: Array, x: Array, mu: Measure) -> Array:
-        """b2, less the compensator, plus the mean of uncompensated small jumps."""
-        drift = self.mean_field_drift(t, x, mu) - self.jumps.compensator(t, x, mu)
+    def untamed_drift(self, t: Array, x: Array, mu: Measure, calm: Array | None = None) -> Array:
+        """b2, less the compensator, plus the mean of uncompensated small jumps.
+
+        `calm` is the factor by which the jumps are tamed.
+        """
+        drift = self.mean_field_drift(t, x, mu) - weigh(self.jumps.compensator(t, x, mu), calm)
         for k, (mean, _) in self.jumps.small.items():
             if mean is not None:
-                drift += jnp.asarray(mean, self.dtype) * self.jumps.slope(k, t, x, mu)
+                drift += weigh(jnp.asarray(mean, self.dtype) * self.jumps.slope(k, t, x, mu), calm)
         return drift
 
     def diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
@@ -51,6 +57,19 @@ class Dynamics:
         """g0."""
         return self.shapes.like_g("common_diffusion", self.model.common_diffusion(t, x, mu))
 
+    def diffusion_level(self, t: Array, x: Array, mu: Measure) -> Array:
+        """Each coordinate's standard deviation from g and g0, over √time."""
+        gs = self.diffusion(t, x, mu), self.common_diffusion(t, x, mu)
+        return _length([g.T.reshape(-1, *x.shape) for g in gs])
+
+    def noise_level(self, t: Array, x: Array, mu: Measure) -> Array:
+        """The same from g, g0 and the jumps."""
+        rows = [self.diffusion_level(t, x, mu)[None]]
+        for k in range(len(self.jumps.sources)):
+            sizes, masses = self.jumps.weighted_sizes(k, t, x, mu)
+            rows.append((sizes.T * root(masses)).T)
+        return _length(rows)
+
     def noise(self, t: Array, x: Array, mu: Measure) -> Any:
         """g, and each source's γ at the mark 0 with its intensity."""
         jumps = [
@@ -66,6 +85,13 @@ class Dynamics:
         """Everything that a step evaluates. Checkpoints store these values, in this order."""
         drifts = self.local_drift(t, x), self.untamed_drift(t, x, mu)
         return drifts, self.common_diffusion(t, x, mu), self.noise(t, x, mu)
+
+
+def _length(blocks: list[Array]) -> Array:
+    """The Euclidean norm of all rows together, coordinate by coordinate, without overflow."""
+    rows = jnp.concatenate(blocks)
+    size = lax.stop_gradient(jnp.abs(rows).max(axis=0))
+    return size * root(jnp.square(rows / jnp.where(size > 0, size, 1)).sum(axis=0))
 
 
 def noise_term(g: Array, dw: Array, x: Array) -> Array:

@@ -16,6 +16,8 @@ from mvjax._measure.measure import Measure
 from mvjax._model.model import Model, defines
 from mvjax._model.shapes import Shapes
 
+_SAMPLED_MARKS = 512
+
 
 def jump_sources(model: Model) -> tuple[Source, ...]:
     """A source for each of the model's Lévy measures."""
@@ -93,6 +95,26 @@ class Jumps:
                 "Return (nodes, weights), with one mark and one weight for each node."
             )
         return nodes, weights
+
+    def weighted_sizes(self, source: int, t: Array, x: Array, mu: Measure) -> tuple[Array, Array]:
+        """γ of one source at typical marks, and the mass that ν gives each."""
+        if self.sources[source].quadrature() is None:
+            keys = jax.random.split(jax.random.key(0), _SAMPLED_MARKS)
+            nodes = jax.vmap(self.sources[source].marks.sample)(keys)
+            weights = jnp.full(_SAMPLED_MARKS, 1 / _SAMPLED_MARKS, self.dtype)
+        else:
+            nodes, weights = self.quadrature(source)
+        sizes = jax.vmap(functools.partial(self.size, source, t, x, mu))(nodes)
+        return sizes, weights * jnp.asarray(self.sources[source].intensity(t, x, mu), self.dtype)
+
+    def uncompensated_mean(self, t: Array, x: Array, mu: Measure) -> Array:
+        """∫ γ ν(dz) over the sources that are not compensated, which acts as a drift."""
+        mean = jnp.zeros_like(x)
+        for k, source in enumerate(self.sources):
+            if not source.compensated:
+                sizes, masses = self.weighted_sizes(k, t, x, mu)
+                mean += masses @ sizes
+        return mean
 
     def _all_jumps(self, t: Array, x: Array, mu: Measure, marks: tuple[Array, ...]) -> Any:
         jumps = self.model.jump(t, x, mu, marks)

@@ -1,5 +1,6 @@
 """The base class that users write their equation on."""
 
+import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,9 +20,11 @@ class Model(eqx.Module):
 
     Attributes:
         growth: The q for which b1 grows like |x|^(q+1). The default, 0, means no taming.
+        noise_growth: The r for which g, g0 and γ grow like |x|^(r+1). If positive, they are tamed.
     """
 
     growth: ClassVar[float] = 0
+    noise_growth: ClassVar[float] = 0
 
     def local_drift(self, t: Array, x: Array) -> Any:
         """b1, the part of the drift that is tamed."""
@@ -67,6 +70,14 @@ def _own_names(model: Model) -> set[str]:
 def defines(model: Model, method: str) -> bool:
     """Whether the user wrote this method."""
     return method in _own_names(model)
+
+
+def noise_growth_of(model: Model) -> Any:
+    """The model's r. Whatever else a model keeps under that name is its own, and counts as 0."""
+    r = model.noise_growth
+    if isinstance(r, numbers.Real):
+        return max(r, 0)
+    return r if getattr(r, "shape", None) == () else 0
 
 
 def check_model(model: Any) -> None:

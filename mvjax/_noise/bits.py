@@ -96,6 +96,7 @@ class Purpose(enum.IntEnum):
     MARK = enum.auto()
     CHOICE = enum.auto()
     PARTNER = enum.auto()
+    STAGE = enum.auto()
 
 
 # Initial particles are the same in every version, as a checkpoint knows its x0 by them.

@@ -22,9 +22,7 @@ def brownian(
 ) -> Array:
     """W(until) - W(origin), of shape `(*shape, particles)`, or `(*shape, 1)` if common."""
     stream = coordinates(field.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
-    particles = (
-        Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32)) if common else field.particles(index)
-    )
+    particles = _everyone() if common else field.particles(index)
 
     def whole(cell: Any) -> Array:
         return normal(stream, particles, field.cell(cell), field.dtype)
@@ -67,3 +65,21 @@ def area_signs(field: NoiseField, count: int) -> Array:
         field.particles(), field.origin
     )
     return jnp.where(bits >> 31, 1, -1).astype(field.dtype)
+
+
+def stage_normals(
+    field: NoiseField, shape: tuple[int, ...], start: Instant, *, common: bool
+) -> Array:
+    """Standard normals, apart from the path, with which a scheme shares an increment out.
+
+    A step that begins off the grid has its own, since an earlier run took the rest of it.
+    """
+    kind = 2 * (start.in_cells(field.dtype) > 0).astype(jnp.uint32) + common
+    stream = coordinates(field.stream.split(Purpose.STAGE, kind), Purpose.STAGE, shape)
+    particles = _everyone() if common else field.particles()
+    return normal(stream, particles, field.origin, field.dtype)
+
+
+def _everyone() -> Counter:
+    """The one particle whose noise all share."""
+    return Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32))

@@ -37,9 +37,10 @@ class Euler(Scheme):
         def move(mu: Measure, x: Array, dw: Array | None, jump: Array) -> Array:
             change = step.drift(t, x, mu) * step.h + jump
             if dw is not None:
-                change += noise_term(dynamics.diffusion(t, x, mu), dw, x)
+                change += noise_term(step.calmed(dynamics.diffusion, t, x, mu)(x), dw, x)
             if common_dw is not None:
-                change += noise_term(dynamics.common_diffusion(t, x, mu), common_dw, x)
+                g0 = step.calmed(dynamics.common_diffusion, t, x, mu)
+                change += noise_term(g0(x), common_dw, x)
             return x + change
 
         return jumps.moved(lift(move, mu, cloud.x, dw, jumps.x))

@@ -1,12 +1,19 @@
-"""The Itô-Taylor terms of dx = g(x) dB, by automatic differentiation."""
+"""The Itô-Taylor terms of dx = g(x) dB, by automatic differentiation.
+
+Near a kink, as of √max(x, 0), a derivative is undefined or huge, and the expansion says nothing.
+So an undefined term is dropped, and a huge one is held to the size of the term before it. Neither
+costs a smooth g any order.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Diffusion = Callable[[Array], Array]
+
+_STEEPEST = 4.0  # The most that √h |g'| counts for.
 
 
 def _columns(g: Array, x: Array) -> Array:
@@ -15,7 +22,12 @@ def _columns(g: Array, x: Array) -> Array:
 
 
 def _slope(g: Diffusion, x: Array, direction: Array) -> Array:
-    return jax.jvp(g, (x,), (direction,))[1]
+    slope = jax.jvp(g, (x,), (direction,))[1]
+    return jnp.where(jnp.isfinite(slope), slope, 0)
+
+
+def _held(value: Array, bound: Array) -> Array:
+    return jnp.where(jnp.abs(value) > bound, jnp.sign(value) * bound, value)
 
 
 def _times(g: Array, w: Array, x: Array) -> Array:
@@ -34,25 +46,34 @@ def milstein_term(g: Diffusion, x: Array, dw: Array, h: Array, areas: Array | No
     integrals = dw[:, None] * dw - h * jnp.eye(len(dw), dtype=x.dtype)
     integrals = integrals if areas is None else integrals + areas
 
-    def term(column: Array, row: Array) -> Array:
-        return _times(_slope(g, x, column), row, x)
+    level = g(x)
 
-    return _over_columns(term, _columns(g(x), x), integrals) / 2
+    def term(column: Array, row: Array) -> Array:
+        slope = _slope(g, x, column)
+        if level.ndim < 2:  # Other entries than a coordinate's own may be large beside a small g.
+            bound = _STEEPEST * jnp.abs(column) * lax.rsqrt(jnp.where(h > 0, h, 1))
+            slope = jnp.where(column == 0, slope, _held(slope, bound))
+        return _times(slope, row, x)
+
+    return _over_columns(term, _columns(level, x), integrals) / 2
 
 
 def curvature_term(g: Diffusion, x: Array, dw: Array, h: Array) -> Array:
     """Σ ∇²g(g_j, g_j) ΔB h / 4, which with the Milstein term gives weak order 2."""
 
+    level = g(x)
+
     def term(column: Array) -> Array:
-        return _times(_slope(lambda y: _slope(g, y, column), x, column), dw.ravel(), x)
+        bend = _slope(lambda y: _slope(g, y, column), x, column) * h / 4
+        return _times(_held(bend, jnp.abs(level)), dw.ravel(), x)
 
-    return _over_columns(term, _columns(g(x), x)) * h / 4
+    return _over_columns(term, _columns(level, x))
 
 
-def fails_to_commute(g: Diffusion, x: Array) -> Array:
-    """Whether (g_j · ∇) g_k and (g_k · ∇) g_j differ by more than rounding at x."""
+def fails_to_commute(g: Diffusion, x: Array, h: Array) -> Array:
+    """Whether (g_j · ∇) g_k and (g_k · ∇) g_j differ by more than a step's rounding at x."""
     columns = _columns(g(x), x)
     slopes = jax.vmap(lambda column: _columns(_slope(g, x, column), x))(columns)
-    gap = jnp.abs(slopes - slopes.swapaxes(0, 1)).max()
-    scale = jnp.abs(slopes).max() + jnp.abs(columns).max() ** 2 / (1 + jnp.abs(x).max())
-    return gap > 1000 * jnp.finfo(x.dtype).eps * scale
+    gap = jnp.abs(slopes - slopes.swapaxes(0, 1)).max(axis=(0, 1))
+    scale = jnp.abs(slopes).max(axis=(0, 1)) + jnp.abs(columns).max(axis=0) * lax.rsqrt(h)
+    return jnp.any(gap > 1000 * jnp.finfo(x.dtype).eps * scale)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.tangents import tangent_only
 from mvjax._laws.interface import log_mass
 from mvjax._laws.levy import HEADROOM
+from mvjax._measure.ensemble import weigh
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._noise.bits import Purpose, uniform
@@ -40,6 +42,11 @@ def put(array: Array, events: Events, values: Array) -> Array:
     return array.at[..., events.particle].set(values, mode="drop", wrap_negative_indices=False)
 
 
+def add(array: Array, events: Events, values: Array) -> Array:
+    """Add to the entries of the live events' particles."""
+    return array.at[..., events.particle].add(values, mode="drop", wrap_negative_indices=False)
+
+
 def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
     """The jumps of particles at `x`, one for each event."""
     sources, stream, dtype = step.sources, step.field.stream, step.field.dtype
@@ -65,7 +72,7 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
 
 def _kick(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
     source = step.sources[k]
-    size = step.dynamics.jumps.size(k, t, x, mu, z)
+    size = weigh(step.dynamics.jumps.size(k, t, x, mu, z), step.calm(t, x, mu))
     score = log_mass(source.marks, z)
     if not source.thinned:
         rate = source.rate
@@ -85,10 +92,7 @@ def _out_of_bounds(chance: Array) -> Array:
 def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     """Record the events' likelihood, and any rate that left its bounds."""
     if cloud.score is not None:
-        score = cloud.score.at[events.particle].add(
-            tangent_only(kick.score), mode="drop", wrap_negative_indices=False
-        )
-        cloud = cloud.scored(score)
+        cloud = cloud.scored(add(cloud.score, events, tangent_only(kick.score)))
     if any(source.state_dependent for source in step.sources):
         cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
     return cloud
@@ -107,12 +111,26 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
 
     def apply(cloud: Cloud, events: Events) -> Cloud:
         kick = kicks(step, events, t, take(cloud.x if at is None else at, events), mu)
-        moved = cloud.x.at[..., events.particle].add(
-            kick.size, mode="drop", wrap_negative_indices=False
-        )
-        return note(step, cloud.moved(moved), events, kick)
+        return note(step, cloud.moved(add(cloud.x, events, kick.size)), events, kick)
 
     return note_waiting(step, fold(step, apply, cloud, in_turn=at is None))
+
+
+def jumps_either_side(
+    step: Step, cloud: Cloud, mu: Measure, share: Callable[[Array], Array]
+) -> tuple[Cloud, Array]:
+    """The unmoved cloud, and the sums of its jumps before and after `share(x)` of the step."""
+
+    def apply(sums: Cloud, events: Events) -> Cloud:
+        x = take(cloud.x, events)
+        kick = kicks(step, events, step.t, x, mu)
+        early = step.since_start(events.when) < step.h * jax.vmap(share, -1)(lax.stop_gradient(x))
+        sizes = jnp.stack([jnp.where(early, kick.size, 0), jnp.where(early, 0, kick.size)])
+        return note(step, sums.moved(add(sums.x, events, sizes)), events, kick)
+
+    nothing = jnp.zeros((2, *cloud.x.shape), cloud.x.dtype)
+    sums = note_waiting(step, fold(step, apply, cloud.moved(nothing), in_turn=False))
+    return sums.moved(cloud.x), sums.x
 
 
 def check_rates(step: Step, cloud: Cloud) -> Cloud:

@@ -4,8 +4,10 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
+from mvjax._base.linear import Field
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.step import Step
 
@@ -18,11 +20,18 @@ class Scheme(eqx.Module):
         weak_order: The rate in dt of the error of expectations. For a model with `growth`
             0 nothing is tamed, and it is at least 1.
         takes_random_batches: Whether its order can bear the noise of `RandomBatch`.
+        implicit: Whether it solves for `local_drift`, and so neither tames it nor needs a step
+            that follows it.
+        drift_stages: In how many parts it adds a step's drift to x. Each is rounded.
+        splits_noise: Whether it adds the noise apart from the drift.
     """
 
     strong_order: ClassVar[float]
     weak_order: ClassVar[float]
     takes_random_batches: ClassVar[bool] = False
+    implicit: ClassVar[bool] = False
+    drift_stages: ClassVar[int] = 1
+    splits_noise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step(self, step: Step, cloud: Cloud) -> Cloud:
@@ -52,6 +61,33 @@ class Scheme(eqx.Module):
         Returns:
             The drift to use.
         """
+
+    def tame_field(self, dt: Array, field: Field, x: Array, growth: Any) -> Array:
+        """`tame` for `field(x)`. A scheme that needs more than the value overrides this."""
+        return self.tame(dt, field(x), x, growth)
+
+    def noise_factor(self, dt: Array, level: Field, x: Array, growth: Any) -> Array:
+        """The factor that reins in one particle's g, g0 and γ. The default is 1.
+
+        Args:
+            dt: The length of a whole step.
+            level: Each coordinate's standard deviation over √time, as a function of x.
+            x: The particle.
+            growth: The model's `noise_growth`.
+        """
+        return jnp.ones_like(x)
+
+    def respond(self, local: Array, rest: Array) -> tuple[Array, Array]:
+        """How a step acts on linear modes, which is how stiffness is judged. This is Euler's.
+
+        Args:
+            local: dt times each mode's complex rate under `local_drift`, along the last axis.
+            rest: The same under the rest of the drift.
+
+        Returns:
+            Each mode's relative change in a step, and the factor on its noise's variance.
+        """
+        return local + rest, jnp.ones_like(local.real)
 
     def __init_subclass__(cls, **options: Any) -> None:
         # Schemes outside the package may spell these with an underscore, and must not be ignored.

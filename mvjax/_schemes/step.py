@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from mvjax._base.checks import is_zero
 from mvjax._base.errors import UnsupportedError
+from mvjax._base.linear import Field
 from mvjax._laws.levy import Source
 from mvjax._measure.ensemble import Context
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.likelihood import watched
 from mvjax._model.traits import Traits
-from mvjax._noise.brownian import brownian
+from mvjax._noise.brownian import brownian, stage_normals
 from mvjax._noise.field import Instant, NoiseField
 from mvjax._schemes.cloud import Cloud
 
@@ -75,7 +77,7 @@ class Step:
 
     @property
     def _tame(self) -> Callable[..., Array]:
-        return lambda *args: self.scheme.tame(self.dt, *args)
+        return lambda *args: self.scheme.tame_field(self.dt, *args)
 
     @property
     def _partners(self) -> Callable[..., Array]:
@@ -83,23 +85,52 @@ class Step:
 
     def drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """The whole drift of one particle: b1 tamed, b2, and less the compensator."""
-        local = self._tame(self.dynamics.local_drift(t, x), x, self.dynamics.model.growth)
-        return local + self.dynamics.untamed_drift(t, x, mu)
+        return self.local_drift(t, x) + self.mean_field_drift(t, x, mu)
+
+    def local_drift(self, t: Array, x: Array) -> Array:
+        """b1, tamed."""
+        return self._tame(lambda x: self.dynamics.local_drift(t, x), x, self.dynamics.model.growth)
+
+    def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """b2, less the compensator of the tamed jumps."""
+        return self.dynamics.untamed_drift(t, x, mu, self.calm(t, x, mu))
+
+    def calm(self, t: Array, x: Array, mu: Measure) -> Array | None:
+        """The factor that tames one particle's noise, or None if the model asks for none."""
+        dynamics = self.dynamics
+        if is_zero(growth := dynamics.noise_growth):
+            return None
+        return self.scheme.noise_factor(
+            self.dt, lambda x: dynamics.noise_level(t, x, mu), x, growth
+        )
+
+    def calmed(self, g: Callable[..., Array], t: Array, x: Array, mu: Measure) -> Field:
+        """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""
+        calm = self.calm(t, x, mu)
+        return lambda y: g(t, y, mu) if calm is None else (g(t, y, mu).T * calm).T
 
     def dw(
         self, until: Instant | None = None, *, index: Array | None = None, common: bool = False
     ) -> Array:
         """The Brownian increments from `start` to `stop`, or to `until`."""
-        dynamics = self.dynamics
-        shape = self.traits.noise_shape(dynamics.common_diffusion if common else dynamics.diffusion)
+        shape = self._noise_shape(common)
         increment = brownian(self.field, shape, until or self.stop, index=index, common=common)
         if self.start.fraction is not None:
             increment -= brownian(self.field, shape, self.start, index=index, common=common)
         return increment[..., 0] if common else increment
 
+    def dw_in_parts(self, *, common: bool = False) -> tuple[Array, Array]:
+        """ΔB and an independent copy Z. A share s of the step has s ΔB + √(s (1 - s)) Z."""
+        other = stage_normals(self.field, self._noise_shape(common), self.start, common=common)
+        return self.dw(common=common), jnp.sqrt(self.h) * (other[..., 0] if common else other)
+
+    def _noise_shape(self, common: bool) -> tuple[int, ...]:
+        dynamics = self.dynamics
+        return self.traits.noise_shape(dynamics.common_diffusion if common else dynamics.diffusion)
+
     def refuse_common_noise(self) -> None:
         if self.dynamics.has_common_noise:
             raise UnsupportedError(
                 f"{type(self.scheme).__name__} cannot keep its order with common noise, which "
-                "makes the law itself rough in time. Use scheme=mv.TamedEuler()."
+                "makes the law itself rough in time. Use scheme=mv.TamedEuler() or mv.SemiImplicit()."
             )

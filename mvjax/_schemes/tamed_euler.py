@@ -2,16 +2,19 @@
 
 from typing import Any, ClassVar
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
+from mvjax._base.linear import Field
 from mvjax._schemes.euler import Euler
-from mvjax._schemes.taming import divided
+from mvjax._schemes.taming import divided, norm_to_the
 
 
 class TamedEuler(Euler):
     """Euler's step with b1 replaced by b1 / (1 + √Δ |x|^q). The default.
 
-    The taming leaves a bias of order √Δ. For accurate expectations use `TamedWeak2`.
+    The taming leaves a bias of order √Δ. For accurate expectations use `TamedWeak2`. The
+    formula takes x and t to be in units near 1, and a run in other units warns.
     """
 
     strong_order: ClassVar[float] = 0.5
@@ -19,3 +22,8 @@ class TamedEuler(Euler):
 
     def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
         return divided(drift, x, growth, dt)
+
+    def noise_factor(self, dt: Array, level: Field, x: Array, growth: Any) -> Array:
+        """(1 + Δ |x|^4r)^(-1/4). Far out, it divides g² as a drift with q = 2r is divided."""
+        power = jnp.sqrt(dt) * norm_to_the(2 * growth, x)
+        return jnp.broadcast_to(lax.rsqrt(jnp.hypot(1, power)), x.shape)

@@ -1,6 +1,6 @@
 """A jump-adapted Milstein scheme of strong order 1."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +10,10 @@ from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
 from mvjax._noise.events import Events
 from mvjax._schemes.cloud import Cloud, Fault
+from mvjax._schemes.guarded import Guarded
 from mvjax._schemes.ito import fails_to_commute, milstein_term
 from mvjax._schemes.jumps import fold, kicks, note, note_waiting, put, take
-from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.step import Step
-from mvjax._schemes.taming import capped
 
 
 class _Walk(NamedTuple):
@@ -25,7 +24,7 @@ class _Walk(NamedTuple):
     w: Array
 
 
-class TamedMilstein(Scheme):
+class TamedMilstein(Guarded):
     """Strong order 1: the scheme for accurate paths.
 
     Each particle takes Milstein steps from one of its jumps to the next. The noise must
@@ -37,9 +36,6 @@ class TamedMilstein(Scheme):
     strong_order: ClassVar[float] = 1.0
     weak_order: ClassVar[float] = 1.0
 
-    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
-        return capped(drift, x, growth, dt)
-
     def step(self, step: Step, cloud: Cloud) -> Cloud:
         step.refuse_common_noise()
         dynamics, mu, dw = step.dynamics, step.measure(cloud), step.dw()
@@ -47,14 +43,12 @@ class TamedMilstein(Scheme):
         if varies and dw[..., 0].size > 1:
 
             def check(mu: Measure, x: Array) -> Array:
-                return fails_to_commute(lambda x: dynamics.diffusion(step.t, x, mu), x)
+                return fails_to_commute(lambda x: dynamics.diffusion(step.t, x, mu), x, step.dt)
 
             cloud = cloud.flagged(Fault.NOT_COMMUTING, lift(check, mu, cloud.x))
 
         def flow(mu: Measure, x: Array, elapsed: Array, h: Array, dw: Array) -> Array:
-            def g(x: Array) -> Array:
-                return dynamics.diffusion(step.t + elapsed, x, mu)
-
+            g = step.calmed(dynamics.diffusion, step.t + elapsed, x, mu)
             change = step.drift(step.t + elapsed, x, mu) * h + noise_term(g(x), dw, x)
             return x + (change + milstein_term(g, x, dw, h) if varies else change)
 

@@ -1,6 +1,6 @@
 """A Strang splitting of weak order 2."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,26 +11,25 @@ from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
 from mvjax._noise.brownian import area_signs
 from mvjax._schemes.cloud import Cloud
+from mvjax._schemes.guarded import Guarded
 from mvjax._schemes.ito import curvature_term, milstein_term
 from mvjax._schemes.jumps import add_jumps
-from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.step import Step
-from mvjax._schemes.taming import capped
 
 
-class TamedWeak2(Scheme):
+class TamedWeak2(Guarded):
     """Weak order 2: the scheme for expectations, invariant measures and fitting.
 
     A step is half the drift, the first half's jumps, the diffusion, the second half's jumps,
     and half the drift again. Each part is solved to second order, the mean field included.
-    It needs g to be twice differentiable, and it refuses common noise and random batches.
+    Its order needs g to be twice differentiable. It refuses common noise and random batches.
     """
 
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 2.0
-
-    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
-        return capped(drift, x, growth, dt / 2)
+    longest_stage: ClassVar[float] = 0.5
+    drift_stages: ClassVar[int] = 2
+    splits_noise: ClassVar[bool] = True
 
     def step(self, step: Step, cloud: Cloud) -> Cloud:
         step.refuse_common_noise()
@@ -49,6 +48,11 @@ class TamedWeak2(Scheme):
         cloud = add_jumps(second, cloud, middle, mu, at=None)
         return _drift(step, cloud, middle, half)
 
+    def respond(self, local: Array, rest: Array) -> tuple[Array, Array]:
+        z = (local + rest) / 2
+        half = z + z**2 / 2
+        return half * (2 + half), jnp.abs(1 + half) ** 2
+
 
 def _drift(step: Step, cloud: Cloud, t: Array, h: Array) -> Cloud:
     """The midpoint rule for the whole system, so that the law moves with the particles."""
@@ -66,7 +70,8 @@ def _law_halfway(first: Step, cloud: Cloud, t: Array, mu: Measure, dw: Array | N
     if dw is not None:
 
         def move(mu: Measure, x: Array, dw: Array) -> Array:
-            return x + noise_term(first.dynamics.diffusion(t, x, mu), dw * 0.5**0.5, x)
+            g = first.calmed(first.dynamics.diffusion, t, x, mu)
+            return x + noise_term(g(x), dw * 0.5**0.5, x)
 
         guess = cloud.moved(lift(move, mu, cloud.x, dw))
     return first.measure(add_jumps(first, guess, t, mu, at=cloud.x))
@@ -80,9 +85,7 @@ def _diffuse(step: Step, cloud: Cloud, t: Array, mu: Measure, dw: Array) -> Clou
     antisymmetric = (np.tri(m, k=-1).T - np.tri(m, k=-1)).astype(dw.dtype)
 
     def move(mu: Measure, x: Array, dw: Array, signs: Array | None) -> Array:
-        def g(x: Array) -> Array:
-            return step.dynamics.diffusion(t, x, mu)
-
+        g = step.calmed(step.dynamics.diffusion, t, x, mu)
         change = noise_term(g(x), dw, x)
         if varies:
             areas = None if signs is None else step.h * antisymmetric * jnp.outer(signs, signs)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +15,6 @@ from mvjax._theorems.search import Region, Witness, between, vector
 CLOUD = 8  # Particles in each trial law.
 POINT_ROWS, CLOUD_ROWS = 2, 6 + 2 * CLOUD
 _TINY = 1e-4
-_SAMPLED_MARKS = 512
 
 Value = tuple[Array, Witness]
 
@@ -120,30 +118,15 @@ class Ratios:
         mu1, mu2 = (trial_measure(cloud, _Exact) for cloud in (cloud1, cloud2))
         return (x1, mu1), (x2, mu2), size**2, witness
 
-    def _jumps(self, k: int, x: Array, mu: Measure) -> tuple[Array, Array]:
-        """γ of one source at its nodes, and the mass that ν gives each."""
-        source = self.jumps.sources[k]
-        if source.quadrature() is None:
-            keys = jax.random.split(jax.random.key(0), _SAMPLED_MARKS)
-            nodes = jax.vmap(source.marks.sample)(keys)
-            weights = jnp.full(_SAMPLED_MARKS, 1 / _SAMPLED_MARKS)
-        else:
-            nodes, weights = self.jumps.quadrature(k)
-        sizes = jax.vmap(lambda z: self.jumps.size(k, self.t, x, mu, z).ravel())(nodes)
-        return sizes, weights * source.intensity(self.t, x, mu)
-
     def _b2(self, x: Array, mu: Measure) -> Array:
         """The paper's jumps are compensated, so the mean of other jumps counts as drift."""
-        drift = self.dynamics.mean_field_drift(self.t, x, mu).ravel()
-        for k, source in enumerate(self.jumps.sources):
-            if not source.compensated:
-                sizes, masses = self._jumps(k, x, mu)
-                drift += masses @ sizes
-        return drift
+        drift = self.dynamics.mean_field_drift(self.t, x, mu)
+        return (drift + self.jumps.uncompensated_mean(self.t, x, mu)).ravel()
 
     def _noise(self, x: Array, mu: Measure) -> tuple[Array, Array]:
         """g, and γ weighted so that its squared norm is ∫ |γ|² dν."""
-        jumps = [self._jumps(k, x, mu) for k in range(len(self.jumps.sources))]
-        rows = [sizes * jnp.sqrt(masses + 1e-300)[:, None] for sizes, masses in jumps]
-        gamma = jnp.concatenate([jnp.zeros((1, self.dim)), *rows])
-        return self.dynamics.diffusion(self.t, x, mu), gamma
+        rows = [jnp.zeros((1, self.dim))]
+        for k in range(len(self.jumps.sources)):
+            sizes, masses = self.jumps.weighted_sizes(k, self.t, x, mu)
+            rows.append(sizes.reshape(-1, self.dim) * jnp.sqrt(masses + 1e-300)[:, None])
+        return self.dynamics.diffusion(self.t, x, mu), jnp.concatenate(rows)
