@@ -1,6 +1,7 @@
 """McKean-Vlasov SDEs with Lévy jumps and superlinear drift, in JAX."""
 
 from mvjax import models, plots
+from mvjax._accuracy.findings import Finding
 from mvjax._base.compiling import compiler_options
 from mvjax._base.errors import AccuracyWarning, ConvergenceError, DerivativeError, SimulationError
 from mvjax._base.version import __version__
@@ -55,6 +56,7 @@ __all__ = [
     "Euler",
     "Evolution",
     "Exponential",
+    "Finding",
     "Fit",
     "InvariantMeasure",
     "Laplace",

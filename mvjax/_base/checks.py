@@ -18,7 +18,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_zero(value: Any) -> bool:
     """Whether a number is known, while tracing, to be 0."""
-    return not is_traced(value) and value == 0
+    return not is_traced(value) and bool(value == 0)
 
 
 def check_real(name: str, value: Any, *, at_least: float | None = None, fix: str = "") -> Any:

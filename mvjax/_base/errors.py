@@ -1,8 +1,19 @@
 """The exceptions and warnings that mvjax raises besides the built-in ones."""
 
+import inspect
+import warnings
+
 
 class AccuracyWarning(UserWarning):
     """A result is less accurate than it looks. The message gives the error's size and the fix."""
+
+
+def warn_of_accuracy(message: str) -> None:
+    """Raise an `AccuracyWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("mvjax.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 class SimulationError(RuntimeError):

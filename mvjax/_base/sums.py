@@ -78,3 +78,14 @@ def root(value: Any, p: float = 2) -> Any:
     """value^(1/p), with the derivative 0 at 0."""
     xp = namespace(value)
     return xp.where(value <= 0, 0, xp.where(value <= 0, 1, value) ** (1 / p))
+
+
+def root_mean_square(values: Array) -> Array:
+    """Along the first axis, in any units: no square overflows or vanishes."""
+    size = lax.stop_gradient(jnp.abs(values).max(axis=0))
+    return size * root(jnp.square(values / jnp.where(size > 0, size, 1)).mean(axis=0))
+
+
+def ulp_of(x: Array) -> Array:
+    """The gap between neighbouring floats at x."""
+    return jnp.nextafter(jnp.abs(x), jnp.inf) - jnp.abs(x)

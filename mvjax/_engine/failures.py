@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._base.checks import is_zero
 from mvjax._base.compiling import compiled
 from mvjax._base.errors import DerivativeError, SimulationError
 from mvjax._engine.layout import Layout
 from mvjax._engine.state import State
+from mvjax._model.model import Model, noise_growth_of
 from mvjax._noise.events import MOST_JUMPS_PER_STEP
 from mvjax._schemes.cloud import Fault
 
@@ -53,16 +55,17 @@ def verdict_on(layout: Layout, state: State, t: Any, faults: Any) -> Verdict:
     return Verdict(finite & (faults == 0), faults, failed_at, first < jnp.inf)
 
 
-def likely_fix(scheme: Any, growth: Any, dt: float) -> str:
+def likely_fix(scheme: Any, model: Model, dt: float) -> str:
     """The advice for a blow-up."""
     if type(scheme).__name__ == "Euler":
         advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"
-    elif isinstance(growth, int | float) and growth == 0:
+    elif isinstance(model.growth, int | float) and model.growth == 0:
         advice = "If local_drift grows like |x|^(q+1), set growth = q on the model to tame it"
     else:
         advice = "Check that growth is large enough and that only local_drift is superlinear"
+    noise = " If the noise grows like |x|^(r+1), set noise_growth = r."
     return (
-        f"{advice}, or choose a dt below {dt:g}. Also check that no coefficient leaves its "
+        f"{advice}, or choose a dt below {dt:g}.{noise * is_zero(noise_growth_of(model))} Also check that no coefficient leaves its "
         "domain, as sqrt and log can. With throw=False you get the result, and sol.ok is false."
     )
 

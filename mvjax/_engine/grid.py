@@ -111,6 +111,12 @@ class Grid:
         """The number of the step that holds t0, if the step that begins at time 0 is number 0."""
         return self._cell(self.t0, _EPS)[0] // self.cells
 
+    @functools.cached_property
+    def steps(self) -> int:
+        """How many steps the run takes, whole or in part."""
+        end = self.place(self.t1)
+        return end.step + bool(end.off_grid) if self.t1 > self.t0 else 0
+
     def place(self, t: float, eps: float = _EPS) -> Place:
         """Where `t` lies. A time within rounding, `eps`, of the noise grid is on it."""
         cell, fraction = self._cell(t, eps)

@@ -26,7 +26,7 @@ def as_particles(x0: Any) -> Any:
     except ValueError as error:
         raise ValueError("The rows of x0 differ in length. Pass an (N, d) array.") from error
     if x.dtype.kind in "iub":
-        return x.astype(jnp.result_type(float))
+        return x.astype(float)  # NumPy keeps all digits, so that a loss on the way in shows.
     if x.dtype not in (np.float32, np.float64):
         raise TypeError(
             f"x0 has dtype {x.dtype}. Pass float32, float64 or integer particles, a law such as "

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._accuracy.tape import PARTICLES, new_tape, record
 from mvjax._base.compiling import compiled
 from mvjax._base.loops import Checkpointed, while_loop
 from mvjax._base.tangents import is_differentiated
@@ -23,7 +24,7 @@ from mvjax._schemes.step import Step
 
 
 @compiled
-def begin(problem: Problem, x0: Any, score: Array | None) -> State:
+def begin(problem: Problem, x0: Any, score: Array | None, taped: bool) -> State:
     """The state at t0, from a law or from `([R,] N[, d])` particles."""
     layout = problem.layout
 
@@ -36,6 +37,9 @@ def begin(problem: Problem, x0: Any, score: Array | None) -> State:
         cloud = cloud.flagged(Fault.START, ~jnp.isfinite(cloud.x))
         if problem.scored and cloud.score is None:
             cloud = cloud.scored(jnp.zeros(cloud.x.shape[-1], layout.dtype))
+        if taped:
+            parts = (layout.replicas or 1) * layout.shard.devices
+            state = state._replace(tape=new_tape(cloud.x, -(-PARTICLES // parts)))
         return _agreed(layout, state.holding(cloud))
 
     return layout.map(start, None if is_law(x0) else layout.state_of(x0, score), keeps_state=True)
@@ -60,18 +64,26 @@ def _agreed(layout: Layout, state: State) -> State:
 
 
 def _take(step: Step, state: State) -> State:
-    cloud, failed_at = state
+    cloud, failed_at, tape = state
     # A particle that is not finite stays so and shows in the mean, which most models need anyway.
     finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()
     failed_at = jnp.where(finite, failed_at, jnp.minimum(failed_at, step.t))
-    return State(step.scheme.step(step, check_rates(step, cloud)), failed_at)
+    return State(step.scheme.step(step, check_rates(step, cloud)), failed_at, tape)
 
 
 @compiled
 def advance(
-    problem: Problem, state: State, origin: Counter, count: Any, replay: Checkpointed | None
+    problem: Problem,
+    state: State,
+    origin: Counter,
+    count: Any,
+    along: Any,
+    replay: Checkpointed | None,
 ) -> State:
-    """Take `count` whole steps from the cell `origin`. `replay` makes that differentiable."""
+    """Take `count` whole steps from the cell `origin`. `replay` makes that differentiable.
+
+    `along` is the number of the first of them in the run, and the run's steps, for the tape.
+    """
 
     def run(replica: Any, state: State) -> State:
         stepper, field = problem.stepper(), problem.field(replica, origin)
@@ -80,6 +92,10 @@ def advance(
         def one(carry: tuple[Array, State]) -> tuple[Array, State]:
             i, state = carry
             here = origin.plus(i) if isinstance(cells, int) else origin.plus_product(i, cells)
+            if state.tape is not None:
+                state = state._replace(
+                    tape=record(state.tape, state.cloud.x, along[0] + i, along[1])
+                )
             return i + 1, _take(stepper(field.at(here), Instant(), Instant(cells)), state)
 
         loop: tuple[Any, Any, Any] = (lambda c: c[0] < count, one, (jnp.int32(0), state))

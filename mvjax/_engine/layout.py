@@ -72,7 +72,8 @@ class Layout:
     def state_specs(self) -> State:
         x = self._spec(*[None] * len(self.shape), self.particle_axis)
         specs: Any = x, self._spec(self.particle_axis), self._spec()
-        return State(Cloud(*specs), specs[-1])
+        tape: Any = self._spec(*[None] * (len(self.shape) + 1), self.particle_axis)
+        return State(Cloud(*specs), specs[-1], tape)
 
     def sharding(self, *before: None) -> NamedSharding | None:
         """How `([R,] N[, d])` particles are handed to the user. Uneven axes are gathered."""

@@ -13,6 +13,7 @@ from mvjax._model.model import Model
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.coefficients import Tamed
 from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.step import Step
 
@@ -49,8 +50,11 @@ class Problem(eqx.Module):
         stream = self.clock.stream.split(Purpose.REPLICA, replica)
         return NoiseField(stream, self.layout.shard, origin, noise_dt, self.clock.epoch)
 
-    def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
+    def tamed(self) -> Tamed:
         layout = self.layout
         traits = Traits(Dynamics(self.model, layout.shape, layout.dtype), layout.n)
-        dt = jnp.asarray(self.clock.dt, layout.dtype)
-        return lambda field, start, stop: Step(self.scheme, traits, field, dt, start, stop)
+        return Tamed(self.scheme, traits, jnp.asarray(self.clock.dt, layout.dtype))
+
+    def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
+        tamed = self.tamed()
+        return lambda *when: Step(tamed.scheme, tamed.traits, tamed.dt, *when)

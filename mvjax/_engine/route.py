@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mvjax._base.checks import is_traced
 from mvjax._base.loops import Checkpointed
@@ -37,6 +36,7 @@ class Route(NamedTuple):
     origin: Counter  # The noise cell at which step 0 begins.
     replay: Checkpointed | None = None  # What reverse mode keeps between two stops.
     faults: Any = np.int32(0)  # What is wrong with the route itself, if jit hid it.
+    steps: int | None = None  # How many there are, if the walk is to leave a tape.
 
     def cell(self, step: Any, cells: Any) -> Counter:
         """The noise cell at which a step begins. On the host, `step` may exceed 32 bits."""
@@ -52,10 +52,10 @@ def listed_route(grid: Grid, save_at: Any) -> tuple[np.ndarray, Route]:
     stops = [Stop(place, t) for place, t in zip(places, ts.tolist(), strict=True)]
     if places[-1] != (last := grid.place(grid.t1)):
         stops.append(Stop(last, grid.t1))
-    return ts, Route(grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid))
+    return ts, Route(grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid), steps=grid.steps)
 
 
-def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Array, Route]:
+def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route]:
     """The same for a scan, where `save_at` may be traced."""
     first, last = grid.place(grid.t0), grid.place(grid.t1)
     if last.step >= 2**31:
@@ -72,15 +72,18 @@ def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Array, Rou
     else:
         times, listed = listed_route(grid, save_at)
         places = Place(*map(np.array, zip(*(stop.place for stop in listed.stops), strict=True)))
-        ts, wrong = jnp.asarray(times, dtype), False
+        ts, wrong = times, False
         longest = int(np.diff(places.step, prepend=0).max())
 
     # Reverse mode holds `checkpoints` states for each save time, and `stride` states once.
     checkpoints = math.ceil(math.sqrt(max(longest, 1) / len(ts)))
     replay = Checkpointed(checkpoints, -(-max(longest, 1) // checkpoints))
-    stops = Stop(_for_scan(places, dtype), jnp.resize(ts, places.step.shape))
+    stops = Stop(
+        _for_scan(places, dtype),
+        jnp.resize(jnp.asarray(ts, None if is_traced(ts) else dtype), places.step.shape),
+    )
     start, faults = _for_scan(first, dtype), Fault.SAVE_AT.where(wrong)
-    return ts, Route(start, stops, len(ts), grid.t1, _origin(grid), replay, faults)
+    return ts, Route(start, stops, len(ts), grid.t1, _origin(grid), replay, faults, grid.steps)
 
 
 def _origin(grid: Grid) -> Counter:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from mvjax._accuracy.findings import Finding, findings_of
+from mvjax._base.checks import is_traced
 from mvjax._base.drawable import Drawable
 from mvjax._base.tangents import forbid_derivative
 from mvjax._measure.ensemble import NO_PATHWISE_DERIVATIVE
@@ -50,6 +52,27 @@ class Solution(eqx.Module, Drawable):
     _xs: Array | None
     _score: Array | None = None
     _watched: Any = None
+    _verdict: Any = None  # As `weigh_evidence` gives it. None if an older release made the run.
+
+    @property
+    def accurate(self) -> Bool[Array, ""]:
+        """Whether there are no `findings`. Unlike them, it can be read inside `jit`."""
+        if self._verdict is None:
+            return np.True_  # type: ignore[return-value]
+        return (self._verdict[..., 0] == 0).all(axis=-1)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What a direct call warns of. Under `jit`, return the solution and read them outside."""
+        if is_traced(self._verdict):
+            raise TypeError(
+                "Findings are words, which jit, vmap and grad cannot trace. Return the solution "
+                "and read them outside, or use sol.accurate."
+            )
+        s = self.settings
+        return (
+            () if self._verdict is None else findings_of(self._verdict, s.scheme, s.t0, s.t1, s.dt)
+        )
 
     @property
     def final(self) -> Float[Array, "..."]:

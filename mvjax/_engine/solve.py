@@ -5,14 +5,17 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from mvjax._base.checks import raise_if
+from mvjax._accuracy.findings import report
+from mvjax._base.checks import is_traced, raise_if
 from mvjax._base.compiling import at_top_level, compiled
 from mvjax._base.tangents import forbid_second_derivative
+from mvjax._engine.examining import BLURRED, Examiner
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
@@ -28,6 +31,7 @@ from mvjax._engine.watchers import (
     Checkpointer,
     Request,
     checkpointing,
+    explaining_failure,
     showing_progress,
     stopping_early,
 )
@@ -85,12 +89,17 @@ def solve(
         mesh: Devices to spread the run over, from `mv.device_mesh`.
         replica_batch: The most replicas to step at once. The default suits the device.
         checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
+
+    Warns:
+        AccuracyWarning: If taming, stiffness or rounding spoils a saved value. Under `jit`, `vmap`
+            and `grad`, read `sol.findings` or `sol.accurate`.
     """
     direct = at_top_level()
     _check_options(model, scheme, observe, checkpoint, progress, direct)
     model, words = with_float_fields(model), key_words(key)
     grid = Grid.of(_start_time(x0, t0), t1, dt, noise_dt)
     past = ending_of(x0) if isinstance(x0, Solution) and not direct else Ending(None)
+    age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
     sources = jump_sources(model)
     check_jump_rate(sources, grid.dt)
@@ -104,20 +113,28 @@ def solve(
     ts, route = plan(grid, save_at)
     walk = Walk(problem, x0, route, Partial(_save, observe), past.score)
 
-    report = partial(fail, fix=likely_fix(scheme, model.growth, grid.dt))
+    complain = partial(fail, fix=likely_fix(scheme, model, grid.dt))
+    examiner = Examiner(problem, grid, x0, ts, observe, age)
     if direct:
-        watchers: list[Watcher] = [partial(stopping_early, grid, report, throw)]
+        watchers: list[Watcher] = [
+            partial(explaining_failure, examiner),
+            partial(stopping_early, grid, complain, throw),
+        ]
         if checkpoint is not None:
             watchers.append(partial(checkpointing, checkpoint, Request(grid, ts, observe, words)))
         if progress:
             watchers.append(showing_progress)
-        final, score, saved, verdict = in_stretches(walk, watchers)
-        ts = jax.device_put(ts.astype(layout.dtype))
+        final, score, saved, verdict, end = in_stretches(walk, watchers)
+        accuracy = examiner.verdict(end, exact_times=True)
+        ts = jax.device_put(ts.astype(layout.dtype)) if examiner.blur < BLURRED else ts
+        report(examiner.findings(accuracy))
     else:
         forbid_second_derivative((model, x0))
-        final, score, saved, verdict = _at_once(walk)
+        final, score, saved, verdict, end = _at_once(walk)
+        accuracy = examiner.verdict(end, exact_times=False)
+        ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
         if throw:
-            final, saved = raise_if((final, saved), ~verdict.ok, report, verdict)
+            final, saved = raise_if((final, saved), ~verdict.ok, complain, verdict)
 
     parameters, structure = describe(model)
     names = type(model).__name__, type(scheme).__name__
@@ -133,6 +150,7 @@ def solve(
         _xs=saved if observe is None else None,
         _score=score,
         _watched=(watched(sources, final), past.watched) if scored else None,
+        _verdict=accuracy,
     )
 
 

@@ -9,10 +9,11 @@ from mvjax._schemes.cloud import Cloud
 
 
 class State(NamedTuple):
-    """A cloud, and the first time at which its mean was not finite."""
+    """A cloud, the first time at which its mean was not finite, and `_accuracy`'s tape."""
 
     cloud: Cloud
     failed_at: Array
+    tape: Array | None = None
 
     @classmethod
     def fresh(cls, x: Array, leading: tuple[int, ...], score: Array | None = None) -> "State":

@@ -46,6 +46,7 @@ class Arrival(NamedTuple):
     score: Array | None
     kept: Any
     verdict: Verdict
+    end: State
 
 
 class Walk(NamedTuple):
@@ -58,7 +59,7 @@ class Walk(NamedTuple):
     score: Array | None = None
 
     def start(self) -> Position:
-        state = begin(self.problem, self.x0, self.score)
+        state = begin(self.problem, self.x0, self.score, self.route.steps is not None)
         return Position(self.route.start, state, state)
 
     def move(self, position: Position, stop: Stop) -> Position:
@@ -78,7 +79,9 @@ class Walk(NamedTuple):
         first = here.step + leaves
         if is_traced(count := there.step - first) or count:
             origin = self.route.cell(first, cells)
-            state = advance(problem, state, origin, np.int32(0) + count, self.route.replay)
+            xp = jnp if is_traced(first) else np
+            along = xp.asarray([first, float(self.route.steps or 1)], np.float32)
+            state = advance(problem, state, origin, np.int32(0) + count, along, self.route.replay)
 
         last = here.moved_to(there.step)
         shown = _when(there.is_after(last), partial(part, last, there.instant(dtype)), state)
@@ -97,7 +100,7 @@ class Walk(NamedTuple):
     def finish(self, end: State, kept: Any, verdict: Verdict) -> Arrival:
         final = look(self.problem, end, self.route.end_time, None)
         score = None if end.cloud.score is None else self.problem.layout.to_user(end.cloud.score)
-        return Arrival(final, score, kept, verdict)
+        return Arrival(final, score, kept, verdict, end)
 
 
 def at_once(walk: Walk) -> Arrival:

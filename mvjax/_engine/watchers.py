@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvjax._base.errors import SimulationError
 from mvjax._base.progress import progress_bar
+from mvjax._engine.examining import Examiner
 from mvjax._engine.failures import Verdict
 from mvjax._engine.grid import Grid
 from mvjax._engine.observing import Observer
@@ -57,6 +59,18 @@ def stopping_early(
 
     check(run.walk.judge(run.position.state, grid.t0))
     yield pause if throw else lambda: None
+
+
+@contextlib.contextmanager
+def explaining_failure(examiner: Examiner, run: Run) -> Iterator[Callable[[], None]]:
+    """If stiffness is behind a blow-up, say so in the error."""
+    try:
+        yield lambda: None
+    except SimulationError as error:
+        verdict = examiner.verdict(run.position.shown, exact_times=True)
+        stiff = [f.message for f in examiner.findings(verdict) if f.cause == "stiffness"]
+        error.args = (" ".join([*error.args, *stiff]),)
+        raise
 
 
 @contextlib.contextmanager

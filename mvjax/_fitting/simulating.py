@@ -73,7 +73,7 @@ def simulate(
     stops = Stop(Place(steps.counts), data, jax.vmap(clock)(np.arange(len(dts)), dts, epochs))
     replay = Checkpointed(math.isqrt(MOST_STEPS), math.isqrt(MOST_STEPS))
     route = Route(Place(np.int32(0)), stops, len(dts), float(ts[-1]), Counter.of(0), replay)
-    _, _, kept, verdict = at_once(Walk(problem, x0, route, visit_cloud))
+    _, _, kept, verdict, _ = at_once(Walk(problem, x0, route, visit_cloud))
     fine = verdict.ok & ~verdict.stumbled  # A visit may have overwritten the particle that failed.
     return jax.tree.map(lambda a: a * jnp.where(fine, 1, jnp.nan).astype(a.dtype), kept)
 

@@ -15,6 +15,7 @@ from mvjax._laws.gaussian import normal_quantile
 from mvjax._laws.law import BuiltInLaw
 
 _SCALE_FIX = "A scale is a finite width, such as a standard deviation: pass 0 or more."
+_LANDMARKS = np.sin(np.arange(32.0))[:, None]  # Uneven, so that none keeps step with rounding.
 _MOST_NODES = 32
 _MOST_TENSOR_NODES = 1024
 
@@ -33,6 +34,9 @@ class _LocationScale(BuiltInLaw):
 
     def _invert(self, upper: Array, p: Array) -> Array:
         return self._place(self._standard(upper, p))
+
+    def _landmarks(self) -> Any:
+        return self._place(_LANDMARKS)
 
     def quadrature(self) -> tuple[Any, Any] | None:
         """A Gauss rule with 32 nodes a coordinate, fewer in 3 to 5 dimensions, none above."""

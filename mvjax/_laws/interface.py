@@ -54,6 +54,13 @@ def known_mean(law: Any) -> Any:
     return law.mean() if isinstance(law, BuiltInLaw) else None
 
 
+def landmarks(law: Any) -> np.ndarray | None:
+    """Points in float64 that are spread about as the law is, or None if none are known."""
+    if not isinstance(law, BuiltInLaw):
+        return None
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), law)._landmarks()
+
+
 def quadrature_rule(law: Any) -> tuple[Any, Any] | None:
     """Nodes and weights, or None if the law has none."""
     return law.quadrature() if hasattr(law, "quadrature") else None

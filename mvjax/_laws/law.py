@@ -43,6 +43,10 @@ class BuiltInLaw(Law):
     def _invert(self, upper: Array, p: Array) -> Array:
         """The quantile at 1 - p where `upper`, else at p. Both tails keep full precision."""
 
+    def _landmarks(self) -> Any:
+        """Points that are spread about as the law is, or None."""
+        return None
+
     def _out_of_range(self) -> Any:
         """Whether a parameter, which may be traced, is one that the constructor refuses."""
         return False

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mvjax._base.sums import root
+from mvjax._base.sums import root, root_mean_square
 from mvjax._measure.ensemble import weigh
 from mvjax._measure.measure import Measure
 from mvjax._model.jumps import Jumps
@@ -88,10 +88,9 @@ class Dynamics:
 
 
 def _length(blocks: list[Array]) -> Array:
-    """The Euclidean norm of all rows together, coordinate by coordinate, without overflow."""
+    """The Euclidean norm of all rows together, coordinate by coordinate."""
     rows = jnp.concatenate(blocks)
-    size = lax.stop_gradient(jnp.abs(rows).max(axis=0))
-    return size * root(jnp.square(rows / jnp.where(size > 0, size, 1)).sum(axis=0))
+    return len(rows) ** 0.5 * root_mean_square(rows)
 
 
 def noise_term(g: Array, dw: Array, x: Array) -> Array:

@@ -2,43 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from mvjax._base.checks import is_zero
 from mvjax._base.errors import UnsupportedError
-from mvjax._base.linear import Field
 from mvjax._laws.levy import Source
 from mvjax._measure.ensemble import Context
 from mvjax._measure.measure import Measure
-from mvjax._model.dynamics import Dynamics
 from mvjax._model.likelihood import watched
-from mvjax._model.traits import Traits
 from mvjax._noise.brownian import brownian, stage_normals
 from mvjax._noise.field import Instant, NoiseField
 from mvjax._schemes.cloud import Cloud
-
-if TYPE_CHECKING:
-    from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.coefficients import Tamed
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class Step(Tamed):
     """One step of length `dt`, or the part of it between two instants."""
 
-    scheme: "Scheme"
-    traits: Traits
     field: NoiseField
-    dt: Array
     start: Instant
     stop: Instant
-
-    @property
-    def dynamics(self) -> Dynamics:
-        return self.traits.dynamics
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -69,45 +55,15 @@ class Step:
             self.field.shard,
             score=cloud.score,
             watched=watched(self.sources, cloud.x) if cloud.score is not None else None,
-            tame=Partial(self._tame) if stepping else None,
+            tame=Partial(self.tamer) if stepping else None,
             partners=Partial(self._partners) if self.scheme.takes_random_batches else None,
             pairwise=stepping and self.traits.pairwise,
         )
         return Measure(cloud.x.T, context)
 
     @property
-    def _tame(self) -> Callable[..., Array]:
-        return lambda *args: self.scheme.tame_field(self.dt, *args)
-
-    @property
     def _partners(self) -> Callable[..., Array]:
         return lambda *args: self.field.partners(*args)  # noqa: PLW0108 (a hashable wrapper)
-
-    def drift(self, t: Array, x: Array, mu: Measure) -> Array:
-        """The whole drift of one particle: b1 tamed, b2, and less the compensator."""
-        return self.local_drift(t, x) + self.mean_field_drift(t, x, mu)
-
-    def local_drift(self, t: Array, x: Array) -> Array:
-        """b1, tamed."""
-        return self._tame(lambda x: self.dynamics.local_drift(t, x), x, self.dynamics.model.growth)
-
-    def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
-        """b2, less the compensator of the tamed jumps."""
-        return self.dynamics.untamed_drift(t, x, mu, self.calm(t, x, mu))
-
-    def calm(self, t: Array, x: Array, mu: Measure) -> Array | None:
-        """The factor that tames one particle's noise, or None if the model asks for none."""
-        dynamics = self.dynamics
-        if is_zero(growth := dynamics.noise_growth):
-            return None
-        return self.scheme.noise_factor(
-            self.dt, lambda x: dynamics.noise_level(t, x, mu), x, growth
-        )
-
-    def calmed(self, g: Callable[..., Array], t: Array, x: Array, mu: Measure) -> Field:
-        """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""
-        calm = self.calm(t, x, mu)
-        return lambda y: g(t, y, mu) if calm is None else (g(t, y, mu).T * calm).T
 
     def dw(
         self, until: Instant | None = None, *, index: Array | None = None, common: bool = False

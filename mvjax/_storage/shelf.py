@@ -69,9 +69,10 @@ class Shelf:
             )
         leaves, structure = jax.tree.flatten(saved_shapes(self.problem, self.request.observe))
         arrays = self._read(arrays=self.args.StandardRestore(self._targets(leaves, count)))
-        cloud, failed_at = begin(self.problem, arrays["x"], None)
+        cloud, failed_at, _ = begin(self.problem, arrays["x"], None, True)
         cloud = cloud.with_faults(0 * cloud.faults + progress["faults"])
-        state = State(cloud, jnp.minimum(failed_at, progress["failed_at"]))
+        tape = run.position.state.tape  # It holds the start, and nothing of the time since.
+        state = State(cloud, jnp.minimum(failed_at, progress["failed_at"]), tape)
         run.position, self.stored = Position(place, state, state), (place, count)
         # A look ahead of the state is taken again, so that it lies on the path that follows.
         passed = sum(stop.place <= place for stop in stops[:count])

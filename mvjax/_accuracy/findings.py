@@ -1,0 +1,134 @@
+"""Findings in words, and how they reach the user."""
+
+import contextlib
+import contextvars
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mvjax._base.errors import warn_of_accuracy
+
+# In the order of the rows of a verdict. Results store these, so add new ones at the end.
+CAUSES = ("taming", "stiffness", "rounding", "start", "clock")
+
+USE_FLOAT64 = (
+    'Use float64: call jax.config.update("jax_enable_x64", True) first and pass no float32 x0, or '
+    "give a command --float64."
+)
+_COLLECTED: contextvars.ContextVar[list["Finding"] | None] = contextvars.ContextVar(
+    "findings", default=None
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """One reason why a run is less accurate than it looks.
+
+    Attributes:
+        cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", or "clock".
+        size: The estimated relative error: of a variance, or of a mean against the spread or the
+            distance travelled. For the clock it is that of the coefficients or the times.
+        t: About when it is worst, among the save times.
+        message: The same in words, with the fix.
+    """
+
+    cause: str
+    size: float
+    t: float
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def findings_of(verdict: Any, scheme: str, t0: float, t1: float, dt: float) -> tuple[Finding, ...]:
+    """Word a verdict. Of a batch of them, the worst of each cause is kept."""
+    rows = np.asarray(verdict)
+    if not rows[..., 0].any():
+        return ()
+    found, batch = [], rows.reshape(-1, *rows.shape[-2:]).swapaxes(0, 1)
+    for cause, own in zip(CAUSES, batch, strict=False):
+        size, steps, share = own[own[:, 0].argmax()].tolist()
+        if size > 0:
+            t = min(t0 + steps * dt, t1)
+            message = _message(cause, size, t, scheme, dt, share * dt, rows.dtype.name)
+            found.append(Finding(cause, size, t, message))
+    if any(finding.cause == "stiffness" for finding in found) and scheme != "TamedEuler":
+        found = [finding for finding in found if finding.cause != "taming"]  # Only a symptom.
+    return tuple(found)
+
+
+def _message(
+    cause: str, size: float, t: float, scheme: str, dt: float, fine: float, dtype: str
+) -> str:
+    amount = f"about {size:.0%}" if size < 1 else "100% or more"
+    error = f"the mean or the variance near t={t:.6g} is off by {amount}"
+    precision = f"{USE_FLOAT64} Or measure" if dtype == "float32" else "Measure"
+    if cause == "taming" and scheme == "TamedEuler":
+        return (
+            f"TamedEuler's taming changes the answer: {error}. Its formula takes x and t to be in "
+            "units near 1. Use scheme=mv.TamedWeak2(), whose taming has no unit, or "
+            "mv.SemiImplicit() if that one warns or refuses the model."
+        )
+    if cause == "taming":
+        other = "" if scheme == "SemiImplicit" else ", or use scheme=mv.SemiImplicit()"
+        return f"At dt={dt:g}, {scheme}'s taming changes the answer: {error}. Lower dt{other}."
+    if cause == "stiffness":
+        if 1 <= size < 99:  # Beyond that, taming or a blow-up decides.
+            amount = f"a factor of about {size + 1:.2g}"
+        other = "use scheme=mv.SemiImplicit(), with the fast terms in local_drift"
+        if scheme == "SemiImplicit":
+            other = "move any fast term that is linear in x to local_drift"
+        return (
+            f"The drift is too stiff for {scheme} at dt={dt:g}: near t={t:.6g} a variance is off "
+            f"by {amount}. Choose dt={_rounded_down(fine):g} or less, or "
+            f"{other}."
+        )
+    if cause == "rounding":
+        return f"A step's move is lost in {dtype}'s rounding of x: {error}. {precision} x from a nearer origin."
+    if cause == "start":
+        return (
+            f"x0 loses its spread when it is rounded to {dtype}, so the variance near t={t:.6g} is "
+            f"off by {amount}. {precision} x from a nearer origin."
+        )
+    return (
+        f"{dtype} cannot tell the times near t={t:.6g} apart: what depends on t is off by "
+        f"{amount}. {precision} t from the run's start, so that t0=0."
+    )
+
+
+def _rounded_down(value: float) -> float:
+    """To one significant digit."""
+    unit = 10.0 ** math.floor(math.log10(value))
+    return math.floor(value / unit + 1e-6) * unit
+
+
+def report(findings: Iterable[Finding]) -> None:
+    """Warn of the worst finding of each cause, unless a caller is `collecting` them."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.extend(findings)
+        return
+    for finding in {f.cause: f for f in sorted(findings, key=lambda f: f.size)}.values():
+        warn_of_accuracy(finding.message)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Finding]]:
+    """Keep this thread's findings in a list, in place of warning of them."""
+    collected: list[Finding] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
+@contextlib.contextmanager
+def warning_once() -> Iterator[None]:
+    """Warn at the end, of the worst that many runs have found."""
+    with collecting() as collected:
+        yield
+    report(collected)

@@ -1,0 +1,76 @@
+"""From a run's evidence to the size of each error at its save times."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._accuracy.evidence import Defect, Evidence
+from mvjax._accuracy.memory import History, accumulated, history_of
+from mvjax._accuracy.stiffness import modes_of, stiffness, sufficient_share
+from mvjax._base.compiling import compiled
+from mvjax._schemes.scheme import Scheme
+
+# Relative errors that are worth a warning. At unit scale, the paper's tamer withholds a few
+# percent of the drift, and more in the first moments of a wide start.
+_TAMING, _EARLY_TAMING, _ROUNDING, _CLOCK = 0.2, 0.6, 0.02, 0.05
+_TAMED_SHARE = 0.28  # Withholding less only slows the clock a little, however long the run.
+_EARLY = 0.1  # Of the run.
+_SHRINKAGE = 0.03  # Rounding is not weighed against a spread that is less of its widest.
+
+
+class Facts(NamedTuple):
+    """What only the caller knows of a run."""
+
+    at: Any  # The steps before each sample.
+    saved: Any  # Whether a save time lies at each sample, or since the one before.
+    age: Any  # The steps that earlier runs have taken.
+    lost: Any  # The standard deviation of what rounding took from each coordinate of x0.
+    blur: Any  # How far the save times are rounded, as a share of their gaps.
+
+
+@compiled
+def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
+    """For each of `findings.CAUSES`: the error or 0, the steps up to it, and a share of dt."""
+    modes = modes_of(scheme, evidence.slopes)
+    history = history_of(evidence, facts.at, (modes.local + modes.rest)[:, 0])
+    failed = ~evidence.valid[-1]
+    saved = (facts.saved > 0) | failed
+
+    def row(errors: Array, least: Any) -> tuple[Array, Array]:
+        errors = jnp.where(saved & (errors > least), errors, 0)
+        # The last of the worst. In a blow-up only the first says anything about the cause.
+        worst = jnp.where(failed, jnp.argmax(errors > 0), len(errors) - 1 - errors[::-1].argmax())
+        return jnp.stack([errors[worst], facts.at[worst], 0]), worst
+
+    strong = evidence.tamed_share > _TAMED_SHARE
+    taming = Defect(*(jnp.where(strong, part, 0) for part in evidence.taming))
+    least = jnp.where(facts.at < _EARLY * facts.at[-1], _EARLY_TAMING, _TAMING)
+    stiff, origins = stiffness(scheme, modes, history, facts.at + facts.age)
+    stiff, worst = row(stiff, 0)
+    share = sufficient_share(scheme, modes, origins[worst], facts.at[-1] + facts.age)
+    rows = [
+        row(accumulated(history, taming, history.spread) * ~failed, least)[0],
+        stiff.at[2].set(share),
+        row(_rounding(evidence, history) * ~failed, _ROUNDING)[0],
+        row(_rounded_start(evidence, history, facts.lost) * ~failed, _ROUNDING)[0],
+        row(jnp.maximum(_clock(evidence), facts.blur) + 0 * facts.at, _CLOCK)[0],
+    ]
+    return jnp.stack(rows).astype(facts.at.dtype)
+
+
+def _rounding(evidence: Evidence, history: History) -> Array:
+    widest = lax.cummax(jnp.where(history.valid[:, None], history.spread, 0))
+    return accumulated(history, evidence.rounding, jnp.maximum(history.spread, _SHRINKAGE * widest))
+
+
+def _rounded_start(evidence: Evidence, history: History, lost: Array) -> Array:
+    """The share of each sample's variance that is what rounding did to x0."""
+    left = lost * jnp.exp(-jnp.cumsum(jnp.nan_to_num(history.decay) * history.steps, axis=0))
+    return jnp.nan_to_num((left / jnp.hypot(left, evidence.spread)) ** 2).max(axis=-1)
+
+
+def _clock(evidence: Evidence) -> Array:
+    """A time is off by up to half a float."""
+    change, size = jnp.nan_to_num(evidence.tick).mean(axis=0)
+    return jnp.nan_to_num(change / jnp.maximum(size, change) / 2).max()

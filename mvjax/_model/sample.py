@@ -1,0 +1,48 @@
+"""A few particles that stand in for a run's measure, so that its coefficients are cheap to probe."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._measure.ensemble import Context
+from mvjax._measure.measure import Measure
+from mvjax._measure.shard import Shard
+
+
+class SampleMeasure(Measure):
+    """The measure of `points`, which a model takes for one of `whole` particles.
+
+    A model may hold an array with an entry for each particle, so `n` and `particles` keep their
+    true size. Sums over so few pairs need no fast method.
+    """
+
+    whole: int = eqx.field(static=True)
+
+    def __init__(self, points: Array, whole: int, tame: Any = None) -> None:
+        super().__init__(points, Context(Shard(len(points)), tame=tame))
+        self.whole = whole
+
+    @property
+    def n(self) -> int:
+        return self.whole
+
+    @property
+    def particles(self) -> Array:
+        points = super().particles
+        return jnp.resize(points, (self.whole, *points.shape[1:]))
+
+    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+        tame, x = self._ensemble.context.tame, jnp.asarray(x, self._ensemble.x.dtype)
+
+        def force(r: Array) -> Array:
+            return jnp.asarray(kernel(r), x.dtype)
+
+        return self.expect(lambda y: force(x - y) if tame is None else tame(force, x - y, growth))
+
+
+def evenly(points: Any, most: int, axis: int = 0) -> Any:
+    """At most `most` of the points. An odd stride keeps both kinds of a cloud that alternates."""
+    stride = (max(points.shape[axis] // most, 1) - 1) | 1
+    return points[(slice(None),) * (axis % points.ndim) + (slice(0, stride * most, stride),)]

@@ -1,0 +1,68 @@
+"""A drift's mean Jacobian over a cloud, by finite differences, which every model allows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
+
+# (a shift of the probes, a shift of the measure) -> b1 and the rest of the drift, each (P, d)
+Drifts = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Slopes(NamedTuple):
+    """Rates, in a basis whose scale is the cloud's own. Their eigenvalues have no unit of x."""
+
+    local: Array  # b1's Jacobian.
+    rest: Array  # That of the rest of the drift: for one particle's move, and for the whole law's.
+    diagonal: Array  # How fast the whole drift pulls each coordinate back, negated.
+    bend: Array  # How much b1's slope varies over the cloud.
+
+
+def slopes_of(drifts: Drifts, nudge: Array) -> Slopes:
+    """Probe `drifts` with moves of the size `nudge`, which has an entry for each coordinate."""
+    dim = len(nudge)
+    count = min(dim, _DIRECTIONS)
+    guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))
+    local, rest = drifts(0 * nudge, 0 * nudge)
+
+    def probe(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (basis, last), (k, direction) = carry, item
+        if dim > count:
+            direction = _orthonormal(_orthonormal(last, basis) + 1e-3 * direction, basis)
+        move = nudge * direction
+        own, alone = drifts(move, 0 * move)
+        changes = jnp.stack([own - local, alone - rest, drifts(move, move)[1] - rest]) / nudge
+        changes = jnp.where(jnp.isfinite(changes), changes, 0)
+        mean = changes.mean(axis=1)
+        return (basis.at[k].set(direction), mean[0] + mean[1]), (
+            mean,
+            (changes[0] @ direction).std(),
+        )
+
+    start = jnp.zeros((count, dim), nudge.dtype), jnp.zeros_like(nudge)
+    items = np.arange(count), guesses.astype(nudge.dtype)
+    (basis, _), (responses, bends) = lax.scan(probe, start, items)
+    matrices = jnp.einsum("id,jpd->pij", basis, responses)
+    diagonal = (basis * (responses[:, 0] + responses[:, 1])).sum(axis=0) / (basis**2).sum(axis=0)
+    return Slopes(matrices[0], matrices[1:], diagonal, bends.max())
+
+
+def _orthonormal(v: Array, basis: Array) -> Array:
+    v /= jnp.maximum(jnp.abs(v).max(), jnp.finfo(v.dtype).tiny)
+    for _ in range(2):
+        v -= (basis @ v) @ basis
+    return v / jnp.maximum(jnp.linalg.norm(v), jnp.finfo(v.dtype).eps)
+
+
+def nudge_for(spread: Array, ulp: Array, kick: Array, stride: Array) -> Array:
+    """A move that is small for a cloud, but stands clear of rounding.
+
+    A cloud with no spread takes its size from a step's noise, `kick`, or its drift, `stride`.
+    """
+    bare = jnp.maximum(jnp.maximum(1024 * ulp, kick / 16), stride / 1024)
+    size = jnp.where(spread > 16 * ulp, jnp.maximum(spread / 16, 4 * ulp), bare)
+    return jnp.where(size > 0, jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1]), 0)

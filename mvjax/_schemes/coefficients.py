@@ -1,0 +1,62 @@
+"""A model's coefficients for one particle, as a scheme tames them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from jax import Array
+
+from mvjax._base.checks import is_zero
+from mvjax._base.linear import Field
+from mvjax._measure.measure import Measure
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.traits import Traits
+
+if TYPE_CHECKING:
+    from mvjax._schemes.scheme import Scheme
+
+
+@dataclasses.dataclass(frozen=True)
+class Tamed:
+    """The coefficients that `scheme` uses in steps of length `dt`."""
+
+    scheme: "Scheme"
+    traits: Traits
+    dt: Array
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.traits.dynamics
+
+    @property
+    def tamer(self) -> Callable[..., Array]:
+        """`tamer(field, x, growth)`, for b1 and for a pair's force."""
+        return lambda *args: self.scheme.tame_field(self.dt, *args)
+
+    def drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """The whole drift."""
+        return self.local_drift(t, x) + self.mean_field_drift(t, x, mu)
+
+    def local_drift(self, t: Array, x: Array) -> Array:
+        """b1. An implicit scheme takes it as it is."""
+        growth = 0 if self.scheme.implicit else self.dynamics.model.growth
+        return self.tamer(lambda x: self.dynamics.local_drift(t, x), x, growth)
+
+    def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """b2, less the compensator of the tamed jumps."""
+        return self.dynamics.untamed_drift(t, x, mu, self.calm(t, x, mu))
+
+    def calm(self, t: Array, x: Array, mu: Measure) -> Array | None:
+        """The factor that tames the noise, or None if the model asks for none."""
+        if is_zero(growth := self.dynamics.noise_growth):
+            return None
+
+        def level(x: Array) -> Array:
+            return self.dynamics.noise_level(t, x, mu)
+
+        return self.scheme.noise_factor(self.dt, level, x, growth)
+
+    def calmed(self, g: Callable[..., Array], t: Array, x: Array, mu: Measure) -> Field:
+        """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""
+        calm = self.calm(t, x, mu)
+        return lambda y: g(t, y, mu) if calm is None else (g(t, y, mu).T * calm).T
