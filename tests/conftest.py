@@ -34,3 +34,8 @@ def pytest_collection_finish():
 def x64():
     with jax.enable_x64():
         yield
+
+
+def pytest_configure(config):
+    # A sound run raises no alarm, so a test that expects one must say so.
+    config.addinivalue_line("filterwarnings", "error::mvjax.AccuracyWarning")

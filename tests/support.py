@@ -12,7 +12,7 @@ import mvjax as mv
 
 RELEASES = Path(__file__).parent / "releases"
 KEY = jax.random.key(0)
-SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein()]
+SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein(), mv.SemiImplicit()]
 
 
 def name_of(value):

@@ -1,6 +1,6 @@
 """What the model and the scheme do to a sample of particles, in one step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from mvjax._base.sums import root_mean_square, ulp_of
-from mvjax._measure.ensemble import weigh
 from mvjax._model.sample import SampleMeasure, evenly
 from mvjax._model.slopes import Slopes, nudge_for, slopes_of
 from mvjax._schemes.coefficients import Tamed
@@ -32,12 +31,11 @@ class Evidence(NamedTuple):
     spread: Array
     ulp: Array
     kick: Array  # The standard deviation of a step's Brownian move.
-    stride: Array  # The size of its move by the drift.
     tamed_share: Array  # The most that is withheld of b1, the rest or the noise.
     taming: Defect
     rounding: Defect
     slopes: Slopes
-    tick: Array  # Each coefficient's change to the clock's next float, and its size.
+    tick: Array | None  # Each coefficient's change to the clock's next float, and its size.
 
 
 def gather(tamed: Tamed, n: int, ts: Array, samples: Array, coarse_clock: bool) -> Evidence:
@@ -50,43 +48,53 @@ class _Sample:
         self.tamed, self.dynamics, self.n, self.t, self.points = tamed, tamed.dynamics, n, t, points
         self.probes, self.x = evenly(points, _PROBES), points.reshape(len(points), -1)
         self.mu = SampleMeasure(self.probes, n)
-        self.centre = self.x[0] + (self.x - self.x[0]).mean(axis=0)
-        self.spread = root_mean_square(self.x - self.centre)
 
     def evidence(self, coarse_clock: bool) -> Evidence:
         h, x = self.tamed.dt, self.x
-        wanted, applied, level, calm = jax.tree.map(
+        wanted, applied, level, noise, calm = jax.tree.map(
             lambda a: a.reshape(x.shape), jax.vmap(self._coefficients)(self.points)
         )
-        moves, kicks = h * (applied[0] + applied[1]), jnp.sqrt(h) * weigh(level, calm)
-        ulp, kick, stride = map(root_mean_square, (ulp_of(x), kicks, moves))
-        withheld = [a - b for a, b in zip(wanted, applied, strict=True)]
-        shares = [_share(a, b) for a, b in zip(withheld, wanted, strict=True)]
-        scatter = jnp.zeros_like(x)
-        if calm is not None:
-            noise = jax.vmap(lambda x: self.dynamics.noise_level(self.t, x, self.mu))(self.points)
-            noise = jnp.sqrt(h) * noise.reshape(x.shape)
-            scatter = noise * jnp.sqrt(1 - calm**2)
-            shares.append(_share(noise * (1 - calm**2), noise))
-        slopes = slopes_of(self._drifts, nudge_for(self.spread, ulp, kick, stride))
+        centre = x[0] + (x - x[0]).mean(axis=0)
+        spread = root_mean_square(x - centre)
+        standard = (x - centre) / jnp.where(spread > 0, spread, 1)
+        moves, kicks = h * (applied[0] + applied[1]), jnp.sqrt(h) * level * calm
+        withheld = [wanted[0] - applied[0], wanted[1] - applied[1], noise * (1 - calm**2)]
+
+        def defect(lost: Array, scatter: Array) -> Defect:
+            return Defect(lost, lost * standard, scatter)
+
+        sizes, parts, wholes, taming, rounding = _means(
+            [ulp_of(x), kicks, jnp.abs(moves)],
+            [*map(jnp.abs, withheld)],
+            [*map(jnp.abs, wanted), noise],
+            defect(h * (withheld[0] + withheld[1]), noise * jnp.sqrt(h * (1 - calm**2))),
+            defect(*self._rounding(moves, kicks)),
+        )
+        shares = jnp.nan_to_num(jnp.stack(parts) / jnp.stack(wholes))
+        slopes = slopes_of(self._drifts, nudge_for(spread, *sizes))
         return Evidence(
-            *(jnp.isfinite(x).all(), self.centre, self.spread, ulp, kick, stride),
-            tamed_share=jnp.max(jnp.stack(shares), axis=0),
-            taming=self._defect(h * (withheld[0] + withheld[1]), scatter),
-            rounding=self._rounding(moves, kicks),
+            valid=jnp.isfinite(spread).all(),
+            centre=centre,
+            spread=spread,
+            ulp=sizes[0],
+            kick=sizes[1],
+            tamed_share=shares.max(axis=0),
+            taming=taming,
+            rounding=rounding,
             slopes=jax.tree.map(lambda rate: h * rate, slopes),
-            tick=self._tick() if coarse_clock else jnp.zeros((2, 1), x.dtype),
+            tick=self._tick() if coarse_clock else None,
         )
 
     def _coefficients(self, x: Array) -> tuple:
-        """One particle's drifts as written and as tamed, its noise, and the factor on that."""
+        """One particle's drifts as written and as tamed, its g, all its noise, and its `calm`."""
         dynamics, tamed, t = self.dynamics, self.tamed, self.t
         mu = SampleMeasure(self.probes, self.n, Partial(tamed.tamer))
         wanted = dynamics.local_drift(t, x), dynamics.untamed_drift(t, x, self.mu)
         applied = tamed.local_drift(t, x), tamed.mean_field_drift(t, x, mu)
-        calm = tamed.calm(t, x, mu)
-        calm = None if calm is None else jnp.broadcast_to(calm, x.shape)
-        return wanted, applied, dynamics.diffusion_level(t, x, mu), calm
+        level = dynamics.diffusion_level(t, x, mu)
+        if (calm := tamed.calm(t, x, mu)) is None:
+            return wanted, applied, level, level, jnp.ones_like(x)
+        return wanted, applied, level, dynamics.noise_level(t, x, mu), calm * jnp.ones_like(x)
 
     def _drifts(self, move: Array, law_move: Array) -> tuple[Array, Array]:
         dynamics, shape = self.dynamics, self.dynamics.shape
@@ -98,11 +106,7 @@ class _Sample:
 
         return jax.vmap(both)(self.probes + move.reshape(shape))
 
-    def _defect(self, lost: Array, scatter: Array) -> Defect:
-        standard = (self.x - self.centre) / jnp.where(self.spread > 0, self.spread, 1)
-        return Defect(lost.mean(axis=0), (lost * standard).mean(axis=0), root_mean_square(scatter))
-
-    def _rounding(self, moves: Array, kicks: Array) -> Defect:
+    def _rounding(self, moves: Array, kicks: Array) -> tuple[Array, Array]:
         """A move is rounded to whole floats. Noise that spans several dithers its bias away."""
         scheme, ulp = self.tamed.scheme, ulp_of(self.x)
         whole, stages = jnp.where(ulp > 0, ulp, 1), scheme.drift_stages
@@ -111,7 +115,7 @@ class _Sample:
         if not scheme.splits_noise:
             lost *= jnp.exp(-2 * jnp.pi**2 * (kicks / whole) ** 2 / stages)
         grain = ulp * ((stages + scheme.splits_noise) / 12) ** 0.5
-        return self._defect(lost, jnp.minimum(grain, jnp.hypot(kicks, moves)))
+        return lost, jnp.minimum(grain, kicks + jnp.abs(moves))
 
     def _tick(self) -> Array:
         def at(t: Array) -> list[Array]:
@@ -122,5 +126,7 @@ class _Sample:
         return jnp.stack([root_mean_square(later - now), root_mean_square(now)])
 
 
-def _share(part: Array, whole: Array) -> Array:
-    return jnp.nan_to_num(jnp.abs(part).mean(axis=0) / jnp.abs(whole).mean(axis=0))
+def _means(*trees: Any) -> Any:
+    """Of each leaf over the particles. One reduction for all compiles much sooner than many."""
+    leaves, structure = jax.tree.flatten(trees)
+    return jax.tree.unflatten(structure, list(jnp.stack(leaves).mean(axis=1)))

@@ -88,7 +88,10 @@ def _message(
             f"{other}."
         )
     if cause == "rounding":
-        return f"A step's move is lost in {dtype}'s rounding of x: {error}. {precision} x from a nearer origin."
+        return (
+            f"Each step's move is spoilt by {dtype}'s rounding of x: {error}. {precision} x "
+            "from a nearer origin."
+        )
     if cause == "start":
         return (
             f"x0 loses its spread when it is rounded to {dtype}, so the variance near t={t:.6g} is "

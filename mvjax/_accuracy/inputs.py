@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from mvjax._accuracy.findings import USE_FLOAT64
+from mvjax._accuracy.verdict import ROUNDING
 from mvjax._base.checks import is_traced
+from mvjax._base.errors import warn_of_accuracy
 from mvjax._laws.interface import is_law, landmarks
 from mvjax._model.sample import evenly
 
@@ -21,6 +24,23 @@ def lost_spread(x0: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
         error = points - points.astype(dtype)
         return (error - error[0]).std(axis=0).astype(dtype)
+
+
+def check_rounding(name: str, points: Any, dtype: Any, spread: Any = None) -> None:
+    """Warn if `dtype` cannot hold a law or `(N[, d])` points that matter on the scale `spread`."""
+    points = None if is_traced(points) else landmarks(points) if is_law(points) else points
+    if not isinstance(points, np.ndarray):
+        return
+    lost = lost_spread(points, points.shape[1:], dtype)
+    share = np.square(
+        lost
+        / np.hypot(lost, np.ravel(points.std(axis=0) if spread is None else spread)).clip(1e-300)
+    )
+    if (worst := np.nan_to_num(share).max()) > ROUNDING:
+        warn_of_accuracy(
+            f"Rounding {name} to {np.dtype(dtype).name} changes a variance by about {worst:.0%} "
+            f"or more. {USE_FLOAT64} Or measure x from a nearer origin."
+        )
 
 
 def blur_of(ts: np.ndarray, t0: float, dtype: Any) -> float:

@@ -1,8 +1,10 @@
 """From a run's evidence to the size of each error at its save times."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mvjax._accuracy.evidence import Defect, Evidence
@@ -13,7 +15,7 @@ from mvjax._schemes.scheme import Scheme
 
 # Relative errors that are worth a warning. At unit scale, the paper's tamer withholds a few
 # percent of the drift, and more in the first moments of a wide start.
-_TAMING, _EARLY_TAMING, _ROUNDING, _CLOCK = 0.2, 0.6, 0.02, 0.05
+_TAMING, _EARLY_TAMING, ROUNDING, CLOCK = 0.2, 0.6, 0.02, 0.05
 _TAMED_SHARE = 0.28  # Withholding less only slows the clock a little, however long the run.
 _EARLY = 0.1  # Of the run.
 _SHRINKAGE = 0.03  # Rounding is not weighed against a spread that is less of its widest.
@@ -29,13 +31,33 @@ class Facts(NamedTuple):
     blur: Any  # How far the save times are rounded, as a share of their gaps.
 
 
-@compiled
+def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
+    """Bounds, in NumPy, under which nothing can be found. Most runs need no more than this.
+
+    By Bendixson's theorem, a matrix's skew part bounds how fast its modes turn.
+    """
+    spread, ulp = np.asarray(evidence.spread), np.asarray(evidence.ulp)
+    rates = np.asarray(evidence.slopes.local)[:, None] + np.asarray(evidence.slopes.rest)
+    with np.errstate(all="ignore"):
+        shift, stretch, scatter = (np.abs(np.asarray(a)) / spread for a in evidence.rounding)
+        doubts = [
+            np.asarray(evidence.tamed_share)[1:] > _TAMED_SHARE,
+            np.square(rates).sum(axis=(2, 3)) + np.asarray(evidence.slopes.bend)[:, None] > 0.1,
+            np.square(rates - rates.swapaxes(2, 3)).sum(axis=(2, 3)) * max(steps, 8) > 1,
+            (shift + 2 * stretch + scatter**2)[1:] * steps > ROUNDING,
+            (spread < 16 * ulp)[1:],
+        ]
+    finite = np.asarray(evidence.valid)[-1]
+    return finite and evidence.tick is None and not any(doubt.any() for doubt in doubts)
+
+
+@partial(compiled, brief=True)
 def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
     """For each of `findings.CAUSES`: the error or 0, the steps up to it, and a share of dt."""
     modes = modes_of(scheme, evidence.slopes)
     history = history_of(evidence, facts.at, (modes.local + modes.rest)[:, 0])
     failed = ~evidence.valid[-1]
-    saved = (facts.saved > 0) | failed
+    saved = (facts.saved & evidence.valid) | failed
 
     def row(errors: Array, least: Any) -> tuple[Array, Array]:
         errors = jnp.where(saved & (errors > least), errors, 0)
@@ -47,14 +69,14 @@ def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
     taming = Defect(*(jnp.where(strong, part, 0) for part in evidence.taming))
     least = jnp.where(facts.at < _EARLY * facts.at[-1], _EARLY_TAMING, _TAMING)
     stiff, origins = stiffness(scheme, modes, history, facts.at + facts.age)
-    stiff, worst = row(stiff, 0)
+    stiff, worst = row(jnp.where((facts.at > 0) | failed, stiff, 0), 0)
     share = sufficient_share(scheme, modes, origins[worst], facts.at[-1] + facts.age)
     rows = [
         row(accumulated(history, taming, history.spread) * ~failed, least)[0],
         stiff.at[2].set(share),
-        row(_rounding(evidence, history) * ~failed, _ROUNDING)[0],
-        row(_rounded_start(evidence, history, facts.lost) * ~failed, _ROUNDING)[0],
-        row(jnp.maximum(_clock(evidence), facts.blur) + 0 * facts.at, _CLOCK)[0],
+        row(_rounding(evidence, history) * ~failed, ROUNDING)[0],
+        row(_rounded_start(evidence, history, facts.lost) * ~failed, ROUNDING)[0],
+        row(jnp.maximum(_clock(evidence), facts.blur) + 0 * facts.at, CLOCK)[0],
     ]
     return jnp.stack(rows).astype(facts.at.dtype)
 
@@ -72,5 +94,7 @@ def _rounded_start(evidence: Evidence, history: History, lost: Array) -> Array:
 
 def _clock(evidence: Evidence) -> Array:
     """A time is off by up to half a float."""
+    if evidence.tick is None:
+        return jnp.zeros((), evidence.spread.dtype)
     change, size = jnp.nan_to_num(evidence.tick).mean(axis=0)
     return jnp.nan_to_num(change / jnp.maximum(size, change) / 2).max()

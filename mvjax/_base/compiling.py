@@ -36,8 +36,22 @@ def at_top_level() -> bool:
         return bool(current == get_opaque_trace_state())
 
 
-def compiled(f: F) -> F:
-    """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision."""
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile many tiny kernels in half the time, where they remain."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: (), compiler_options=options)()
+    except RuntimeError:
+        return {}
+    return options
+
+
+def compiled(f: F, *, brief: bool = False) -> F:
+    """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision.
+
+    A `brief` function does so little that its time to compile matters more than its speed.
+    """
 
     # The structure is looked up here and not passed as a static argument. jaxlib's own cache
     # compares those in Python, and can crash if another thread enters it meanwhile.
@@ -55,7 +69,9 @@ def compiled(f: F) -> F:
     @functools.lru_cache(_STRUCTURES_KEPT)
     def jitted(flat: Callable[[list[Any]], Any], outermost: bool, serial: bool) -> Any:
         options = compiler_options() if outermost else {}
-        if options and serial:
+        if options and brief:
+            options |= _quick_options()
+        if options and (serial or brief):
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         return jax.jit(flat, compiler_options=options)
 

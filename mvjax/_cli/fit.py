@@ -7,7 +7,7 @@ import jax
 from typer import Argument, Exit, Option
 
 from mvjax._cli import options
-from mvjax._cli.loading import load_model, load_table
+from mvjax._cli.loading import load_model, load_scheme, load_table
 from mvjax._cli.output import interactive, report, reserve, write_plot
 from mvjax._fitting.data import Tracks
 from mvjax._fitting.fit import fit as fit_model
@@ -29,6 +29,8 @@ def fit(
     time_unit: options.TimeUnit = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
+    scheme: options.SchemeName = None,
+    float64: options.Float64 = False,
     seed: options.Seed = 0,
     plot: options.Plot = None,
     overwrite: options.Overwrite = False,
@@ -42,12 +44,20 @@ def fit(
     if unpaired and isinstance(table, Tracks):
         table = table.snapshots()
     key = jax.random.key(seed)
-    result = fit_model(
-        model, table, params=params, positive=positive or (), key=key, progress=interactive()
-    )
+    with options.precision(float64):
+        result = fit_model(
+            model,
+            table,
+            params=params,
+            positive=positive or (),
+            key=key,
+            progress=interactive(),
+            scheme=load_scheme(scheme) if scheme else None,
+        )
     facts = {k: v for k, v in vars(result).items() if k not in {"model", "_simulate"}}
     report(as_json, facts | {"data": repr(table), "missing": table.missing}, f"{table}\n{result}")
     if plot:
-        write_plot(plot, result, type(model).__name__, overwrite)
+        with options.precision(float64):  # The plot simulates the fitted model.
+            write_plot(plot, result, type(model).__name__, overwrite)
     if not result.converged:
         raise Exit(3)

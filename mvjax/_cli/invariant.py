@@ -6,8 +6,18 @@ from typing import Annotated
 import jax
 from typer import Option
 
-from mvjax._cli.loading import load_model, load_start
-from mvjax._cli.options import Json, ModelName, Overwrite, Seed, Settings, Start
+from mvjax._cli.loading import load_model, load_scheme, load_start
+from mvjax._cli.options import (
+    Float64,
+    Json,
+    ModelName,
+    Overwrite,
+    SchemeName,
+    Seed,
+    Settings,
+    Start,
+    precision,
+)
 from mvjax._cli.output import interactive, report, reserve, write_plot
 from mvjax._invariant.invariant import invariant_measure
 
@@ -18,6 +28,8 @@ def invariant(
     x0: Start = None,
     atol: Annotated[float, Option(help="The largest error to accept.")] = 1e-3,
     budget: Annotated[float, Option(help="The most seconds to spend.")] = 120.0,
+    scheme: SchemeName = None,
+    float64: Float64 = False,
     seed: Seed = 0,
     plot: Annotated[Path, Option(help="Where to draw the density.")] = Path("out/invariant.png"),
     overwrite: Overwrite = False,
@@ -26,9 +38,16 @@ def invariant(
     """Find a model's stationary mean and variance, and draw its density."""
     model, key = load_model(name, settings), jax.random.key(seed)
     reserve(overwrite, plot)
-    result = invariant_measure(
-        model, load_start(model, x0), key=key, atol=atol, budget=budget, progress=interactive()
-    )
+    with precision(float64):
+        result = invariant_measure(
+            model,
+            load_start(model, x0),
+            key=key,
+            atol=atol,
+            budget=budget,
+            progress=interactive(),
+            scheme=load_scheme(scheme) if scheme else None,
+        )
     facts = {k: v for k, v in vars(result).items() if k != "particles"} | {"plot": plot}
     report(as_json, facts, f"{result}\nThe density is in {plot}")
     write_plot(plot, result, f"The invariant measure of {type(model).__name__}", overwrite)

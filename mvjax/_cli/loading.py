@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import importlib.util
+import inspect
 import sys
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from mvjax._laws.interface import is_law
 from mvjax._measure.particle_mesh import ParticleMesh
 from mvjax._measure.random_batch import RandomBatch
 from mvjax._model.model import Model
+from mvjax._schemes.scheme import Scheme
 from mvjax._tables.headers import plain
 from mvjax._tables.tables import read_table
 
@@ -45,6 +47,19 @@ def load_start(model: Model, text: str | None) -> Any:
         return model.initial_law()
     value = parse(text, "--x0")
     return value if is_law(value) else PointMass(value)
+
+
+def load_scheme(name: str) -> Scheme:
+    """A scheme by its name, which may be that of a subclass in the user's file."""
+
+    def descendants(kind: Any) -> list[Any]:
+        return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
+
+    known = {kind.__name__: kind for kind in descendants(Scheme) if not inspect.isabstract(kind)}
+    for title, kind in known.items():
+        if plain(title) == plain(name):
+            return kind()
+    raise ValueError(f"There is no scheme {name!r}. Choose from {', '.join(known)}.")
 
 
 def load_table(path: Path, **options: Any) -> Data:

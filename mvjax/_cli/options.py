@@ -1,8 +1,9 @@
 """The arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import jax
 from typer import Argument, Option
 
 _LIST_OPTIONS = ("--params", "--positive", "--values")
@@ -16,6 +17,11 @@ def spread_lists(arguments: list[str]) -> list[str]:
             spread.append(spread[-2])
         spread.append(word)
     return spread
+
+
+def precision(float64: bool) -> Any:
+    """The context in which a command computes. JAX's own setting for float64 holds too."""
+    return jax.enable_x64(float64 or jax.enable_x64.value)
 
 
 def step(text: str | float) -> float:
@@ -32,6 +38,10 @@ Start = Annotated[
     str | None, Option(help="The initial law, such as 'Normal(0, 1)'. Default: the model's own.")
 ]
 Seed = Annotated[int, Option(help="The random seed.")]
+Float64 = Annotated[bool, Option("--float64", help="Compute in double precision.")]
+SchemeName = Annotated[
+    str | None, Option(help="Such as SemiImplicit, for stiff drift. Default: the most accurate.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
 Plot = Annotated[Path | None, Option(help="Where to write the plot.")]

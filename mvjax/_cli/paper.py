@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import jax
 from typer import Option
 
-from mvjax._cli.options import Json, Overwrite, Seed
+from mvjax._cli.options import Float64, Json, Overwrite, Seed, precision
 from mvjax._cli.output import interactive, reserve, to_json, write_figure
 from mvjax._paper import run_paper
 from mvjax._storage.atomic import atomically
@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 
 def paper(
     out: Annotated[Path, Option(help="The directory to write to.")] = Path("out/paper"),
+    float64: Float64 = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -25,7 +26,8 @@ def paper(
     """Reproduce the paper's six figures, and test its claims."""
     began, figures = time.monotonic(), {k: out / f"figure{k}.png" for k in range(1, 7)}
     reserve(overwrite, out / "results.json", *figures.values())
-    outcomes = run_paper(seed, interactive())
+    with precision(float64):
+        outcomes = run_paper(seed, interactive())
     for number, outcome in outcomes.items():
         write_figure(figures[number], outcome.size, outcome.draw, overwrite)
     results: dict[str, Any] = {

@@ -5,7 +5,7 @@ import inspect
 import os
 import shutil
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -13,15 +13,14 @@ from typer import Argument, Option
 
 from mvjax import models
 from mvjax._base.checks import check_count
-from mvjax._cli.loading import load_model, load_start
-from mvjax._cli.options import Json, Overwrite, Seed, Settings, Start, step
+from mvjax._base.words import figures
+from mvjax._cli.loading import load_model, load_scheme, load_start
+from mvjax._cli.options import Float64, Json, Overwrite, Seed, Settings, Start, precision, step
 from mvjax._cli.output import interactive, report, reserve, write_plot
 from mvjax._engine.meshes import device_mesh
 from mvjax._engine.solve import solve
-from mvjax._schemes.scheme import Scheme
 from mvjax._storage.checkpoints import Checkpoint
 from mvjax._storage.results import import_storage, save
-from mvjax._tables.headers import plain
 
 
 def run(
@@ -34,12 +33,12 @@ def run(
     t1: Annotated[float, Option(help="The final time.")] = 5.0,
     dt: Annotated[float, Option(parser=step, help="The step, such as 0.01 or 2^-8.")] = 2**-8,
     scheme: Annotated[
-        str, Option(help="TamedEuler, TamedWeak2, TamedMilstein or Euler.")
+        str, Option(help="TamedEuler, TamedWeak2, TamedMilstein, SemiImplicit or Euler.")
     ] = "TamedEuler",
     saves: Annotated[int, Option(help="How many evenly spaced times to save.")] = 6,
     replicas: Annotated[int | None, Option(help="Independent systems.")] = None,
     devices: Annotated[int, Option(help="Devices to share the particles.")] = 1,
-    float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
+    float64: Float64 = False,
     seed: Seed = 0,
     out: Annotated[Path, Option(help="The directory for result.nc and plot.png.")] = Path(
         "out/run"
@@ -59,7 +58,7 @@ def run(
     checkpoints = out / "checkpoint"
     # The result is written last, so a plot beside checkpoints is this run's own.
     reserve(overwrite, result, None if checkpoints.exists() else plot)
-    with jax.enable_x64(float64 or jax.enable_x64.value):
+    with precision(float64):
         solution = solve(
             model,
             load_start(model, x0),
@@ -67,7 +66,7 @@ def run(
             t1=t1,
             dt=dt,
             key=jax.random.key(seed),
-            scheme=_scheme(scheme),
+            scheme=load_scheme(scheme),
             save_at=np.linspace(t1, 0, check_count("--saves", saves))[::-1],
             replicas=replicas,
             mesh=device_mesh(devices) if devices != 1 else None,
@@ -81,19 +80,9 @@ def run(
     axes = (0,) if replicas is None else (0, 1)
     mean, var = x.mean(axes, float), x.var(axes, float)
     facts = vars(solution.settings) | {"mean": mean, "var": var, "result": result, "plot": plot}
-    text = f"At t={t1:g}: mean {mean.round(5)}, variance {var.round(5)}\nWrote {result} and {plot}"
+    facts["findings"] = solution.findings
+    text = f"At t={t1:g}: mean {figures(mean, 7)}, variance {figures(var, 5)}\nWrote {result} and {plot}"
     report(as_json, facts, text)
-
-
-def _scheme(name: str) -> Scheme:
-    def descendants(kind: Any) -> list[Any]:
-        return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
-
-    known = {kind.__name__: kind for kind in descendants(Scheme)}
-    for title, kind in known.items():
-        if plain(title) == plain(name):
-            return kind()
-    raise ValueError(f"There is no scheme {name!r}. Choose from {', '.join(known)}.")
 
 
 def _list_models(as_json: bool) -> None:

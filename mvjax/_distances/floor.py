@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mvjax._accuracy.inputs import check_rounding
 from mvjax._base.checks import check_count
 from mvjax._distances.clouds import as_cloud
 from mvjax._distances.wasserstein import Method, wasserstein
@@ -41,6 +42,7 @@ def sampling_floor(
         raise ValueError("x is a law, so say how large the samples are: n=1000, say.")
     sizes = [check_count("n", k) for k in np.broadcast_to(len(x) if n is None else n, 2).tolist()]
     if is_law(x):
+        check_rounding("the law's draws", x, jnp.result_type(float))
         keys = jax.random.split(key, (repeats, sum(sizes)))
         draws = np.asarray(jax.vmap(jax.vmap(lambda key: jnp.asarray(x.sample(key))))(keys))
         pairs, scale = [np.split(row, sizes[:1]) for row in draws], 1.0

@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from ott.geometry.geometry import Geometry
 from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.acceleration import Momentum
 from ott.solvers.linear.sinkhorn import Sinkhorn
 
-from mvjax._base.checks import raise_if
+from mvjax._base.checks import is_traced, raise_if
 from mvjax._base.errors import ConvergenceError
 from mvjax._base.sums import root, squared_norm
 from mvjax._distances.clouds import Points
@@ -101,6 +102,9 @@ def sinkhorn_distance(
 ) -> Array:
     """An approximation of W_p. For p = 2 the part that is due to the means is exact."""
     dtype = jnp.result_type(a.points, b.points)
+    if not is_traced((a, b)):  # Far from 0, float64 points would lose their spread in float32.
+        origin = np.median(a.points, axis=0)
+        a, b = (Points(c.points - origin, c.weights) for c in (a, b))
     a, b = (Points(jnp.asarray(c.points, dtype), jnp.asarray(c.masses, dtype)) for c in (a, b))
     distance, converged = _divergence(a, b, p, jnp.asarray(epsilon, dtype), limit)
 

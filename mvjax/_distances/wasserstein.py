@@ -2,10 +2,12 @@
 
 from typing import Any, Literal
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from mvjax._base.checks import check_count, check_positive, check_real
+from mvjax._accuracy.inputs import check_rounding
+from mvjax._base.checks import check_count, check_positive, check_real, is_traced
 from mvjax._distances.clouds import as_cloud, checked_at_run_time
 from mvjax._distances.line import line_distance, quantile_distance
 from mvjax._distances.simplex import simplex_distance
@@ -58,6 +60,7 @@ def wasserstein(
             raise ValueError("A cloud can be compared with a law only in 1-D. Pass a sample of it.")
         if method != "exact" or b_weights is not None:
             raise ValueError("Against a law, use method='exact' and give the law no weights.")
+        _check_rounding(a=first, b=b)
         return checked_at_run_time(quantile_distance(first, quantile, p), throw, first)
 
     second = as_cloud("b", b, b_weights)
@@ -65,6 +68,7 @@ def wasserstein(
         raise ValueError(
             f"a has points of dimension {first.dim}, but b of {second.dim}. Pass (N, d) and (M, d)."
         )
+    _check_rounding(a=first, b=second)
     if method == "sinkhorn":
         from mvjax._distances.sinkhorn import sinkhorn_distance  # ott takes seconds to import.
 
@@ -77,6 +81,13 @@ def wasserstein(
     else:
         distance = simplex_distance(first, second, p)
     return checked_at_run_time(distance, throw, first, second)
+
+
+def _check_rounding(**sides: Any) -> None:
+    """Beside a traced cloud, the other is rounded to JAX's precision."""
+    if is_traced(sides):
+        for name, side in sides.items():
+            check_rounding(name, getattr(side, "points", side), jnp.result_type(float))
 
 
 def _quantile_function(law: Any) -> Any:

@@ -11,20 +11,23 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from mvjax._accuracy.evidence import Evidence, gather
-from mvjax._accuracy.findings import Finding, findings_of
+from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
 from mvjax._accuracy.tape import PARTICLES, played, steps_at_slots
-from mvjax._accuracy.verdict import Facts, weigh_evidence
+from mvjax._accuracy.verdict import CLOCK, Facts, is_plainly_sound, weigh_evidence
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import compiled
 from mvjax._base.dependence import dependence
 from mvjax._engine.grid import Grid
+from mvjax._engine.kernels import begin
+from mvjax._engine.layout import Layout
 from mvjax._engine.observing import Observer, look
-from mvjax._engine.problem import Problem
+from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.state import State
+from mvjax._model.model import Model
 from mvjax._model.sample import evenly
-
-BLURRED = 0.05  # The share of their gaps by which save times may be rounded.
+from mvjax._noise.bits import Stream
+from mvjax._schemes.scheme import Scheme
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,25 +41,29 @@ class Examiner:
     observe: Observer | None
     age: float = 0.0
 
-    def verdict(self, state: State, *, exact_times: bool) -> Array:
-        """As `weigh_evidence` gives it. `exact_times` says that `sol.ts` is not rounded."""
+    def verdict(self, state: State, *, direct: bool) -> Any:
+        """As `weigh_evidence` gives it. A `direct` call can keep `sol.ts` in float64."""
         grid, layout = self.grid, self.problem.layout
         at, dtype = steps_at_slots(grid.steps), layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
         coarse = is_coarse(grid.t0, grid.t1, grid.dt, dtype)
         evidence = _evidence(self.problem, state, times.astype(dtype), coarse)
-        saved = self._saved(times)
-        lost, blur = lost_spread(self.x0, layout.shape, dtype), self.blur
-        if blur < BLURRED or not (self._observes_time() or (not exact_times and len(self.ts) > 1)):
+        blur, age = self.blur, self.age / grid.dt
+        if blur < CLOCK or not (self._observes_time() or (not direct and len(self.ts) > 1)):
             blur = 0.0
-        facts = Facts(
-            at.astype(dtype), saved, dtype.type(self.age / grid.dt), lost, dtype.type(blur)
-        )
+        if direct and not blur and is_plainly_sound(evidence, grid.steps + age):
+            return np.zeros((len(CAUSES), 3), dtype)
+        lost = lost_spread(self.x0, layout.shape, dtype)
+        facts = Facts(at.astype(dtype), self._saved(times), dtype.type(age), lost, dtype.type(blur))
         return weigh_evidence(self.problem.scheme, evidence, facts)
 
     def findings(self, verdict: Array) -> tuple[Finding, ...]:
         grid, scheme = self.grid, type(self.problem.scheme).__name__
         return findings_of(verdict, scheme, grid.t0, grid.t1, grid.dt)
+
+    def held(self, ts: np.ndarray) -> Any:
+        """A direct call's save times: in the run's dtype, unless that cannot tell them apart."""
+        return jax.device_put(ts.astype(self.problem.layout.dtype)) if self.blur < CLOCK else ts
 
     @functools.cached_property
     def blur(self) -> float:
@@ -80,12 +87,24 @@ class Examiner:
         return self.observe is not None and bool(dependence(seen, layout.dtype.type(0)))
 
 
-@compiled
+def findings_on_cloud(
+    model: Model, scheme: Scheme, points: np.ndarray, t0: float, t1: float, dt: float
+) -> tuple[Finding, ...]:
+    """What a run from t0 to t1 would find if its particles stayed spread like `points`."""
+    layout = Layout(len(points), points.shape[1:], jnp.result_type(float))
+    problem = Problem(
+        model, scheme, Clock(Stream(*np.zeros(2, np.uint32)), dt, dt, 1), layout, False
+    )
+    examiner = Examiner(problem, Grid.of(t0, t1, dt, None), points, np.array([t1]), None)
+    return examiner.findings(examiner.verdict(begin(problem, points, None, True), direct=True))
+
+
+@functools.partial(compiled, brief=True)
 def _evidence(problem: Problem, state: State, ts: Array, coarse_clock: bool) -> Evidence:
     layout = problem.layout
     problem = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, problem)
     play = jax.vmap(played, out_axes=-2) if layout.leading else played
-    samples = play(*(layout.unpad_replicas(a) for a in (state.tape, state.cloud.x)))
+    samples = play(*jax.tree.map(layout.unpad_replicas, (state.tape, state.cloud.x)))
     samples = evenly(samples.reshape(len(ts), *layout.shape, -1), PARTICLES, -1)
     if layout.mesh is not None:
         samples = lax.with_sharding_constraint(samples, NamedSharding(layout.mesh, PartitionSpec()))

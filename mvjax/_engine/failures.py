@@ -63,9 +63,10 @@ def likely_fix(scheme: Any, model: Model, dt: float) -> str:
         advice = "If local_drift grows like |x|^(q+1), set growth = q on the model to tame it"
     else:
         advice = "Check that growth is large enough and that only local_drift is superlinear"
-    noise = " If the noise grows like |x|^(r+1), set noise_growth = r."
+    noise = "If the noise grows like |x|^(r+1), set noise_growth = r. "
+    noise *= is_zero(noise_growth_of(model))
     return (
-        f"{advice}, or choose a dt below {dt:g}.{noise * is_zero(noise_growth_of(model))} Also check that no coefficient leaves its "
+        f"{advice}, or choose a dt below {dt:g}. {noise}Also check that no coefficient leaves its "
         "domain, as sqrt and log can. With throw=False you get the result, and sol.ok is false."
     )
 

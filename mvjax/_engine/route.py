@@ -64,7 +64,7 @@ def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route
             "continue from its result in runs of under 2^31 steps."
         )
     if is_traced(save_at):
-        ts = jnp.atleast_1d(jnp.asarray(save_at, jnp.result_type(float)))
+        ts: Any = jnp.atleast_1d(jnp.asarray(save_at, jnp.result_type(float)))
         ts = forbid_derivative(ts, ts, "solve has no derivative with respect to save_at.")
         places, wrong = grid.traced_places(ts)
         places = Place(*(jnp.append(a, b) for a, b in zip(places, last, strict=True)))

@@ -112,3 +112,7 @@ class Ending(NamedTuple):
 
 def ending_of(solution: Solution) -> Ending:
     return Ending(solution._final, solution._score, solution._watched)
+
+
+def verdict_of(solution: Solution) -> Any:
+    return solution._verdict

@@ -4,7 +4,6 @@ import warnings
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +14,7 @@ from mvjax._accuracy.findings import report
 from mvjax._base.checks import is_traced, raise_if
 from mvjax._base.compiling import at_top_level, compiled
 from mvjax._base.tangents import forbid_second_derivative
-from mvjax._engine.examining import BLURRED, Examiner
+from mvjax._engine.examining import Examiner
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
@@ -40,7 +39,7 @@ from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score, watched
 from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words, root_stream
-from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.scheme import Scheme, check_scheme
 from mvjax._schemes.tamed_euler import TamedEuler
 
 _at_once = compiled(at_once)
@@ -125,13 +124,13 @@ def solve(
         if progress:
             watchers.append(showing_progress)
         final, score, saved, verdict, end = in_stretches(walk, watchers)
-        accuracy = examiner.verdict(end, exact_times=True)
-        ts = jax.device_put(ts.astype(layout.dtype)) if examiner.blur < BLURRED else ts
+        accuracy = examiner.verdict(end, direct=True)
+        ts = examiner.held(ts)
         report(examiner.findings(accuracy))
     else:
         forbid_second_derivative((model, x0))
         final, score, saved, verdict, end = _at_once(walk)
-        accuracy = examiner.verdict(end, exact_times=False)
+        accuracy = examiner.verdict(end, direct=False)
         ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
         if throw:
             final, saved = raise_if((final, saved), ~verdict.ok, complain, verdict)
@@ -162,8 +161,7 @@ def _check_options(
     model: Any, scheme: Any, observe: Any, checkpoint: Any, progress: bool, direct: bool
 ) -> None:
     check_model(model)
-    if not isinstance(scheme, Scheme):
-        raise TypeError(f"scheme={scheme!r} is not a scheme. Pass one such as mv.TamedEuler().")
+    check_scheme(scheme)
     if observe is not None and not callable(observe):
         raise TypeError("observe must be a function, such as lambda t, mu: mu.mean().")
     if checkpoint is not None and not isinstance(checkpoint, Checkpointer):

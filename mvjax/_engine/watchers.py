@@ -67,7 +67,7 @@ def explaining_failure(examiner: Examiner, run: Run) -> Iterator[Callable[[], No
     try:
         yield lambda: None
     except SimulationError as error:
-        verdict = examiner.verdict(run.position.shown, exact_times=True)
+        verdict = examiner.verdict(run.position.shown, direct=True)
         stiff = [f.message for f in examiner.findings(verdict) if f.cause == "stiffness"]
         error.args = (" ".join([*error.args, *stiff]),)
         raise

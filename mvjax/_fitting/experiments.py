@@ -1,7 +1,7 @@
 """What the losses need from any kind of data."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from mvjax._model.model import Model
 from mvjax._model.stiffness import first_step
 from mvjax._model.traits import Traits
 from mvjax._schemes.choice import accurate_scheme
+from mvjax._schemes.scheme import Scheme
 
 Pairs = dict[str, tuple[Array, Array]]
 Draw = tuple[Array, Any]  # A key, and the data or a bootstrap copy of them.
@@ -22,20 +23,34 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, jnp.result_type(float)), tree)
 
 
+class Setup(NamedTuple):
+    """The model, and the user's choices of the simulation's size and scheme, if any."""
+
+    model: Model
+    n: int | None = None
+    scheme: Scheme | None = None
+
+
 class Experiment(abc.ABC):
     """Data, and the simulation that imitates them."""
 
     ts: np.ndarray
     sample: Any
 
-    def __init__(self, model: Model, points: np.ndarray, n: int | None, size: int) -> None:
+    def __init__(self, setup: Setup, points: np.ndarray, size: int) -> None:
+        model, n, scheme = setup
         self.shape, self.points = points.shape[1:], points
-        self.scheme = accurate_scheme(model, self.shape)
+        self.scheme = accurate_scheme(model, self.shape, scheme)
         pairwise = Traits.of(model, self.shape).sums_over_pairs()
         self.n = n or (1000 if pairwise else int(np.clip(4 * size, 16_000, 200_000)))
 
     def first_step(self, model: Model) -> float:
-        return first_step(model, as_floats(self.points), float(self.ts[0])) / 2
+        """An implicit scheme starts with a few steps between observations, however stiff."""
+        step = self.natural_step(model, float(self.ts[0])) / 2
+        return max(step, float(np.median(np.diff(self.ts))) / 8) if self.scheme.implicit else step
+
+    def natural_step(self, model: Model, t: float = 0.0) -> float:
+        return first_step(model, as_floats(self.points), t, implicit=self.scheme.implicit)
 
     def copies(self, size: int) -> int:
         return max(round(self.n / size), 1)

@@ -23,9 +23,9 @@ def basis(u: Array) -> Array:
 
 
 def spread(points: np.ndarray) -> np.ndarray:
-    """Each coordinate's standard deviation, or 1 if it does not vary."""
-    deviation = points.std(axis=0)
-    return np.where(deviation > 1e-9 * np.abs(points).max(axis=0), deviation, 1.0)
+    """Each coordinate's standard deviation, or if it does not vary, its size or 1."""
+    deviation, size = points.std(axis=0), np.abs(points).max(axis=0)
+    return np.where(deviation > 1e-13 * size, deviation, np.where(size > 0, size, 1.0))
 
 
 def whitener(values: Any, *, centre: bool = True) -> np.ndarray:

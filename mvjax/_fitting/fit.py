@@ -12,8 +12,9 @@ from mvjax._base.checks import check_count
 from mvjax._base.compiling import compiled
 from mvjax._base.errors import SimulationError
 from mvjax._base.progress import progress_bar
+from mvjax._fitting.accuracy import check_data, check_simulation
 from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
-from mvjax._fitting.experiments import Experiment, as_floats
+from mvjax._fitting.experiments import Experiment, Setup, as_floats
 from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.parameters import Bounds, Parameters
@@ -25,6 +26,7 @@ from mvjax._model.fields import with_float_fields
 from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words
 from mvjax._schemes.choice import weak_order
+from mvjax._schemes.scheme import Scheme
 
 _TOLERATED = 0.5  # Standard errors.
 _REFINEMENTS = 5
@@ -43,6 +45,7 @@ def fit(
     max_steps: int = 200,
     n: int | None = None,
     progress: bool = False,
+    scheme: Scheme | None = None,
 ) -> Fit:
     """Fit a model's fields to data. It halves the step until its bias is lost in the errors.
 
@@ -60,20 +63,25 @@ def fit(
         max_steps: The most steps of the optimiser.
         n: About how many particles to simulate. The default is four times the data's.
         progress: Whether to draw a progress bar.
+        scheme: The default is `TamedWeak2` where it applies. For a stiff model, pass
+            `mv.SemiImplicit()`.
     """
     from mvjax._fitting.descent import descend  # optax takes a while to import.
 
     check_model(model)
     key, max_steps = jax.numpy.asarray(key_words(key)), check_count("max_steps", max_steps)
     parameters = Parameters(with_float_fields(model), params, positive, bounds or {})
-    setup = parameters, _experiment(parameters.model, data, n), key
+    n = None if n is None else check_count("n", n, at_least=2)
+    experiment = _experiment(Setup(parameters.model, n, scheme), data)
+    check_data(data, experiment)
+    setup = parameters, experiment, key
     objective = Moments(*setup) if loss is None else Custom(*setup, loss)
     theta, losses = parameters.start, [objective.value(parameters.start)]
     if not np.isfinite(losses[0]):
         raise SimulationError(
             "The model fails at its starting values. Run mv.solve from the data to see why."
         )
-    order = weak_order(objective.experiment.scheme, model)
+    order = weak_order(experiment.scheme, model)
     with progress_bar("Fitting", None, progress) as show:
 
         def record(value: float) -> None:
@@ -95,6 +103,7 @@ def fit(
             objective.steps = Steps(2 * objective.steps.counts)
     converged = max(bias, _in_errors(doubt.remaining, doubt)) <= _TOLERATED
     result = _result(objective, theta, doubt, losses, converged)
+    check_simulation(result.model, experiment, result.dt)
     if not converged:
         cause = "The step's bias is still large" if bias > _TOLERATED else "The loss can still fall"
         warnings.warn(f"The fit did not converge. {cause}: raise max_steps or n.", stacklevel=2)
@@ -104,14 +113,13 @@ def fit(
     return result
 
 
-def _experiment(model: Model, data: Any, n: int | None) -> Experiment:
-    n = None if n is None else check_count("n", n, at_least=2)
+def _experiment(setup: Setup, data: Any) -> Experiment:
     if isinstance(data, Snapshots):
-        return OnSnapshots(model, data, n)
+        return OnSnapshots(setup, data)
     if isinstance(data, Tracks):
-        return OnTracks(model, data, n)
+        return OnTracks(setup, data)
     if isinstance(data, Stationary):
-        return OnStationary(model, data, n)
+        return OnStationary(setup, data)
     raise TypeError(
         f"data is a {type(data).__name__}. Pass mv.Snapshots, mv.Tracks or mv.Stationary, or what "
         "mv.read_table returns."

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from mvjax._fitting.data import Snapshots, Stationary
-from mvjax._fitting.experiments import Draw, Experiment, Pairs, as_floats
+from mvjax._fitting.experiments import Draw, Experiment, Pairs, Setup, as_floats
 from mvjax._fitting.features import basis, held_out_shift, spread, whitener
 from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
 from mvjax._model.model import Model
-from mvjax._model.stiffness import first_step
 from mvjax._schemes.cloud import Cloud
 
 _FEWEST_POINTS = 5
@@ -106,13 +105,13 @@ def _for_means(whiteners: list[np.ndarray], targets: list[Any]) -> np.ndarray:
 
 
 class OnSnapshots(OnClouds):
-    def __init__(self, model: Model, data: Snapshots, n: int | None) -> None:
+    def __init__(self, setup: Setup, data: Snapshots) -> None:
         if len(data.ts) < 2:
             raise ValueError(
                 "One snapshot shows no motion. Add later ones, or if it is a sample of the "
                 "stationary law, pass mv.Stationary(sample)."
             )
-        super().__init__(model, np.concatenate(data.clouds), n, max(map(len, data.clouds)))
+        super().__init__(setup, np.concatenate(data.clouds), max(map(len, data.clouds)))
         self.ts = data.ts
         self._take(data.clouds, data.clouds[1:])
 
@@ -132,9 +131,9 @@ class OnStationary(OnClouds):
     _LOOKS = 8
     _STEPS_PER_LOOK = 8
 
-    def __init__(self, model: Model, data: Stationary, n: int | None) -> None:
-        super().__init__(model, data.sample, n, len(data.sample))
-        look = self._STEPS_PER_LOOK * first_step(model, as_floats(data.sample))
+    def __init__(self, setup: Setup, data: Stationary) -> None:
+        super().__init__(setup, data.sample, len(data.sample))
+        look = self._STEPS_PER_LOOK * self.natural_step(setup.model)
         self.ts = look * np.arange(self._LOOKS + 1)
         self._take(data.clouds, data.clouds)
 

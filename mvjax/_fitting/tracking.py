@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._fitting.data import Tracks, seen_points
-from mvjax._fitting.experiments import Draw, Experiment, Pairs, as_floats
+from mvjax._fitting.experiments import Draw, Experiment, Pairs, Setup, as_floats
 from mvjax._fitting.features import basis, spread, whitener
 from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
 from mvjax._model.model import Model
@@ -48,10 +48,10 @@ def on_one_grid(data: Tracks) -> tuple[np.ndarray, np.ndarray]:
 class OnTracks(Experiment):
     """Matches features of each transition, weighted by functions of where it began."""
 
-    def __init__(self, model: Model, data: Tracks, n: int | None) -> None:
+    def __init__(self, setup: Setup, data: Tracks) -> None:
         self.ts, xs = on_one_grid(data)
-        super().__init__(model, data.xs[seen_points(data)], n, xs.shape[-1])
-        if n is None and len(self.ts) > 32:  # Many transitions average the noise out.
+        super().__init__(setup, data.xs[seen_points(data)], xs.shape[-1])
+        if setup.n is None and len(self.ts) > 32:  # Many transitions average the noise out.
             self.n = min(self.n, max(4 * xs.shape[-1], 2000))
         seen = ~np.isnan(xs[:, 0])
         rows = np.arange(len(xs))[:, None]

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvjax._base.errors import ConvergenceError, SimulationError
+from mvjax._base.words import figures
 from mvjax._invariant.chains import Chains
+from mvjax._invariant.starts import far_starts, near_starts
 from mvjax._model.stiffness import first_step
 from mvjax._studies.statistics import mean_and_error
 
@@ -21,19 +23,6 @@ class Settled(NamedTuple):
     elapsed: float
     relaxation: float  # The time in which the starts' gap falls by a factor e.
     remainder: np.ndarray  # The most that is left of that gap.
-
-
-def spread_starts(clouds: list[Any], far: bool) -> list[Any]:
-    """Collapse some clouds to a point above, and widen others below.
-
-    If not `far`, both go to the clouds' own extremes, which keeps them in the model's domain.
-    """
-    x = clouds[0]
-    centre, spread = x.mean(axis=0), x.std(axis=0)
-    reach = np.abs(centre) + 2 * np.where(spread > 0, spread, 1)
-    high = np.broadcast_to(reach if far else x.max(axis=0), x.shape)
-    low = 1.5 * (x - centre) - reach if far else np.broadcast_to(x.min(axis=0), x.shape)
-    return [*[high.astype(x.dtype)] * 4, *[low.astype(x.dtype)] * 4, *clouds[8:]]
 
 
 def disagreement(averages: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +46,9 @@ def drift(seen: np.ndarray, tolerance: float) -> np.ndarray:
 def burn_in(chains: Chains, clouds: list[Any], atol: float) -> Settled:
     """Double the window until the system has settled, or raise."""
     try:
-        return _settle(chains, spread_starts(clouds, far=True), atol)
+        return _settle(chains, far_starts(chains.model, clouds), atol)
     except SimulationError:
-        return _settle(chains, spread_starts(clouds, far=False), atol)
+        return _settle(chains, near_starts(clouds), atol)
 
 
 def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
@@ -67,7 +56,10 @@ def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
     start_gap: Any = None
     before: Any = np.inf, np.inf
     while True:
-        dt = min(first_step(chains.model, clouds[k]) for k in (-1, 0, 4)[: 1 + 2 * bool(window)])
+        probed = (-1, 0, 4)[: 1 + 2 * bool(window)]
+        dt = min(
+            first_step(chains.model, clouds[k], implicit=chains.scheme.implicit) for k in probed
+        )
         seen = chains.run([(clouds, dt)], window, looks, STEPS_PER_LOOK * dt)[0]
         elapsed, window = elapsed + looks * STEPS_PER_LOOK * dt, window + 1
         if start_gap is None:
@@ -79,7 +71,7 @@ def _settle(chains: Chains, clouds: list[Any], atol: float) -> Settled:
             decay = np.minimum(chance / np.maximum(start_gap, chance), np.exp(-1))
             relaxation = elapsed / -np.log(decay.min())
             return Settled(clouds, dt, elapsed, relaxation, gap + chance)
-        apart = f"{late[_GROUPS[0]].mean(0).round(4)} and {late[_GROUPS[1]].mean(0).round(4)}"
+        apart = " and ".join(figures(late[group].mean(axis=0)) for group in _GROUPS[:2])
         chains.budget.status = f"By t={elapsed:g} the system had not settled: " + (
             "observe was still moving." if moving.any() else f"two starts gave {apart}."
         )

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from mvjax._accuracy.findings import Finding, collecting
 from mvjax._base.errors import ConvergenceError
 from mvjax._base.threads import side_by_side
 from mvjax._engine.observing import Observer
@@ -53,6 +54,7 @@ class Chains:
     key: Array
     budget: Budget
     template: Any = None  # One value of `observe`.
+    findings: list[Finding] = dataclasses.field(default_factory=list)  # Of the latest main system.
 
     def run(
         self, sets: list[tuple[list[Any], float]], window: int, looks: int, every: float
@@ -70,11 +72,14 @@ class Chains:
             for start in range(0, looks, _LOOKS_AT_ONCE):
                 self.budget.check()
                 ts = every * np.arange(start + 1, min(start + _LOOKS_AT_ONCE, looks) + 1)
-                x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)
+                with collecting():
+                    x = solve(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe, **options)
                 observed = jax.tree.map(np.asarray, x.observed)
                 self.template = jax.tree.map(lambda leaf: leaf[0], observed)
                 seen.append(as_rows(observed, len(ts)))
             clouds[replica] = np.asarray(x.final)
+            if job == (REPLICAS - 1, 0):
+                self.findings = list(x.findings)
             return np.concatenate(seen)
 
         rows = side_by_side(follow, itertools.product(range(REPLICAS), range(len(sets))))
@@ -92,4 +97,5 @@ class Chains:
 
 def draw_particles(x0: Any, n: int | None, key: Array) -> np.ndarray:
     """The particles that `solve` would start from."""
-    return np.asarray(solve(Model(), x0, n=n, t1=0.0, dt=1.0, key=key).final)
+    with collecting():  # The invariant measure does not depend on how they are rounded.
+        return np.asarray(solve(Model(), x0, n=n, t1=0.0, dt=1.0, key=key).final)

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from mvjax._accuracy.findings import report
 from mvjax._base.checks import check_positive
 from mvjax._base.drawable import Drawable
-from mvjax._base.errors import ConvergenceError
+from mvjax._base.errors import ConvergenceError, warn_of_accuracy
 from mvjax._base.progress import progress_bar
+from mvjax._base.words import figures
 from mvjax._engine.observing import Observer
 from mvjax._invariant.burn_in import STEPS_PER_LOOK, Settled, burn_in, disagreement, drift
 from mvjax._invariant.chains import REPLICAS, Budget, Chains, draw_particles
@@ -21,9 +23,11 @@ from mvjax._model.model import Model, check_model, defines
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import key_words
 from mvjax._schemes.choice import accurate_scheme, weak_order
+from mvjax._schemes.scheme import Scheme
 from mvjax._studies.statistics import mean_and_error, student
 
 _BIAS_SHARE = 0.35  # Of atol, for the step and for the particles each.
+_LOOSE = 0.02  # Of the spread between particles.
 _FIRST_WINDOW = 100  # Those before it belong to the burn-in.
 
 
@@ -57,7 +61,7 @@ class InvariantMeasure(Drawable):
         errors = jax.tree.leaves(self.error)
         rows = [
             f"  {jax.tree_util.keystr(path, simple=True) or 'value'}: "
-            f"{np.round(value, 6)} ± {np.round(error, 6)}"
+            f"{figures(value, 7)} ± {figures(error, 2)}"
             for (path, value), error in zip(
                 jax.tree.leaves_with_path(self.value), errors, strict=True
             )
@@ -78,6 +82,7 @@ def invariant_measure(
     atol: float = 1e-3,
     budget: float = 120.0,
     progress: bool = False,
+    scheme: Scheme | None = None,
 ) -> InvariantMeasure:
     """Find `observe`'s stationary value, choosing the burn-in, the step, N and the run's length.
 
@@ -86,9 +91,11 @@ def invariant_measure(
         x0: A law to start from. Some systems start above it and some below.
         key: A JAX key.
         observe: As in `solve`. The default gives the mean and the variance.
-        atol: The largest error to accept.
+        atol: The largest error to accept, in the units of `observe`.
         budget: The most seconds to spend.
         progress: Whether to draw a progress bar.
+        scheme: The default is `TamedWeak2` where it applies. With `mv.SemiImplicit()`, the step
+            need not follow the fastest modes of `local_drift`.
 
     Raises:
         ConvergenceError: If the budget runs out, the system does not settle, or different
@@ -110,10 +117,16 @@ def invariant_measure(
     n = 2**8 if traits.sums_over_pairs() else plenty
     draws, noise = jax.random.split(key)
     with progress_bar("Time budget", budget, progress) as show:
-        scheme = accurate_scheme(model, shape)
+        scheme = accurate_scheme(model, shape, scheme)
         chains = Chains(model, scheme, observe or _moments, noise, Budget(budget, show))
         clouds = np.split(draw_particles(x0, n * REPLICAS, draws), REPLICAS)
-        return _Averaging(chains, burn_in(chains, clouds, atol), atol).finish()
+        try:
+            result = _Averaging(chains, burn_in(chains, clouds, atol), atol).finish()
+        except ConvergenceError:
+            report(finding for finding in chains.findings if finding.cause == "rounding")
+            raise
+    report(chains.findings)
+    return result
 
 
 def _moments(t: Array, mu: Measure) -> dict[str, Array]:
@@ -149,6 +162,7 @@ class _Averaging:
                 self.chains.budget.status = "The system had not settled."
                 self.burnt, self.relax = self.burnt + done * self.every, 2 * self.relax
             elif error.max() <= self.atol:
+                self._check_tolerance(error)
                 return self._result(value, error, parts)
             elif (step := parts["step"].max()) > _BIAS_SHARE * self.atol:
                 order = weak_order(self.chains.scheme, self.chains.model)
@@ -162,6 +176,17 @@ class _Averaging:
                 self.seen = np.concatenate([self.seen, self._run(looks)], axis=2)
                 continue
             self._restart()
+
+    def _check_tolerance(self, error: np.ndarray) -> None:
+        """In small units any answer meets `atol`. A mean's scatter shows one particle's scale."""
+        scale = self.seen[0].std(axis=(0, 1)) * np.sqrt(len(self.fine[0]))
+        if (loose := (error > _LOOSE * scale) & (scale > 0) & (self.atol > scale / 10)).any():
+            least, share = scale[loose].min(), (error[loose] / scale[loose]).max()
+            warn_of_accuracy(
+                f"atol={self.atol:g} is loose in these units: an observed number varies by only "
+                f"{least:.1g} between particles, and its error is {share:.0%} of that. "
+                f"Pass atol={least / 100:.0e} or less."
+            )
 
     def _refuse_oscillation(self) -> None:
         """Fluctuations in time shrink with N, unless the law itself moves."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import check_real, is_traced
+from mvjax._base.sums import namespace
 from mvjax._laws.law import BuiltInLaw
 
 
@@ -27,7 +28,7 @@ class PointMass(BuiltInLaw):
 
     def quadrature(self) -> tuple[Any, Any]:
         """The point itself."""
-        return jnp.asarray(self.value)[None], np.ones(1)
+        return namespace(self.value).asarray(self.value)[None], np.ones(1)
 
 
 class Discrete(BuiltInLaw):

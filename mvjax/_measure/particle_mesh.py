@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.checks import check_count, check_positive
+from mvjax._base.sums import ulp_of
 from mvjax._measure.approximation import Approximation, Kernel
 from mvjax._measure.ensemble import Ensemble, weigh
 from mvjax._measure.shard import Shard
@@ -72,7 +73,9 @@ class ParticleMesh(Approximation):
             return zeros, zeros + jnp.asarray(self.period, cloud.dtype) / points
         cloud = lax.stop_gradient(cloud)
         low, high = -shard.max(-cloud.min(axis=1)), shard.max(cloud.max(axis=1))
-        margin = _MARGIN * (high - low) + 1e-3 * jnp.maximum(jnp.abs(low), 1) * (high == low)
+        # A cloud with no extent has no unit either, so it gets the narrowest grid that floats hold.
+        narrowest = 64 * ulp_of(low) + jnp.finfo(low.dtype).tiny ** 0.25
+        margin = jnp.where(high > low, _MARGIN * (high - low), narrowest)
         return low - margin, (high - low + 2 * margin) / (points - 1)
 
 

@@ -68,7 +68,7 @@ def _check_spelling(model: Any, own: set[str]) -> None:
 def _check_noise_growth(model: Any, own: set[str]) -> None:
     """These only warn, since a model may have such names for purposes of its own."""
     name, r = type(model).__name__, model.noise_growth
-    if isinstance(r, numbers.Real) and not r >= 0:
+    if isinstance(r, numbers.Real) and not float(r) >= 0:
         warnings.warn(f"{name}.noise_growth={r} tames nothing. Set 0 or more.", stacklevel=2)
     near = difflib.get_close_matches("noise_growth", [n for n in own if n[0] != "_"], 1, 0.85)
     if near and "noise_growth" not in own:

@@ -59,7 +59,8 @@ class Dynamics:
 
     def diffusion_level(self, t: Array, x: Array, mu: Measure) -> Array:
         """Each coordinate's standard deviation from g and g0, over √time."""
-        gs = self.diffusion(t, x, mu), self.common_diffusion(t, x, mu)
+        gs = [self.diffusion(t, x, mu)]
+        gs += [self.common_diffusion(t, x, mu)] if self.has_common_noise else []
         return _length([g.T.reshape(-1, *x.shape) for g in gs])
 
     def noise_level(self, t: Array, x: Array, mu: Measure) -> Array:
@@ -90,7 +91,7 @@ class Dynamics:
 def _length(blocks: list[Array]) -> Array:
     """The Euclidean norm of all rows together, coordinate by coordinate."""
     rows = jnp.concatenate(blocks)
-    return len(rows) ** 0.5 * root_mean_square(rows)
+    return jnp.abs(rows[0]) if len(rows) == 1 else len(rows) ** 0.5 * root_mean_square(rows)
 
 
 def noise_term(g: Array, dw: Array, x: Array) -> Array:

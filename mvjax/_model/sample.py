@@ -1,4 +1,4 @@
-"""A few particles that stand in for a run's measure, so that its coefficients are cheap to probe."""
+"""A few particles that stand in for a run's measure, so that the model is cheap to probe."""
 
 from typing import Any
 

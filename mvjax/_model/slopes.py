@@ -1,11 +1,13 @@
 """A drift's mean Jacobian over a cloud, by finite differences, which every model allows."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from mvjax._base.sums import ulp_of
 
 _DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
 
@@ -29,7 +31,7 @@ def slopes_of(drifts: Drifts, nudge: Array) -> Slopes:
     guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))
     local, rest = drifts(0 * nudge, 0 * nudge)
 
-    def probe(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    def probe(carry: tuple[Array, Array], item: Any) -> tuple[tuple, tuple]:
         (basis, last), (k, direction) = carry, item
         if dim > count:
             direction = _orthonormal(_orthonormal(last, basis) + 1e-3 * direction, basis)
@@ -65,4 +67,4 @@ def nudge_for(spread: Array, ulp: Array, kick: Array, stride: Array) -> Array:
     """
     bare = jnp.maximum(jnp.maximum(1024 * ulp, kick / 16), stride / 1024)
     size = jnp.where(spread > 16 * ulp, jnp.maximum(spread / 16, 4 * ulp), bare)
-    return jnp.where(size > 0, jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1]), 0)
+    return 2 * ulp_of(size) / jnp.finfo(size.dtype).eps  # A power of 2 is added to x exactly.

@@ -1,5 +1,6 @@
 """How fast a model's drift acts on a cloud, and a step that can follow it."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,42 +9,80 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.compiling import compiled
+from mvjax._base.sums import root_mean_square, ulp_of
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model
-from mvjax._model.traits import trial_measure
+from mvjax._model.sample import SampleMeasure
+from mvjax._model.slopes import Slopes, nudge_for, slopes_of
 
-_PROBED = 256
+_PROBED = 128
+_ROUNDS = 40
 
 
-def stiffness(model: Model, cloud: Any, t: float = 0.0) -> float:
-    """How fast the drift typically pulls the cloud's points together or apart, per unit time."""
-    points = np.resize(
-        np.random.default_rng(0).permutation(cloud[:100_000]), (_PROBED, *cloud.shape[1:])
+def first_step(model: Model, cloud: Any, t: float = 0.0, *, implicit: bool = False) -> float:
+    """A power of two at which a scheme is stable and roughly right, in any units."""
+    return step_and_spread(model, cloud, t, implicit=implicit)[0]
+
+
+def step_and_spread(
+    model: Model, cloud: Any, t: float = 0.0, *, implicit: bool = False
+) -> tuple[float, np.ndarray]:
+    """`first_step`, and the cloud's spread, or where it has none, how far that step moves it.
+
+    Each then depends on the other, so they are found in turns.
+    """
+    rng = np.random.default_rng(0)
+    points = np.resize(rng.permutation(cloud[:100_000]), (_PROBED, *cloud.shape[1:]))
+    bare = np.ptp(points, axis=0) == 0
+    jitter, guess = (bare * rng.normal(size=points.shape)).astype(points.dtype), 1.0
+    for _ in range(_ROUNDS):
+        slopes, spread, noise = jax.device_get(_probe(model, t, points, jitter, guess, len(cloud)))
+        with np.errstate(all="ignore"):
+            mixing = float(np.nan_to_num(np.square(noise / spread), posinf=0).max())
+        jump_rate = float(sum(source.rate for source in jump_sources(model)))
+        step = 0.5 / (_speed(slopes, implicit) or jump_rate or mixing or 0.5 / guess)
+        if not bare.any() or 0.4 < step / guess < 2.5:
+            break
+        guess = float(np.sqrt(guess * max(step, guess / 2**40)))
+    return float(2.0 ** np.floor(np.log2(step))), spread.reshape(cloud.shape[1:])
+
+
+def _speed(slopes: Slopes, implicit: bool) -> float:
+    """The fastest rate to follow. An implicit step may pass over all of b1's but the slowest."""
+    rates, rest = (
+        np.abs(np.linalg.eigvals(np.nan_to_num(m.astype(float))))
+        for m in (slopes.local + slopes.rest, slopes.rest)
     )
-    size = np.abs(points).max() or 1.0
-    nudge = np.random.default_rng(1).choice([-1e-3, 1e-3], points.shape) * size
-    slopes = np.asarray(_slopes(model, t, points, nudge.astype(points.dtype)))
-    slopes = slopes[np.isfinite(slopes)]
-    return float(np.quantile(slopes, 0.75)) if slopes.size else 0.0
+    fastest = rates.max()
+    if implicit and fastest:
+        fastest = max(rest.max(), rates[0][rates[0] > 1e-7 * fastest].min(initial=fastest))
+    return float(np.hypot(fastest, np.nan_to_num(slopes.bend)))
 
 
-@compiled
-def _slopes(model: Model, t: float, points: Any, nudge: Any) -> Array:
-    dynamics = Dynamics(model, points.shape[1:], points.dtype)
-    time, mu = jnp.zeros((), points.dtype) + t, trial_measure(points)
+@partial(compiled, brief=True)
+def _probe(
+    model: Model, t: float, points: Any, jitter: Any, dt: float, n: int
+) -> tuple[Slopes, Array, Array]:
+    shape, dynamics = points.shape[1:], Dynamics(model, points.shape[1:], points.dtype)
+    time, h = (jnp.asarray(value, points.dtype) for value in (t, dt))
 
-    def slope(x: Array, h: Array) -> Array:
-        def drift(x: Array) -> Array:
-            return dynamics.local_drift(time, x) + dynamics.untamed_drift(time, x, mu)
+    def drifts(points: Array, move: Array, law_move: Array) -> tuple[Array, Array]:
+        mu = SampleMeasure(points + law_move.reshape(shape), n)
 
-        return jnp.abs(drift(x + h) - drift(x)).max() / jnp.abs(h).max()
+        def both(x: Array) -> tuple[Array, Array]:
+            rest = dynamics.untamed_drift(time, x, mu) + dynamics.jumps.uncompensated_mean(
+                time, x, mu
+            )
+            return dynamics.local_drift(time, x).ravel(), rest.ravel()
 
-    return jax.vmap(slope)(points, nudge)
+        return jax.vmap(both)(points + move.reshape(shape))
 
-
-def first_step(model: Model, cloud: Any, t: float = 0.0) -> float:
-    """A power of two at which an order 2 scheme is stable and roughly right."""
-    rates = [s.rate for s in jump_sources(model)]
-    speed = max(stiffness(model, cloud, t), min(float(sum(rates)), 1.0)) or 1.0
-    return float(2.0 ** np.floor(np.log2(0.5 / speed)))
+    still, mu = jnp.zeros(points[0].size, points.dtype), SampleMeasure(points, n)
+    noise = jax.vmap(lambda x: dynamics.noise_level(time, x, mu).ravel())(points).mean(axis=0)
+    speed = jnp.abs(sum(drifts(points, still, still))).mean(axis=0)
+    points += jitter * (noise * jnp.sqrt(h) + speed * h).reshape(shape)
+    x = points.reshape(len(points), -1)
+    spread = root_mean_square(x - x[0] - (x - x[0]).mean(axis=0))
+    nudge = nudge_for(spread, ulp_of(x).mean(axis=0), still, still)
+    return slopes_of(partial(drifts, points), nudge), spread, noise

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from mvjax._base.dependence import dependence
 from mvjax._base.errors import DerivativeError, UnsupportedError
+from mvjax._base.tangents import has_derivative
 from mvjax._measure.ensemble import Context
 from mvjax._measure.expectations import inside_expectation
 from mvjax._measure.lifting import asked_by, lift
@@ -113,6 +114,10 @@ class Traits:
         except DerivativeError:
             return False
         return True
+
+    def local_drift_is_differentiable(self) -> bool:
+        t, x, _ = self._example()
+        return has_derivative(lambda x: self.dynamics.local_drift(t, x), x)
 
     def _example(
         self, cloud: Array | None = None, kind: type[Measure] = Measure

@@ -2,16 +2,25 @@
 
 from mvjax._model.model import Model
 from mvjax._model.traits import Traits
-from mvjax._schemes.scheme import Scheme
+from mvjax._schemes.scheme import Scheme, check_scheme
+from mvjax._schemes.semi_implicit import SemiImplicit
 from mvjax._schemes.tamed_euler import TamedEuler
 from mvjax._schemes.tamed_weak2 import TamedWeak2
 
 
-def accurate_scheme(model: Model, shape: tuple[int, ...]) -> Scheme:
-    """TamedWeak2 if it accepts the model, and otherwise TamedEuler."""
+def accurate_scheme(model: Model, shape: tuple[int, ...], chosen: Scheme | None = None) -> Scheme:
+    """The user's choice, or TamedWeak2 if it accepts the model.
+
+    Otherwise it is TamedEuler, or if there may be something to tame, the unit-free SemiImplicit.
+    """
+    if chosen is not None:
+        return check_scheme(chosen)
     traits = Traits.of(model, shape)
-    rough = traits.dynamics.has_common_noise or traits.uses_random_batches()
-    return TamedWeak2() if not rough and traits.diffusion_is_differentiable() else TamedEuler()
+    batches = traits.uses_random_batches()
+    if not (batches or traits.dynamics.has_common_noise) and traits.diffusion_is_differentiable():
+        return TamedWeak2()
+    tames = batches or model.growth or traits.dynamics.noise_growth
+    return SemiImplicit() if tames and traits.local_drift_is_differentiable() else TamedEuler()
 
 
 def weak_order(scheme: Scheme, model: Model) -> float:

@@ -95,3 +95,10 @@ class Scheme(eqx.Module):
             if f"_{name}" in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(cls)[f"_{name}"])
         super().__init_subclass__(**options)
+
+
+def check_scheme(scheme: Any) -> Scheme:
+    """Return `scheme`, or raise if it is not an instance of `Scheme`."""
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme={scheme!r} is not a scheme. Pass one such as mv.TamedEuler().")
+    return scheme

@@ -7,7 +7,6 @@ from jax import Array
 
 from mvjax._base.errors import UnsupportedError
 from mvjax._base.linear import Field, jacobian, rate_of, scaled, solve_implicit, trace
-from mvjax._base.tangents import has_derivative
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
@@ -41,7 +40,7 @@ class SemiImplicit(Guarded):
         def b1(t: Array) -> Field:
             return lambda x: dynamics.local_drift(t, x)
 
-        if not has_derivative(b1(t), cloud.x[..., 0]):
+        if not step.traits.local_drift_is_differentiable():
             raise UnsupportedError(
                 "SemiImplicit needs the forward derivative of local_drift, which a callback or a "
                 "custom_vjp lacks. Give it a jax.custom_jvp, or use scheme=mv.TamedWeak2()."

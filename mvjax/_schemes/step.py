@@ -88,5 +88,6 @@ class Step(Tamed):
         if self.dynamics.has_common_noise:
             raise UnsupportedError(
                 f"{type(self.scheme).__name__} cannot keep its order with common noise, which "
-                "makes the law itself rough in time. Use scheme=mv.TamedEuler() or mv.SemiImplicit()."
+                "makes the law itself rough in time. Use scheme=mv.TamedEuler() or "
+                "mv.SemiImplicit()."
             )

@@ -16,7 +16,7 @@ from mvjax._engine.watchers import Request
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.fields import describe
-from mvjax._model.model import Model
+from mvjax._model.model import Model, noise_growth_of
 from mvjax._model.traits import trial_measure
 from mvjax._storage.hosts import on_host
 
@@ -43,6 +43,8 @@ def identify(request: Request, run: Run) -> dict[str, Any]:
         **{"n": layout.n, "replicas": layout.replicas},
         **{"particle shape": list(layout.shape), "dtype": layout.dtype.name},
     }
+    if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):
+        facts["noise_growth"] = r
     prints = {
         "x0": look(problem, start, grid.t0, _start),
         "the model's equation": _equation(problem.model, np.zeros(layout.shape, layout.dtype)),

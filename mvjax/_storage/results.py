@@ -11,7 +11,7 @@ import numpy as np
 
 from mvjax._base.extras import import_extra
 from mvjax._base.trees import named_leaves
-from mvjax._engine.solution import Settings, Solution
+from mvjax._engine.solution import Settings, Solution, verdict_of
 from mvjax._storage.atomic import atomically
 from mvjax._storage.hosts import on_host
 from mvjax._storage.versions import check_format, library_versions
@@ -40,6 +40,8 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
         "key": ("key_word", solution.key),
         "ok": ((), solution.ok),
     }
+    if (verdict := verdict_of(solution)) is not None:
+        variables["accuracy"] = (("cause", "finding"), verdict)
     if solution.xs is not None:
         variables["xs"] = ((*lead, "time", *cloud), solution.xs)
     trees = {
@@ -84,6 +86,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
         _key=dataset["key"].values,
         _final=dataset["final"].values,
         _xs=dataset["xs"].values if "xs" in dataset else None,
+        _verdict=dataset["accuracy"].values if "accuracy" in dataset else None,
     )
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from mvjax._accuracy.findings import warning_once
 from mvjax._base.checks import check_count
 from mvjax._noise.bits import key_words
 
@@ -15,10 +16,11 @@ GROUP = 8
 
 
 def replicated(run: Callable[[Array, int], np.ndarray], key: Array, replicas: int) -> np.ndarray:
-    """Join the rows of `run(key, count)` over groups of replicas."""
+    """Join the rows of `run(key, count)` over groups of replicas, and warn only of the worst."""
     key_words(key)
     count = min(check_count("replicas", replicas, at_least=3), GROUP)
-    groups = [run(jax.random.fold_in(key, k), count) for k in range(-(-int(replicas) // count))]
+    with warning_once():
+        groups = [run(jax.random.fold_in(key, k), count) for k in range(-(-int(replicas) // count))]
     return np.concatenate(groups)[: int(replicas)].astype(float)
 
 

@@ -18,6 +18,7 @@ from mvjax._noise.bits import key_words
 from mvjax._theorems.ratios import CLOUD_ROWS, POINT_ROWS, Ratios
 from mvjax._theorems.search import NARROW, WIDE, Peak, Ratio, maximise
 from mvjax._theorems.theorems import CONSTANTS, AssumptionReport, Violation, judge
+from mvjax._theorems.units import check_units
 
 _RUNAWAY = 3  # A supremum that grows this much from the narrow region to the wide one is infinite.
 _NOISE = 1e-9
@@ -50,6 +51,9 @@ def check_assumptions(
         constants: Known values for any of "L0" to "L5", "lambda3" and "M0", which are taken on
             trust and not searched for. M0 bounds the noise, and may be infinite.
         delta: The δ in the step error's rate Δ^(2 / (2 + δ)), between 0 and 1.
+
+    Warns:
+        AccuracyWarning: If the model's lengths or rates are far from 1, as the paper's are not.
     """
     check_model(model)
     known, shape = _checked(constants or {}), particle_shape(model.initial_law())
@@ -65,6 +69,7 @@ def check_assumptions(
         search.check_compensator()
         dynamics = search.ratios.dynamics
         columns = math.prod(Traits(dynamics).noise_shape(dynamics.diffusion))
+        check_units(dynamics)
         outside = _outside_the_paper(dynamics)
     found = {name: search.found[name] for name in CONSTANTS}
     setting = type(model).__name__, math.prod(shape), columns, float(model.growth), delta
@@ -104,7 +109,7 @@ class _Search:
         lines /= np.linalg.norm(lines, axis=1, keepdims=True)
         b1 = jax.jit(jax.vmap(self.ratios.b1))
         far, near = (np.linalg.norm(b1(lines * r.radius), axis=1) for r in (WIDE, NARROW))
-        power = np.log10((far.max() + _NOISE) / (near.max() + _NOISE))
+        power = np.log10(far.max() / near.max()) if far.max() > 0 < near.max() else 0.0
         if abs((seen := max(power - 1, 0)) - self.ratios.q) > 0.1:
             message = (
                 f"local_drift grows like |x|^{power:.2g}, but growth = {self.ratios.q:g}. "

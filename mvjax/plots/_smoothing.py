@@ -6,7 +6,7 @@ import numpy as np
 def extent(points: np.ndarray) -> np.ndarray:
     """`(d, 2)` limits that hold all but the far outliers of `(N, d)` points."""
     low, high = np.quantile(points, [0.0005, 0.9995], axis=0)
-    margin = np.where(high > low, 0.12 * (high - low), 0.5)
+    margin = np.where(high > low, 0.12 * (high - low), np.where(low == 0, 0.5, np.abs(low) / 2))
     return np.stack([low - margin, high + margin], axis=1)
 
 

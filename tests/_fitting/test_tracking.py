@@ -5,6 +5,7 @@ import pytest
 from support import KEY, Levy, assert_mean
 
 import mvjax as mv
+from mvjax._fitting.experiments import Setup
 from mvjax._fitting.tracking import OnTracks
 
 
@@ -13,7 +14,7 @@ def test_each_move_counts_once_on_average_and_many_tracks_are_drawn_whole(tracks
     rng = np.random.default_rng(0)
     xs = rng.normal(size=(tracks, 5)).cumsum(axis=1)
     xs[0, 2] = np.nan
-    experiment = OnTracks(Levy(), mv.Tracks(np.arange(5), xs), None)
+    experiment = OnTracks(Setup(Levy()), mv.Tracks(np.arange(5), xs))
     counts = np.array([experiment.resample(rng, KEY)[1] for _ in range(400)])
     assert not counts[:, 1, 0].any()
     first, last = counts[:, 0].ravel() - 1, counts[:, -1].ravel() - 1

@@ -1,0 +1,58 @@
+"""Starts above and below x0, placed by the drift itself, so that no unit or origin enters."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._base.compiling import compiled
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.model import Model
+from mvjax._model.sample import SampleMeasure
+from mvjax._model.stiffness import step_and_spread
+
+_DISTANCES = 2 ** np.arange(1, 30, 0.5)  # In spreads.
+
+
+def far_starts(model: Model, clouds: list[Any]) -> list[Any]:
+    """Collapse some clouds to a point above, and widen others below."""
+    x = clouds[0]
+    centre, spread = x.mean(axis=0, dtype=float), step_and_spread(model, x)[1]
+    high, low = (centre + _reach(model, x, centre, side * spread) for side in (1, -1))
+    return _replaced(clouds, high, low + 1.5 * (x - centre))
+
+
+def near_starts(clouds: list[Any]) -> list[Any]:
+    """Collapse some clouds to their own extremes, which keeps them in the model's domain."""
+    return _replaced(clouds, clouds[0].max(axis=0), clouds[0].min(axis=0))
+
+
+def _replaced(clouds: list[Any], high: Any, low: Any) -> list[Any]:
+    high, low = (np.broadcast_to(a, clouds[0].shape).astype(clouds[0].dtype) for a in (high, low))
+    return [*[high] * 4, *[low] * 4, *clouds[8:]]
+
+
+def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
+    """A move past where the drift turns back, and into the next basin if there is one."""
+    moves = np.multiply.outer(_DISTANCES, direction)
+    outward = np.asarray(_drift_at(model, (centre + moves).astype(x.dtype), len(x))) * moves
+    turned = np.logical_or.accumulate(outward < 0)
+    beyond = turned & (outward > 0)
+    notch = np.where(beyond.any(axis=0), beyond.argmax(axis=0) + 1, turned.argmax(axis=0))
+    return _DISTANCES.take(notch, mode="clip") * direction
+
+
+@partial(compiled, brief=True)
+def _drift_at(model: Model, points: Any, n: int) -> Array:
+    """The drift of a cloud that has collapsed to each of the points."""
+    dynamics, t = Dynamics(model, points.shape[1:], points.dtype), jnp.zeros((), points.dtype)
+
+    def drift(x: Array) -> Array:
+        mu = SampleMeasure(x[None], n)
+        jumps = dynamics.jumps.uncompensated_mean(t, x, mu)
+        return dynamics.local_drift(t, x) + dynamics.untamed_drift(t, x, mu) + jumps
+
+    return jax.vmap(drift)(points)
