@@ -5,6 +5,7 @@ nav:
   - models.md
   - noise.md
   - schemes.md
+  - accuracy.md
   - diagnostics.md
   - theorems.md
   - fitting.md

@@ -18,6 +18,8 @@ SUITES = [
     "size",
     "orders",
     "precision",
+    "stiff",
+    "watching",
     "gradient",
     "pairwise",
     "distance",

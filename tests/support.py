@@ -7,11 +7,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mvjax as mv
 
 RELEASES = Path(__file__).parent / "releases"
 KEY = jax.random.key(0)
+# For a test of something else, whose step is knowingly far too long.
+coarse = pytest.mark.filterwarnings("ignore::mvjax.AccuracyWarning")
 SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein(), mv.SemiImplicit()]
 
 

@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
     tamed_share: Array  # The most that is withheld of b1, the rest or the noise.
     taming: Defect
     rounding: Defect
+    stall: Array  # What is lost of moves that are under one float, and so always fall short.
     slopes: Slopes
     tick: Array | None  # Each coefficient's change to the clock's next float, and its size.
 
@@ -63,12 +64,14 @@ class _Sample:
         def defect(lost: Array, scatter: Array) -> Defect:
             return Defect(lost, lost * standard, scatter)
 
-        sizes, parts, wholes, taming, rounding = _means(
+        lost, scatter, stall = self._rounding(moves, kicks)
+        sizes, parts, wholes, taming, rounding, stall = _means(
             [ulp_of(x), kicks, jnp.abs(moves)],
             [*map(jnp.abs, withheld)],
             [*map(jnp.abs, wanted), noise],
             defect(h * (withheld[0] + withheld[1]), noise * jnp.sqrt(h * (1 - calm**2))),
-            defect(*self._rounding(moves, kicks)),
+            defect(lost, scatter),
+            stall,
         )
         shares = jnp.nan_to_num(jnp.stack(parts) / jnp.stack(wholes))
         slopes = slopes_of(self._drifts, nudge_for(spread, *sizes))
@@ -81,6 +84,7 @@ class _Sample:
             tamed_share=shares.max(axis=0),
             taming=taming,
             rounding=rounding,
+            stall=stall,
             slopes=jax.tree.map(lambda rate: h * rate, slopes),
             tick=self._tick() if coarse_clock else None,
         )
@@ -106,7 +110,7 @@ class _Sample:
 
         return jax.vmap(both)(self.probes + move.reshape(shape))
 
-    def _rounding(self, moves: Array, kicks: Array) -> tuple[Array, Array]:
+    def _rounding(self, moves: Array, kicks: Array) -> tuple[Array, Array, Array]:
         """A move is rounded to whole floats. Noise that spans several dithers its bias away."""
         scheme, ulp = self.tamed.scheme, ulp_of(self.x)
         whole, stages = jnp.where(ulp > 0, ulp, 1), scheme.drift_stages
@@ -115,7 +119,8 @@ class _Sample:
         if not scheme.splits_noise:
             lost *= jnp.exp(-2 * jnp.pi**2 * (kicks / whole) ** 2 / stages)
         grain = ulp * ((stages + scheme.splits_noise) / 12) ** 0.5
-        return lost, jnp.minimum(grain, kicks + jnp.abs(moves))
+        stall = jnp.where(jnp.abs(floats) < 1, jnp.abs(lost), 0)
+        return lost, jnp.minimum(grain, kicks + jnp.abs(moves)), stall
 
     def _tick(self) -> Array:
         def at(t: Array) -> list[Array]:

@@ -56,14 +56,17 @@ def accumulated(history: History, defect: Defect, spread: Array) -> Array:
     scales = jnp.maximum(history.reach, spread), spread
     widening = 2 * defect.stretch * (history.spread / spread) + defect.scatter**2 / spread
     errors = [
-        _built_up(history, source / scale, scale, power)
+        built_up(history, source / scale, scale, power)
         for source, scale, power in zip((defect.shift, widening), scales, (1, 2), strict=True)
     ]
     return jnp.maximum(*errors).max(axis=-1)
 
 
-def _built_up(history: History, source: Array, scale: Array, power: int) -> Array:
-    """An error cannot outlast the cloud's own return, so no more than all of it is carried on."""
+def built_up(history: History, source: Array, scale: Array, power: int) -> Array:
+    """The relative error that a `source` in each step leaves at each sample.
+
+    An error cannot outlast the cloud's own return, so no more than all of it is carried on.
+    """
     fading = power * history.decay * history.steps
     lasting = jnp.where(fading > 1e-6, -jnp.expm1(-fading) / fading, 1) * history.steps
     fresh = jnp.where(history.valid[:, None], jnp.nan_to_num(source * lasting), 0)

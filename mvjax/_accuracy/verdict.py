@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._accuracy.evidence import Defect, Evidence
-from mvjax._accuracy.memory import History, accumulated, history_of
+from mvjax._accuracy.memory import History, accumulated, built_up, history_of
 from mvjax._accuracy.stiffness import modes_of, stiffness, sufficient_share
 from mvjax._base.compiling import compiled
 from mvjax._schemes.scheme import Scheme
@@ -18,7 +18,7 @@ from mvjax._schemes.scheme import Scheme
 _TAMING, _EARLY_TAMING, ROUNDING, CLOCK = 0.2, 0.6, 0.02, 0.05
 _TAMED_SHARE = 0.28  # Withholding less only slows the clock a little, however long the run.
 _EARLY = 0.1  # Of the run.
-_SHRINKAGE = 0.03  # Rounding is not weighed against a spread that is less of its widest.
+_SHRINKAGE = 0.03  # Of a cloud's widest spread, or loudest noise.
 
 
 class Facts(NamedTuple):
@@ -39,12 +39,13 @@ def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
     spread, ulp = np.asarray(evidence.spread), np.asarray(evidence.ulp)
     rates = np.asarray(evidence.slopes.local)[:, None] + np.asarray(evidence.slopes.rest)
     with np.errstate(all="ignore"):
-        shift, stretch, scatter = (np.abs(np.asarray(a)) / spread for a in evidence.rounding)
+        lost = *evidence.rounding, evidence.stall
+        shift, stretch, scatter, stall = (np.abs(np.asarray(a)) / spread for a in lost)
         doubts = [
             np.asarray(evidence.tamed_share)[1:] > _TAMED_SHARE,
             np.square(rates).sum(axis=(2, 3)) + np.asarray(evidence.slopes.bend)[:, None] > 0.1,
             np.square(rates - rates.swapaxes(2, 3)).sum(axis=(2, 3)) * max(steps, 8) > 1,
-            (shift + 2 * stretch + scatter**2)[1:] * steps > ROUNDING,
+            (shift + stall + 2 * stretch + scatter**2)[1:] * steps > ROUNDING,
             (spread < 16 * ulp)[1:],
         ]
     finite = np.asarray(evidence.valid)[-1]
@@ -82,8 +83,15 @@ def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
 
 
 def _rounding(evidence: Evidence, history: History) -> Array:
-    widest = lax.cummax(jnp.where(history.valid[:, None], history.spread, 0))
-    return accumulated(history, evidence.rounding, jnp.maximum(history.spread, _SHRINKAGE * widest))
+    """The larger of the errors in the law and in single paths."""
+    widest, loudest = (
+        lax.cummax(jnp.where(history.valid[:, None], a, 0)) for a in (history.spread, evidence.kick)
+    )
+    # A cloud whose noise dies away with it collapses to a point, and nobody needs its last digits.
+    collapsed = evidence.kick <= jnp.minimum(evidence.ulp, _SHRINKAGE * loudest)
+    spread = jnp.maximum(history.spread, collapsed * _SHRINKAGE * widest)
+    paths = built_up(history, evidence.stall / spread, spread, 1).max(axis=-1)
+    return jnp.maximum(accumulated(history, evidence.rounding, spread), paths)
 
 
 def _rounded_start(evidence: Evidence, history: History, lost: Array) -> Array:

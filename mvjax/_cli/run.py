@@ -81,8 +81,8 @@ def run(
     mean, var = x.mean(axes, float), x.var(axes, float)
     facts = vars(solution.settings) | {"mean": mean, "var": var, "result": result, "plot": plot}
     facts["findings"] = solution.findings
-    text = f"At t={t1:g}: mean {figures(mean, 7)}, variance {figures(var, 5)}\nWrote {result} and {plot}"
-    report(as_json, facts, text)
+    text = f"At t={t1:g}: mean {figures(mean, 7)}, variance {figures(var, 5)}"
+    report(as_json, facts, f"{text}\nWrote {result} and {plot}")
 
 
 def _list_models(as_json: bool) -> None:

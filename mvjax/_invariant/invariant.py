@@ -179,6 +179,8 @@ class _Averaging:
 
     def _check_tolerance(self, error: np.ndarray) -> None:
         """In small units any answer meets `atol`. A mean's scatter shows one particle's scale."""
+        if not any(defines(self.chains.model, noise) for noise in ("diffusion", "jump")):
+            return  # The law may be a point, which has no scale.
         scale = self.seen[0].std(axis=(0, 1)) * np.sqrt(len(self.fine[0]))
         if (loose := (error > _LOOSE * scale) & (scale > 0) & (self.atol > scale / 10)).any():
             least, share = scale[loose].min(), (error[loose] / scale[loose]).max()

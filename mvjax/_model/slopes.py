@@ -65,6 +65,6 @@ def nudge_for(spread: Array, ulp: Array, kick: Array, stride: Array) -> Array:
 
     A cloud with no spread takes its size from a step's noise, `kick`, or its drift, `stride`.
     """
-    bare = jnp.maximum(jnp.maximum(1024 * ulp, kick / 16), stride / 1024)
+    bare = jnp.where(kick > 0, jnp.maximum(kick / 16, ulp), jnp.maximum(stride / 64, 128 * ulp))
     size = jnp.where(spread > 16 * ulp, jnp.maximum(spread / 16, 4 * ulp), bare)
     return 2 * ulp_of(size) / jnp.finfo(size.dtype).eps  # A power of 2 is added to x exactly.

@@ -1,8 +1,8 @@
 """The Itô-Taylor terms of dx = g(x) dB, by automatic differentiation.
 
 Near a kink, as of √max(x, 0), a derivative is undefined or huge, and the expansion says nothing.
-So an undefined term is dropped, and a huge one is held to the size of the term before it. Neither
-costs a smooth g any order.
+So an undefined term is dropped, and a huge one is held near the size of the term before it.
+Neither costs a smooth g any order.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 Diffusion = Callable[[Array], Array]
 
-_STEEPEST = 4.0  # The most that √h |g'| counts for.
+_STEEPEST = 4.0  # The most that a term may be, over the one before.
 
 
 def _columns(g: Array, x: Array) -> Array:
@@ -62,10 +62,11 @@ def curvature_term(g: Diffusion, x: Array, dw: Array, h: Array) -> Array:
     """Σ ∇²g(g_j, g_j) ΔB h / 4, which with the Milstein term gives weak order 2."""
 
     level = g(x)
+    size = jnp.abs(level).max(axis=1, keepdims=True) if level.ndim == 2 else jnp.abs(level)
 
     def term(column: Array) -> Array:
         bend = _slope(lambda y: _slope(g, y, column), x, column) * h / 4
-        return _times(_held(bend, jnp.abs(level)), dw.ravel(), x)
+        return _times(_held(bend, _STEEPEST * size), dw.ravel(), x)
 
     return _over_columns(term, _columns(level, x))
 

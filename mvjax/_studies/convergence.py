@@ -19,10 +19,12 @@ from mvjax._schemes.choice import accurate_scheme, weak_order
 from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.tamed_euler import TamedEuler
 from mvjax._studies.pairing import (
+    check_resolution,
     clouds_at,
     finer_step,
     first_particles,
     larger_size,
+    rounding_floor,
     squared_gaps,
     times_on_grid,
 )
@@ -95,6 +97,7 @@ def strong_error(
     steps = _sizes("dts", dts)
     fine = finer_step(steps, reference_dt, 8)
     ts = times_on_grid(t1, steps.max(), 2**31)[1:] if sup else np.array([t1], float)
+    floors = []
 
     def run(key: Array, count: int) -> np.ndarray:
         options = {"n": n, "key": key, "scheme": scheme, "replicas": count, "noise_dt": fine}
@@ -102,10 +105,12 @@ def strong_error(
         worst: Any = 0.0
         for reference, *clouds in zip(*runs, strict=True):
             worst = np.maximum(worst, [squared_gaps(x, reference) for x in clouds])
+        floors.append(rounding_floor(reference, t1 / fine))
         return worst.mean(axis=-1).T
 
     quantity = "mean-square error, " + ("largest over time" if sup else f"at t = {t1:g}")
     samples, power = replicated(run, key, replicas), 2 * scheme.strong_order
+    check_resolution(samples.mean(axis=0), max(floors))
     return _result(quantity, "dt", steps, samples, np.abs, steps**power, f"Δ^{power:g}")
 
 
@@ -185,6 +190,7 @@ def chaos_error(
     """
     sizes = np.array([check_count("ns", n) for n in _sizes("ns", ns)])
     large, fine, ts = larger_size(x0, sizes, reference_n), reference_dt or dt, np.array([t1], float)
+    floors = []
 
     def run(key: Array, count: int) -> np.ndarray:
         def final(n: int, dt: float) -> np.ndarray:
@@ -192,10 +198,12 @@ def chaos_error(
             return next(clouds_at(model, ts=ts, dt=dt, **first_particles(x0, n), **options))
 
         reference = final(large, fine)
+        floors.append(rounding_floor(reference, t1 / fine))
         return np.stack([squared_gaps(final(n, dt), reference).mean(axis=1) for n in sizes], 1)
 
     theory = chaos_rate(sizes, math.prod(particle_shape(x0)))
     samples = replicated(run, key, replicas)
+    check_resolution(samples.mean(axis=0), max(floors))
     return _result(f"mean-square error, at t = {t1:g}", "n", sizes, samples, np.abs, *theory)
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mvjax._accuracy.findings import USE_FLOAT64
 from mvjax._base.checks import check_count, check_positive
+from mvjax._base.errors import warn_of_accuracy
 from mvjax._engine.solve import solve
 from mvjax._laws.interface import is_law
 from mvjax._model.model import Model
@@ -25,6 +27,20 @@ def clouds_at(model: Model, x0: Any, ts: np.ndarray, **options: Any) -> Iterator
 def squared_gaps(x: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """`(R, N)` squared distances to the reference's particles of the same index."""
     return np.square(x - reference[:, : x.shape[1]], dtype=float).sum(axis=-1)
+
+
+def rounding_floor(reference: np.ndarray, steps: float) -> float:
+    """The mean square that rounding can add to paths in so many steps, if none is forgotten."""
+    return float(steps * np.square(np.spacing(reference[0]), dtype=float).sum(axis=-1).mean() / 12)
+
+
+def check_resolution(error: np.ndarray, floor: float) -> None:
+    """Warn if the smallest of a study's mean-square errors may be mostly rounding."""
+    if 0 < (least := error.min()) < 10 * floor:
+        warn_of_accuracy(
+            f"The study's smallest error is {least:.1e}, and rounding may add {floor:.1e}. "
+            f"{USE_FLOAT64} Or measure x from a nearer origin."
+        )
 
 
 def first_particles(x0: Any, n: int) -> dict[str, Any]:

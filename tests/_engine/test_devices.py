@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, moments, name_of, quick_jit
+from support import KEY, SCHEMES, coarse, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax import models
@@ -40,6 +40,7 @@ def test_an_uneven_split_matches_one_device(scheme):
     ],
     ids=name_of,
 )
+@coarse
 def test_interactions_match_one_device(model):
     assert_allclose(
         run(model, n=50, mesh=mv.device_mesh(4)).final, run(model, n=50).final, atol=1e-4

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, Levy, assert_mean, moments
+from support import KEY, Levy, assert_mean, coarse, moments
 
 import mvjax as mv
 from mvjax.models import Example3
 
 
+@coarse
 def test_a_million_float32_steps_keep_time():
     class Clock(mv.Model):
         def local_drift(self, t, x):
@@ -63,6 +64,7 @@ def test_a_users_own_law_serves_as_start_and_as_marks():
     assert_mean((x - 1) ** 2, 2 + 1 + 2 * 3)
 
 
+@coarse
 def test_shapes_and_dtypes(x64):
     options = {"t1": 0.5, "dt": 0.25, "key": KEY, "save_at": [0, 0.25, 0.5], "replicas": 3}
     sol = mv.solve(Example3(), [[1, 2], [3, 4], [0, 0], [1, 1]], **options)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, assert_mean
+from support import KEY, assert_mean, coarse
 
 import mvjax as mv
 
@@ -63,6 +63,7 @@ def test_the_periodic_mesh_wraps():
     assert_allclose(field, np.sin(x[:, None] - x).mean(axis=1), atol=1e-5)
 
 
+@coarse
 def test_random_batches_are_unbiased():
     x, exact = cloud(20, 2)
     assert_mean(velocity(Pairs(method=mv.RandomBatch(4)), x, replicas=3000), exact)

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, Levy, assert_mean, moments
+from support import KEY, Levy, assert_mean, coarse, moments
 
 import mvjax as mv
 from mvjax.models import Example1, Example2, MeanFieldOU
 
 
+@coarse
 def test_one_step_in_the_plane_is_the_papers_formula():
     class Plane(mv.Model):
         growth = 2
@@ -70,6 +71,7 @@ def test_ou_cumulants(rate, dt):
     assert_mean(centred**3 - 3 * x.var() * centred, rate * (0.3**3 + 3 * 0.3 * 0.2**2) * decay[1])
 
 
+@coarse
 def test_euler_blows_up_where_tamed_euler_does_not():
     options = {"n": 5000, "t1": 10, "dt": 2**-5, "key": KEY}
     start = mv.Normal(50.0, 1.0)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from noise_path import DT, ONE_STEP, RATE, T0, brownian, counts, jump_times
 from numpy.testing import assert_allclose
-from support import Hard, assert_mean
+from support import Hard, assert_mean, coarse
 
 import mvjax as mv
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), coarse]
 X = np.array([-1.2, -0.4, 0.0, 0.3, 0.9, 1.4, 6.0, -9.0])  # The last two are tamed hard.
 
 
@@ -62,8 +62,8 @@ def drift(t, x, m, tame):
     return tame(b1(t, x), x) + b2(t, x, m) - RATE * gamma(t, x, m)
 
 
-def cap_for(h):
-    return lambda b, x: np.clip(b, -(1 + abs(x)) / (2 * h), (1 + abs(x)) / (2 * h))
+def safeguard_for(h):
+    return lambda b, x: b / np.maximum(h * 3 * x**2 / 1.5, 1)
 
 
 def stepped(scheme, h=DT):
@@ -85,8 +85,8 @@ def test_tamed_weak2():
     assert min(early.max(), (total - early).max()) > 1
 
     def midpoint(t, x):
-        y = x + half / 2 * drift(t, x, law(x), cap_for(half))
-        return x + half * drift(t + half / 2, y, law(y), cap_for(half))
+        y = x + half / 2 * drift(t, x, law(x), safeguard_for(half))
+        return x + half * drift(t + half / 2, y, law(y), safeguard_for(half))
 
     def jumped(x, m, count):
         for k in range(count.max()):
@@ -109,7 +109,7 @@ def test_tamed_milstein():
         for t, h, dw in zip(ts, np.diff(ts), np.diff(brownian(X, ts)[:, i]), strict=False):
             x += gamma(t, x, m) * (t > T0)
             noise = g(t, x, m) * (dw + slope_of_g(t, x) * (dw**2 - h) / 2)
-            x += drift(t, x, m, cap_for(DT)) * h + noise
+            x += drift(t, x, m, safeguard_for(DT)) * h + noise
         expected.append(x)
     assert_allclose(stepped(mv.TamedMilstein()), expected, atol=1e-4)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import KEY, Hard, assert_mean, moments, name_of
+from support import KEY, Hard, assert_mean, coarse, moments, name_of
 
 import mvjax as mv
 from mvjax.models import Example1, Example2, Example3, GranularMedia, Interbank, Merton
@@ -64,6 +64,7 @@ def test_weak2_is_accurate_with_every_feature_at_once():
 
 
 @pytest.mark.parametrize("scheme", [WEAK2, MILSTEIN], ids=name_of)
+@coarse
 def test_a_far_start_returns_to_equilibrium(scheme):
     x0 = np.resize(np.float32([1000, -1000]), 5000)
     x = mv.solve(Example1(), x0, t1=10, dt=2**-3, scheme=scheme, key=KEY).final

@@ -23,7 +23,7 @@ def test_tamed_euler_divides(dt, drift, x, q):
 
 
 @given(steps, vectors, vectors, growths)
-def test_the_cap_keeps_the_direction_and_limits_the_move(dt, drift, x, q):
+def test_the_cap_of_last_resort_keeps_the_direction_and_limits_the_move(dt, drift, x, q):
     for scheme, h in [(mv.TamedMilstein(), dt), (mv.TamedWeak2(), dt / 2)]:
         excess = h * np.abs(drift).max() / ((1 + np.abs(x).max()) / 2)
         assert_allclose(tamed(scheme, dt, drift, x, q), drift / max(excess, 1), rtol=1e-5)

@@ -7,7 +7,7 @@ import jax
 import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import Levy, small_run
+from support import Levy, coarse, small_run
 
 import mvjax as mv
 from mvjax.models import Example1
@@ -50,6 +50,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     )
 
 
+@coarse
 def test_a_run_that_starts_and_stops_off_the_grid_resumes_to_the_same_bits(tmp_path):
     small_run(t0=0.4, t1=0.7, save_at=[0.45, 0.7], checkpoint=mv.Checkpoint(tmp_path))
     options = {"t0": 0.4, "t1": 1.3, "save_at": [0.45, 0.7, 0.72, 1.3]}

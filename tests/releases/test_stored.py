@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from releases.record import OU, SAVES, contents, ou, plane
-from support import RELEASES, assert_mean
+from support import RELEASES, assert_mean, coarse
 
 import mvjax as mv
 from mvjax._cli.paper import FORMAT_VERSION
@@ -76,6 +76,7 @@ def test_it_still_does_when_a_key_gives_other_numbers(release, checkpoint, monke
 
 
 @pytest.mark.recorded
+@coarse
 def test_a_key_gives_the_same_numbers_until_the_noise_version_rises(release):
     manifest = json.loads((release / "ou-checkpoint/mvjax-checkpoint.json").read_text())
     same_version = manifest.get("noise_version", 1) == bits.NOISE_VERSION
