@@ -12,7 +12,7 @@ from benchmarks.problems import variance
 N, EXACT, TARGET = 2**16, 5e-4, 0.02
 TIMES = np.linspace(0.1, 1, 10)
 LONGEST = 0.01
-# LONGEST is divided by each of these in turn. A step that is right by a cancellation counts too.
+# LONGEST is divided by each of these in turn.
 DIVISORS = [*range(1, 30), *np.geomspace(30, 400, 12).round()]
 
 
@@ -40,6 +40,8 @@ def best_step(scheme):
 def run(out):
     schemes = [mv.SemiImplicit(), mv.TamedWeak2(), mv.TamedMilstein(), mv.TamedEuler(), mv.Euler()]
     steps = {type(scheme).__name__: (scheme, best_step(scheme)) for scheme in schemes}
+    steps["SemiImplicit, a step a save"] = schemes[0], 0.1
+    steps["TamedWeak2, where its error changes sign"] = schemes[1], 0.00183
     seconds, errors = race({name: functools.partial(error, *at) for name, at in steps.items()})
     rows = [
         {"scheme": name, "step": dt, "error, %": 100 * errors[name], "seconds": seconds[name]}

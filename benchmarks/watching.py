@@ -33,12 +33,14 @@ def unwatched():
 
     def untaped(*arguments):
         ts, route = plan(*arguments)
-        return ts, route._replace(steps=None)
+        return ts, route._replace(marks=None)
 
-    # `new=` keeps mock's own slow stand-ins out of the timing.
+    def no_verdict(*arguments, **options):
+        return np.zeros((1, 3))
+
     with (
         mock.patch.object(SOLVE, "listed_route", new=untaped),
-        mock.patch.object(SOLVE.Examiner, "verdict", new=lambda *_, **__: np.zeros((1, 3))),
+        mock.patch.object(SOLVE.Examiner, "verdict", new=no_verdict),
     ):
         yield
 

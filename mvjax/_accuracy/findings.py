@@ -90,7 +90,8 @@ def _message(
     if cause == "rounding":
         return (
             f"Each step's move is spoilt by {dtype}'s rounding of x: the particles near t={t:.6g} "
-            f"are off by {amount} of their spread or their travel. {precision} x from a nearer origin."
+            f"are off by {amount} of their spread or their travel. {precision} x from a nearer "
+            "origin."
         )
     if cause == "start":
         return (

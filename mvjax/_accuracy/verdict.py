@@ -43,7 +43,8 @@ def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
         shift, stretch, scatter, stall = (np.abs(np.asarray(a)) / spread for a in lost)
         doubts = [
             np.asarray(evidence.tamed_share)[1:] > _TAMED_SHARE,
-            np.square(rates).sum(axis=(2, 3)) + np.asarray(evidence.slopes.bend)[:, None] > 0.1,
+            np.square(rates).sum(axis=(2, 3)) > 0.3,
+            np.asarray(evidence.slopes.bend) > 0.9,
             np.square(rates - rates.swapaxes(2, 3)).sum(axis=(2, 3)) * max(steps, 8) > 1,
             (shift + stall + 2 * stretch + scatter**2)[1:] * steps > ROUNDING,
             (spread < 16 * ulp)[1:],

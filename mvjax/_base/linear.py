@@ -49,8 +49,8 @@ def rate_of(matrix: Matrix) -> Array:
     return _HEADROOM * root(functools.reduce(jnp.maximum, rows))
 
 
-def solve_implicit(matrix: Matrix, b: Array) -> tuple[Array, Array]:
-    """(I - matrix)⁻¹ b, and the determinant of I - matrix."""
+def solve_implicit(matrix: Matrix, b: Array) -> tuple[Any, Array]:
+    """(I - matrix)⁻¹ b, as a list if the matrix is one, and the determinant of I - matrix."""
     size = range(b.size)
     if not isinstance(matrix, list):
         lu, pivots = lu_factor(jnp.eye(b.size, dtype=b.dtype) - matrix)
@@ -63,7 +63,15 @@ def solve_implicit(matrix: Matrix, b: Array) -> tuple[Array, Array]:
     determinant = sum(rows[0][j] * cofactors[0][j] for j in size)
     inverse = shrink / jnp.where(determinant == 0, 1, determinant)
     solution = [inverse * sum(cofactors[i][j] * b.ravel()[i] for i in size) for j in size]
-    return jnp.stack(solution).reshape(b.shape), determinant / shrink**b.size
+    return solution, determinant / shrink**b.size
+
+
+def as_rows(solution: Any) -> Array:
+    """Many particles' solutions as one array. `jnp.stack` would keep XLA from vectorising."""
+    if not isinstance(solution, list):
+        return solution
+    index = np.arange(len(solution))[:, None]
+    return sum(jnp.where(index == k, row, 0) for k, row in enumerate(solution))  # type: ignore[return-value]
 
 
 def _cofactor(rows: Matrix, i: int, j: int) -> Any:

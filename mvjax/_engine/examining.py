@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from mvjax._accuracy.evidence import Evidence, gather
 from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
-from mvjax._accuracy.tape import PARTICLES, played, steps_at_slots
+from mvjax._accuracy.tape import PARTICLES, marks_of, played
 from mvjax._accuracy.verdict import CLOCK, Facts, is_plainly_sound, weigh_evidence
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import compiled
@@ -44,7 +44,7 @@ class Examiner:
     def verdict(self, state: State, *, direct: bool) -> Any:
         """As `weigh_evidence` gives it. A `direct` call can keep `sol.ts` in float64."""
         grid, layout = self.grid, self.problem.layout
-        at, dtype = steps_at_slots(grid.steps), layout.dtype
+        at, dtype = marks_of(grid.steps), layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
         coarse = is_coarse(grid.t0, grid.t1, grid.dt, dtype)
         evidence = _evidence(self.problem, state, times.astype(dtype), coarse)

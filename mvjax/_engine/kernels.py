@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from mvjax._accuracy.tape import PARTICLES, new_tape, record
 from mvjax._base.compiling import compiled
-from mvjax._base.loops import Checkpointed, while_loop
+from mvjax._base.loops import Checkpointed
+from mvjax._base.pausing import repeat
 from mvjax._base.tangents import is_differentiated
 from mvjax._engine.layout import Layout
 from mvjax._engine.problem import Problem
@@ -77,29 +78,28 @@ def advance(
     state: State,
     origin: Counter,
     count: Any,
-    along: Any,
+    marks: Any,
     replay: Checkpointed | None,
 ) -> State:
     """Take `count` whole steps from the cell `origin`. `replay` makes that differentiable.
 
-    `along` is the number of the first of them in the run, and the run's steps, for the tape.
+    The tape is written after `marks` of them.
     """
 
     def run(replica: Any, state: State) -> State:
         stepper, field = problem.stepper(), problem.field(replica, origin)
         cells = problem.clock.cells
 
-        def one(carry: tuple[Array, State]) -> tuple[Array, State]:
-            i, state = carry
+        def one(i: Array, state: State) -> State:
             here = origin.plus(i) if isinstance(cells, int) else origin.plus_product(i, cells)
-            if state.tape is not None:
-                state = state._replace(
-                    tape=record(state.tape, state.cloud.x, along[0] + i, along[1])
-                )
-            return i + 1, _take(stepper(field.at(here), Instant(), Instant(cells)), state)
+            return _take(stepper(field.at(here), Instant(), Instant(cells)), state)
 
-        loop: tuple[Any, Any, Any] = (lambda c: c[0] < count, one, (jnp.int32(0), state))
-        _, state = lax.while_loop(*loop) if replay is None else while_loop(*loop, replay)
+        def note(done: Array, state: State) -> State:
+            if state.tape is None:
+                return state
+            return state._replace(tape=record(state.tape, state.cloud.x, done, marks))
+
+        state = repeat(count, one, note, marks, state, replay)
         return _agreed(problem.layout, state)
 
     return problem.layout.map(run, state, keeps_state=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from mvjax._accuracy.tape import marks_of
 from mvjax._base.checks import is_traced
 from mvjax._base.loops import Checkpointed
 from mvjax._base.tangents import forbid_derivative
@@ -36,7 +37,7 @@ class Route(NamedTuple):
     origin: Counter  # The noise cell at which step 0 begins.
     replay: Checkpointed | None = None  # What reverse mode keeps between two stops.
     faults: Any = np.int32(0)  # What is wrong with the route itself, if jit hid it.
-    steps: int | None = None  # How many there are, if the walk is to leave a tape.
+    marks: Any = None  # The steps after which the tape is written, if the walk leaves one.
 
     def cell(self, step: Any, cells: Any) -> Counter:
         """The noise cell at which a step begins. On the host, `step` may exceed 32 bits."""
@@ -45,6 +46,12 @@ class Route(NamedTuple):
         high, low = map(int, self.origin)
         return Counter.of((high << 32) + low + step * int(cells))
 
+    def marks_after(self, step: Any) -> Any:
+        """The marks as they count from a step, in 32 bits."""
+        if self.marks is None:
+            return np.zeros(1, np.int32)
+        return (self.marks - step).clip(0, 2**31 - 1).astype(np.int32)
+
 
 def listed_route(grid: Grid, save_at: Any) -> tuple[np.ndarray, Route]:
     """The save times, and the route through them to t1, for the host."""
@@ -52,7 +59,9 @@ def listed_route(grid: Grid, save_at: Any) -> tuple[np.ndarray, Route]:
     stops = [Stop(place, t) for place, t in zip(places, ts.tolist(), strict=True)]
     if places[-1] != (last := grid.place(grid.t1)):
         stops.append(Stop(last, grid.t1))
-    return ts, Route(grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid), steps=grid.steps)
+    return ts, Route(
+        grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid), marks=marks_of(grid.steps)
+    )
 
 
 def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route]:
@@ -83,7 +92,9 @@ def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route
         jnp.resize(jnp.asarray(ts, None if is_traced(ts) else dtype), places.step.shape),
     )
     start, faults = _for_scan(first, dtype), Fault.SAVE_AT.where(wrong)
-    return ts, Route(start, stops, len(ts), grid.t1, _origin(grid), replay, faults, grid.steps)
+    return ts, Route(
+        start, stops, len(ts), grid.t1, _origin(grid), replay, faults, marks_of(grid.steps)
+    )
 
 
 def _origin(grid: Grid) -> Counter:

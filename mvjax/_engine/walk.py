@@ -59,7 +59,7 @@ class Walk(NamedTuple):
     score: Array | None = None
 
     def start(self) -> Position:
-        state = begin(self.problem, self.x0, self.score, self.route.steps is not None)
+        state = begin(self.problem, self.x0, self.score, self.route.marks is not None)
         return Position(self.route.start, state, state)
 
     def move(self, position: Position, stop: Stop) -> Position:
@@ -79,9 +79,8 @@ class Walk(NamedTuple):
         first = here.step + leaves
         if is_traced(count := there.step - first) or count:
             origin = self.route.cell(first, cells)
-            xp = jnp if is_traced(first) else np
-            along = xp.asarray([first, float(self.route.steps or 1)], np.float32)
-            state = advance(problem, state, origin, np.int32(0) + count, along, self.route.replay)
+            marks = self.route.marks_after(first)
+            state = advance(problem, state, origin, np.int32(0) + count, marks, self.route.replay)
 
         last = here.moved_to(there.step)
         shown = _when(there.is_after(last), partial(part, last, there.instant(dtype)), state)

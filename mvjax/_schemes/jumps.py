@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -116,15 +115,12 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
     return note_waiting(step, fold(step, apply, cloud, in_turn=at is None))
 
 
-def jumps_either_side(
-    step: Step, cloud: Cloud, mu: Measure, share: Callable[[Array], Array]
-) -> tuple[Cloud, Array]:
-    """The unmoved cloud, and the sums of its jumps before and after `share(x)` of the step."""
+def jumps_either_side(step: Step, cloud: Cloud, mu: Measure, share: Array) -> tuple[Cloud, Array]:
+    """The unmoved cloud, and the sums of its jumps before and after a `share` of the step."""
 
     def apply(sums: Cloud, events: Events) -> Cloud:
-        x = take(cloud.x, events)
-        kick = kicks(step, events, step.t, x, mu)
-        early = step.since_start(events.when) < step.h * jax.vmap(share, -1)(lax.stop_gradient(x))
+        kick = kicks(step, events, step.t, take(cloud.x, events), mu)
+        early = step.since_start(events.when) < step.h * take(share, events)
         sizes = jnp.stack([jnp.where(early, kick.size, 0), jnp.where(early, 0, kick.size)])
         return note(step, sums.moved(add(sums.x, events, sizes)), events, kick)
 

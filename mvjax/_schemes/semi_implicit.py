@@ -1,12 +1,15 @@
 """A linearly implicit scheme for stiff drift."""
 
+from functools import partial
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from mvjax._base.errors import UnsupportedError
-from mvjax._base.linear import Field, jacobian, rate_of, scaled, solve_implicit, trace
+from mvjax._base.linear import as_rows, jacobian, rate_of, scaled, solve_implicit, trace
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
@@ -35,38 +38,30 @@ class SemiImplicit(Guarded):
     drift_stages: ClassVar[int] = 2
 
     def step(self, step: Step, cloud: Cloud) -> Cloud:
-        dynamics, t, h, mu = step.dynamics, step.t, step.h, step.measure(cloud)
-
-        def b1(t: Array) -> Field:
-            return lambda x: dynamics.local_drift(t, x)
-
         if not step.traits.local_drift_is_differentiable():
             raise UnsupportedError(
                 "SemiImplicit needs the forward derivative of local_drift, which a callback or a "
                 "custom_vjp lacks. Give it a jax.custom_jvp, or use scheme=mv.TamedWeak2()."
             )
+        b1, t, h, mu = step.dynamics.local_drift, step.t, step.h, step.measure(cloud)
 
-        def rate(x: Array) -> Array:
-            return rate_of(scaled(h, jacobian(b1(t), x)))
+        def rates(x: Array) -> Array:
+            return jax.vmap(lambda x: rate_of(scaled(h, jacobian(partial(b1, t), x))), -1)(x)
 
-        dws = step.dw_in_parts() if dynamics.has_diffusion else None
-        common_dws = step.dw_in_parts(common=True) if dynamics.has_common_noise else None
-        cloud, jumps = jumps_either_side(step, cloud, mu, lambda x: _early_share(rate(x)))
+        share = _early_share(first := rates(cloud.x))
+        cloud, jumps = jumps_either_side(step, cloud, mu, share)
+        rest = lift(lambda mu, x: step.mean_field_drift(t, x, mu), mu, cloud.x)
+        whole, bridge = _kicks(step, cloud.x, mu)
 
-        def move(mu: Measure, x: Array, dws: Any, jumps: Array) -> Array:
-            first, rest = rate(x), step.mean_field_drift(t, x, mu)
-            share = _early_share(first)
-            early, whole, bridge = share * h * rest, h * rest, jnp.sqrt(share * (1 - share))
-            for g, w in [(dynamics.diffusion, dws), (dynamics.common_diffusion, common_dws)]:
-                if w is not None:
-                    level = step.calmed(g, t, x, mu)(x)
-                    early += noise_term(level, share * w[0] + bridge * w[1], x)
-                    whole += noise_term(level, w[0], x)
-            x = _stage(b1(t + share * h / 2), x, share * h, early + jumps[0], 0.5)
-            push, theta = whole - early + jumps[1], _theta(first, rate(x))
-            return _stage(b1(t + (1 + share) * h / 2), x, (1 - share) * h, push, theta)
+        def stage(x: Array, item: Any) -> tuple[Array, None]:
+            late, jump = item
+            part, sign = jnp.where(late, 1 - share, share), jnp.where(late, -1, 1)
+            push = part * (h * rest + whole) + sign * jnp.sqrt(share * (1 - share)) * bridge + jump
+            theta = jnp.where(late, _theta(first, rates(x)), 0.5)
+            return _stage(b1, t + (late * share + part / 2) * h, x, part * h, push, theta), None
 
-        return cloud.moved(lift(move, mu, cloud.x, dws, jumps))
+        # Unrolled, the stages would fuse with the cipher into one kernel too large to vectorise.
+        return cloud.moved(lax.scan(stage, cloud.x, (np.array([False, True]), jumps))[0])
 
     def respond(self, local: Array, rest: Array) -> tuple[Array, Array]:
         share = _early_share(jnp.max(jnp.abs(local), axis=-1, keepdims=True))
@@ -84,14 +79,33 @@ def _theta(before: Array, after: Array) -> Array:
     return jnp.clip(4 * jnp.abs(after - before) / (after + before + 8), 0.5, 1)
 
 
-def _stage(b1: Field, x: Array, tau: Array, push: Array, theta: Any) -> Array:
-    """x + (I - θ τ J)⁻¹ (τ b1 + push)."""
-    move, half = tau * b1(x) + push, scaled(theta * tau, jacobian(b1, x))
-    solution, determinant = solve_implicit(half, move)
-    # Where b1 repels faster than the stage can follow, the implicit move would point backwards.
-    repels = (determinant < 0.5) | (trace(half) > 0.5)
-    damped = move / (1 + 2 * rate_of(half))
-    return x + jnp.where(repels, damped, solution)
+def _kicks(step: Step, x: Array, mu: Measure) -> list[Array]:
+    """g ΔB, and an independent copy Z. A share s of the step has s g ΔB + √(s (1 - s)) Z."""
+    dynamics, kicks = step.dynamics, [jnp.zeros_like(x)] * 2
+    for common in [False] * dynamics.has_diffusion + [True] * dynamics.has_common_noise:
+        g = dynamics.common_diffusion if common else dynamics.diffusion
+
+        def move(mu: Measure, x: Array, dws: list[Array], g: Any = g) -> list[Array]:
+            level = step.calmed(g, step.t, x, mu)(x)
+            return [noise_term(level, dw, x) for dw in dws]
+
+        kicks = [*map(jnp.add, kicks, lift(move, mu, x, step.dw_twice(common=common)))]
+    return kicks
+
+
+def _stage(b1: Any, t: Array, x: Array, tau: Array, push: Array, theta: Any) -> Array:
+    """x + (I - θ τ J)⁻¹ (τ b1 + push), for all particles."""
+
+    def solved(t: Array, x: Array, weight: Array, move: Array) -> Any:
+        matrix = scaled(weight, jacobian(partial(b1, t), x))
+        solution, determinant = solve_implicit(matrix, move)
+        # Where b1 repels faster than the stage can follow, the implicit move would point backwards.
+        repels = (determinant < 0.5) | (trace(matrix) > 0.5)
+        return solution, repels, 1 + 2 * rate_of(matrix)
+
+    move = tau * jax.vmap(b1, -1, -1)(t, x) + push
+    solution, repels, damping = jax.vmap(solved, -1, -1)(t, x, theta * tau, move)
+    return x + jnp.where(repels, move / damping, as_rows(solution).reshape(x.shape))
 
 
 def _early_share(rate: Array) -> Array:

@@ -75,10 +75,11 @@ class Step(Tamed):
             increment -= brownian(self.field, shape, self.start, index=index, common=common)
         return increment[..., 0] if common else increment
 
-    def dw_in_parts(self, *, common: bool = False) -> tuple[Array, Array]:
-        """ΔB and an independent copy Z. A share s of the step has s ΔB + √(s (1 - s)) Z."""
+    def dw_twice(self, *, common: bool = False) -> list[Array]:
+        """Each particle's ΔB, and an independent copy that is no part of the path."""
         other = stage_normals(self.field, self._noise_shape(common), self.start, common=common)
-        return self.dw(common=common), jnp.sqrt(self.h) * (other[..., 0] if common else other)
+        pair = self.dw(common=True)[..., None] if common else self.dw(), jnp.sqrt(self.h) * other
+        return [jnp.broadcast_to(w, (*w.shape[:-1], self.field.shard.size)) for w in pair]
 
     def _noise_shape(self, common: bool) -> tuple[int, ...]:
         dynamics = self.dynamics

@@ -96,7 +96,7 @@ def test_a_fit_warns_if_float32_cannot_hold_its_data():
 
 
 def test_a_fit_warns_of_taming():
-    data, options = tracks(2, 30, 1), {"params": ["unit"], "max_steps": 1, "n": 400, "key": KEY}
+    data, options = tracks(2, 30, 4), {"params": ["coupling"], "max_steps": 1, "n": 400, "key": KEY}
     with pytest.warns(UserWarning, match="fit") as caught:
         mv.fit(Well(origin=30.0), data, scheme=mv.TamedEuler(), **options)
     assert any("simulations: TamedEuler's taming" in str(w.message) for w in caught)
