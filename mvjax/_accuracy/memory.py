@@ -16,6 +16,7 @@ class History(NamedTuple):
     valid: Array
     steps: Array  # Since the last valid sample.
     decay: Array  # The rate, per step, at which a displacement dies away.
+    law_decay: Array  # The same if all particles are displaced alike, where that is slower.
     spread: Array  # What an error in the variance is measured against.
     reach: Array  # The same for the mean: the spread, or how far the mean has travelled.
 
@@ -37,7 +38,8 @@ def history_of(evidence: Evidence, at: Array, modes: Array) -> History:
     floor = jnp.where(noisy, jnp.maximum(evidence.kick / 64, evidence.ulp / 64), quiet)
     spread = jnp.maximum(jnp.maximum(evidence.spread, floor), jnp.finfo(at.dtype).tiny)
     steps = jnp.diff(reached, prepend=0)[:, None]
-    return History(evidence.valid, steps, decay, spread, jnp.maximum(spread, travel))
+    decays = decay[:, 0], decay.min(axis=1)
+    return History(evidence.valid, steps, *decays, spread, jnp.maximum(spread, travel))
 
 
 def kept_share(history: History, scale: Array, power: int) -> Array:

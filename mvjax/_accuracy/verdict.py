@@ -57,7 +57,7 @@ def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
 def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
     """For each of `findings.CAUSES`: the error or 0, the steps up to it, and a share of dt."""
     modes = modes_of(scheme, evidence.slopes)
-    history = history_of(evidence, facts.at, (modes.local + modes.rest)[:, 0])
+    history = history_of(evidence, facts.at, modes.local + modes.rest)
     failed = ~evidence.valid[-1]
     saved = (facts.saved & evidence.valid) | failed
 
@@ -91,7 +91,8 @@ def _rounding(evidence: Evidence, history: History) -> Array:
     # A cloud whose noise dies away with it collapses to a point, and nobody needs its last digits.
     collapsed = evidence.kick <= jnp.minimum(evidence.ulp, _SHRINKAGE * loudest)
     spread = jnp.maximum(history.spread, collapsed * _SHRINKAGE * widest)
-    paths = built_up(history, evidence.stall / spread, spread, 1).max(axis=-1)
+    together = history._replace(decay=history.law_decay)  # A stall may hold the whole law back.
+    paths = built_up(together, evidence.stall / spread, spread, 1).max(axis=-1)
     return jnp.maximum(accumulated(history, evidence.rounding, spread), paths)
 
 

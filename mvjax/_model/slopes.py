@@ -20,7 +20,7 @@ class Slopes(NamedTuple):
 
     local: Array  # b1's Jacobian.
     rest: Array  # That of the rest of the drift: for one particle's move, and for the whole law's.
-    diagonal: Array  # How fast the whole drift pulls each coordinate back, negated.
+    diagonal: Array  # The whole drift's slope along each coordinate, for both kinds of move.
     bend: Array  # How much b1's slope varies over the cloud.
 
 
@@ -49,7 +49,8 @@ def slopes_of(drifts: Drifts, nudge: Array) -> Slopes:
     items = np.arange(count), guesses.astype(nudge.dtype)
     (basis, _), (responses, bends) = lax.scan(probe, start, items)
     matrices = jnp.einsum("id,jpd->pij", basis, responses)
-    diagonal = (basis * (responses[:, 0] + responses[:, 1])).sum(axis=0) / (basis**2).sum(axis=0)
+    whole = responses[:, :1] + responses[:, 1:]
+    diagonal = (basis[:, None] * whole).sum(axis=0) / (basis**2).sum(axis=0)
     return Slopes(matrices[0], matrices[1:], diagonal, bends.max())
 
 
