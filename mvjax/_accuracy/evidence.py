@@ -66,7 +66,7 @@ class _Sample:
 
         lost, scatter, stall = self._rounding(moves, kicks)
         sizes, parts, wholes, taming, rounding, stall = _means(
-            [ulp_of(x), kicks, jnp.abs(moves)],
+            [ulp_of(x), kicks, h * jnp.abs(wanted[0] + wanted[1])],
             [*map(jnp.abs, withheld)],
             [*map(jnp.abs, wanted), noise],
             defect(h * (withheld[0] + withheld[1]), noise * jnp.sqrt(h * (1 - calm**2))),
@@ -74,7 +74,7 @@ class _Sample:
             stall,
         )
         shares = jnp.nan_to_num(jnp.stack(parts) / jnp.stack(wholes))
-        slopes = slopes_of(self._drifts, nudge_for(spread, *sizes))
+        slopes = slopes_of(self._drifts, nudge_for(spread, *sizes), len(self.probes))
         return Evidence(
             valid=jnp.isfinite(spread).all(),
             centre=centre,

@@ -15,6 +15,7 @@ from mvjax._schemes.scheme import Scheme
 _DECAYING, _OSCILLATING = 0.5, 0.2
 _GOOD_ENOUGH = 0.05
 _FEWEST_STEPS = 8
+_AT_FIRST = 3.0  # In so few steps, the edge of a wide start counts only near the stability limit.
 
 
 class Modes(NamedTuple):
@@ -65,6 +66,7 @@ def _sum(rate: Array, steps: Array | int) -> Array:
 def stiffness(scheme: Scheme, modes: Modes, history: History, age: Array) -> tuple[Array, Array]:
     """The error at each sample, or 0 if it is bearable, and the sample at which it arose."""
     error, limit = _errors(scheme, modes, jnp.maximum(age, _FEWEST_STEPS)[:, None, None])
+    limit = jnp.where(age[:, None, None] < _FEWEST_STEPS, _AT_FIRST, limit)
     fresh = jnp.where((error > limit) & history.valid[:, None, None], error, 0).max(axis=(1, 2))
     kept = kept_share(history, history.spread, 2).min(axis=-1)
 
@@ -75,7 +77,7 @@ def stiffness(scheme: Scheme, modes: Modes, history: History, age: Array) -> tup
 
     index = jnp.arange(len(fresh))
     errors, origins = lax.scan(carry_on, (0 * age[0], index[0]), (fresh, kept, index))[1]
-    return jnp.where(errors > _OSCILLATING, errors, 0), origins
+    return jnp.where((fresh > 0) | (errors > _DECAYING), errors, 0), origins
 
 
 def sufficient_share(scheme: Scheme, modes: Modes, sample: Array, age: Array) -> Array:

@@ -24,30 +24,32 @@ class Slopes(NamedTuple):
     bend: Array  # How much b1's slope varies over the cloud.
 
 
-def slopes_of(drifts: Drifts, nudge: Array) -> Slopes:
-    """Probe `drifts` with moves of the size `nudge`, which has an entry for each coordinate."""
+def slopes_of(drifts: Drifts, nudge: Array, probes: int) -> Slopes:
+    """Move `probes` particles by `nudge`, which has a size for each coordinate, and see."""
     dim = len(nudge)
     count = min(dim, _DIRECTIONS)
     guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))
-    local, rest = drifts(0 * nudge, 0 * nudge)
 
-    def probe(carry: tuple[Array, Array], item: Any) -> tuple[tuple, tuple]:
-        (basis, last), (k, direction) = carry, item
+    # Turn -1 stays put. The same compiled code must give both ends of a difference, or it would
+    # round them differently.
+    def probe(carry: tuple[Array, ...], item: Any) -> tuple[tuple, tuple]:
+        (basis, last, still), (k, direction) = carry, item
         if dim > count:
             direction = _orthonormal(_orthonormal(last, basis) + 1e-3 * direction, basis)
+        direction *= k >= 0
         move = nudge * direction
-        own, alone = drifts(move, 0 * move)
-        changes = jnp.stack([own - local, alone - rest, drifts(move, move)[1] - rest]) / nudge
-        changes = jnp.where(jnp.isfinite(changes), changes, 0)
-        mean = changes.mean(axis=1)
-        return (basis.at[k].set(direction), mean[0] + mean[1]), (
-            mean,
-            (changes[0] @ direction).std(),
-        )
+        values = jnp.stack([*drifts(move, 0 * move), drifts(move, move)[1]])
+        still = jnp.where(k < 0, values, still)
+        changes = (values - still) / nudge
+        clear = jnp.isfinite(changes) & (jnp.abs(values - still) > 2 * ulp_of(still))
+        changes = jnp.where(clear, changes, 0)
+        mean, bend = changes.mean(axis=1), (changes[0] @ direction).std()
+        return (basis.at[k].set(direction), mean[0] + mean[1], still), (mean, bend)
 
-    start = jnp.zeros((count, dim), nudge.dtype), jnp.zeros_like(nudge)
-    items = np.arange(count), guesses.astype(nudge.dtype)
-    (basis, _), (responses, bends) = lax.scan(probe, start, items)
+    start = [jnp.zeros(shape, nudge.dtype) for shape in [(count, dim), (dim,), (3, probes, dim)]]
+    items = np.arange(-1, count), guesses[np.arange(-1, count)].astype(nudge.dtype)
+    (basis, _, _), (responses, bends) = lax.scan(probe, tuple(start), items)
+    responses = responses[1:]
     matrices = jnp.einsum("id,jpd->pij", basis, responses)
     whole = responses[:, :1] + responses[:, 1:]
     diagonal = (basis[:, None] * whole).sum(axis=0) / (basis**2).sum(axis=0)

@@ -85,4 +85,4 @@ def _probe(
     x = points.reshape(len(points), -1)
     spread = root_mean_square(x - x[0] - (x - x[0]).mean(axis=0))
     nudge = nudge_for(spread, ulp_of(x).mean(axis=0), still, still)
-    return slopes_of(partial(drifts, points), nudge), spread, noise
+    return slopes_of(partial(drifts, points), nudge, len(points)), spread, noise

@@ -178,6 +178,16 @@ def test_a_far_start_warns_only_until_it_is_forgotten(scheme):
         assert run(Well(), t1=2**-4, **options).final.var() > 100
 
 
+def test_coordinates_of_very_different_sizes_raise_no_alarm():
+    class Epidemic(mv.Model):
+        def local_drift(self, t, x):
+            caught = 0.3 * x[0] * x[1] / 1e7
+            return jnp.array([-caught, caught - 0.1 * x[1], 0.1 * x[1]])
+
+    final = run(Epidemic(), np.array([[1e7 - 10, 10, 0]]), t1=300, dt=0.1, scheme=WEAK2).final
+    assert final[0, 2] == pytest.approx(0.94048e7, rel=1e-3)  # The root of r = 1 - exp(-3r).
+
+
 def test_a_cloud_that_collapses_raises_no_alarm():
     sol = run(Linear(a=-1.0, push=1.0, sigma=0.0), mv.Normal(), t1=50, dt=2**-8)
     assert sol.final == pytest.approx(np.ones(2000), abs=1e-4)
