@@ -34,12 +34,13 @@ class Coupled(mv.Model):
 
 
 WEAK2, MILSTEIN, EULER = mv.TamedWeak2(), mv.TamedMilstein(), mv.TamedEuler()
+FIRST_ORDER = MILSTEIN, mv.SemiImplicit(), EULER
 # The kind of order, the scheme, the model, and the k of the largest step, 2^-k.
 STUDIES = [
     ("weak", WEAK2, Example1(), 5),
     ("weak", WEAK2, Coupled(), 3),
-    *[("weak", s, m, 4) for s in (WEAK2, MILSTEIN, EULER) for m in (Example1(), Coupled())],
-    *[("strong", s, m, 6) for s in (MILSTEIN, EULER) for m in (Example1(), Coupled())],
+    *[("weak", s, m, 4) for s in (WEAK2, *FIRST_ORDER) for m in (Example1(), Coupled())],
+    *[("strong", s, m, 6) for s in FIRST_ORDER for m in (Example1(), Coupled())],
 ]
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mvjax._base.sums import root_mean_square, ulp_of
+from mvjax._base.sums import centre_and_spread, root_mean_square, ulp_of
 from mvjax._model.sample import SampleMeasure, evenly
 from mvjax._model.slopes import Slopes, nudge_for, slopes_of
 from mvjax._schemes.coefficients import Tamed
@@ -55,8 +55,7 @@ class _Sample:
         wanted, applied, level, noise, calm = jax.tree.map(
             lambda a: a.reshape(x.shape), jax.vmap(self._coefficients)(self.points)
         )
-        centre = x[0] + (x - x[0]).mean(axis=0)
-        spread = root_mean_square(x - centre)
+        centre, spread = centre_and_spread(x)
         standard = (x - centre) / jnp.where(spread > 0, spread, 1)
         moves, kicks = h * (applied[0] + applied[1]), jnp.sqrt(h) * level * calm
         withheld = [wanted[0] - applied[0], wanted[1] - applied[1], noise * (1 - calm**2)]
@@ -74,7 +73,7 @@ class _Sample:
             stall,
         )
         shares = jnp.nan_to_num(jnp.stack(parts) / jnp.stack(wholes))
-        slopes = slopes_of(self._drifts, nudge_for(spread, *sizes), len(self.probes))
+        slopes = slopes_of(self.dynamics, self.t, self.probes, self.n, nudge_for(spread, *sizes))
         return Evidence(
             valid=jnp.isfinite(spread).all(),
             centre=centre,
@@ -99,16 +98,6 @@ class _Sample:
         if (calm := tamed.calm(t, x, mu)) is None:
             return wanted, applied, level, level, jnp.ones_like(x)
         return wanted, applied, level, dynamics.noise_level(t, x, mu), calm * jnp.ones_like(x)
-
-    def _drifts(self, move: Array, law_move: Array) -> tuple[Array, Array]:
-        dynamics, shape = self.dynamics, self.dynamics.shape
-        mu = SampleMeasure(self.probes + law_move.reshape(shape), self.n)
-
-        def both(x: Array) -> tuple[Array, Array]:
-            rest = dynamics.untamed_drift(self.t, x, mu)
-            return dynamics.local_drift(self.t, x).ravel(), rest.ravel()
-
-        return jax.vmap(both)(self.probes + move.reshape(shape))
 
     def _rounding(self, moves: Array, kicks: Array) -> tuple[Array, Array, Array]:
         """A move is rounded to whole floats. Noise that spans several dithers its bias away."""

@@ -86,6 +86,12 @@ def root_mean_square(values: Array) -> Array:
     return size * root(jnp.square(values / jnp.where(size > 0, size, 1)).mean(axis=0))
 
 
+def centre_and_spread(points: Array) -> tuple[Array, Array]:
+    """Each coordinate's mean and standard deviation, which is exactly 0 if the points agree."""
+    centre = points[0] + (points - points[0]).mean(axis=0)
+    return centre, root_mean_square(points - centre)
+
+
 def ulp_of(x: Array) -> Array:
     """The gap between neighbouring floats at x."""
     return jnp.nextafter(jnp.abs(x), jnp.inf) - jnp.abs(x)

@@ -49,10 +49,4 @@ def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
 def _drift_at(model: Model, points: Any, n: int) -> Array:
     """The drift of a cloud that has collapsed to each of the points."""
     dynamics, t = Dynamics(model, points.shape[1:], points.dtype), jnp.zeros((), points.dtype)
-
-    def drift(x: Array) -> Array:
-        mu = SampleMeasure(x[None], n)
-        jumps = dynamics.jumps.uncompensated_mean(t, x, mu)
-        return dynamics.local_drift(t, x) + dynamics.untamed_drift(t, x, mu) + jumps
-
-    return jax.vmap(drift)(points)
+    return jax.vmap(lambda x: dynamics.mean_velocity(t, x, SampleMeasure(x[None], n)))(points)

@@ -78,14 +78,15 @@ class Measure(eqx.Module):
                 and O(N) memory.
         """
         x = jnp.asarray(x, self._ensemble.x.dtype)
-        tame = self._ensemble.context.tame
-
-        def force(r: Array) -> Array:
-            return jnp.asarray(kernel(r), x.dtype)
-
-        def tamed(r: Array) -> Array:
-            return force(r) if tame is None else tame(force, r, growth)
-
+        tamed = self._tamed(kernel, growth)
         if method is None:
             return streamed_mean(self._ensemble, lambda y: tamed(x - y))
         return approximate(method, self._ensemble, tamed, x)
+
+    def _tamed(self, kernel: Kernel, growth: float) -> Kernel:
+        tame, dtype = self._ensemble.context.tame, self._ensemble.x.dtype
+
+        def force(r: Array) -> Array:
+            return jnp.asarray(kernel(r), dtype)
+
+        return force if tame is None else lambda r: tame(force, r, growth)

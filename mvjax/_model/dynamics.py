@@ -43,6 +43,11 @@ class Dynamics:
                 drift += weigh(jnp.asarray(mean, self.dtype) * self.jumps.slope(k, t, x, mu), calm)
         return drift
 
+    def mean_velocity(self, t: Array, x: Array, mu: Measure) -> Array:
+        """How a particle moves on average: both drifts, and the jumps that are not compensated."""
+        drift = self.local_drift(t, x) + self.untamed_drift(t, x, mu)
+        return drift + self.jumps.uncompensated_mean(t, x, mu)
+
     def diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
         """g, shaped like x if it is diagonal. Small jumps add a column each."""
         g = self.shapes.like_g("diffusion", self.model.diffusion(t, x, mu))

@@ -34,12 +34,8 @@ class SampleMeasure(Measure):
         return jnp.resize(points, (self.whole, *points.shape[1:]))
 
     def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
-        tame, x = self._ensemble.context.tame, jnp.asarray(x, self._ensemble.x.dtype)
-
-        def force(r: Array) -> Array:
-            return jnp.asarray(kernel(r), x.dtype)
-
-        return self.expect(lambda y: force(x - y) if tame is None else tame(force, x - y, growth))
+        tamed = self._tamed(kernel, growth)
+        return self.expect(lambda y: tamed(jnp.asarray(x, y.dtype) - y))
 
 
 def evenly(points: Any, most: int, axis: int = 0) -> Any:

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mvjax._base.sums import ulp_of
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.sample import SampleMeasure
 
 _DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
-
-# (a shift of the probes, a shift of the measure) -> b1 and the rest of the drift, each (P, d)
-Drifts = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Slopes(NamedTuple):
@@ -24,8 +24,30 @@ class Slopes(NamedTuple):
     bend: Array  # How much b1's slope varies over the cloud.
 
 
-def slopes_of(drifts: Drifts, nudge: Array, probes: int) -> Slopes:
-    """Move `probes` particles by `nudge`, which has a size for each coordinate, and see."""
+def slopes_of(
+    dynamics: Dynamics, t: Array, points: Array, n: int, nudge: Array, *, mean_jumps: bool = False
+) -> Slopes:
+    """Move a sample of a run's `n` particles by `nudge`, which has a size for each coordinate.
+
+    With `mean_jumps`, the mean of the jumps that are not compensated counts as a drift.
+    """
+
+    def drifts(move: Array, law_move: Array) -> tuple[Array, Array]:
+        mu = SampleMeasure(points + law_move.reshape(dynamics.shape), n)
+
+        def both(x: Array) -> tuple[Array, Array]:
+            rest = dynamics.untamed_drift(t, x, mu)
+            rest += dynamics.jumps.uncompensated_mean(t, x, mu) if mean_jumps else 0
+            return dynamics.local_drift(t, x).ravel(), rest.ravel()
+
+        return jax.vmap(both)(points + move.reshape(dynamics.shape))
+
+    return _by_differences(drifts, nudge, len(points))
+
+
+def _by_differences(
+    drifts: Callable[..., tuple[Array, Array]], nudge: Array, probes: int
+) -> Slopes:
     dim = len(nudge)
     count = min(dim, _DIRECTIONS)
     guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.compiling import compiled
-from mvjax._base.sums import root_mean_square, ulp_of
+from mvjax._base.sums import centre_and_spread, ulp_of
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model
@@ -64,25 +64,16 @@ def _speed(slopes: Slopes, implicit: bool) -> float:
 def _probe(
     model: Model, t: float, points: Any, jitter: Any, dt: float, n: int
 ) -> tuple[Slopes, Array, Array]:
-    shape, dynamics = points.shape[1:], Dynamics(model, points.shape[1:], points.dtype)
+    dynamics = Dynamics(model, points.shape[1:], points.dtype)
     time, h = (jnp.asarray(value, points.dtype) for value in (t, dt))
+    mu = SampleMeasure(points, n)
 
-    def drifts(points: Array, move: Array, law_move: Array) -> tuple[Array, Array]:
-        mu = SampleMeasure(points + law_move.reshape(shape), n)
+    def rates(x: Array) -> tuple[Array, Array]:
+        return dynamics.noise_level(time, x, mu), jnp.abs(dynamics.mean_velocity(time, x, mu))
 
-        def both(x: Array) -> tuple[Array, Array]:
-            rest = dynamics.untamed_drift(time, x, mu) + dynamics.jumps.uncompensated_mean(
-                time, x, mu
-            )
-            return dynamics.local_drift(time, x).ravel(), rest.ravel()
-
-        return jax.vmap(both)(points + move.reshape(shape))
-
-    still, mu = jnp.zeros(points[0].size, points.dtype), SampleMeasure(points, n)
-    noise = jax.vmap(lambda x: dynamics.noise_level(time, x, mu).ravel())(points).mean(axis=0)
-    speed = jnp.abs(sum(drifts(points, still, still))).mean(axis=0)
-    points += jitter * (noise * jnp.sqrt(h) + speed * h).reshape(shape)
+    noise, speed = (rate.mean(axis=0) for rate in jax.vmap(rates)(points))
+    points += jitter * (noise * jnp.sqrt(h) + speed * h)
     x = points.reshape(len(points), -1)
-    spread = root_mean_square(x - x[0] - (x - x[0]).mean(axis=0))
-    nudge = nudge_for(spread, ulp_of(x).mean(axis=0), still, still)
-    return slopes_of(partial(drifts, points), nudge, len(points)), spread, noise
+    spread = centre_and_spread(x)[1]
+    nudge = nudge_for(spread, ulp_of(x).mean(axis=0), 0 * spread, 0 * spread)
+    return slopes_of(dynamics, time, points, n, nudge, mean_jumps=True), spread, noise.ravel()
