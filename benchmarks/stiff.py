@@ -41,7 +41,7 @@ def run(out):
     schemes = [mv.SemiImplicit(), mv.TamedWeak2(), mv.TamedMilstein(), mv.TamedEuler(), mv.Euler()]
     steps = {type(scheme).__name__: (scheme, best_step(scheme)) for scheme in schemes}
     steps["SemiImplicit, a step a save"] = schemes[0], 0.1
-    steps["TamedWeak2, where its error changes sign"] = schemes[1], 0.00183
+    steps["TamedWeak2, near where its error changes sign"] = schemes[1], 0.00183
     seconds, errors = race({name: functools.partial(error, *at) for name, at in steps.items()})
     rows = [
         {"scheme": name, "step": dt, "error, %": 100 * errors[name], "seconds": seconds[name]}

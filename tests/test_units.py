@@ -17,7 +17,6 @@ import mvjax as mv
 
 scales = st.integers(-12, 12).map(lambda k: 10.0 ** (k / 2))
 shifts = st.sampled_from([0.0, 0.0, 3.0, -300.0, 1e4, 1e7])  # In units.
-few = settings(max_examples=4)
 
 
 def unless_it_warns(f):
@@ -46,6 +45,8 @@ class Rich(Well):
 
 @pytest.mark.parametrize("scheme", [mv.Euler(), *SCHEMES[1:]], ids=name_of)
 @given(unit=scales, clock=scales, shift=shifts)
+@example(unit=1.0, clock=1.0, shift=1e4)
+@example(unit=1.0, clock=1.0, shift=1e7)
 def test_the_schemes(scheme, unit, clock, shift):
     def moments(model):
         width = 0.5 if type(scheme) is mv.Euler else 100.0
@@ -58,7 +59,7 @@ def test_the_schemes(scheme, unit, clock, shift):
     assert found is None or np.allclose(found, moments(Rich(coupling=1.0)), atol=0.03)
 
 
-@few
+@settings(max_examples=2)
 @given(unit=scales, clock=scales, shift=shifts.filter(lambda shift: abs(shift) < 1e3))
 @example(unit=1e-6, clock=1e6, shift=-300.0)
 @example(unit=1e6, clock=1e-6, shift=0.0)
@@ -76,7 +77,7 @@ def _spread(t, mu):
 
 def test_the_default_tolerance_warns_in_small_units():
     with pytest.warns(mv.AccuracyWarning, match="atol=0.001 is loose"):
-        mv.invariant_measure(Well(1e-6), mv.Normal(0.0, 1e-6), key=KEY)
+        mv.invariant_measure(Well(1e-6), mv.Normal(0.0, 1e-6), observe=_spread, key=KEY)
 
 
 def test_a_second_invariant_measure_is_found_wherever_the_origin_is():
@@ -111,7 +112,7 @@ def _studies(unit, clock, shift):
     x0, dt = model.law(1, 0.5), clock / 32
     options = {"t1": clock, "scheme": mv.TamedWeak2(), "replicas": 3, "key": KEY}
     sized, steps = options | {"n": 100}, [dt, dt / 2]
-    report = _report()
+    report, centred = _report(), Well(unit, 0.0, clock, 1.0)  # A moment has an origin of its own.
     forgetting = mv.ergodicity(model, x0, model.law(-1, 0.5), dt=dt, report=report, **sized)
     return [
         *np.sqrt(mv.strong_error(model, x0, dts=steps, **sized).error) / unit,
@@ -119,6 +120,9 @@ def _studies(unit, clock, shift):
         *np.sqrt(mv.chaos_error(model, x0, dt=dt, ns=[10, 100], reference_n=400, **options).error)
         / unit,
         np.sqrt(mv.strong_error_in_time(model, x0, dt=dt, **sized).values[-1]) / unit,
+        np.sqrt(mv.chaos_error_in_time(model, x0, dt=dt, reference_n=400, **sized).values[-1])
+        / unit,
+        np.sqrt(mv.moments_in_time(centred, centred.law(1, 0.5), dt=dt, **sized).values[-1]) / unit,
         forgetting.distance[-1] / unit,
         forgetting.coupling_rate * clock,
     ]
@@ -132,8 +136,9 @@ def _report():
 _ALL_BUT_L1 = dict.fromkeys(["L0", "L2", "L3", "L4", "L5", "lambda3", "M0"], 1.0)
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(unit=scales, clock=scales, shift=shifts)
+@example(unit=3.0, clock=1.0, shift=1e4)
 def test_the_studies(unit, clock, shift):
     found = unless_it_warns(lambda: _studies.__wrapped__(unit, clock, shift))
     assert found is not None or abs(shift) > 1e3

@@ -27,7 +27,8 @@ class Guarded(Scheme):
         value = field(x)
         if is_zero(growth):
             return value
-        if value.shape != x.shape or not has_derivative(field, x):
+        own_tamer = type(self).tame is not Guarded.tame
+        if own_tamer or value.shape != x.shape or not has_derivative(field, x):
             return self.tame(dt, value, x, growth)
         factor = restraint(field, x, self.longest_stage * dt / _DRIFT_LIMIT)
         return value * jnp.where(growth > 0, factor, 1)

@@ -35,8 +35,6 @@ def test_no_scheme_tames_a_model_without_growth():
 
 
 def test_a_scheme_that_spells_tame_with_an_underscore_is_obeyed():
-    class Halving(mv.TamedEuler):
-        def _tame(self, dt, drift, x, growth):
-            return drift / 2
-
-    assert tamed(Halving(), 1.0, 6.0, 2.0, 2) == 3
+    for parent in (mv.TamedEuler, mv.TamedWeak2):
+        halving = type("Halving", (parent,), {"_tame": lambda self, dt, drift, *_: drift / 2})()
+        assert halving.tame_field(1.0, lambda x: 3 * x, jnp.asarray(2.0), 2) == 3
