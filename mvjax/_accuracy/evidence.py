@@ -41,7 +41,15 @@ class Evidence(NamedTuple):
 
 def gather(tamed: Tamed, n: int, ts: Array, samples: Array, coarse_clock: bool) -> Evidence:
     """The evidence of `(S, P[, d])` samples at the times `ts`, from a run of `n` particles."""
-    return lax.map(lambda item: _Sample(tamed, n, *item).evidence(coarse_clock), (ts, samples))
+
+    def of(item: tuple[Array, Array]) -> Evidence:
+        # A model may hold a callback or a check that must never see an empty slot's NaN.
+        t, points = item
+        filled = jnp.isfinite(points).all()
+        found = _Sample(tamed, n, t, jnp.where(filled, points, samples[0])).evidence(coarse_clock)
+        return found._replace(valid=found.valid & filled)
+
+    return lax.map(of, (ts, samples))
 
 
 class _Sample:

@@ -49,8 +49,9 @@ def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
             (shift + stall + 2 * stretch + scatter**2)[1:] * steps > ROUNDING,
             (spread < 16 * ulp)[1:],
         ]
-    finite = np.asarray(evidence.valid)[-1]
-    return finite and evidence.tick is None and not any(doubt.any() for doubt in doubts)
+    valid = np.asarray(evidence.valid)
+    doubted = any(doubt[valid[-len(doubt) :]].any() for doubt in doubts)
+    return valid[-1] and evidence.tick is None and not doubted
 
 
 @partial(compiled, brief=True)

@@ -47,7 +47,8 @@ class Examiner:
         at, dtype = marks_of(grid.steps), layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
         coarse = is_coarse(grid.t0, grid.t1, grid.dt, dtype)
-        evidence = _evidence(self.problem, state, times.astype(dtype), coarse)
+        with jax.debug_nans(False):  # A probe may leave the model's domain, though the run did not.
+            evidence = _evidence(self.problem, state, times.astype(dtype), coarse)
         blur, age = self.blur, self.age / grid.dt
         if blur < CLOCK or not (self._observes_time() or (not direct and len(self.ts) > 1)):
             blur = 0.0

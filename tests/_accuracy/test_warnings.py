@@ -188,6 +188,19 @@ def test_coordinates_of_very_different_sizes_raise_no_alarm():
     assert final[0, 2] == pytest.approx(0.94048e7, rel=1e-3)  # The root of r = 1 - exp(-3r).
 
 
+def test_watching_shows_a_model_no_nan():
+    def strict(x):
+        return -np.asarray_chkfinite(x)
+
+    class Outside(mv.Model):
+        def local_drift(self, t, x):
+            return jax.pure_callback(strict, x, x, vmap_method="expand_dims")
+
+    with jax.debug_nans(True):
+        sol = run(Outside(), np.ones(3), t1=0.02, dt=0.01)
+    assert np.allclose(sol.final, 0.99**2)
+
+
 def test_a_cloud_that_collapses_raises_no_alarm():
     sol = run(Linear(a=-1.0, push=1.0, sigma=0.0), mv.Normal(), t1=50, dt=2**-8)
     assert sol.final == pytest.approx(np.ones(2000), abs=1e-4)
