@@ -14,6 +14,7 @@ from mvjax._schemes.scheme import Scheme
 # third of its stability limit. An oscillation gains energy long before that, and so has its own.
 _DECAYING, _OSCILLATING = 0.5, 0.2
 _GOOD_ENOUGH = 0.05
+_SETTLING = 0.8  # What a step may leave of a mode that is gone within a few.
 _FEWEST_STEPS = 8
 _AT_FIRST = 3.0  # In so few steps, the edge of a wide start counts only near the stability limit.
 
@@ -52,6 +53,9 @@ def _errors(scheme: Scheme, modes: Modes, steps: Array) -> tuple[Array, Array]:
     gain = jnp.log1p(jnp.maximum(2 * change.real + jnp.abs(change) ** 2, -1 + 1e-7))
     ratio = noise * _sum(gain, steps) / _sum(gain, 1) / _sum(-2 * jnp.abs(z.real), steps)
     error = jnp.nan_to_num(jnp.maximum(ratio, 1 / ratio) - 1, nan=jnp.inf)
+    if scheme.implicit:  # The law's own modes have no noise to misjudge, so they need only settle.
+        settles = (np.arange(2) == 1)[:, None] & (jnp.abs(1 + change) < _SETTLING)
+        error = jnp.where(settles, 0, error)
     limit = jnp.where(jnp.abs(z.imag) > jnp.abs(z.real), _OSCILLATING, _DECAYING)
     # An implicit stage is linearised. These factors are fitted to its error in cubic wells.
     bent = modes.bend * jnp.minimum(0.2, 2 / jnp.abs(z).max(axis=-1, keepdims=True))

@@ -107,6 +107,8 @@ def test_a_stiff_spell_that_the_run_remembers_warns():
 def test_semi_implicit_warns_of_what_it_cannot_follow():
     options = {"x0": mv.PointMass(0.0), "t1": 2, "dt": 0.01, "scheme": IMPLICIT}
     warned("stiff.*local_drift", Linear(b=-190.0), **options)
+    sol, _ = warned("stiff", Linear(a=-1000.0, b=1000.0, push=1.0), **options)
+    assert sol.final.mean() < 1  # It should be 2, but the implicit part holds the mean back.
     sol, finding = warned("stiff", Stiff(k=0.0, cubic=1e4), **options)
     error = sol.final.var() / 0.00478 - 1  # The variance is Γ(3/4) / Γ(1/4) √(2 / cubic).
     assert error / 2 < finding.size < 2 * error
