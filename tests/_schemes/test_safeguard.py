@@ -87,12 +87,10 @@ def test_a_kink_in_the_slope_leaves_the_gradient_finite():
         def local_drift(self, t, x):
             return self.push - jnp.abs(x) ** 1.5
 
-    def final(push):
-        return mv.solve(Kinked(push), np.zeros(1), t1=0.1, dt=0.1, scheme=MILSTEIN, key=KEY).final[
-            0
-        ]
+    def final(push, x0):
+        return mv.solve(Kinked(push), x0, t1=0.1, dt=0.1, scheme=MILSTEIN, key=KEY).final[0]
 
-    assert jax.grad(final)(1.0) == pytest.approx(0.1)
+    assert_allclose(jnp.hstack(jax.grad(final, (0, 1))(1.0, jnp.zeros(1))), [0.1, 1], rtol=1e-6)
 
 
 def test_a_drift_without_a_derivative_is_capped_and_refused_by_semi_implicit():
