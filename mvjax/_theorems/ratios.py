@@ -9,7 +9,7 @@ from jax import Array
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
-from mvjax._model.traits import trial_measure
+from mvjax._model.sample import SampleMeasure
 from mvjax._theorems.search import Region, Witness, between, vector
 
 CLOUD = 8  # Particles in each trial law.
@@ -21,13 +21,6 @@ Value = tuple[Array, Witness]
 
 def _square(v: Array) -> Array:
     return jnp.sum(v**2)
-
-
-class _Exact(Measure):
-    """The assumptions are about the equation, and not about a fast form of it."""
-
-    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
-        return super().convolve(kernel, x)
 
 
 class Ratios:
@@ -115,7 +108,8 @@ class Ratios:
 
         (x1, cloud1), (x2, cloud2) = state(1), state(-1)
         witness = {"x1": x1, "x2": x2, "cloud1": cloud1, "cloud2": cloud2}
-        mu1, mu2 = (trial_measure(cloud, _Exact) for cloud in (cloud1, cloud2))
+        # Its sums are exact, as the assumptions are about the equation and not a fast form of it.
+        mu1, mu2 = (SampleMeasure(cloud, CLOUD) for cloud in (cloud1, cloud2))
         return (x1, mu1), (x2, mu2), size**2, witness
 
     def _b2(self, x: Array, mu: Measure) -> Array:
