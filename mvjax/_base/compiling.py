@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from mvjax._base.trees import is_parameter
@@ -78,6 +79,8 @@ def compiled(f: F, *, brief: bool = False) -> F:
     @functools.wraps(f)
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
+        # JAX remembers a NumPy array by its identity, and would miss a change in place.
+        leaves = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in leaves]
         traced = [leaf if is_parameter(leaf) else None for leaf in leaves]
         fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
         serial = getattr(args[0], "too_small_for_threads", False)

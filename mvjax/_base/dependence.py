@@ -19,7 +19,7 @@ class Dependence(enum.IntEnum):
     NONLINEAR = 3
 
 
-_REARRANGING = {
+REARRANGING = {
     "broadcast_in_dim",
     "copy",
     "neg",
@@ -30,8 +30,8 @@ _REARRANGING = {
     "squeeze",
     "transpose",
 }
-_ADDING = {"add", "concatenate", "stack", "sub"}
-_MULTIPLYING = {"dot_general", "mul"}
+ADDING = {"add", "concatenate", "stack", "sub"}
+MULTIPLYING = {"dot_general", "mul"}
 
 
 def dependence(f: Callable[[Any], Any], argument: Any) -> Dependence:
@@ -63,11 +63,11 @@ def _apply(equation: Any, operands: list[Dependence]) -> Dependence:
         return Dependence.NONE
     if name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
         return operands[0]
-    if name in _ADDING:
+    if name in ADDING:
         return _sum_of(operands)
-    if name in _MULTIPLYING and not all(operands):
+    if name in MULTIPLYING and not all(operands):
         return max(operands)
-    if name in _REARRANGING | {"div", "dynamic_slice"} and not any(operands[1:]):
+    if name in REARRANGING | {"div", "dynamic_slice"} and not any(operands[1:]):
         return operands[0]
     return Dependence.NONLINEAR
 

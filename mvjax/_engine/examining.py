@@ -93,9 +93,7 @@ def findings_on_cloud(
 ) -> tuple[Finding, ...]:
     """What a run from t0 to t1 would find if its particles stayed spread like `points`."""
     layout = Layout(len(points), points.shape[1:], jnp.result_type(float))
-    problem = Problem(
-        model, scheme, Clock(Stream(*np.zeros(2, np.uint32)), dt, dt, 1), layout, False
-    )
+    problem = Problem.of(model, scheme, Clock(Stream(*np.zeros(2, np.uint32)), dt, dt, 1), layout)
     examiner = Examiner(problem, Grid.of(t0, t1, dt, None), points, np.array([t1]), None)
     return examiner.findings(examiner.verdict(begin(problem, points, None, True), direct=True))
 

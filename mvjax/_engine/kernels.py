@@ -22,11 +22,14 @@ from mvjax._noise.field import Instant
 from mvjax._schemes.cloud import Fault
 from mvjax._schemes.jumps import check_rates
 from mvjax._schemes.step import Step
+from mvjax._usercode.editions import Edition
 
 
 @compiled
-def begin(problem: Problem, x0: Any, score: Array | None, taped: bool) -> State:
-    """The state at t0, from a law or from `([R,] N[, d])` particles."""
+def begin(
+    problem: Problem, x0: Any, score: Array | None, taped: bool, edition: Edition = Edition()
+) -> State:
+    """The state at t0, from `([R,] N[, d])` particles or from a law in this `edition`."""
     layout = problem.layout
 
     def start(replica: Any, state: State | None) -> State:
@@ -50,7 +53,7 @@ def _parameter_faults(problem: Problem, x0: Any) -> Array:
     """The checks on parameters again, for those that were hidden by jit."""
     faults = Fault.PARAMETER.where(is_out_of_range(x0))
     total = 0.0
-    for source in jump_sources(problem.model):
+    for source in jump_sources(problem.model, problem.clock.noise_dt):
         rate = source.rate
         total += rate
         faults |= Fault.PARAMETER.where((rate < 0) | is_out_of_range(source.marks))

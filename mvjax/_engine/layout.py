@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 from mvjax._engine.state import State
 from mvjax._measure.shard import Shard
+from mvjax._model.outline import Frame
 from mvjax._schemes.cloud import Cloud
 
 # Numbers stepped at once. On a CPU a batch should stay in cache; a GPU wants it large.
@@ -44,6 +45,10 @@ class Layout:
     def shard(self) -> Shard:
         devices = self._devices(self.particle_axis)
         return Shard(self.n, self.particle_axis if devices > 1 else None, devices)
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.shape, self.dtype, self.n)
 
     @property
     def leading(self) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +12,26 @@ from mvjax._base.compiling import compiled
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
 from mvjax._measure.measure import Measure
+from mvjax._model.outline import Frame, outline_of_observer
 from mvjax._noise.bits import Counter
 from mvjax._noise.field import Instant
+from mvjax._usercode.calling import UserFunction
+from mvjax._usercode.editions import Edition, edition_of
 
 Observer = Callable[[Array, Measure], Any]
+
+
+class UserObserver(eqx.Module):
+    """A user's `observe` as its code stands today."""
+
+    observe: Observer
+    edition: Edition = eqx.field(static=True)
+
+    def __init__(self, observe: Observer, frame: Frame) -> None:
+        self.observe, self.edition = observe, edition_of(observe, outline_of_observer, frame)
+
+    def __call__(self, t: Array, mu: Measure) -> Any:
+        return UserFunction("observe", self.observe)(t, mu)
 
 
 @compiled

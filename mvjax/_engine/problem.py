@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
 from mvjax._engine.layout import Layout
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
+from mvjax._model.outline import edition_of_model
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.coefficients import Tamed
 from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.step import Step
+from mvjax._usercode.editions import Edition, edition_of, has_user_code
 
 
 class Clock(NamedTuple):
@@ -36,6 +40,19 @@ class Problem(eqx.Module):
     clock: Clock
     layout: Layout = eqx.field(static=True)
     scored: bool = eqx.field(static=True)
+    edition: Edition = eqx.field(static=True)  # The model's.
+    scheme_edition: Edition = eqx.field(static=True, default=Edition())
+
+    @classmethod
+    def of(
+        cls, model: Model, scheme: Scheme, clock: Clock, layout: Layout, scored: bool = False
+    ) -> "Problem":
+        """The problem as its code stands today."""
+        problem = cls(model, scheme, clock, layout, scored, edition_of_model(model, layout.frame))
+        if not has_user_code(type(scheme)):
+            return problem
+        small = dataclasses.replace(problem, layout=Layout(layout.n, layout.shape, layout.dtype))
+        return dataclasses.replace(problem, scheme_edition=edition_of(small, _outline_of_step))
 
     @property
     def too_small_for_threads(self) -> bool:
@@ -52,9 +69,14 @@ class Problem(eqx.Module):
 
     def tamed(self) -> Tamed:
         layout = self.layout
-        traits = Traits(Dynamics(self.model, layout.shape, layout.dtype), layout.n)
-        return Tamed(self.scheme, traits, jnp.asarray(self.clock.dt, layout.dtype))
+        dynamics = Dynamics(self.model, layout.shape, layout.dtype, self.clock.noise_dt)
+        return Tamed(self.scheme, Traits(dynamics, layout.n), jnp.asarray(self.clock.dt, layout.dtype))
 
     def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
         tamed = self.tamed()
         return lambda *when: Step(tamed.scheme, tamed.traits, tamed.dt, *when)
+
+
+def _outline_of_step(problem: Problem, seed: Array) -> Cloud:
+    step = problem.stepper()(problem.field(0, Counter.of(0)), Instant(), Instant(1))
+    return step.scheme.step(step, problem.layout.state_of(seed).cloud)

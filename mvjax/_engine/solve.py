@@ -19,7 +19,7 @@ from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
 from mvjax._engine.memory import check_memory
-from mvjax._engine.observing import Observer, look
+from mvjax._engine.observing import Observer, UserObserver, look
 from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.route import listed_route, stacked_route
 from mvjax._engine.solution import Ending, Settings, Solution, ending_of
@@ -34,6 +34,7 @@ from mvjax._engine.watchers import (
     showing_progress,
     stopping_early,
 )
+from mvjax._laws.interface import is_law, outline_of_law
 from mvjax._model.fields import describe, with_float_fields
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score, watched
@@ -41,10 +42,12 @@ from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words, root_stream
 from mvjax._schemes.scheme import Scheme, check_scheme
 from mvjax._schemes.tamed_euler import TamedEuler
+from mvjax._usercode.editions import Edition, catching_up, edition_of
 
 _at_once = compiled(at_once)
 
 
+@catching_up()
 def solve(
     model: Model,
     x0: Any,
@@ -100,17 +103,19 @@ def solve(
     past = ending_of(x0) if isinstance(x0, Solution) and not direct else Ending(None)
     age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
-    sources = jump_sources(model)
+    sources = jump_sources(model, grid.noise_dt)
     check_jump_rate(sources, grid.dt)
 
     cells = 1 if noise_dt is None else np.int32(grid.cells)
     clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
     scored = not direct and (needs_score(sources) or past.score is not None)
-    problem = Problem(model, scheme, clock, layout, scored)
+    problem = Problem.of(model, scheme, clock, layout, scored)
+    observe = None if observe is None else UserObserver(observe, layout.frame)
     check_memory(problem, save_at, observe)
     plan: Any = listed_route if direct else partial(stacked_route, dtype=layout.dtype)
     ts, route = plan(grid, save_at)
-    walk = Walk(problem, x0, route, Partial(_save, observe), past.score)
+    edition = edition_of(x0, outline_of_law) if is_law(x0) else Edition()
+    walk = Walk(problem, x0, route, Partial(_save, observe), past.score, edition)
 
     complain = partial(fail, fix=likely_fix(scheme, model, grid.dt))
     examiner = Examiner(problem, grid, x0, ts, observe, age)
@@ -169,7 +174,7 @@ def _check_options(
     if checkpoint is not None and not direct:
         raise ValueError("A run cannot checkpoint under jit, vmap or grad. Call solve directly.")
     if progress and not direct:
-        warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=3)
+        warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=4)
 
 
 def _start_time(x0: Any, t0: Any) -> Any:

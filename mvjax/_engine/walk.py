@@ -23,6 +23,7 @@ from mvjax._engine.problem import Problem
 from mvjax._engine.route import Route, Stop
 from mvjax._engine.state import State
 from mvjax._noise.field import Instant
+from mvjax._usercode.editions import Edition
 
 # (problem, state, the stop's data) -> (the state to go on from, what to keep)
 Visit = Callable[[Problem, State, Any], tuple[State, Any]]
@@ -57,9 +58,10 @@ class Walk(NamedTuple):
     route: Route
     visit_with: Visit
     score: Array | None = None
+    edition: Edition = Edition()  # That of x0.
 
     def start(self) -> Position:
-        state = begin(self.problem, self.x0, self.score, self.route.marks is not None)
+        state = begin(self.problem, self.x0, self.score, self.route.marks is not None, self.edition)
         return Position(self.route.start, state, state)
 
     def move(self, position: Position, stop: Stop) -> Position:

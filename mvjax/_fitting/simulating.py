@@ -69,7 +69,7 @@ def simulate(
         return state.holding(cloud), kept
 
     layout, scored = Layout(len(x0), x0.shape[1:], x0.dtype), needs_score(jump_sources(model))
-    problem = Problem(model, scheme, clock(0, dts.max(), epochs[0]), layout, scored)
+    problem = Problem.of(model, scheme, clock(0, dts.max(), epochs[0]), layout, scored)
     stops = Stop(Place(steps.counts), data, jax.vmap(clock)(np.arange(len(dts)), dts, epochs))
     replay = Checkpointed(math.isqrt(MOST_STEPS), math.isqrt(MOST_STEPS))
     route = Route(Place(np.int32(0)), stops, len(dts), float(ts[-1]), Counter.of(0), replay)

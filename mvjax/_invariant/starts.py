@@ -11,8 +11,10 @@ from jax import Array
 from mvjax._base.compiling import compiled
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
+from mvjax._model.outline import Frame, edition_of_model
 from mvjax._model.sample import SampleMeasure
 from mvjax._model.stiffness import step_and_spread
+from mvjax._usercode.editions import Edition
 
 _DISTANCES = 2 ** np.arange(1, 30, 0.5)  # In spreads.
 
@@ -38,7 +40,8 @@ def _replaced(clouds: list[Any], high: Any, low: Any) -> list[Any]:
 def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
     """A move past where the drift turns back, and into the next basin if there is one."""
     moves = np.multiply.outer(_DISTANCES, direction)
-    outward = np.asarray(_drift_at(model, (centre + moves).astype(x.dtype), len(x))) * moves
+    edition, points = edition_of_model(model, Frame.of(x)), (centre + moves).astype(x.dtype)
+    outward = np.asarray(_drift_at(model, edition, points, len(x))) * moves
     turned = np.logical_or.accumulate(outward < 0)
     beyond = turned & (outward > 0)
     notch = np.where(beyond.any(axis=0), beyond.argmax(axis=0) + 1, turned.argmax(axis=0))
@@ -46,7 +49,7 @@ def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
 
 
 @partial(compiled, brief=True)
-def _drift_at(model: Model, points: Any, n: int) -> Array:
+def _drift_at(model: Model, edition: Edition, points: Any, n: int) -> Array:
     """The drift of a cloud that has collapsed to each of the points."""
     dynamics, t = Dynamics(model, points.shape[1:], points.dtype), jnp.zeros((), points.dtype)
     return jax.vmap(lambda x: dynamics.mean_velocity(t, x, SampleMeasure(x[None], n)))(points)

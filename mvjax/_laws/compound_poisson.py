@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.checks import check_positive, check_real
-from mvjax._laws.interface import is_law, known_mean, mass_parameters, quadrature_rule
+from mvjax._laws import interface
+from mvjax._laws.interface import is_law, mass_parameters
 from mvjax._laws.levy import HEADROOM, LevyMeasure, Source
+from mvjax._laws.rules import Rule
 from mvjax._measure.measure import Measure
+from mvjax._usercode.calling import UserFunction
 
 
 class CompoundPoisson(LevyMeasure):
@@ -61,10 +64,25 @@ class _Finite(Source[CompoundPoisson]):
         return self.measure.marks
 
     def quadrature(self) -> tuple[Any, Any] | None:
-        return quadrature_rule(self.marks)
+        return interface.quadrature_rule(self.marks)
+
+    def fine_rule(self, count: int) -> Rule:
+        return interface.fine_rule(self.marks, count)
+
+    @property
+    def is_finite(self) -> bool:
+        return interface.is_finite(self.marks)
+
+    @property
+    def has_gauss_rule(self) -> bool:
+        return interface.has_gauss_rule(self.marks)
+
+    @property
+    def may_refine(self) -> bool:
+        return interface.may_refine(self.marks)
 
     def mean_mark(self) -> Any:
-        return known_mean(self.marks)
+        return interface.known_mean(self.marks)
 
 
 class _ConstantRate(_Finite):
@@ -93,7 +111,7 @@ class _VaryingRate(_Finite):
         return mass_parameters(self.marks)
 
     def intensity(self, t: Array, x: Array, mu: Measure) -> Array:
-        rate = jnp.asarray(self.measure.rate(t, x, mu), x.dtype)
+        rate = jnp.asarray(UserFunction("The jump rate", self.measure.rate)(t, x, mu), x.dtype)
         if rate.ndim != 0:
             raise ValueError(f"rate(t, x, mu) returned shape {rate.shape}. Return one number.")
         return rate

@@ -2,6 +2,7 @@
 
 import abc
 import math
+import statistics
 from typing import Any
 
 import jax
@@ -13,11 +14,16 @@ from numpy.polynomial import hermite_e, laguerre, legendre
 from mvjax._base.checks import check_real, is_traced
 from mvjax._laws.gaussian import normal_quantile
 from mvjax._laws.law import BuiltInLaw
+from mvjax._laws.rules import Rule, even_levels
 
 _SCALE_FIX = "A scale is a finite width, such as a standard deviation: pass 0 or more."
 _LANDMARKS = np.sin(np.arange(32.0))[:, None]  # Uneven, so that none keeps step with rounding.
 _MOST_NODES = 32
 _MOST_TENSOR_NODES = 1024
+
+
+def _module_of(p: Any) -> Any:
+    return np if isinstance(p, np.ndarray) else jnp
 
 
 class _LocationScale(BuiltInLaw):
@@ -27,7 +33,8 @@ class _LocationScale(BuiltInLaw):
     def _place(self, z: Any) -> Any: ...
 
     @abc.abstractmethod
-    def _standard(self, upper: Array, p: Array) -> Array: ...
+    def _standard(self, upper: Any, p: Any) -> Any:
+        """Z's quantile. NumPy arrays stay NumPy's."""
 
     @abc.abstractmethod
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]: ...
@@ -37,6 +44,10 @@ class _LocationScale(BuiltInLaw):
 
     def _landmarks(self) -> Any:
         return self._place(_LANDMARKS)
+
+    def _fine_rule(self, count: int) -> Rule:
+        upper, p, weights, error = even_levels(count, self.shape)
+        return Rule(self._place(self._standard(upper, p)), weights, error)
 
     def quadrature(self) -> tuple[Any, Any] | None:
         """A Gauss rule with 32 nodes a coordinate, fewer in 3 to 5 dimensions, none above."""
@@ -73,7 +84,9 @@ class _Symmetric(_LocationScale):
 class Normal(_Symmetric):
     """The normal law with mean `loc` and standard deviation `scale`."""
 
-    def _standard(self, upper: Array, p: Array) -> Array:
+    def _standard(self, upper: Any, p: Any) -> Any:
+        if isinstance(p, np.ndarray):
+            return np.where(upper, -1, 1) * np.vectorize(statistics.NormalDist().inv_cdf)(p)
         return normal_quantile(upper, p)
 
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -87,8 +100,9 @@ class Normal(_Symmetric):
 class Laplace(_Symmetric):
     """The law with density exp(-|x - loc| / scale) / (2 scale)."""
 
-    def _standard(self, upper: Array, p: Array) -> Array:
-        return jnp.where(upper, -1, 1) * jnp.log(2 * p)
+    def _standard(self, upper: Any, p: Any) -> Any:
+        xp = _module_of(p)
+        return xp.where(upper, -1, 1) * xp.log(2 * p)
 
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         z, weights = laguerre.laggauss(nodes // 2)
@@ -115,8 +129,8 @@ class Uniform(_LocationScale):
     def _out_of_range(self) -> Any:
         return jnp.any(self.low > self.high)
 
-    def _standard(self, upper: Array, p: Array) -> Array:
-        return jnp.where(upper, 1 - p, p)
+    def _standard(self, upper: Any, p: Any) -> Any:
+        return _module_of(p).where(upper, 1 - p, p)
 
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         z, weights = legendre.leggauss(nodes)
@@ -141,8 +155,9 @@ class Exponential(_LocationScale):
     def _out_of_range(self) -> Any:
         return jnp.any(self.scale < 0)
 
-    def _standard(self, upper: Array, p: Array) -> Array:
-        return -jnp.where(upper, jnp.log(p), jnp.log1p(-p))
+    def _standard(self, upper: Any, p: Any) -> Any:
+        xp = _module_of(p)
+        return -xp.where(upper, xp.log(p), xp.log1p(-p))
 
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         return laguerre.laggauss(nodes)

@@ -9,6 +9,7 @@ from jax import Array
 from mvjax._base.checks import check_real, is_traced
 from mvjax._base.sums import namespace
 from mvjax._laws.law import BuiltInLaw
+from mvjax._laws.rules import Rule
 
 
 class PointMass(BuiltInLaw):
@@ -28,7 +29,10 @@ class PointMass(BuiltInLaw):
 
     def quadrature(self) -> tuple[Any, Any]:
         """The point itself."""
-        return namespace(self.value).asarray(self.value)[None], np.ones(1)
+        return self._fine_rule(1)[:2]
+
+    def _fine_rule(self, count: int) -> Rule:
+        return Rule(namespace(self.value).asarray(self.value)[None], np.ones(1))
 
 
 class Discrete(BuiltInLaw):
@@ -59,7 +63,7 @@ class Discrete(BuiltInLaw):
         return ()
 
     def _invert(self, upper: Array, p: Array) -> Array:
-        values, weights = map(jnp.asarray, self.quadrature())
+        values, weights = map(jnp.asarray, self._fine_rule(0)[:2])
         if values.ndim == 1:
             order = jnp.argsort(values)
             values, weights = values[order], weights[order]
@@ -75,9 +79,12 @@ class Discrete(BuiltInLaw):
 
     def mean(self) -> Any:
         """The expected value."""
-        values, weights = self.quadrature()
+        values, weights, _ = self._fine_rule(0)
         return (values.T * weights).sum(axis=-1)
 
     def quadrature(self) -> tuple[Any, Any]:
         """The values and their probabilities."""
-        return self.values, self.weights / self.weights.sum()
+        return self._fine_rule(0)[:2]
+
+    def _fine_rule(self, count: int) -> Rule:
+        return Rule(self.values, self.weights / self.weights.sum())

@@ -1,6 +1,7 @@
 """The base classes of laws, for initial particles and for jump marks."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from mvjax._laws.rules import Rule
 
 
 class Law(eqx.Module):
@@ -26,6 +29,14 @@ class Law(eqx.Module):
         return None
 
 
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    """Passed to a subclass in place of a key, it makes `super().sample(key)` return `value`."""
+
+    law: Law
+    value: Array
+
+
 class BuiltInLaw(Law):
     """A law drawn by inversion, straight from the engine's random bits."""
 
@@ -42,6 +53,10 @@ class BuiltInLaw(Law):
     @abc.abstractmethod
     def _invert(self, upper: Array, p: Array) -> Array:
         """The quantile at 1 - p where `upper`, else at p. Both tails keep full precision."""
+
+    def _fine_rule(self, count: int) -> Rule | None:
+        """A rule of about `count` nodes that needs no smoothness, or None."""
+        return None
 
     def _landmarks(self) -> Any:
         """Points that are spread about as the law is, or None."""
@@ -62,6 +77,8 @@ class BuiltInLaw(Law):
 
     def sample(self, key: Array) -> Array:
         """One draw."""
+        if isinstance(key, Drawn) and key.law is self:
+            return key.value
         half_ulp = jnp.finfo(jnp.result_type(float)).eps / 4
         u = jax.random.uniform(key, self._uniforms)
         return self._invert(u >= 0.5, jnp.where(u >= 0.5, u - 0.5, u) + half_ulp)

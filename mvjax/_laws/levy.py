@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import equinox as eqx
 from jax import Array
 
+from mvjax._laws.rules import Rule
 from mvjax._measure.measure import Measure
 
 # Candidates come this much faster than thinning needs. Some are then always rejected, which
@@ -31,10 +32,12 @@ class Source(abc.ABC, Generic[M]):
     """A Lévy measure as it is simulated.
 
     Candidates arrive at `rate`, with marks from the law `marks`. If the source is `thinned`, each
-    is kept with the probability `acceptance`, and otherwise all are.
+    is kept with the probability `acceptance`, and otherwise all are. `cell` is the length of the
+    noise's cells in a run, and None outside one.
     """
 
     measure: M
+    cell: Any = None
     thinned: ClassVar[bool] = False
     state_dependent: ClassVar[bool] = False
 
@@ -59,6 +62,25 @@ class Source(abc.ABC, Generic[M]):
     def quadrature(self) -> tuple[Any, Any] | None:
         """Nodes and weights for the jumps that are kept, up to the factor `intensity`."""
 
+    @abc.abstractmethod
+    def fine_rule(self, count: int) -> Rule:
+        """The same with about `count` nodes, for an integrand that need not be smooth."""
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether `quadrature` lists every mark."""
+        return False
+
+    @property
+    def has_gauss_rule(self) -> bool:
+        """Whether `quadrature` is known to be right for a smooth integrand."""
+        return True
+
+    @property
+    def may_refine(self) -> bool:
+        """Whether `fine_rule` may take the place of `quadrature`."""
+        return True
+
     def intensity(self, t: Array, x: Array, mu: Measure) -> Any:
         return 1.0
 
@@ -73,7 +95,11 @@ class Source(abc.ABC, Generic[M]):
         """The drift and the noise level that stand in for jumps too small to simulate."""
         return None
 
+    def small_rule(self) -> tuple[Any, Any]:
+        """Nodes and masses for the largest of those jumps."""
+        raise NotImplementedError
 
-def source_of(measure: LevyMeasure) -> Source:
-    """How a Lévy measure is simulated."""
-    return measure._source()
+
+def source_of(measure: LevyMeasure, cell: Any = None) -> Source:
+    """How a Lévy measure is simulated, on a noise grid of the spacing `cell`."""
+    return dataclasses.replace(measure._source(), cell=cell)

@@ -13,14 +13,41 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from mvjax._base.checks import check_positive, check_real, is_traced
+from mvjax._base.sums import namespace
 from mvjax._laws.law import BuiltInLaw
 from mvjax._laws.levy import HEADROOM, LevyMeasure, Source
+from mvjax._laws.rules import Rule
 from mvjax._measure.measure import Measure
 
 
-def _unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+# The default cutoff leaves this many jumps to draw on each side, in the time in which jumps of the
+# tempering's own size come once. But in one cell of the noise they stay within these bounds.
+_DRAWN, _FEWEST, _MOST = 32, 1 / 8, 8
+
+
+def _unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
     u, weights = legendre.leggauss(nodes)
-    return (u + 1) / 2, weights / 2
+    starts = np.arange(panels)[:, None]
+    return ((starts + (u + 1) / 2) / panels).ravel(), np.tile(weights / 2 / panels, panels)
+
+
+def _default_cutoff(intensity: Any, decay: Any, alpha: Any, cell: Any) -> Any:
+    """A cutoff with no unit of x or t. The arrays have an entry for each side."""
+    xp = namespace(intensity, decay, alpha, cell)
+    power, active = xp.maximum(alpha, 1e-3), intensity > 0
+
+    def above(count: Any) -> Any:
+        """The size, over 1 / decay, that `count` jumps exceed in that time."""
+        size = xp.exp(-xp.log1p(power * count) / power)
+        return xp.maximum(size, xp.maximum(1e-4 * 1e-8**alpha, 1e-12))
+
+    fine, affordable = above(_DRAWN), 0
+    if cell is not None:
+        times = xp.where(active, intensity * decay**alpha * cell, 1)  # In a cell.
+        fine = above(xp.maximum(_DRAWN, _FEWEST / times))
+        affordable = xp.maximum(above(_MOST / times), xp.log(times / _MOST))
+    fine = xp.where(active | ~active.any(), fine / decay, xp.inf).min()
+    return xp.maximum(fine, xp.where(active, affordable / decay, 0).max())
 
 
 class _Envelope(BuiltInLaw):
@@ -84,6 +111,7 @@ class TemperedStable(LevyMeasure):
         decay: A positive number, or a pair.
         alpha: From 0 up to, but not including, 2.
         cutoff: Jumps smaller than this become a Gaussian. The cost grows like cutoff^-alpha.
+            The default follows the measure's own scale, and keeps the jumps in one `noise_dt` few.
         compensated: True integrates against Ñ. False, against N, needs alpha < 1.
     """
 
@@ -94,12 +122,12 @@ class TemperedStable(LevyMeasure):
     compensated: bool = eqx.field(static=True)
 
     def __init__(
-        self, intensity: Any, decay: Any, alpha: Any, cutoff: Any = 0.01, compensated: bool = True
+        self, intensity: Any, decay: Any, alpha: Any, cutoff: Any = None, compensated: bool = True
     ) -> None:
         self.intensity = check_real("intensity", intensity, at_least=0)
         self.decay = check_positive("decay", decay)
         self.alpha = check_real("alpha", alpha, at_least=0)
-        self.cutoff = check_positive("cutoff", cutoff)
+        self.cutoff = None if cutoff is None else check_positive("cutoff", cutoff)
         self.compensated = bool(compensated)
 
     def __check_init__(self) -> None:
@@ -124,7 +152,7 @@ class VarianceGamma(TemperedStable):
     """
 
     def __init__(
-        self, sigma: Any, nu: Any, theta: Any = 0.0, cutoff: Any = 0.01, compensated: bool = True
+        self, sigma: Any, nu: Any, theta: Any = 0.0, cutoff: Any = None, compensated: bool = True
     ) -> None:
         sigma, nu = check_positive("sigma", sigma), check_positive("nu", nu)
         tilt = check_real("theta", theta) * nu / 2
@@ -140,9 +168,18 @@ class _Tempered(Source[TemperedStable]):
         return self.measure.intensity * jnp.ones(2), self.measure.decay * jnp.ones(2)
 
     @property
+    def cutoff(self) -> Any:
+        measure = self.measure
+        if measure.cutoff is not None:
+            return lax.stop_gradient(measure.cutoff)
+        parts = measure.intensity * np.ones(2), measure.decay * np.ones(2), measure.alpha, self.cell
+        cutoff = _default_cutoff(*(lax.stop_gradient(a) if is_traced(a) else a for a in parts))
+        return cutoff if is_traced(cutoff) else float(cutoff)
+
+    @property
     def marks(self) -> _Envelope:
         intensity, decay = self._sides
-        alpha, cutoff = self.measure.alpha, self.measure.cutoff
+        alpha, cutoff = self.measure.alpha, self.cutoff
         height = HEADROOM * intensity * jnp.exp(-decay * cutoff)
         return _Envelope(*lax.stop_gradient((height, decay, alpha, cutoff)))
 
@@ -162,18 +199,30 @@ class _Tempered(Source[TemperedStable]):
 
     def quadrature(self) -> tuple[Array, Array]:
         """Gauss-Legendre in log |z|, out to where the tempering is exp(-40)."""
+        return self._large_rule(48)
+
+    def fine_rule(self, count: int) -> Rule:
+        return Rule(*self._large_rule(4, count // 8))
+
+    def small_rule(self) -> tuple[Array, Array]:
+        u, weights = _unit_rule(24)
+        return self._in_logs(-u, weights, np.full((2, 1), 7.0))
+
+    def _large_rule(self, *size: int) -> tuple[Array, Array]:
+        return self._in_logs(*_unit_rule(*size), jnp.log1p(40 / (self._sides[1] * self.cutoff))[:, None])
+
+    def _in_logs(self, u: np.ndarray, weights: np.ndarray, width: Any) -> tuple[Array, Array]:
+        """The sizes cutoff × exp(width × u) on both sides, and their masses."""
         intensity, decay = (side[:, None] for side in self._sides)
-        cutoff = lax.stop_gradient(self.measure.cutoff)
-        u, weights = _unit_rule(48)
-        width = jnp.log1p(40 / (decay * cutoff))
-        size = cutoff * jnp.exp(width * u)
-        mass = intensity * jnp.exp(-decay * size) * size**-self.measure.alpha * width * weights
+        cutoff, alpha, logs = self.cutoff, self.measure.alpha, width * u
+        size = cutoff * jnp.exp(logs)
+        mass = intensity * cutoff**-alpha * jnp.exp(-decay * size - alpha * logs) * width * weights
         return (size * np.array([[-1], [1]])).ravel(), mass.ravel()
 
     def _small_moment(self, order: int) -> Array:
         """∫ |z|^order ν(dz) below the cutoff, for each side."""
         intensity, decay = self._sides
-        cutoff, s = lax.stop_gradient(self.measure.cutoff), order - self.measure.alpha
+        cutoff, s = self.cutoff, order - self.measure.alpha
         u, weights = _unit_rule(48)
         # The integral of u^(s-1) is exact. Only the smooth remainder needs the rule.
         remainder = (jnp.expm1(-decay[:, None] * cutoff * u) * u ** (s - 1) * weights).sum(axis=1)

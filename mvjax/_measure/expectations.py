@@ -10,6 +10,7 @@ from jax import Array
 
 from mvjax._measure.ensemble import Ensemble, weigh
 from mvjax._measure.pairs import streamed_mean
+from mvjax._usercode.calling import UserFunction
 
 # An `expect` inside another is a sum over pairs, so it must stream.
 _INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
@@ -18,7 +19,7 @@ _INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
 def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
     """The mean of `f(y)`, streamed if it may be a sum over pairs."""
     if ensemble.context.pairwise or inside_expectation():
-        return streamed_mean(ensemble, f)
+        return streamed_mean(ensemble, UserFunction("The function in mu.expect", f))
     token = _INSIDE_EXPECT.set(True)
     try:
         values = jax.vmap(f, in_axes=-1, out_axes=-1)(ensemble.x)

@@ -13,6 +13,7 @@ from mvjax._measure.expectations import covariance, expectation, variance
 from mvjax._measure.pairs import streamed_mean
 from mvjax._measure.ranks import interpolated_quantile, share_below
 from mvjax._measure.shard import Shard
+from mvjax._usercode.calling import UserFunction
 
 
 class Measure(eqx.Module):
@@ -85,8 +86,9 @@ class Measure(eqx.Module):
 
     def _tamed(self, kernel: Kernel, growth: float) -> Kernel:
         tame, dtype = self._ensemble.context.tame, self._ensemble.x.dtype
+        checked = UserFunction("The kernel", kernel)
 
         def force(r: Array) -> Array:
-            return jnp.asarray(kernel(r), dtype)
+            return jnp.asarray(checked(r), dtype)
 
         return force if tame is None else lambda r: tame(force, r, growth)

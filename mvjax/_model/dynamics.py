@@ -9,28 +9,33 @@ from mvjax._base.sums import root, root_mean_square
 from mvjax._measure.ensemble import weigh
 from mvjax._measure.measure import Measure
 from mvjax._model.jumps import Jumps
-from mvjax._model.model import Model, defines, noise_growth_of
+from mvjax._model.model import Model, defines, method_of, noise_growth_of
 from mvjax._model.shapes import Shapes
 
 
 class Dynamics:
-    """The drifts, the diffusions and the `jumps`, for particles of one shape and dtype."""
+    """The drifts, the diffusions and the `jumps`, for particles of one shape and dtype.
 
-    def __init__(self, model: Model, shape: tuple[int, ...], dtype: Any) -> None:
+    In a run, `cell` is its `noise_dt`.
+    """
+
+    def __init__(self, model: Model, shape: tuple[int, ...], dtype: Any, cell: Any = None) -> None:
         self.model, self.shape, self.dtype = model, shape, dtype
         self.shapes = Shapes(type(model).__name__, shape, dtype)
-        self.jumps = Jumps(model, self.shapes)
+        self.jumps = Jumps(model, self.shapes, cell)
+        names = "local_drift", "mean_field_drift", "diffusion", "common_diffusion"
+        self._b1, self._b2, self._g, self._g0 = (method_of(model, name) for name in names)
         self.has_diffusion = defines(model, "diffusion") or bool(self.jumps.small)
         self.has_common_noise = defines(model, "common_diffusion")
         self.noise_growth = noise_growth_of(model)
 
     def local_drift(self, t: Array, x: Array) -> Array:
         """b1."""
-        return self.shapes.like_x("local_drift", self.model.local_drift(t, x))
+        return self.shapes.like_x("local_drift", self._b1(t, x))
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """b2."""
-        return self.shapes.like_x("mean_field_drift", self.model.mean_field_drift(t, x, mu))
+        return self.shapes.like_x("mean_field_drift", self._b2(t, x, mu))
 
     def untamed_drift(self, t: Array, x: Array, mu: Measure, calm: Array | None = None) -> Array:
         """b2, less the compensator, plus the mean of uncompensated small jumps.
@@ -50,7 +55,7 @@ class Dynamics:
 
     def diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
         """g, shaped like x if it is diagonal. Small jumps add a column each."""
-        g = self.shapes.like_g("diffusion", self.model.diffusion(t, x, mu))
+        g = self.shapes.like_g("diffusion", self._g(t, x, mu))
         if not self.jumps.small:
             return g
         columns = [g if g.ndim == 2 else jnp.diag(g.ravel())] * defines(self.model, "diffusion")
@@ -60,7 +65,7 @@ class Dynamics:
 
     def common_diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
         """g0."""
-        return self.shapes.like_g("common_diffusion", self.model.common_diffusion(t, x, mu))
+        return self.shapes.like_g("common_diffusion", self._g0(t, x, mu))
 
     def diffusion_level(self, t: Array, x: Array, mu: Measure) -> Array:
         """Each coordinate's standard deviation from g and g0, over √time."""

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
 from mvjax._base.trees import is_parameter, named_leaves
 from mvjax._model.model import Model
@@ -27,4 +28,6 @@ def describe(model: Any) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
         for name, leaf in leaves.items()
         if not is_parameter(leaf)
     }
-    return {k: v for k, v in leaves.items() if k not in others}, tuple(others.items())
+    # A copy, since the user may go on to change an array in place.
+    numbers = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in leaves.items()}
+    return {k: v for k, v in numbers.items() if k not in others}, tuple(others.items())

@@ -8,37 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._base.checks import is_traced
-from mvjax._base.dependence import Dependence, dependence
 from mvjax._laws.interface import draw_shape
 from mvjax._laws.levy import LevyMeasure, Source, source_of
+from mvjax._laws.rules import sampled_rule
 from mvjax._measure.measure import Measure
-from mvjax._model.model import Model, defines
+from mvjax._model.compensator import Integral, integrate
+from mvjax._model.model import Model, defines, method_of
 from mvjax._model.shapes import Shapes
+from mvjax._usercode.calling import call_plainly
 
 _SAMPLED_MARKS = 512
 
 
-def jump_sources(model: Model) -> tuple[Source, ...]:
-    """A source for each of the model's Lévy measures."""
+def jump_sources(model: Model, cell: Any = None) -> tuple[Source, ...]:
+    """A source for each of the model's Lévy measures, in a run whose `noise_dt` is `cell`."""
     if not defines(model, "levy_measure"):
         return ()
-    measure = model.levy_measure()
+    measure = call_plainly(f"{type(model).__name__}.levy_measure", model.levy_measure)
     measures = tuple(measure) if isinstance(measure, tuple | list) else (measure,)
     if not measures or not all(isinstance(each, LevyMeasure) for each in measures):
         raise TypeError(
             f"{type(model).__name__}.levy_measure returned {measure!r}. Return a Lévy measure, "
             "such as mv.CompoundPoisson(rate, marks), or a tuple of them."
         )
-    return tuple(map(source_of, measures))
+    return tuple(source_of(each, cell) for each in measures)
 
 
 class Jumps:
     """`small` has the drift and the noise level of each source of infinite activity, by index."""
 
-    def __init__(self, model: Model, shapes: Shapes) -> None:
+    def __init__(self, model: Model, shapes: Shapes, cell: Any = None) -> None:
         self.model, self.shapes, self.name, self.dtype = model, shapes, shapes.name, shapes.dtype
-        self.sources = jump_sources(model)
+        self.sources = jump_sources(model, cell)
+        self._jump, self._compensator = (method_of(model, name) for name in ("jump", "compensator"))
         self.several = bool(self.sources) and isinstance(model.levy_measure(), tuple | list)
         self.small = {
             k: small for k, source in enumerate(self.sources) if (small := source.small_jumps())
@@ -49,7 +51,7 @@ class Jumps:
     def size(self, source: int, t: Array, x: Array, mu: Measure, z: Array) -> Array:
         """γ of one source."""
         if not self.several:
-            return self.shapes.like_x("jump", self.model.jump(t, x, mu, z))
+            return self.shapes.like_x("jump", self._jump(t, x, mu, z))
         # The other entries are never used. If one is, NaN shows it.
         marks = [jnp.full_like(mark, jnp.nan) for mark in self.zero_marks]
         marks[source] = z
@@ -63,16 +65,22 @@ class Jumps:
     def compensator(self, t: Array, x: Array, mu: Measure) -> Array:
         """∫ γ ν(dz) over the compensated sources."""
         if defines(self.model, "compensator"):
-            return self.shapes.like_x("compensator", self.model.compensator(t, x, mu))
+            return self.shapes.like_x("compensator", self._compensator(t, x, mu))
         return self.integral(t, x, mu)
 
     def integral(self, t: Array, x: Array, mu: Measure) -> Array:
         """The compensator by quadrature, whether or not the model has its own."""
         result = jnp.zeros_like(x)
         for k, source in enumerate(self.sources):
-            if source.compensated and (mean := self._mean_jump(k, t, x, mu)) is not None:
+            if source.compensated and (mean := self.mean_jump(k, t, x, mu).value) is not None:
                 result += jnp.asarray(source.intensity(t, x, mu), self.dtype) * mean
         return result
+
+    def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
+        """The integral of γ over one source's marks, without its intensity."""
+        gamma = functools.partial(self.size, source, t, x, mu)
+        quadrature = functools.partial(self.quadrature, source)
+        return integrate(gamma, self.sources[source], quadrature, self.zero_marks[source], [t, x])
 
     @functools.cached_property
     def zero_marks(self) -> list[Array]:
@@ -99,9 +107,8 @@ class Jumps:
     def weighted_sizes(self, source: int, t: Array, x: Array, mu: Measure) -> tuple[Array, Array]:
         """γ of one source at typical marks, and the mass that ν gives each."""
         if self.sources[source].quadrature() is None:
-            keys = jax.random.split(jax.random.key(0), _SAMPLED_MARKS)
-            nodes = jax.vmap(self.sources[source].marks.sample)(keys)
-            weights = jnp.full(_SAMPLED_MARKS, 1 / _SAMPLED_MARKS, self.dtype)
+            rule = sampled_rule(self.sources[source].marks, _SAMPLED_MARKS)
+            nodes, weights = (jnp.asarray(part, self.dtype) for part in rule[:2])
         else:
             nodes, weights = self.quadrature(source)
         sizes = jax.vmap(functools.partial(self.size, source, t, x, mu))(nodes)
@@ -117,28 +124,13 @@ class Jumps:
         return mean
 
     def _all_jumps(self, t: Array, x: Array, mu: Measure, marks: tuple[Array, ...]) -> Any:
-        jumps = self.model.jump(t, x, mu, marks)
+        jumps = self._jump(t, x, mu, marks)
         if not isinstance(jumps, tuple | list) or len(jumps) != len(marks):
             raise TypeError(
                 f"{self.name} has {len(marks)} sources of jumps, so z is a tuple of that many "
                 "marks. Return a tuple from jump too, in which entry k uses only z[k]."
             )
         return jumps
-
-    def _mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Array | None:
-        """The integral of γ over the marks, or None if it is known to be 0."""
-        gamma = functools.partial(self.size, source, t, x, mu)
-        zero = self.zero_marks[source]
-        kind = dependence(gamma, zero)
-        mean = self.sources[source].mean_mark()
-        if mean is not None and kind != Dependence.NONLINEAR:
-            if kind == Dependence.LINEAR and not is_traced(mean) and not np.any(mean):
-                return None
-            return gamma(zero + jnp.asarray(mean, self.dtype))
-        nodes, weights = self.quadrature(source)
-        if kind == Dependence.LINEAR:
-            return gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
-        return (jax.vmap(gamma, out_axes=-1)(nodes) * weights).sum(axis=-1)
 
     def _check_own_compensator(self) -> None:
         if self.small:

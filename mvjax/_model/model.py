@@ -10,6 +10,7 @@ from jax import Array
 from mvjax._laws.continuous import Normal
 from mvjax._measure.measure import Measure
 from mvjax._model.checks import check_definition
+from mvjax._usercode.calling import UserFunction
 
 
 class Model(eqx.Module):
@@ -70,6 +71,12 @@ def _own_names(model: Model) -> set[str]:
 def defines(model: Model, method: str) -> bool:
     """Whether the user wrote this method."""
     return method in _own_names(model)
+
+
+def method_of(model: Model, method: str) -> Any:
+    """A coefficient, ready to be traced."""
+    f = getattr(model, method)
+    return UserFunction(f"{type(model).__name__}.{method}", f) if defines(model, method) else f
 
 
 def noise_growth_of(model: Model) -> Any:

@@ -13,8 +13,10 @@ from mvjax._base.sums import centre_and_spread, ulp_of
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model
+from mvjax._model.outline import Frame, edition_of_model
 from mvjax._model.sample import SampleMeasure
 from mvjax._model.slopes import Slopes, nudge_for, slopes_of
+from mvjax._usercode.editions import Edition
 
 _PROBED = 128
 _ROUNDS = 40
@@ -36,8 +38,9 @@ def step_and_spread(
     points = np.resize(rng.permutation(cloud[:100_000]), (_PROBED, *cloud.shape[1:]))
     bare = np.ptp(points, axis=0) == 0
     jitter, guess = (bare * rng.normal(size=points.shape)).astype(points.dtype), 1.0
+    probe = partial(_probe, model, edition_of_model(model, Frame.of(cloud)), t, points, jitter)
     for _ in range(_ROUNDS):
-        slopes, spread, noise = jax.device_get(_probe(model, t, points, jitter, guess, len(cloud)))
+        slopes, spread, noise = jax.device_get(probe(guess, len(cloud)))
         with np.errstate(all="ignore"):
             mixing = float(np.nan_to_num(np.square(noise / spread), posinf=0).max())
         jump_rate = float(sum(source.rate for source in jump_sources(model)))
@@ -62,7 +65,7 @@ def _speed(slopes: Slopes, implicit: bool) -> float:
 
 @partial(compiled, brief=True)
 def _probe(
-    model: Model, t: float, points: Any, jitter: Any, dt: float, n: int
+    model: Model, edition: Edition, t: float, points: Any, jitter: Any, dt: float, n: int
 ) -> tuple[Slopes, Array, Array]:
     dynamics = Dynamics(model, points.shape[1:], points.dtype)
     time, h = (jnp.asarray(value, points.dtype) for value in (t, dt))

@@ -18,6 +18,7 @@ from mvjax._measure.measure import Measure
 from mvjax._measure.shard import Shard
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
+from mvjax._model.outline import Frame, edition_of_model
 
 
 def trial_measure(cloud: Array, kind: type[Measure] = Measure) -> Measure:
@@ -39,6 +40,8 @@ class Traits:
 
     @classmethod
     def of(cls, model: Model, shape: tuple[int, ...]) -> "Traits":
+        """Outside a run. The model is first checked, and JAX forgets what is stale in it."""
+        edition_of_model(model, Frame(shape, jnp.result_type(float), 2))
         return cls(Dynamics(model, shape, jnp.result_type(float)))
 
     def noise_shape(self, coefficient: Any) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._laws.gaussian import normal_quantile
-from mvjax._laws.interface import inversion
+from mvjax._laws.interface import inversion, sample_of
 from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
 
 # Brownian increments are nearly all of the draws, so they get Threefry's shorter published
@@ -39,4 +39,4 @@ def draw(
         return values.astype(dtype)
     words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.vmap(lambda key: jnp.asarray(law.sample(key), dtype), out_axes=-1)(keys)
+    return jax.vmap(lambda key: sample_of(law, key).astype(dtype), out_axes=-1)(keys)

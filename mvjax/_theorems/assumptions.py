@@ -13,6 +13,7 @@ from mvjax._laws.interface import particle_shape
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.fields import with_float_fields
 from mvjax._model.model import Model, check_model, defines
+from mvjax._model.outline import Frame, edition_of_model
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import key_words
 from mvjax._theorems.ratios import CLOUD_ROWS, POINT_ROWS, Ratios
@@ -63,6 +64,7 @@ def check_assumptions(
         raise ValueError(f"delta={delta} is too large. Choose it between 0 and 1.")
     rng, model = np.random.default_rng(key_words(key)), with_float_fields(model)
     with jax.enable_x64():
+        edition_of_model(model, Frame(shape, np.dtype(float), 2))  # JAX forgets what is stale.
         search = _Search(Ratios(model, shape), rng, known)
         search.check_growth()
         search.find_constants()

@@ -1,0 +1,72 @@
+"""∫ γ ν(dz) for one source, by a rule that suits the way in which γ depends on z."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._base.checks import is_traced
+from mvjax._base.dependence import ADDING, MULTIPLYING, REARRANGING, Dependence, dependence
+from mvjax._laws.levy import Source
+from mvjax._usercode.programs import Program
+from mvjax._usercode.separating import Entangled, separated_mean
+
+# Nodes, if they are visited once for all particles, and if they are visited for each.
+FINE, COARSE = 4096, 104
+
+_GENTLE = ADDING | MULTIPLYING | REARRANGING | {"convert_element_type", "exp", "expm1", "square"}
+_GENTLE |= {"integer_pow"}
+_SMOOTH = _GENTLE | {"atan", "cos", "cosh", "div", "erf", "log", "log1p", "logistic", "pow"}
+_SMOOTH |= {"rsqrt", "sin", "sinh", "sqrt", "tanh"}
+
+
+class Integral(NamedTuple):
+    """`value` is None if it is known to be 0. `count` is that of a fine rule, if one was used."""
+
+    value: Array | None
+    exact: bool = False
+    count: int | None = None
+
+
+def integrate(
+    gamma: Callable[[Array], Array],
+    source: Source,
+    quadrature: Callable[[], tuple[Array, Array]],
+    zero: Array,
+    state: list[Any],
+) -> Integral:
+    """The integral over the marks. `zero` is one of them, and `gamma` closes over the `state`."""
+    kind, mean = dependence(gamma, zero), source.mean_mark()
+    if mean is not None and kind != Dependence.NONLINEAR:
+        if kind == Dependence.LINEAR and not is_traced(mean) and not np.any(mean):
+            return Integral(None, exact=True)
+        return Integral(gamma(zero + jnp.asarray(mean, zero.dtype)), exact=True)
+    nodes, weights = quadrature()
+    if source.may_refine and (kind == Dependence.NONLINEAR or not source.has_gauss_rule):
+        program = Program.of(gamma, zero)
+        marked = program.downstream(program.arguments)
+        steps = {op.name for op in program.ops if not marked.isdisjoint(op.inputs)}
+        # In several dimensions no rule of this size rivals Gauss's on a smooth function.
+        if not (source.has_gauss_rule and steps <= (_GENTLE if zero.size == 1 else _SMOOTH)):
+            try:
+                value = separated_mean(program, state, *_fine(source, FINE, zero))
+                return Integral(value, count=FINE)
+            except Entangled:
+                if not (source.has_gauss_rule and steps <= _SMOOTH):
+                    return Integral(summed(gamma, *_fine(source, COARSE, zero)), count=COARSE)
+    if kind == Dependence.LINEAR:
+        value = gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
+        return Integral(value, exact=source.has_gauss_rule or source.is_finite)
+    return Integral(summed(gamma, nodes, weights), exact=source.is_finite)
+
+
+def summed(gamma: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:
+    return (jax.vmap(gamma, out_axes=-1)(nodes) * weights).sum(axis=-1)
+
+
+def _fine(source: Source, count: int, zero: Array) -> tuple[Array, Array]:
+    nodes, weights, _ = source.fine_rule(count)
+    return jnp.asarray(nodes, zero.dtype), jnp.asarray(weights, zero.dtype)

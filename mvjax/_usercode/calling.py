@@ -1,0 +1,49 @@
+"""The one way in which the engine calls a user's function."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from mvjax._usercode.mistakes import explaining
+from mvjax._usercode.programs import Program
+from mvjax._usercode.singularities import Singularities
+
+# JAX keeps the traces of helpers that go through `jit`, `lax.cond` and the like, whatever they
+# read. It keeps them apart for each value of this context.
+_ERA, _ERAS = jax.make_user_context(0), itertools.count(1)
+_now = [0]
+
+
+def forget_traces() -> None:
+    """Make JAX trace users' helpers again."""
+    _now[0] = next(_ERAS)
+
+
+def traced_afresh() -> contextlib.AbstractContextManager[Any]:
+    """Inside this, JAX uses no trace from before the last `forget_traces`."""
+    return _ERA(_now[0])
+
+
+class UserFunction:
+    """`f`, which users know as `name`. Make a new one for each trace."""
+
+    def __init__(self, name: str, f: Callable[..., Any]) -> None:
+        self.name, self.f, self.is_regular = name, f, False
+
+    def __call__(self, *args: Any) -> Any:
+        with explaining(self.name), traced_afresh():
+            if not self.is_regular:
+                program = Program.of(lambda: self.f(*args))
+                if found := Singularities(program, jax.tree.leaves(args)):
+                    return found.evaluate()
+                self.is_regular = True
+            return self.f(*args)
+
+
+def call_plainly(name: str, f: Callable[..., Any], *args: Any) -> Any:
+    """Call a function whose result needs no derivative, or is not made of arrays."""
+    with explaining(name), traced_afresh():
+        return f(*args)
