@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from mvjax._accuracy.jumps import SmallJumps, compensator_error, small_jumps_error
 from mvjax._base.sums import centre_and_spread, root_mean_square, ulp_of
-from mvjax._model.sample import SampleMeasure, evenly
+from mvjax._model.sample import BatchedMeasure, SampleMeasure, evenly
 from mvjax._model.slopes import Slopes, nudge_for, slopes_of
 from mvjax._schemes.coefficients import Tamed
 
 _PROBES = 32  # The particles that stand in for the law, and at which slopes are taken.
+_FEW = 8  # Those at which a quadrature is checked.
 
 
 class Defect(NamedTuple):
@@ -37,16 +39,27 @@ class Evidence(NamedTuple):
     stall: Array  # What is lost of moves that are under one float, and so always fall short.
     slopes: Slopes
     tick: Array | None  # Each coefficient's change to the clock's next float, and its size.
+    # Each of these is None if the run makes no such approximation.
+    compensator: Defect | None
+    small_jumps: SmallJumps | None
+    batches: Defect | None
 
 
-def gather(tamed: Tamed, n: int, ts: Array, samples: Array, coarse_clock: bool) -> Evidence:
+class Suspects(NamedTuple):
+    """What is worth the time to look for."""
+
+    coarse_clock: bool
+    random_batches: bool
+
+
+def gather(tamed: Tamed, n: int, ts: Array, samples: Array, suspects: Suspects) -> Evidence:
     """The evidence of `(S, P[, d])` samples at the times `ts`, from a run of `n` particles."""
 
     def of(item: tuple[Array, Array]) -> Evidence:
         # A model may hold a callback or a check that must never see an empty slot's NaN.
         t, points = item
         filled = jnp.isfinite(points).all()
-        found = _Sample(tamed, n, t, jnp.where(filled, points, samples[0])).evidence(coarse_clock)
+        found = _Sample(tamed, n, t, jnp.where(filled, points, samples[0])).evidence(suspects)
         return found._replace(valid=found.valid & filled)
 
     return lax.map(of, (ts, samples))
@@ -58,7 +71,7 @@ class _Sample:
         self.probes, self.x = evenly(points, _PROBES), points.reshape(len(points), -1)
         self.mu = SampleMeasure(self.probes, n)
 
-    def evidence(self, coarse_clock: bool) -> Evidence:
+    def evidence(self, suspects: Suspects) -> Evidence:
         h, x = self.tamed.dt, self.x
         wanted, applied, level, noise, calm = jax.tree.map(
             lambda a: a.reshape(x.shape), jax.vmap(self._coefficients)(self.points)
@@ -93,8 +106,35 @@ class _Sample:
             rounding=rounding,
             stall=stall,
             slopes=jax.tree.map(lambda rate: h * rate, slopes),
-            tick=self._tick() if coarse_clock else None,
+            tick=self._tick() if suspects.coarse_clock else None,
+            compensator=self._compensator(),
+            small_jumps=self._small_jumps(),
+            batches=self._batches() if suspects.random_batches else None,
         )
+
+    def _compensator(self) -> Defect | None:
+        points, jumps = evenly(self.points, _FEW), self.dynamics.jumps
+        errors = jax.vmap(lambda x: compensator_error(jumps, self.t, x, self.mu))(points)
+        if errors is None:
+            return None
+        x, lost = (a.reshape(len(points), -1) for a in (points, self.tamed.dt * errors))
+        centre, spread = centre_and_spread(x)
+        standard = (x - centre) / jnp.where(spread > 0, spread, 1)
+        return Defect(lost.mean(axis=0), (lost * standard).mean(axis=0), 0 * centre)
+
+    def _small_jumps(self) -> SmallJumps | None:
+        jumps, h = self.dynamics.jumps, self.tamed.dt
+        errors = jax.vmap(lambda x: small_jumps_error(jumps, self.t, x, self.mu, h))(self.probes)
+        return jax.tree.map(lambda a: a.reshape(len(a), -1).mean(axis=0), errors)
+
+    def _batches(self) -> Defect:
+        def noise(x: Array, first: Array) -> Array:
+            mu = BatchedMeasure(self.probes, self.n, first)
+            both = (self.dynamics.mean_field_drift(self.t, x, m) for m in (mu, self.mu))
+            return self.tamed.dt * jnp.subtract(*both).ravel()
+
+        scatter = root_mean_square(jax.vmap(noise)(self.points, jnp.arange(len(self.points)) * 7))
+        return Defect(0 * scatter, 0 * scatter, scatter)
 
     def _coefficients(self, x: Array) -> tuple:
         """One particle's drifts as written and as tamed, its g, all its noise, and its `calm`."""

@@ -10,14 +10,29 @@ from typing import Any
 import numpy as np
 
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._measure.particle_mesh import mesh_message
 
 # In the order of the rows of a verdict. Results store these, so add new ones at the end.
-CAUSES = ("taming", "stiffness", "rounding", "start", "clock")
+CAUSES: tuple[str, ...] = ("taming", "stiffness", "rounding", "start", "clock")
+CAUSES += ("compensator", "cutoff", "batches", "mesh")
 
 USE_FLOAT64 = (
     'Use float64: call jax.config.update("jax_enable_x64", True) first and pass no float32 x0, or '
     "give a command --float64."
 )
+_APPROXIMATIONS = {
+    "compensator": (
+        "The compensator is not ∫ γ ν(dz): {error}. If the model has a compensator method, or the "
+        "marks' law a quadrature, correct it. Otherwise no built-in rule suits this γ or law: "
+        "write compensator(self, t, x, mu) in closed form, rate included."
+    ),
+    "cutoff": (
+        "Jumps below the cutoff are not like the Gaussian that stands in for them: near t={t:.6g} "
+        "one of the first four moments is off by {amount}. Pass a smaller cutoff= to the Lévy "
+        "measure, or leave it out and lower dt."
+    ),
+    "batches": "RandomBatch's noise changes the answer: {error}. Raise its size, or lower dt.",
+}
 _COLLECTED: contextvars.ContextVar[list["Finding"] | None] = contextvars.ContextVar(
     "findings", default=None
 )
@@ -28,9 +43,11 @@ class Finding:
     """One reason why a run is less accurate than it looks.
 
     Attributes:
-        cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", or "clock".
+        cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", "clock",
+            the jumps' "compensator" or "cutoff", random "batches", or a "mesh".
         size: The estimated relative error: of a variance, or of a mean against the spread or the
-            distance travelled. For the clock it is that of the coefficients or the times.
+            distance travelled. For the clock it is that of the coefficients or the times, for a
+            mesh that of the forces, and for a cutoff it may be that of the skewness or kurtosis.
         t: About when it is worst, among the save times.
         message: The same in words, with the fix.
     """
@@ -87,6 +104,10 @@ def _message(
             f"by {amount}. Choose dt={_rounded_down(fine):g} or less, or "
             f"{other}."
         )
+    if cause == "mesh":
+        return mesh_message(size, f" at t={t:.6g}")
+    if cause in _APPROXIMATIONS:
+        return _APPROXIMATIONS[cause].format(error=error, amount=amount, t=t)
     if cause == "rounding":
         return (
             f"Each step's move is spoilt by {dtype}'s rounding of x: the particles near t={t:.6g} "

@@ -45,7 +45,7 @@ def history_of(evidence: Evidence, at: Array, modes: Array) -> History:
 def kept_share(history: History, scale: Array, power: int) -> Array:
     """What is left at each sample of a relative error at the one before.
 
-    The error is in a length for a `power` of 1, and in a variance for 2.
+    The error is in a length for a `power` of 1, in a variance for 2, and so on.
     """
     index = lax.cummax(jnp.where(history.valid, jnp.arange(len(scale)), 0))
     before = scale[jnp.append(0, index[:-1])]

@@ -8,14 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._accuracy.evidence import Defect, Evidence
+from mvjax._accuracy.jumps import SmallJumps
 from mvjax._accuracy.memory import History, accumulated, built_up, history_of
 from mvjax._accuracy.stiffness import modes_of, stiffness, sufficient_share
 from mvjax._base.compiling import compiled
+from mvjax._measure.particle_mesh import TOLERATED
 from mvjax._schemes.scheme import Scheme
 
 # Relative errors that are worth a warning. At unit scale, the paper's tamer withholds a few
 # percent of the drift, and more in the first moments of a wide start.
 _TAMING, _EARLY_TAMING, ROUNDING, CLOCK = 0.2, 0.6, 0.02, 0.05
+_COMPENSATOR, _CUTOFF, _BATCHES = 0.02, 0.05, 0.1
 _TAMED_SHARE = 0.28  # Withholding less only slows the clock a little, however long the run.
 _EARLY = 0.1  # Of the run.
 _SHRINKAGE = 0.03  # Of a cloud's widest spread, or loudest noise.
@@ -29,6 +32,7 @@ class Facts(NamedTuple):
     age: Any  # The steps that earlier runs have taken.
     lost: Any  # The standard deviation of what rounding took from each coordinate of x0.
     blur: Any  # How far the save times are rounded, as a share of their gaps.
+    mesh: Any  # The relative error of a mesh's forces, at the start and at the end.
 
 
 def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
@@ -49,6 +53,11 @@ def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
             (shift + stall + 2 * stretch + scatter**2)[1:] * steps > ROUNDING,
             (spread < 16 * ulp)[1:],
         ]
+        if evidence.compensator is not None:
+            shift, stretch, _ = (np.abs(np.asarray(a)) / spread for a in evidence.compensator)
+            doubts.append((shift + 2 * stretch)[1:] * steps > _COMPENSATOR / 2)
+        if evidence.batches is not None or evidence.small_jumps is not None:
+            return False
     valid = np.asarray(evidence.valid)
     doubted = any(doubt[valid[-len(doubt) :]].any() for doubt in doubts)
     return valid[-1] and evidence.tick is None and not doubted
@@ -80,8 +89,37 @@ def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
         row(_rounding(evidence, history) * ~failed, ROUNDING)[0],
         row(_rounded_start(evidence, history, facts.lost) * ~failed, ROUNDING)[0],
         row(jnp.maximum(_clock(evidence), facts.blur) + 0 * facts.at, CLOCK)[0],
+        row(_if_made(evidence.compensator, history) * ~failed, _COMPENSATOR)[0],
+        row(_cutoff(evidence.small_jumps, history) * ~failed, _CUTOFF)[0],
+        row(_if_made(evidence.batches, history) * ~failed, _BATCHES)[0],
+        _mesh(facts) * ~failed,
     ]
     return jnp.stack(rows).astype(facts.at.dtype)
+
+
+def _if_made(defect: Defect | None, history: History) -> Array:
+    return (
+        0 * history.steps[:, 0] if defect is None else accumulated(history, defect, history.spread)
+    )
+
+
+def _cutoff(small: SmallJumps | None, history: History) -> Array:
+    """Besides the mean and the variance: half the skewness, and the kurtosis over a normal's."""
+    if small is None:
+        return _if_made(None, history)
+    spread = history.spread
+    errors = [
+        accumulated(history, Defect(small.shift, 0 * small.shift, small.scatter), spread),
+        built_up(history, (small.skew / spread) ** 3 / 2, spread, 3).max(axis=-1),
+        built_up(history, (small.tails / spread) ** 4 / 3, spread, 4).max(axis=-1),
+    ]
+    return jnp.stack(errors).max(axis=0)
+
+
+def _mesh(facts: Facts) -> Array:
+    worst = jnp.argmax(facts.mesh)
+    size = jnp.where(facts.mesh[worst] > TOLERATED, facts.mesh[worst], 0)
+    return jnp.stack([size, worst * facts.at[-1], 0])
 
 
 def _rounding(evidence: Evidence, history: History) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec as P
 
 T = TypeVar("T")
 
@@ -57,7 +58,7 @@ def check_count(name: str, value: Any, at_least: int = 1) -> int:
     return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
 
 
-def raise_if(out: T, failed: Any, fail: Callable[..., None], *details: Any) -> T:
+def raise_if(out: T, failed: Any, fail: Callable[..., None], *details: Any, mesh: Any = None) -> T:
     """Call `fail(*details)`, which raises, if `failed` is or at run time turns out true."""
     if not is_traced((failed, details)):
         if failed:
@@ -73,8 +74,14 @@ def raise_if(out: T, failed: Any, fail: Callable[..., None], *details: Any) -> T
         flag = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(on_host, flag, *args, vmap_method="sequential")
 
-    args = jax.lax.stop_gradient((failed, *details))
-    raised = jax.lax.cond(failed, ask_host, lambda *_: jnp.zeros((), bool), *args)
+    def check(*args: Any) -> jax.Array:
+        return jax.lax.cond(args[0], ask_host, lambda *_: jnp.zeros((), bool), *args)
+
+    # Every device must raise. Otherwise the rest wait for the one that did, and then abort.
+    mesh = mesh or jax.typeof(failed).sharding.mesh
+    if mesh.size > 1 and not mesh.manual_axes:
+        check = jax.shard_map(check, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)
+    raised = check(*jax.lax.stop_gradient((failed, *details)))
 
     def after_check(leaf: Any) -> Any:
         # The outputs, and so their derivatives, depend on the check. It cannot be pruned.

@@ -191,6 +191,14 @@ def _linear_map(push: Body, pull: Body, u: Any, zero: Any, point: Any) -> Any:
     )[1]
 
 
+def when_any(flag: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `flag` is true here, or anywhere in an enclosing vmap."""
+    if not isinstance(flag, jax.core.Tracer):
+        with jax.disable_jit():  # Its loops would be compiled for this one call.
+            return change(value) if flag else value
+    return lax.cond(any_in_batch(flag), jax.checkpoint(change), lambda value: value, value)
+
+
 @jax.custom_batching.custom_vmap
 def any_in_batch(flag: Array) -> Array:
     """`flag.any()`, also over every enclosing vmap, so that a loop on it stays unbatched."""

@@ -1,5 +1,6 @@
 """The distance that sampling alone produces."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from mvjax._base.checks import check_count
 from mvjax._distances.clouds import as_cloud
 from mvjax._distances.wasserstein import Method, wasserstein
 from mvjax._laws.interface import is_law
+from mvjax._laws.rules import sample_of
 from mvjax._noise.bits import key_words
 
 
@@ -44,7 +46,7 @@ def sampling_floor(
     if is_law(x):
         check_rounding("the law's draws", x, jnp.result_type(float))
         keys = jax.random.split(key, (repeats, sum(sizes)))
-        draws = np.asarray(jax.vmap(jax.vmap(lambda key: jnp.asarray(x.sample(key))))(keys))
+        draws = np.asarray(jax.vmap(jax.vmap(lambda key: sample_of(x, key)))(keys))
         pairs, scale = [np.split(row, sizes[:1]) for row in draws], 1.0
     else:
         points = as_cloud("x", x, None).points
@@ -54,5 +56,7 @@ def sampling_floor(
         pairs = [np.split(rng.permutation(points)[: 2 * half], 2) for _ in range(repeats)]
         dim = 2 if method == "sliced" else max(points.shape[1], 2)
         scale = np.sqrt(np.mean((half / np.array(sizes)) ** (2 / dim)))
-    squares = [float(wasserstein(a, b, p=p, method=method)) ** 2 for a, b in pairs]
+    with warnings.catch_warnings():  # The floor is meant to be what this method reads.
+        warnings.filterwarnings("ignore", "Sinkhorn's blur")
+        squares = [float(wasserstein(a, b, p=p, method=method)) ** 2 for a, b in pairs]
     return float(scale * np.sqrt(np.mean(squares)))

@@ -13,6 +13,9 @@ from mvjax._base.tangents import forbid_derivative
 from mvjax._distances.clouds import Points, power_mean
 
 MOST_PAIRS = 10**8
+_RANGE = 1e7  # The most that the largest cost may be, over the mean of those that are paid.
+
+Plan = tuple[np.ndarray, np.ndarray, np.ndarray]  # From, to, and the mass.
 
 
 def simplex_distance(a: Points, b: Points, p: float) -> Any:
@@ -45,17 +48,42 @@ def simplex_distance(a: Points, b: Points, p: float) -> Any:
     )
 
 
-def _plan(a: Points, b: Points, p: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    import ot
+def _plan(a: Points, b: Points, p: float) -> Plan:
+    """The solver's tolerance is a share of the largest cost, which a far point can set.
+
+    So long gaps are cut down and the plan is found again. If it then uses none of them, it is also
+    the best plan for the true costs, which are no lower.
+    """
     from scipy.spatial.distance import cdist
 
-    # The solver's tolerances are absolute, so the costs are brought to order 1.
     size = np.ptp(np.concatenate([a.points, b.points]), axis=0).max() or 1.0
-    costs = cdist(*(cloud.points.astype(float) / size for cloud in (a, b)), "sqeuclidean")
-    costs **= p / 2
-    masses = (cloud.masses / cloud.masses.sum() for cloud in (a, b))
+    origin = np.median(a.points, axis=0).astype(float)
+    gaps = cdist(*((cloud.points - origin) / size for cloud in (a, b)))
+    masses = [cloud.masses.astype(float) / cloud.masses.sum(dtype=float) for cloud in (a, b)]
+
+    def length(plan: Plan) -> float:
+        return power_mean(gaps[plan[:2]][:, None], plan[2], p)
+
+    longest = gaps.max() or 1.0
+    plan = _solve(masses, gaps, longest, p)
+    while (typical := length(plan)) > 0 and (typical / longest) ** p < 1 / _RANGE:
+        longest = typical * (_RANGE / 100) ** (1 / p)
+        if length(finer := _solve(masses, gaps, longest, p)) > typical:
+            break  # A tiny mass has to go far, and that is most of the distance.
+        plan = finer
+    return plan
+
+
+def _solve(masses: list[np.ndarray], gaps: np.ndarray, longest: float, p: float) -> Plan:
+    import ot
+
+    costs = np.minimum(gaps, longest)
+    costs /= longest
+    costs **= p
     plan, log = ot.emd(*masses, costs, numItermax=2**62, log=True)
     if log["warning"]:
         raise ConvergenceError(f"The network simplex failed: {log['warning']}. Try 'sinkhorn'.")
-    i, j = np.nonzero(plan > 1e-15)  # Below that is rounding in the marginals.
-    return i, j, plan[i, j]
+    i, j = np.nonzero(plan)
+    moved = plan[i, j]
+    real = moved > np.minimum(1e-14, 1e-3 * np.minimum(masses[0][i], masses[1][j]))  # Not rounding.
+    return i[real], j[real], moved[real]

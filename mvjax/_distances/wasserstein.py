@@ -8,12 +8,13 @@ from jaxtyping import Float
 
 from mvjax._accuracy.inputs import check_rounding
 from mvjax._base.checks import check_count, check_positive, check_real, is_traced
+from mvjax._base.errors import warn_of_accuracy
 from mvjax._distances.clouds import as_cloud, checked_at_run_time
 from mvjax._distances.line import line_distance, quantile_distance
 from mvjax._distances.simplex import simplex_distance
 from mvjax._distances.sliced import sliced_distance
 from mvjax._laws.discrete import Discrete, PointMass
-from mvjax._laws.interface import is_law
+from mvjax._laws.interface import fine_rule, is_law, is_outdated
 
 Method = Literal["exact", "sinkhorn", "sliced"]
 
@@ -43,7 +44,8 @@ def wasserstein(
             W_p between projections on lines.
         a_weights: Weights of 0 or more, which need not sum to 1.
         b_weights: The same for `b`.
-        epsilon: Sinkhorn's blur, as a share of the clouds' variance.
+        epsilon: Sinkhorn's blur, as a share of the clouds' variance. If they have outliers or
+            lie in clumps far apart, it is the variance within a clump.
         max_iterations: Sinkhorn raises `ConvergenceError` after this many.
         projections: The lines for "sliced". They are fixed, so the result is repeatable.
         throw: Whether Sinkhorn's failure, or a bad cloud under `jit`, raises. If not, the result
@@ -52,6 +54,7 @@ def wasserstein(
     if method not in {"exact", "sinkhorn", "sliced"}:
         raise ValueError(f"method={method!r} is unknown. Pass 'exact', 'sinkhorn' or 'sliced'.")
     p = float(check_real("p", p, at_least=1))
+    (a, a_weights), (b, b_weights) = _as_drawn(a, a_weights), _as_drawn(b, b_weights)
     if _quantile_function(a) and not _quantile_function(b):
         a, b, a_weights, b_weights = b, a, b_weights, a_weights
     first = as_cloud("a", a, a_weights)
@@ -81,6 +84,19 @@ def wasserstein(
     else:
         distance = simplex_distance(first, second, p)
     return checked_at_run_time(distance, throw, first, second)
+
+
+def _as_drawn(side: Any, weights: Any) -> tuple[Any, Any]:
+    """A law that has replaced its `sample` but inherits its `quantile` becomes a fine cloud."""
+    if not is_law(side) or weights is not None or not is_outdated(side, "quantile"):
+        return side, weights
+    nodes, weights, error = fine_rule(side, 2**16)
+    if error > 1e-3:
+        warn_of_accuracy(
+            f"{type(side).__name__} has its own sample but no quantile to match, so {len(nodes):,} "
+            "draws stand in for it. They are about 1% of its spread away. Write quantile(self, u)."
+        )
+    return nodes, weights
 
 
 def _check_rounding(**sides: Any) -> None:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 
-from mvjax._accuracy.evidence import Evidence, gather
+from mvjax._accuracy.evidence import Evidence, Suspects, gather
 from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
 from mvjax._accuracy.tape import PARTICLES, marks_of, played
@@ -21,13 +22,17 @@ from mvjax._base.dependence import dependence
 from mvjax._engine.grid import Grid
 from mvjax._engine.kernels import begin
 from mvjax._engine.layout import Layout
-from mvjax._engine.observing import Observer, look
+from mvjax._engine.observing import UserObserver, look
 from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.state import State
+from mvjax._measure.auditing import audit
+from mvjax._measure.measure import Measure
+from mvjax._measure.particle_mesh import TOLERATED
 from mvjax._model.model import Model
 from mvjax._model.sample import evenly
 from mvjax._noise.bits import Stream
 from mvjax._schemes.scheme import Scheme
+from mvjax._usercode.editions import Edition
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,24 +43,29 @@ class Examiner:
     grid: Grid
     x0: Any
     ts: Any  # The save times, in float64 unless they are traced.
-    observe: Observer | None
+    observe: UserObserver | None
     age: float = 0.0
+    edition: Edition = Edition()  # That of x0.
 
     def verdict(self, state: State, *, direct: bool) -> Any:
         """As `weigh_evidence` gives it. A `direct` call can keep `sol.ts` in float64."""
         grid, layout = self.grid, self.problem.layout
         at, dtype = marks_of(grid.steps), layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
-        coarse = is_coarse(grid.t0, grid.t1, grid.dt, dtype)
+        batches = "RandomBatch" in self.problem.edition.notes
+        suspects = Suspects(is_coarse(grid.t0, grid.t1, grid.dt, dtype), batches)
         with jax.debug_nans(False):  # A probe may leave the model's domain, though the run did not.
-            evidence = _evidence(self.problem, state, times.astype(dtype), coarse)
+            evidence = _evidence(self.problem, state, times.astype(dtype), suspects)
+            mesh = self._mesh_errors(state)
         blur, age = self.blur, self.age / grid.dt
         if blur < CLOCK or not (self._observes_time() or (not direct and len(self.ts) > 1)):
             blur = 0.0
-        if direct and not blur and is_plainly_sound(evidence, grid.steps + age):
+        in_doubt = not direct or blur or np.max(mesh) > TOLERATED
+        if not in_doubt and is_plainly_sound(evidence, grid.steps + age):
             return np.zeros((len(CAUSES), 3), dtype)
         lost = lost_spread(self.x0, layout.shape, dtype)
-        facts = Facts(at.astype(dtype), self._saved(times), dtype.type(age), lost, dtype.type(blur))
+        age, blur = dtype.type(age), dtype.type(blur)
+        facts = Facts(at.astype(dtype), self._saved(times), age, lost, blur, mesh)
         return weigh_evidence(self.problem.scheme, evidence, facts)
 
     def findings(self, verdict: Array) -> tuple[Finding, ...]:
@@ -72,6 +82,15 @@ class Examiner:
         if is_traced(self.ts):
             return blur_of(np.linspace(grid.t1, grid.t0, len(self.ts) + 1)[-2::-1], grid.t0, dtype)
         return blur_of(self.ts, grid.t0, dtype)
+
+    def _mesh_errors(self, end: State) -> Any:
+        """At the start and at the end. A sample would not show how far the cloud reaches."""
+        problem, grid, observe = self.problem, self.grid, self.observe
+        observe = observe if observe and "ParticleMesh" in observe.edition.notes else None
+        if "ParticleMesh" not in problem.edition.notes and observe is None:
+            return np.zeros(2, problem.layout.dtype)
+        start = begin(problem, self.x0, None, True, self.edition)
+        return _mesh_errors(problem, (start, end), np.array([grid.t0, grid.t1]), observe)
 
     def _saved(self, times: np.ndarray) -> Any:
         """Each save is judged by the first sample at or after it. The end is always judged."""
@@ -99,12 +118,38 @@ def findings_on_cloud(
 
 
 @functools.partial(compiled, brief=True)
-def _evidence(problem: Problem, state: State, ts: Array, coarse_clock: bool) -> Evidence:
+def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> Evidence:
     layout = problem.layout
-    problem = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, problem)
+    problem = _held_still(problem)
     play = jax.vmap(played, out_axes=-2) if layout.leading else played
     samples = play(*jax.tree.map(layout.unpad_replicas, (state.tape, state.cloud.x)))
     samples = evenly(samples.reshape(len(ts), *layout.shape, -1), PARTICLES, -1)
     if layout.mesh is not None:
         samples = lax.with_sharding_constraint(samples, NamedSharding(layout.mesh, PartitionSpec()))
-    return gather(problem.tamed(), layout.n, ts, jnp.moveaxis(samples, -1, 1), coarse_clock)
+    return gather(problem.tamed(), layout.n, ts, jnp.moveaxis(samples, -1, 1), suspects)
+
+
+def _held_still(tree: Any) -> Any:
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+@compiled
+def _mesh_errors(
+    problem: Problem, states: tuple[State, ...], ts: Array, observe: UserObserver | None
+) -> Array:
+    """Each error is set against the larger force, since forces may come to balance."""
+    problem, observe = _held_still((problem, observe))
+    states = tuple(State.fresh(lax.stop_gradient(s.cloud.x), s.failed_at.shape) for s in states)
+
+    def audited(t: Array, mu: Measure) -> Array:
+        def use(mu: Measure) -> Any:
+            return problem.tamed().dynamics.all_coefficients(t, mu.mean(), mu), observe and observe(
+                t, mu
+            )
+
+        return audit(use, mu)
+
+    both = jax.tree.map(lambda *a: jnp.stack(a), *states)
+    found = lax.map(lambda at: look(problem, *at, Partial(audited)), (both, ts))
+    errors, sizes = jnp.moveaxis(found, -1, 0)
+    return jnp.nan_to_num(errors / sizes.max(axis=0), posinf=0).reshape(len(ts), -1).max(axis=1)

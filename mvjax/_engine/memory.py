@@ -1,12 +1,12 @@
 """Refuse a run that cannot fit in memory, before it starts."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from mvjax._engine.cgroups import memory_limit
 from mvjax._engine.layout import Layout
 from mvjax._engine.observing import Observer, saved_shapes
 from mvjax._engine.problem import Problem
@@ -18,10 +18,7 @@ def _device_memory(layout: Layout) -> float:
         return limit * len(devices)
     import psutil
 
-    room = psutil.virtual_memory().total
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        room = min(room, int(text))
+    room = min(psutil.virtual_memory().total, memory_limit())
     return room * len({device.process_index for device in devices})
 
 

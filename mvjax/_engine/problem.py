@@ -70,7 +70,9 @@ class Problem(eqx.Module):
     def tamed(self) -> Tamed:
         layout = self.layout
         dynamics = Dynamics(self.model, layout.shape, layout.dtype, self.clock.noise_dt)
-        return Tamed(self.scheme, Traits(dynamics, layout.n), jnp.asarray(self.clock.dt, layout.dtype))
+        return Tamed(
+            self.scheme, Traits(dynamics, layout.n), jnp.asarray(self.clock.dt, layout.dtype)
+        )
 
     def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
         tamed = self.tamed()

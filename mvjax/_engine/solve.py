@@ -118,7 +118,7 @@ def solve(
     walk = Walk(problem, x0, route, Partial(_save, observe), past.score, edition)
 
     complain = partial(fail, fix=likely_fix(scheme, model, grid.dt))
-    examiner = Examiner(problem, grid, x0, ts, observe, age)
+    examiner = Examiner(problem, grid, x0, ts, observe, age, edition)
     if direct:
         watchers: list[Watcher] = [
             partial(explaining_failure, examiner),
@@ -138,7 +138,9 @@ def solve(
         accuracy = examiner.verdict(end, direct=False)
         ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
         if throw:
-            final, saved = raise_if((final, saved), ~verdict.ok, complain, verdict)
+            final, saved = raise_if(
+                (final, saved), ~verdict.ok, complain, verdict, mesh=layout.mesh
+            )
 
     parameters, structure = describe(model)
     names = type(model).__name__, type(scheme).__name__

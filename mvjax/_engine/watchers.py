@@ -13,7 +13,7 @@ from mvjax._base.progress import progress_bar
 from mvjax._engine.examining import Examiner
 from mvjax._engine.failures import Verdict
 from mvjax._engine.grid import Grid
-from mvjax._engine.observing import Observer
+from mvjax._engine.observing import UserObserver
 from mvjax._engine.stretches import STRETCH_SECONDS, Run, Watching, goes_by_the_clock
 
 
@@ -22,7 +22,7 @@ class Request(NamedTuple):
 
     grid: Grid
     ts: np.ndarray
-    observe: Observer | None
+    observe: UserObserver | None
     key: np.ndarray
 
 

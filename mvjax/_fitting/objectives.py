@@ -1,6 +1,7 @@
 """A loss as a function of the parameter vector, with its slope and its curvature."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.simulating import Steps
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import watched
+from mvjax._usercode.calling import call_plainly
 
 Loss = Callable[[Array, Array], Array]
 
@@ -123,7 +125,7 @@ class Custom(Objective):
         self, parameters: Parameters, experiment: Experiment, key: Array, loss: Loss
     ) -> None:
         super().__init__(parameters, experiment, key)
-        self.compare = loss
+        self.compare = functools.partial(call_plainly, "loss", loss)
 
     def loss(self, theta: Array, steps: Steps, draw: Draw) -> Array:
         model = self.parameters.apply(theta)

@@ -16,8 +16,7 @@ from jax import Array
 from mvjax._base.tangents import forbid_derivative
 from mvjax._laws.discrete import Discrete, PointMass
 from mvjax._laws.law import BuiltInLaw, Drawn
-from mvjax._laws.rules import Rule, sampled_rule
-from mvjax._usercode.calling import call_plainly
+from mvjax._laws.rules import Rule, sample_of, sampled_rule
 
 _STAND_INS = 512  # Draws, for a quadrature that cannot be believed.
 _NO_LIKELIHOOD = (
@@ -53,11 +52,6 @@ def is_outdated(law: Any, method: str) -> bool:
     theirs = getattr(owner, "sample", None)
     is_concrete = theirs is not None and not getattr(theirs, "__isabstractmethod__", False)
     return is_concrete and theirs is not type(law).sample
-
-
-def sample_of(law: Any, key: Any) -> Array:
-    """One draw."""
-    return jnp.asarray(call_plainly(f"{type(law).__name__}.sample", law.sample, key))
 
 
 def _reshaping(law: Any) -> Callable[[Any], Any] | None:
@@ -176,7 +170,9 @@ def log_mass(law: Any, z: Array) -> Any:
         return 0
     if (atoms := _reshaped(law, law._fine_rule(0))) is None:
         return forbid_derivative(jnp.zeros((), z.dtype), law.weights, _NO_LIKELIHOOD)
-    gaps = jnp.abs(jnp.asarray(atoms.nodes, z.dtype) - z).reshape(len(atoms.weights), -1).sum(axis=1)
+    gaps = (
+        jnp.abs(jnp.asarray(atoms.nodes, z.dtype) - z).reshape(len(atoms.weights), -1).sum(axis=1)
+    )
     return jnp.log(jnp.sum(atoms.weights * (gaps == gaps.min())))
 
 

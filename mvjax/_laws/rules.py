@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from mvjax._usercode.calling import call_plainly
 
 
 class Rule(NamedTuple):
@@ -56,8 +59,13 @@ def _on_a_lattice(count: int, dim: int) -> Levels:
     return Levels(u > 0.5, np.minimum(u, 1 - u), np.ones(count), 2 * count**-0.7)
 
 
+def sample_of(law: Any, key: Any) -> Array:
+    """One draw."""
+    return jnp.asarray(call_plainly(f"{type(law).__name__}.sample", law.sample, key))
+
+
 def sampled_rule(law: Any, count: int) -> Rule:
     """Draws from a law. Rules of different sizes are independent."""
     keys = jax.random.split(jax.random.key(count), count)
-    nodes = jax.vmap(lambda key: jnp.asarray(law.sample(key)))(keys)
+    nodes = jax.vmap(lambda key: sample_of(law, key))(keys)
     return Rule(nodes, np.full(count, 1 / count), 4.5 / count**0.5)

@@ -19,7 +19,6 @@ from mvjax._laws.levy import HEADROOM, LevyMeasure, Source
 from mvjax._laws.rules import Rule
 from mvjax._measure.measure import Measure
 
-
 # The default cutoff leaves this many jumps to draw on each side, in the time in which jumps of the
 # tempering's own size come once. But in one cell of the noise they stay within these bounds.
 _DRAWN, _FEWEST, _MOST = 32, 1 / 8, 8
@@ -209,7 +208,9 @@ class _Tempered(Source[TemperedStable]):
         return self._in_logs(-u, weights, np.full((2, 1), 7.0))
 
     def _large_rule(self, *size: int) -> tuple[Array, Array]:
-        return self._in_logs(*_unit_rule(*size), jnp.log1p(40 / (self._sides[1] * self.cutoff))[:, None])
+        return self._in_logs(
+            *_unit_rule(*size), jnp.log1p(40 / (self._sides[1] * self.cutoff))[:, None]
+        )
 
     def _in_logs(self, u: np.ndarray, weights: np.ndarray, width: Any) -> tuple[Array, Array]:
         """The sizes cutoff × exp(width × u) on both sides, and their masses."""

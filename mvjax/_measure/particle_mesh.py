@@ -1,4 +1,8 @@
-"""`Measure.convolve` on a grid, by FFT."""
+"""`Measure.convolve` on a grid, by FFT.
+
+The grid covers the bulk of the cloud. If some particles lie far outside it, three ever wider grids
+take over, and each pair of particles meets on the finest one that holds both.
+"""
 
 import itertools
 import math
@@ -10,20 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._base.checks import check_count, check_positive
-from mvjax._base.sums import ulp_of
+from mvjax._base.checks import check_count, check_positive, is_traced
+from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.loops import when_any
+from mvjax._base.sums import root_mean_square
 from mvjax._measure.approximation import Approximation, Kernel
+from mvjax._measure.boxes import Box, bulk_and_whole, widening
 from mvjax._measure.ensemble import Ensemble, weigh
-from mvjax._measure.shard import Shard
 
 _DEFAULT_POINTS = {1: 2048, 2: 128, 3: 32}
-_MARGIN = 0.1
+_AUDITED = 32  # Particles.
+TOLERATED = 0.02  # Of the forces.
 
 
 class ParticleMesh(Approximation):
     """Spread the particles on a grid, convolve by FFT and interpolate. For 1 to 3 dimensions.
 
     The error falls like the square of the grid spacing, if the kernel is smooth on that scale.
+    Forces that are over 2% from exact sums raise `AccuracyWarning`.
 
     Args:
         points: Grid points along each axis. The default is 2048, 128 or 32, by dimension.
@@ -39,44 +47,107 @@ class ParticleMesh(Approximation):
         self.period = None if period is None else check_positive("period", period)
 
     def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Array:
-        cloud, shard = jnp.atleast_2d(ensemble.x), ensemble.shard
-        dim = len(cloud)
-        if dim not in _DEFAULT_POINTS:
-            raise ValueError(f"ParticleMesh is for 1 to 3 dimensions, not {dim}. Use RandomBatch.")
-        points = self.points or _DEFAULT_POINTS[dim]
-        low, spacing = self._grid(shard, cloud, points)
+        if not is_traced(ensemble):  # No run is there to judge it.
+            found = mesh_error(self, ensemble, kernel)
+            if not is_traced(found) and found[0] > TOLERATED * found[1]:
+                warn_of_accuracy(mesh_message(float(found[0] / found[1])))
+        return _on_grids(self, ensemble, kernel, x)
 
-        density = jnp.zeros(points**dim, x.dtype)
-        for node, share in _corners((cloud - low[:, None]) / spacing[:, None], points):
-            density = density.at[node].add(weigh(share, ensemble.weights))
-        density = shard.sum(density).reshape((points,) * dim) / float(shard.n)
 
+def mesh_message(share: float, when: str = "") -> str:
+    amount = f"about {share:.0%}" if share < 1 else "100% or more"
+    return (
+        f"ParticleMesh's grid is too coarse for the kernel: the forces{when} are off by {amount}. "
+        "Pass more points, or use method=mv.RandomBatch() or the exact method=None."
+    )
+
+
+def mesh_error(mesh: ParticleMesh, ensemble: Ensemble, kernel: Kernel) -> Array:
+    """The root mean squares of the error and of the exact force, over a few particles."""
+    chosen = np.linspace(0, ensemble.shard.n - 1, _AUDITED).astype(int)
+
+    def exact(x: Array) -> Array:
+        def force(y: Array) -> Array:
+            r = x - y
+            if mesh.period is not None:
+                r -= jnp.reshape(mesh.period * jnp.round(r / mesh.period), r.shape).astype(r.dtype)
+            return kernel(r)
+
+        return ensemble.average(jax.vmap(force, -1, -1)(ensemble.x))
+
+    points = ensemble.gathered()[..., chosen].T
+    truth = jax.vmap(exact)(points) if ensemble.x.size < 2**16 else lax.map(exact, points)
+    errors = jax.vmap(lambda x: _on_grids(mesh, ensemble, kernel, x))(points) - truth
+    return jnp.stack([root_mean_square(errors.ravel()), root_mean_square(truth.ravel())])
+
+
+def _on_grids(mesh: ParticleMesh, ensemble: Ensemble, kernel: Kernel, x: Array) -> Array:
+    cloud = jnp.atleast_2d(ensemble.x)
+    dim = len(cloud)
+    if dim not in _DEFAULT_POINTS:
+        raise ValueError(f"ParticleMesh is for 1 to 3 dimensions, not {dim}. Use RandomBatch.")
+    points, x = mesh.points or _DEFAULT_POINTS[dim], x.reshape(dim)
+    if mesh.period is not None:
+        zeros = jnp.zeros(dim, cloud.dtype)
+        spacing = zeros + jnp.asarray(mesh.period, cloud.dtype) / points
+        grid = _Grid(ensemble, kernel, points, zeros, spacing, periodic=True)
+        return grid.read(grid.field(None), x)
+
+    def grid_on(box: Box) -> _Grid:
+        return _Grid(ensemble, kernel, points, box.low, (box.high - box.low) / (points - 1))
+
+    def add_wider(force: Array, boxes: tuple[Box, Box]) -> tuple[Array, None]:
+        inner, outer = boxes
+        grid, held = grid_on(outer), outer.holds(cloud)
+        shell, everything = (
+            grid.read(grid.field(m), x) for m in (held & ~inner.holds(cloud), held)
+        )
+        return jnp.where(inner.holds(x), force + shell, everything), None
+
+    bulk, whole, straggles = bulk_and_whole(ensemble)
+    grid = grid_on(bulk)
+    force = grid.read(grid.field(bulk.holds(cloud)), x)
+    force = when_any(straggles, lambda f: lax.scan(add_wider, f, widening(bulk, whole))[0], force)
+    return jnp.where(whole.holds(x), force, jnp.nan)
+
+
+class _Grid:
+    """`points` nodes along each axis, from `low` on."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        kernel: Kernel,
+        points: int,
+        low: Array,
+        spacing: Array,
+        periodic: bool = False,
+    ) -> None:
+        self.ensemble, self.points, self.low, self.spacing = ensemble, points, low, spacing
+        dim = len(low)
         # Doubling the grid makes the FFT's circular convolution a plain one.
-        size = (points if self.period is not None else 2 * points,) * dim
-        offsets = np.fft.fftfreq(size[0], 1 / size[0])[np.indices(size).reshape(dim, -1)]
-        displacements = (offsets.T.astype(x.dtype) * spacing).reshape(-1, *ensemble.x.shape[:-1])
-        values = jax.vmap(kernel, out_axes=-1)(displacements)
-        shape, axes = values.shape[:-1], tuple(range(-dim, 0))
-        spectrum = jnp.fft.rfftn(values.reshape(*shape, *size), axes=axes)
-        field = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(density, size, axes), size, axes)
-        field = field[(..., *[slice(points)] * dim)].reshape(*shape, -1)
+        self.size, self.axes = (points if periodic else 2 * points,) * dim, tuple(range(-dim, 0))
+        offsets = np.fft.fftfreq(self.size[0], 1 / self.size[0])[np.indices(self.size)]
+        steps = offsets.reshape(dim, -1).T.astype(low.dtype) * spacing
+        values = jax.vmap(kernel, out_axes=-1)(steps.reshape(-1, *ensemble.x.shape[:-1]))
+        self.shape = values.shape[:-1]
+        self.spectrum = jnp.fft.rfftn(values.reshape(*self.shape, *self.size), axes=self.axes)
 
-        position = (x.reshape(dim) - low) / spacing
-        result = sum(field[..., node] * share for node, share in _corners(position, points))
-        inside = jnp.all((position >= 0) & (position <= points - 1)) | (self.period is not None)
-        return jnp.where(inside, result, jnp.nan)
+    def field(self, chosen: Array | None) -> Array:
+        """The force at each node from the `chosen` particles, or from all."""
+        ensemble, points, dim = self.ensemble, self.points, len(self.low)
+        position = (jnp.atleast_2d(ensemble.x) - self.low[:, None]) / self.spacing[:, None]
+        density = jnp.zeros(points**dim, position.dtype)
+        for node, share in _corners(position, points):
+            density = density.at[node].add(weigh(weigh(share, ensemble.weights), chosen))
+        density = ensemble.shard.sum(density).reshape((points,) * dim) / float(ensemble.shard.n)
+        product = self.spectrum * jnp.fft.rfftn(density, self.size, self.axes)
+        field = jnp.fft.irfftn(product, self.size, self.axes)
+        return field[(..., *[slice(points)] * dim)].reshape(*self.shape, -1)
 
-    def _grid(self, shard: Shard, cloud: Array, points: int) -> tuple[Array, Array]:
-        """The lowest node and the spacing along each axis."""
-        if self.period is not None:
-            zeros = jnp.zeros(len(cloud), cloud.dtype)
-            return zeros, zeros + jnp.asarray(self.period, cloud.dtype) / points
-        cloud = lax.stop_gradient(cloud)
-        low, high = -shard.max(-cloud.min(axis=1)), shard.max(cloud.max(axis=1))
-        # A cloud with no extent has no unit either, so it gets the narrowest grid that floats hold.
-        narrowest = 64 * ulp_of(low) + jnp.finfo(low.dtype).tiny ** 0.25
-        margin = jnp.where(high > low, _MARGIN * (high - low), narrowest)
-        return low - margin, (high - low + 2 * margin) / (points - 1)
+    def read(self, field: Array, x: Array) -> Array:
+        corners = _corners((x - self.low) / self.spacing, self.points)
+        return sum(field[..., node] * share for node, share in corners)  # type: ignore[return-value]
 
 
 def _corners(position: Array, points: int) -> list[tuple[Array, Any]]:

@@ -11,6 +11,7 @@ from mvjax._measure.measure import Measure
 from mvjax._model.jumps import Jumps
 from mvjax._model.model import Model, defines, method_of, noise_growth_of
 from mvjax._model.shapes import Shapes
+from mvjax._usercode.calling import UserFunction
 
 
 class Dynamics:
@@ -62,6 +63,12 @@ class Dynamics:
         for k, (_, level) in self.jumps.small.items():
             columns.append(level.astype(self.dtype) * self.jumps.slope(k, t, x, mu).reshape(-1, 1))
         return jnp.concatenate(columns, axis=1)
+
+    def has_root_in_noise(self, t: Array, x: Array, mu: Measure) -> bool:
+        """Whether g or g0 takes a root of the state, so that it may be infinitely steep."""
+        return any(
+            isinstance(g, UserFunction) and g.takes_root(t, x, mu) for g in (self._g, self._g0)
+        )
 
     def common_diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
         """g0."""

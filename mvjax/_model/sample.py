@@ -8,6 +8,7 @@ from jax import Array
 
 from mvjax._measure.ensemble import Context
 from mvjax._measure.measure import Measure
+from mvjax._measure.random_batch import RandomBatch
 from mvjax._measure.shard import Shard
 
 
@@ -36,6 +37,24 @@ class SampleMeasure(Measure):
     def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
         tamed = self._tamed(kernel, growth)
         return self.expect(lambda y: tamed(jnp.asarray(x, y.dtype) - y))
+
+
+class BatchedMeasure(SampleMeasure):
+    """The same, but a `RandomBatch` is as noisy as in a run: by the point `first`, scaled down."""
+
+    first: Array
+
+    def __init__(self, points: Array, whole: int, first: Array) -> None:
+        super().__init__(points, whole)
+        self.first = first
+
+    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+        exact = super().convolve(kernel, x)
+        if not isinstance(method, RandomBatch):
+            return exact
+        points = self._ensemble.x.T
+        one = SampleMeasure(points[self.first % len(points)][None], self.whole).convolve(kernel, x)
+        return exact + (one - exact) / method.size**0.5
 
 
 def evenly(points: Any, most: int, axis: int = 0) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from mvjax._laws.gaussian import normal_quantile
-from mvjax._laws.interface import inversion, sample_of
+from mvjax._laws.interface import inversion
+from mvjax._laws.rules import sample_of
 from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
 
 # Brownian increments are nearly all of the draws, so they get Threefry's shorter published

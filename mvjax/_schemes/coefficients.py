@@ -4,16 +4,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from mvjax._base.checks import is_zero
 from mvjax._base.linear import Field
+from mvjax._base.tangents import has_derivative
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.traits import Traits
 
 if TYPE_CHECKING:
     from mvjax._schemes.scheme import Scheme
+
+_STEEPEST = 0.5  # Of g's slope, times √dt.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +60,21 @@ class Tamed:
             return self.dynamics.noise_level(t, x, mu)
 
         return self.scheme.noise_factor(self.dt, level, x, growth)
+
+    def steadied(self, t: Array, x: Array, mu: Measure) -> Array:
+        """x, at which to take the noise. Within a step of a root's zero it carries no derivative.
+
+        There g's slope would multiply a path's derivative by a huge factor whose mean is 1.
+        """
+
+        def level(x: Array) -> Array:
+            return self.dynamics.diffusion_level(t, x, mu)
+
+        if not self.dynamics.has_root_in_noise(t, x, mu) or not has_derivative(level, x):
+            return x
+        still = lax.stop_gradient(x)
+        size, change = jax.jvp(level, (still,), (level(still),))
+        return jnp.where(jnp.abs(change) * jnp.sqrt(self.dt) > _STEEPEST * size, still, x)
 
     def calmed(self, g: Callable[..., Array], t: Array, x: Array, mu: Measure) -> Field:
         """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""

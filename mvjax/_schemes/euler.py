@@ -36,11 +36,12 @@ class Euler(Scheme):
 
         def move(mu: Measure, x: Array, dw: Array | None, jump: Array) -> Array:
             change = step.drift(t, x, mu) * step.h + jump
+            at = step.steadied(t, x, mu)
             if dw is not None:
-                change += noise_term(step.calmed(dynamics.diffusion, t, x, mu)(x), dw, x)
+                change += noise_term(step.calmed(dynamics.diffusion, t, x, mu)(at), dw, x)
             if common_dw is not None:
                 g0 = step.calmed(dynamics.common_diffusion, t, x, mu)
-                change += noise_term(g0(x), common_dw, x)
+                change += noise_term(g0(at), common_dw, x)
             return x + change
 
         return jumps.moved(lift(move, mu, cloud.x, dw, jumps.x))

@@ -86,7 +86,7 @@ def _kicks(step: Step, x: Array, mu: Measure) -> list[Array]:
         g = dynamics.common_diffusion if common else dynamics.diffusion
 
         def move(mu: Measure, x: Array, dws: list[Array], g: Any = g) -> list[Array]:
-            level = step.calmed(g, step.t, x, mu)(x)
+            level = step.calmed(g, step.t, x, mu)(step.steadied(step.t, x, mu))
             return [noise_term(level, dw, x) for dw in dws]
 
         kicks = [*map(jnp.add, kicks, lift(move, mu, x, step.dw_twice(common=common)))]

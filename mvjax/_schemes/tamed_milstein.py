@@ -49,8 +49,9 @@ class TamedMilstein(Guarded):
 
         def flow(mu: Measure, x: Array, elapsed: Array, h: Array, dw: Array) -> Array:
             g = step.calmed(dynamics.diffusion, step.t + elapsed, x, mu)
-            change = step.drift(step.t + elapsed, x, mu) * h + noise_term(g(x), dw, x)
-            return x + (change + milstein_term(g, x, dw, h) if varies else change)
+            at = step.steadied(step.t + elapsed, x, mu)
+            change = step.drift(step.t + elapsed, x, mu) * h + noise_term(g(at), dw, x)
+            return x + (change + milstein_term(g, at, dw, h) if varies else change)
 
         def through_jump(walk: _Walk, events: Events) -> _Walk:
             before, now = take(walk.elapsed, events), step.since_start(events.when)

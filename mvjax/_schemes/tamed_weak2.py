@@ -85,11 +85,11 @@ def _diffuse(step: Step, cloud: Cloud, t: Array, mu: Measure, dw: Array) -> Clou
     antisymmetric = (np.tri(m, k=-1).T - np.tri(m, k=-1)).astype(dw.dtype)
 
     def move(mu: Measure, x: Array, dw: Array, signs: Array | None) -> Array:
-        g = step.calmed(step.dynamics.diffusion, t, x, mu)
-        change = noise_term(g(x), dw, x)
+        g, at = step.calmed(step.dynamics.diffusion, t, x, mu), step.steadied(t, x, mu)
+        change = noise_term(g(at), dw, x)
         if varies:
             areas = None if signs is None else step.h * antisymmetric * jnp.outer(signs, signs)
-            change += milstein_term(g, x, dw, step.h, areas) + curvature_term(g, x, dw, step.h)
+            change += milstein_term(g, at, dw, step.h, areas) + curvature_term(g, at, dw, step.h)
         return x + change
 
     return cloud.moved(lift(move, mu, cloud.x, dw, signs))

@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental import multihost_utils
@@ -17,12 +16,14 @@ from mvjax._base.extras import import_extra
 from mvjax._engine.stretches import Run
 from mvjax._engine.watchers import Checkpointer, Request
 from mvjax._noise import bits
+from mvjax._storage import format1
 from mvjax._storage.atomic import atomically
-from mvjax._storage.identity import differences, identify
+from mvjax._storage.identity import differences, facts_of, refuse_if
+from mvjax._storage.places import plainly_named
 from mvjax._storage.shelf import Shelf
 from mvjax._storage.versions import check_format, library_versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "mvjax-checkpoint.json"
 _LOCK = ".lock"
 
@@ -45,11 +46,11 @@ class Checkpoint(Checkpointer):
     @contextlib.contextmanager
     def _watch(self, request: Request, run: Run) -> Iterator[Callable[[], None]]:
         ocp = import_extra("orbax.checkpoint", "storage", "Checkpointing")
-        with self._claimed(identify(request, run)):
+        with self._claimed(request, run), plainly_named(self.directory) as place:
             options = ocp.CheckpointManagerOptions(
                 max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
             )
-            with ocp.CheckpointManager(self.directory / "steps", options=options) as manager:
+            with ocp.CheckpointManager(place / "steps", options=options) as manager:
                 shelf = Shelf(ocp, manager, request, run, self.directory)
                 shelf.restore()
                 stored_at = time.monotonic()
@@ -65,7 +66,7 @@ class Checkpoint(Checkpointer):
                 yield store
 
     @contextlib.contextmanager
-    def _claimed(self, identity: dict[str, Any]) -> Iterator[None]:
+    def _claimed(self, request: Request, run: Run) -> Iterator[None]:
         """Make sure that the directory is this run's, and keep other runs out of it."""
         filelock = import_extra("filelock", "storage", "Checkpointing")
         manifest = self.directory / _MANIFEST
@@ -82,30 +83,29 @@ class Checkpoint(Checkpointer):
                     ) from None
             # A run that failed before its first checkpoint has nothing to protect.
             if manifest.exists() and any(p.name.isdigit() for p in self.directory.glob("steps/*")):
-                _check_manifest(manifest, identity)
+                _check_manifest(manifest, request, run)
             elif jax.process_index() == 0:
                 header = {
                     "format_version": FORMAT_VERSION,
                     "noise_version": bits.NOISE_VERSION,
                     "versions": library_versions(),
+                    "facts": facts_of(request, run),
                 }
                 with atomically(manifest, overwrite=True) as scratch:
-                    scratch.write_text(json.dumps(header | identity, indent=1))
+                    scratch.write_text(json.dumps(header, indent=1))
             yield
 
 
-def _check_manifest(path: Path, identity: dict[str, Any]) -> None:
+def _check_manifest(path: Path, request: Request, run: Run) -> None:
     try:
         stored = json.loads(path.read_text())
         version = stored["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged. Restore it, or choose a new directory.") from error
     check_format(path, version, FORMAT_VERSION)
-    if changed := differences(stored, identity):
-        raise ValueError(
-            f"The checkpoint in {path.parent} is of another run: {'; '.join(changed[:4])}. "
-            "Undo that, or choose a new directory."
-        )
+    refuse_if(differences(stored["facts"], facts_of(request, run)), path.parent)
+    if version == 1:
+        refuse_if(format1.changed(stored["fingerprints"], request, run), path.parent)
     wrote, noise = stored["versions"]["mvjax"], stored.get("noise_version", 1)
     if (wrote, noise) != (library_versions()["mvjax"], bits.NOISE_VERSION):
         message = f"mvjax {wrote} began this run. The law is the same, but the noise may not be."

@@ -1,36 +1,24 @@
 """What makes two runs the same run, so that one may resume the other."""
 
 import hashlib
+import warnings
+from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mvjax._base.compiling import compiled
-from mvjax._base.trees import is_parameter
-from mvjax._engine.observing import look
 from mvjax._engine.stretches import Run
 from mvjax._engine.watchers import Request
-from mvjax._measure.measure import Measure
-from mvjax._model.dynamics import Dynamics
 from mvjax._model.fields import describe
-from mvjax._model.model import Model, noise_growth_of
-from mvjax._model.traits import trial_measure
-from mvjax._storage.hosts import on_host
-
-_SAMPLED = 8
+from mvjax._model.model import noise_growth_of
+from mvjax._storage import fingerprints
+from mvjax._storage.versions import library_versions
 
 
-def identify(request: Request, run: Run) -> dict[str, Any]:
-    """Facts that must be equal, and fingerprints that must agree to rounding.
-
-    Fingerprints are values of the user's functions. Unlike their text or their compiled form,
-    those outlast a new comment, device count or version of JAX.
-    """
-    problem, grid, observe = run.walk.problem, request.grid, request.observe
-    layout, start = problem.layout, run.position.state
+def facts_of(request: Request, run: Run) -> dict[str, Any]:
+    """What must be equal. The manifest holds it."""
+    problem, grid = run.walk.problem, request.grid
+    layout = problem.layout
     parameters, structure = describe(problem.model)
     facts = {
         "model": type(problem.model).__name__,
@@ -45,30 +33,23 @@ def identify(request: Request, run: Run) -> dict[str, Any]:
     }
     if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):
         facts["noise_growth"] = r
-    prints = {
-        "x0": look(problem, start, grid.t0, _start),
-        "the model's equation": _equation(problem.model, np.zeros(layout.shape, layout.dtype)),
-        "observe": observe and look(problem, start, grid.t0, observe),
-    }
-    return {"facts": facts, "fingerprints": {k: _numbers(v) for k, v in prints.items()}}
+    return facts
 
 
-def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
-    old, new = stored["facts"], current["facts"]
-    changed = [
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [
         f"{name} was {old.get(name)} and is now {new.get(name)}"
         for name in old | new
         if old.get(name) != new.get(name)
     ]
-    return changed or [
-        f"{name} has changed"
-        for name, values in stored["fingerprints"].items()
-        if not _agree(values, current["fingerprints"][name])
-    ]
 
 
-def _agree(a: list[float], b: list[float]) -> bool:
-    return len(a) == len(b) and np.allclose(a, b, rtol=2e-5, atol=2e-6, equal_nan=True)
+def refuse_if(changes: list[str], directory: Path) -> None:
+    if changes:
+        raise ValueError(
+            f"The checkpoint in {directory} is of another run: {'; '.join(changes[:4])}. "
+            "Undo that, or choose a new directory."
+        )
 
 
 def _summary(value: Any) -> Any:
@@ -76,30 +57,38 @@ def _summary(value: Any) -> Any:
     return array.tolist() if array.size <= 8 else hashlib.sha256(array.tobytes()).hexdigest()[:16]
 
 
-def _numbers(tree: Any) -> list[float]:
-    leaves = [
-        np.abs(leaf) if np.iscomplexobj(leaf) else leaf
-        for leaf in map(on_host, jax.tree.leaves(tree))
-    ]
-    return [float(v) for leaf in leaves for v in (leaf.size, *leaf.ravel()[: 4 * _SAMPLED])]
+class Witness:
+    """Takes the fingerprints that each step holds. Make it while the run is at its start."""
 
+    def __init__(self, request: Request, run: Run) -> None:
+        self.request, self.run, self.problem = request, run, run.walk.problem
+        self.start = fingerprints.of_start(self.problem, run.position.state)
+        self.first = fingerprints.sample_of(self.problem, run.position.state)
 
-def _start(t: Array, mu: Measure) -> Any:
-    spread = jnp.sqrt(mu.var())
-    return mu.mean() + 10 * spread, spread, 2 + mu.expect(jnp.sin)
+    def testify(self) -> dict[str, Any]:
+        place, state, _ = self.run.position
+        clouds = [self.first.tolist(), fingerprints.sample_of(self.problem, state).tolist()]
+        where = {"clouds": clouds, "t": self.request.grid.time(place.step)}
+        return where | {"prints": self._prints(where), "code": self._code()}
 
+    def check(self, stored: dict[str, Any], directory: Path) -> None:
+        """Raise if the values have changed. Warn if only the code has."""
+        refuse_if(fingerprints.changed(stored["prints"], self._prints(stored)), directory)
+        (*digests, versions), (*now, today) = stored["code"], self._code()
+        if versions == today and digests != now:
+            warnings.warn(
+                f"The model or observe has been edited since the checkpoint in {directory}. The "
+                "run resumes, because they give the same values at the particles that were tried. "
+                "If the edit matters elsewhere, choose a new directory.",
+                stacklevel=2,
+            )
 
-@compiled
-def _equation(model: Model, like: Any) -> Any:
-    dynamics = Dynamics(model, like.shape, like.dtype)
-    cloud = np.linspace(-1.3, 2.9, _SAMPLED * like.size).reshape(-1, *like.shape).astype(like.dtype)
-    t, mu = jnp.zeros((), like.dtype), trial_measure(jnp.asarray(cloud))
+    def _prints(self, where: dict[str, Any]) -> fingerprints.Prints:
+        t0, observe = self.request.grid.t0, self.request.observe
+        return self.start | fingerprints.of_code(
+            self.problem, observe, where["clouds"], t0, where["t"]
+        )
 
-    def at(x: Array) -> Any:
-        marks = [z + 0.7 for z in map(jnp.asarray, dynamics.jumps.zero_marks)]
-        jumps = [dynamics.jumps.size(k, t + 0.6, x, mu, z) for k, z in enumerate(marks)]
-        return dynamics.all_coefficients(t + 0.6, x, mu), jumps
-
-    measures = [source.measure for source in dynamics.jumps.sources]
-    laws = [leaf for leaf in jax.tree.leaves(measures) if is_parameter(leaf)]
-    return jax.vmap(at)(jnp.asarray(cloud)), [jnp.asarray(leaf) for leaf in laws]
+    def _code(self) -> list[Any]:
+        observe = self.request.observe
+        return [self.problem.edition.digest, observe and observe.edition.digest, library_versions()]

@@ -14,6 +14,7 @@ from mvjax._base.trees import named_leaves
 from mvjax._engine.solution import Settings, Solution, verdict_of
 from mvjax._storage.atomic import atomically
 from mvjax._storage.hosts import on_host
+from mvjax._storage.shielded import shielded
 from mvjax._storage.versions import check_format, library_versions
 
 FORMAT_VERSION = 1
@@ -57,8 +58,8 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
     }
     dataset = xarray.Dataset(variables, {"time": solution.ts}, attributes)
     checksums = {name: {"fletcher32": True} for name in dataset.variables if dataset[name].size > 1}
-    with atomically(Path(path), overwrite=overwrite) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+    with atomically(Path(path), overwrite=overwrite) as scratch, shielded(scratch) as file:
+        dataset.to_netcdf(file, engine="h5netcdf", encoding=checksums)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -67,7 +68,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
-        dataset = xarray.load_dataset(path, engine="h5netcdf")
+        with path.open("rb") as file:  # xarray would expand a ~ in a name.
+            dataset = xarray.load_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{path} is cut short, damaged or not NetCDF. Copy it again, or repeat the run."

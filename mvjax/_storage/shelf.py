@@ -15,6 +15,8 @@ from mvjax._engine.state import State
 from mvjax._engine.stretches import Run
 from mvjax._engine.walk import Position
 from mvjax._engine.watchers import Request
+from mvjax._storage.identity import Witness
+from mvjax._storage.places import index_if_missing
 
 
 class Shelf:
@@ -24,6 +26,7 @@ class Shelf:
         self.args, self.manager, self.directory = ocp.args, manager, directory
         self.request, self.run, self.problem = request, run, run.walk.problem
         self.stored: Any = None
+        self.witness = Witness(request, run)
 
     def store(self) -> None:
         run, args, grid = self.run, self.args, self.request.grid
@@ -39,6 +42,7 @@ class Shelf:
             "ts": self.request.ts[: len(run.kept)].tolist(),
             "faults": int(verdict.faults),
             "failed_at": float(verdict.failed_at),
+            "fingerprints": self.witness.testify(),
         }
         items = args.Composite(arrays=args.StandardSave(arrays), progress=args.JsonSave(progress))
         try:
@@ -58,6 +62,12 @@ class Shelf:
             self.request.grid,
             self._read(progress=self.args.JsonRestore()),
         )
+        if "fingerprints" in progress:
+            self.witness.check(progress["fingerprints"], self.directory)
+        elif jax.process_count() == 1:
+            index_if_missing(
+                Path(self.manager.directory, str(self.manager.latest_step()), "arrays")
+            )
         (step, *within), count = progress["place"], len(progress["ts"])
         place, stops = Place(step - grid.first_step, *within), run.walk.route.stops
         following = stops[min(count, len(stops) - 1)].place

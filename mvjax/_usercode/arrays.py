@@ -20,7 +20,9 @@ def refresh(arrays: list[np.ndarray]) -> list[np.ndarray]:
     return copies
 
 
-def used_by(program: Program, arrays: list[np.ndarray], copies: list[np.ndarray]) -> list[np.ndarray]:
+def used_by(
+    program: Program, arrays: list[np.ndarray], copies: list[np.ndarray]
+) -> list[np.ndarray]:
     """The arrays that compiled code may point into. An equal array cannot stand in for one."""
     constants = [c for c in program.constants.values() if isinstance(c, np.ndarray) and c.ndim]
     return [

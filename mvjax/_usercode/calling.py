@@ -31,16 +31,24 @@ class UserFunction:
     """`f`, which users know as `name`. Make a new one for each trace."""
 
     def __init__(self, name: str, f: Callable[..., Any]) -> None:
-        self.name, self.f, self.is_regular = name, f, False
+        self.name, self.f = name, f
+        self.is_regular = self.has_root = False  # Both are known after a call.
 
     def __call__(self, *args: Any) -> Any:
         with explaining(self.name), traced_afresh():
             if not self.is_regular:
                 program = Program.of(lambda: self.f(*args))
                 if found := Singularities(program, jax.tree.leaves(args)):
+                    self.has_root = bool(found.roots)
                     return found.evaluate()
                 self.is_regular = True
             return self.f(*args)
+
+    def takes_root(self, *args: Any) -> bool:
+        """Whether it takes a root of something that depends on its arguments."""
+        if not (self.is_regular or self.has_root):
+            self(*args)
+        return self.has_root
 
 
 def call_plainly(name: str, f: Callable[..., Any], *args: Any) -> Any:

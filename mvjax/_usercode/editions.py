@@ -129,7 +129,9 @@ class _Record:
             found = self.outline(self.structure.unflatten(leaves), seed, *self.settings)
             leaves, structure = jax.tree.flatten(found)
             notes[:] = [str(structure), *(leaf for leaf in leaves if isinstance(leaf, str))]
-            return [leaf for leaf in leaves if is_parameter(leaf) or isinstance(leaf, int | complex)]
+            return [
+                leaf for leaf in leaves if is_parameter(leaf) or isinstance(leaf, int | complex)
+            ]
 
         copies = refresh(arrays) if arrays else []
         if self.nested:

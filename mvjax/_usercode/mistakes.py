@@ -8,7 +8,9 @@ from jax import errors
 
 from mvjax._usercode.sources import Line, is_users
 
-_WHY = "mvjax traces it once for all particles and times, so t, x, mu and float fields hold no value"
+_WHY = (
+    "mvjax traces it once for all particles and times, so t, x, mu and float fields hold no value"
+)
 _ADVICE: dict[type[Exception], tuple[str, str]] = {
     errors.TracerBoolConversionError: (
         "asks whether a traced number is true",

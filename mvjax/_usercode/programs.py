@@ -100,7 +100,9 @@ class Program:
         numbers |= {v: self._constant(v, c) for v, c in zip(jaxpr.constvars, values, strict=True)}
 
         def read(atoms: Any) -> list[int]:
-            return [self._constant(a, a.val) if isinstance(a, Literal) else numbers[a] for a in atoms]
+            return [
+                self._constant(a, a.val) if isinstance(a, Literal) else numbers[a] for a in atoms
+            ]
 
         for equation in jaxpr.eqns:
             own = any(map(_holds_user_code, jaxprs_in_params(equation.params)))

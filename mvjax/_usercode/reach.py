@@ -48,14 +48,18 @@ class Snapshot(NamedTuple):
 
     def matches(self, other: "Snapshot | None") -> bool:
         """Whether nothing can have changed between the two."""
-        if not (other and self.is_complete and other.is_complete and self.contents == other.contents):
+        if not (
+            other and self.is_complete and other.is_complete and self.contents == other.contents
+        ):
             return False
         return all(map(operator.is_, self.objects, other.objects))
 
     @property
     def arrays(self) -> list[np.ndarray]:
         found = (a for a in self.objects if type(a) is np.ndarray and a.dtype.kind in "fiubc")
-        return [*{id(a): a for a in found if a.dtype.isnative and a.dtype.char not in "gG"}.values()]
+        return [
+            *{id(a): a for a in found if a.dtype.isnative and a.dtype.char not in "gG"}.values()
+        ]
 
 
 def snapshot(root: Any) -> Snapshot:

@@ -67,7 +67,9 @@ class _Separation:
         if op.name in ADDING | REARRANGING | {"convert_element_type"} or _only_steers(op):
             return op.apply(*map(mean, op.inputs))[0]
         if (op.name in MULTIPLYING and not all(marked)) or (op.name == "div" and not marked[1]):
-            return op.apply(*(mean(v) if v in self.marked else self.values[v] for v in op.inputs))[0]
+            return op.apply(*(mean(v) if v in self.marked else self.values[v] for v in op.inputs))[
+                0
+            ]
         if op.name == "div":
             return self.mean(first, weights / self._scalar(rest[0]), keep)
         if op.name == "mul":

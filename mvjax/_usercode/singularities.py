@@ -45,7 +45,9 @@ class Singularities:
             operands = [safe.get(v, values[v]) for v in op.inputs]
             if self.masked.intersection(op.outputs):
                 fine = jnp.isfinite(results[0])
-                operands = [self._replaced(v, a, fine) for v, a in zip(op.inputs, operands, strict=True)]
+                operands = [
+                    self._replaced(v, a, fine) for v, a in zip(op.inputs, operands, strict=True)
+                ]
                 safe[op.outputs[0]] = jnp.where(fine, apply(op, *operands)[0], 0)
             elif any(v in safe for v in op.inputs) and self._gives_floats(op):
                 safe.update(zip(op.outputs, apply(op, *operands), strict=True))

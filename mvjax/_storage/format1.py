@@ -1,0 +1,102 @@
+"""The fingerprints in a manifest of format 1, which were taken at fixed points near 0.
+
+They are computed here with the rule and the default cutoff that the stored ones had.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._base.compiling import compiled
+from mvjax._base.trees import is_parameter
+from mvjax._engine.observing import look
+from mvjax._engine.problem import Problem
+from mvjax._engine.stretches import Run
+from mvjax._engine.watchers import Request
+from mvjax._laws.levy import source_of
+from mvjax._laws.tempered import TemperedStable
+from mvjax._measure.measure import Measure
+from mvjax._model.compensator import Integral, summed
+from mvjax._model.dynamics import Dynamics
+from mvjax._model.jumps import Jumps
+from mvjax._model.traits import trial_measure
+from mvjax._storage.hosts import on_host
+
+_SAMPLED, _KEPT = 8, 32
+_CUTOFF = 0.01
+_RTOL, _ATOL = 2e-5, 2e-6
+
+
+def changed(stored: dict[str, list[float]], request: Request, run: Run) -> list[str]:
+    """The names whose fingerprints differ."""
+    problem, start, t0 = run.walk.problem, run.position.state, request.grid.t0
+    current = {
+        "x0": look(problem, start, t0, _start),
+        "the model's equation": _equation(problem),
+        "observe": request.observe and look(problem, start, t0, request.observe),
+    }
+    return [
+        f"{name} has changed"
+        for name, numbers in stored.items()
+        if not _agree(numbers, current[name], scaled=name != "observe")
+    ]
+
+
+def _agree(stored: list[float], tree: Any, *, scaled: bool) -> bool:
+    """Each leaf is stored as its size and its first entries. If `scaled`, small ones count too."""
+    numbers, slack = [], []
+    for leaf in map(on_host, jax.tree.leaves(tree)):
+        values = (np.abs(leaf) if np.iscomplexobj(leaf) else leaf).ravel()[:_KEPT].astype(float)
+        size = np.abs(np.nan_to_num(values)).max(initial=0)
+        numbers += [leaf.size, *values]
+        slack += [min(_ATOL, _RTOL * size) if scaled else _ATOL] * (1 + len(values))
+    return len(stored) == len(numbers) and np.allclose(
+        stored, numbers, _RTOL, slack, equal_nan=True
+    )
+
+
+def _start(t: Array, mu: Measure) -> Any:
+    spread = jnp.sqrt(mu.var())
+    return mu.mean() + 10 * spread, spread, 2 + mu.expect(jnp.sin)
+
+
+class _Jumps(Jumps):
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics.model, dynamics.shapes)
+        self.sources = tuple(source_of(_with_cutoff(s.measure)) for s in self.sources)
+        self.small = {k: self.sources[k].small_jumps() for k in self.small}  # type: ignore[misc]
+
+    def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
+        if (found := super().mean_jump(source, t, x, mu)).count is None:
+            return found
+        gamma = functools.partial(self.size, source, t, x, mu)
+        return Integral(summed(gamma, *self.quadrature(source)))
+
+
+def _with_cutoff(measure: Any) -> Any:
+    if not isinstance(measure, TemperedStable) or measure.cutoff is not None:
+        return measure
+    return eqx.tree_at(lambda m: m.cutoff, measure, _CUTOFF, is_leaf=lambda v: v is None)
+
+
+@compiled
+def _equation(problem: Problem) -> Any:
+    like = np.zeros(problem.layout.shape, problem.layout.dtype)
+    dynamics = Dynamics(problem.model, like.shape, like.dtype)
+    dynamics.jumps = _Jumps(dynamics)
+    cloud = np.linspace(-1.3, 2.9, _SAMPLED * like.size).reshape(-1, *like.shape).astype(like.dtype)
+    t, mu = jnp.zeros((), like.dtype), trial_measure(jnp.asarray(cloud))
+
+    def at(x: Array) -> Any:
+        marks = [z + 0.7 for z in map(jnp.asarray, dynamics.jumps.zero_marks)]
+        jumps = [dynamics.jumps.size(k, t + 0.6, x, mu, z) for k, z in enumerate(marks)]
+        return dynamics.all_coefficients(t + 0.6, x, mu), jumps
+
+    measures = [source.measure for source in dynamics.jumps.sources]
+    laws = [leaf for leaf in jax.tree.leaves(measures) if is_parameter(leaf)]
+    return jax.vmap(at)(jnp.asarray(cloud)), [jnp.asarray(leaf) for leaf in laws]
