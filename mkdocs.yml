@@ -6,6 +6,7 @@ nav:
   - noise.md
   - schemes.md
   - accuracy.md
+  - guards.md
   - diagnostics.md
   - theorems.md
   - fitting.md

@@ -20,6 +20,7 @@ SUITES = [
     "precision",
     "stiff",
     "watching",
+    "guards",
     "gradient",
     "pairwise",
     "distance",

@@ -97,3 +97,16 @@ class Hard(mv.Model):
 
     def jump(self, t, x, mu, z):
         return z * (self.J @ x)
+
+
+def model_of(**members):
+    """A model called U, with these methods and attributes."""
+    return type("U", (mv.Model,), members)()
+
+
+def jumping(gamma, measure=None, **members):
+    """Only jumps, of the size gamma(x, z). By default they come at rate 5, with normal marks."""
+    measure = measure or mv.CompoundPoisson(5.0, mv.Normal())
+    return model_of(
+        levy_measure=lambda self: measure, jump=lambda self, t, x, mu, z: gamma(x, z), **members
+    )

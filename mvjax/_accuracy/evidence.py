@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
     compensator: Defect | None
     small_jumps: SmallJumps | None
     batches: Defect | None
+    strays: Array | None  # The share of the particles for which an index is out of range.
 
 
 class Suspects(NamedTuple):
@@ -50,6 +51,7 @@ class Suspects(NamedTuple):
 
     coarse_clock: bool
     random_batches: bool
+    varying_index: bool
 
 
 def gather(tamed: Tamed, n: int, ts: Array, samples: Array, suspects: Suspects) -> Evidence:
@@ -110,7 +112,12 @@ class _Sample:
             compensator=self._compensator(),
             small_jumps=self._small_jumps(),
             batches=self._batches() if suspects.random_batches else None,
+            strays=self._strays() if suspects.varying_index else None,
         )
+
+    def _strays(self) -> Array:
+        found = jax.vmap(lambda x: self.dynamics.reads_past_an_end(self.t, x, self.mu))(self.points)
+        return found.mean(dtype=self.x.dtype)
 
     def _compensator(self) -> Defect | None:
         points, jumps = evenly(self.points, _FEW), self.dynamics.jumps

@@ -14,7 +14,7 @@ from mvjax._measure.particle_mesh import mesh_message
 
 # In the order of the rows of a verdict. Results store these, so add new ones at the end.
 CAUSES: tuple[str, ...] = ("taming", "stiffness", "rounding", "start", "clock")
-CAUSES += ("compensator", "cutoff", "batches", "mesh")
+CAUSES += ("compensator", "cutoff", "batches", "mesh", "index")
 
 USE_FLOAT64 = (
     'Use float64: call jax.config.update("jax_enable_x64", True) first and pass no float32 x0, or '
@@ -32,6 +32,11 @@ _APPROXIMATIONS = {
         "measure, or leave it out and lower dt."
     ),
     "batches": "RandomBatch's noise changes the answer: {error}. Raise its size, or lower dt.",
+    "index": (
+        "By t={t:.6g}, the model indexes past an array's end for {amount} of the particles, and "
+        "JAX uses the nearest entry. Lengthen the array, or if that entry is meant, say so with "
+        "jnp.clip on the index."
+    ),
 }
 _COLLECTED: contextvars.ContextVar[list["Finding"] | None] = contextvars.ContextVar(
     "findings", default=None
@@ -44,10 +49,11 @@ class Finding:
 
     Attributes:
         cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", "clock",
-            the jumps' "compensator" or "cutoff", random "batches", or a "mesh".
+            the jumps' "compensator" or "cutoff", random "batches", a "mesh", or an "index".
         size: The estimated relative error: of a variance, or of a mean against the spread or the
             distance travelled. For the clock it is that of the coefficients or the times, for a
             mesh that of the forces, and for a cutoff it may be that of the skewness or kurtosis.
+            For an index it is the share of the particles.
         t: About when it is worst, among the save times.
         message: The same in words, with the fix.
     """

@@ -34,11 +34,12 @@ def compensator_error(jumps: Jumps, t: Array, x: Array, mu: Measure) -> Array | 
         used = None if own or not source.compensated else jumps.mean_jump(k, t, x, mu)
         if not source.compensated or (used and used.exact):
             continue
-        count, judged = used and used.count, True
+        count, judged = used and used.nodes, True
         nodes, weights, error = _reference(source, count, own)
         sizes = jax.vmap(functools.partial(jumps.size, k, t, x, mu))(jnp.asarray(nodes, x.dtype))
         weights, rate = (jnp.asarray(a, x.dtype) for a in (weights, source.intensity(t, x, mu)))
-        gap += rate * ((used.value if used else 0) - weights @ sizes)
+        value: Any = used.value if used else 0
+        gap += rate * (value - weights @ sizes)
         bound = rate * error * root_mean_square((sizes.T * root(weights * len(weights))).T)
         if count:  # Two fine rules are alike, and may agree by chance.
             least += bound / 4

@@ -56,6 +56,8 @@ def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
         if evidence.compensator is not None:
             shift, stretch, _ = (np.abs(np.asarray(a)) / spread for a in evidence.compensator)
             doubts.append((shift + 2 * stretch)[1:] * steps > _COMPENSATOR / 2)
+        if evidence.strays is not None:
+            doubts.append(np.asarray(evidence.strays) > 0)
         if evidence.batches is not None or evidence.small_jumps is not None:
             return False
     valid = np.asarray(evidence.valid)
@@ -93,6 +95,7 @@ def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
         row(_cutoff(evidence.small_jumps, history) * ~failed, _CUTOFF)[0],
         row(_if_made(evidence.batches, history) * ~failed, _BATCHES)[0],
         _mesh(facts) * ~failed,
+        _first_stray(evidence, facts.at),
     ]
     return jnp.stack(rows).astype(facts.at.dtype)
 
@@ -114,6 +117,14 @@ def _cutoff(small: SmallJumps | None, history: History) -> Array:
         built_up(history, (small.tails / spread) ** 4 / 3, spread, 4).max(axis=-1),
     ]
     return jnp.stack(errors).max(axis=0)
+
+
+def _first_stray(evidence: Evidence, at: Array) -> Array:
+    """No step begins at the end, so an index may run out there."""
+    shares = 0 * at if evidence.strays is None else evidence.strays
+    shares = jnp.where(evidence.valid & (at < at[-1]), shares, 0)
+    first = jnp.argmax(shares > 0)
+    return jnp.stack([shares[first], at[first], 0])
 
 
 def _mesh(facts: Facts) -> Array:

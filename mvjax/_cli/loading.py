@@ -109,12 +109,13 @@ def _from_file(spec: str) -> type[Model]:
     file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
     path = Path(file).absolute()
     found = importlib.util.spec_from_file_location(f"_user_{path.stem}", path)
-    if not path.is_file() or found is None or found.loader is None:
+    if not path.is_file() or found is None:
         raise FileNotFoundError(f"There is no Python file {file}. Pass file.py:Class.")
     module = sys.modules[found.name] = importlib.util.module_from_spec(found)
     USER_FILES.add(str(path))
     sys.path.append(str(path.parent))  # So that it can import its neighbours.
-    found.loader.exec_module(module)
+    # Not the cached bytecode, which outlives an edit of the same length in the same second.
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))
     kinds = {
         k: v
         for k, v in vars(module).items()

@@ -9,6 +9,7 @@ from jax import Array
 from mvjax._base.checks import is_traced, raise_if
 from mvjax._base.sums import namespace, root
 from mvjax._laws.discrete import Discrete, PointMass
+from mvjax._laws.interface import quadrature_rule
 
 
 class Points(NamedTuple):
@@ -27,7 +28,7 @@ class Points(NamedTuple):
 
 def as_cloud(name: str, points: Any, weights: Any) -> Points:
     if isinstance(points, Discrete | PointMass) and weights is None:
-        points, weights = points.quadrature()
+        points, weights = quadrature_rule(points)  # type: ignore[misc]
     x = namespace(points).asarray(points)
     if x.dtype.kind not in "fiub":
         raise TypeError(f"{name} is not an array of real numbers. Pass particles, as in sol.final.")

@@ -12,9 +12,10 @@ from mvjax._accuracy.inputs import check_rounding
 from mvjax._base.checks import check_count
 from mvjax._distances.clouds import as_cloud
 from mvjax._distances.wasserstein import Method, wasserstein
-from mvjax._laws.interface import is_law
+from mvjax._laws.interface import is_law, outline_of_law
 from mvjax._laws.rules import sample_of
 from mvjax._noise.bits import key_words
+from mvjax._usercode.editions import edition_of
 
 
 def sampling_floor(
@@ -45,6 +46,7 @@ def sampling_floor(
     sizes = [check_count("n", k) for k in np.broadcast_to(len(x) if n is None else n, 2).tolist()]
     if is_law(x):
         check_rounding("the law's draws", x, jnp.result_type(float))
+        edition_of(x, outline_of_law)  # JAX forgets what is stale.
         keys = jax.random.split(key, (repeats, sum(sizes)))
         draws = np.asarray(jax.vmap(jax.vmap(lambda key: sample_of(x, key)))(keys))
         pairs, scale = [np.split(row, sizes[:1]) for row in draws], 1.0

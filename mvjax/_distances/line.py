@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from mvjax._base.checks import is_traced
+from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.sums import namespace
 from mvjax._distances.clouds import Points, power_mean
 
@@ -102,4 +103,13 @@ def quantile_distance(cloud: Points, quantile: Callable[[Any], Any], p: float) -
     if not is_traced(values) and not np.isfinite(values).all():
         raise ValueError("The quantile function is not finite inside (0, 1). Correct it.")
     gaps = _quantiles(x, cdf, levels)[:, None] - values
-    return power_mean(gaps.reshape(-1, 1), (masses[:, None] * weights / 2).ravel(), p)
+    gaps, masses = gaps.reshape(-1, 1), (masses[:, None] * weights / 2).ravel()
+    distance = power_mean(gaps, masses, p)
+    if not is_traced((gaps, masses)) and distance > 0:
+        last = power_mean(gaps, masses * (np.minimum(u, 1 - u).ravel() < 2.0**-36), p)
+        if (share := (last / distance) ** p) > 0.02:
+            warn_of_accuracy(
+                f"The law's tails are too heavy for W_{p:g}, which may be infinite: {share:.0%} of "
+                "the cost lies beyond the quantiles 1e-11 and 1 - 1e-11. Choose a lower p."
+            )
+    return distance

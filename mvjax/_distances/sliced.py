@@ -8,8 +8,11 @@ import numpy as np
 from jax import lax
 
 from mvjax._base.checks import is_traced
+from mvjax._base.errors import warn_of_accuracy
 from mvjax._distances.clouds import Points, power_mean
 from mvjax._distances.line import line_distance
+
+_TOLERATED = 0.08
 
 
 def directions(dim: int, count: int) -> np.ndarray:
@@ -35,4 +38,20 @@ def sliced_distance(a: Points, b: Points, p: float, count: int) -> Any:
         return line_distance(project(a), project(b), p)
 
     each = lax.map(jax.checkpoint(along), lines) if traced else np.array([*map(along, lines)])
-    return power_mean(each[:, None], None, p)
+    distance = power_mean(each[:, None], None, p)
+    if not traced and a.dim > 2 and distance > 0:
+        _check_lines(
+            each / distance, lines @ (a.masses @ a.points - b.masses @ b.points) / distance, p
+        )
+    return distance
+
+
+def _check_lines(distances: np.ndarray, shifts: np.ndarray, p: float) -> None:
+    """Both are over the result. Whole bases get a shift right, so only the rest counts as noise."""
+    rest = distances**p - np.abs(shifts) ** p
+    if (error := rest.std() / np.sqrt(len(rest)) / p) > _TOLERATED:
+        warn_of_accuracy(
+            f"The clouds differ in few directions, so with {len(rest)} lines the sliced distance "
+            f"has a standard error of {error:.0%}. Pass projections="
+            f"{int(len(rest) * (2 * error / _TOLERATED) ** 2)} or more."
+        )

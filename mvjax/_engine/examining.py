@@ -29,9 +29,11 @@ from mvjax._measure.auditing import audit
 from mvjax._measure.measure import Measure
 from mvjax._measure.particle_mesh import TOLERATED
 from mvjax._model.model import Model
+from mvjax._model.outline import as_written
 from mvjax._model.sample import evenly
 from mvjax._noise.bits import Stream
 from mvjax._schemes.scheme import Scheme
+from mvjax._usercode.calling import traced_afresh
 from mvjax._usercode.editions import Edition
 
 
@@ -52,8 +54,8 @@ class Examiner:
         grid, layout = self.grid, self.problem.layout
         at, dtype = marks_of(grid.steps), layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
-        batches = "RandomBatch" in self.problem.edition.notes
-        suspects = Suspects(is_coarse(grid.t0, grid.t1, grid.dt, dtype), batches)
+        coarse, edition = is_coarse(grid.t0, grid.t1, grid.dt, dtype), self.problem.edition
+        suspects = Suspects(coarse, "RandomBatch" in edition.notes, edition.has_varying_index)
         with jax.debug_nans(False):  # A probe may leave the model's domain, though the run did not.
             evidence = _evidence(self.problem, state, times.astype(dtype), suspects)
             mesh = self._mesh_errors(state)
@@ -135,21 +137,22 @@ def _held_still(tree: Any) -> Any:
 
 @compiled
 def _mesh_errors(
-    problem: Problem, states: tuple[State, ...], ts: Array, observe: UserObserver | None
+    problem: Problem, states: tuple[State, ...], ts: Any, observe: UserObserver | None
 ) -> Array:
     """Each error is set against the larger force, since forces may come to balance."""
     problem, observe = _held_still((problem, observe))
     states = tuple(State.fresh(lax.stop_gradient(s.cloud.x), s.failed_at.shape) for s in states)
 
     def audited(t: Array, mu: Measure) -> Array:
-        def use(mu: Measure) -> Any:
-            return problem.tamed().dynamics.all_coefficients(t, mu.mean(), mu), observe and observe(
-                t, mu
-            )
+        def use(mu: Measure) -> None:
+            as_written(problem.model, t, mu.mean(), mu, 0)
+            if observe is not None:
+                observe.observe(t, mu)
 
-        return audit(use, mu)
+        with traced_afresh():
+            return audit(use, mu)
 
     both = jax.tree.map(lambda *a: jnp.stack(a), *states)
-    found = lax.map(lambda at: look(problem, *at, Partial(audited)), (both, ts))
+    found = lax.map(lambda at: look(problem, at[0], at[1], Partial(audited)), (both, ts))
     errors, sizes = jnp.moveaxis(found, -1, 0)
     return jnp.nan_to_num(errors / sizes.max(axis=0), posinf=0).reshape(len(ts), -1).max(axis=1)

@@ -76,7 +76,7 @@ def _reshaped(law: Any, rule: Rule | None) -> Rule | None:
     if rule is None or is_built_in(law):
         return rule
     reshape = _reshaping(law)
-    return reshape and rule._replace(nodes=jax.vmap(reshape)(jnp.asarray(rule.nodes)))  # type: ignore[return-value]
+    return reshape and rule._replace(nodes=jax.vmap(reshape)(jnp.asarray(rule.nodes)))
 
 
 def draw_shape(law: Any) -> tuple[int, ...]:

@@ -24,11 +24,11 @@ _SMOOTH |= {"rsqrt", "sin", "sinh", "sqrt", "tanh"}
 
 
 class Integral(NamedTuple):
-    """`value` is None if it is known to be 0. `count` is that of a fine rule, if one was used."""
+    """`value` is None if it is known to be 0. If a fine rule was used, it had `nodes`."""
 
     value: Array | None
     exact: bool = False
-    count: int | None = None
+    nodes: int | None = None
 
 
 def integrate(
@@ -53,10 +53,10 @@ def integrate(
         if not (source.has_gauss_rule and steps <= (_GENTLE if zero.size == 1 else _SMOOTH)):
             try:
                 value = separated_mean(program, state, *_fine(source, FINE, zero))
-                return Integral(value, count=FINE)
+                return Integral(value, nodes=FINE)
             except Entangled:
                 if not (source.has_gauss_rule and steps <= _SMOOTH):
-                    return Integral(summed(gamma, *_fine(source, COARSE, zero)), count=COARSE)
+                    return Integral(summed(gamma, *_fine(source, COARSE, zero)), nodes=COARSE)
     if kind == Dependence.LINEAR:
         value = gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
         return Integral(value, exact=source.has_gauss_rule or source.is_finite)

@@ -11,7 +11,9 @@ from mvjax._measure.measure import Measure
 from mvjax._model.jumps import Jumps
 from mvjax._model.model import Model, defines, method_of, noise_growth_of
 from mvjax._model.shapes import Shapes
-from mvjax._usercode.calling import UserFunction
+from mvjax._usercode.calling import UserFunction, call_plainly
+from mvjax._usercode.indices import strays
+from mvjax._usercode.programs import Program
 
 
 class Dynamics:
@@ -98,6 +100,15 @@ class Dynamics:
             for k, z in enumerate(self.jumps.zero_marks)
         ]
         return self.diffusion(t, x, mu), jumps
+
+    def reads_past_an_end(self, t: Array, x: Array, mu: Measure) -> Array:
+        """Whether a drift or a diffusion uses an index that is out of range."""
+        model, others = self.model, ("mean_field_drift", "diffusion", "common_diffusion")
+
+        def as_written() -> Any:
+            return model.local_drift(t, x), [getattr(model, name)(t, x, mu) for name in others]
+
+        return strays(call_plainly(type(model).__name__, Program.of, as_written))
 
     def all_coefficients(self, t: Array, x: Array, mu: Measure) -> Any:
         """Everything that a step evaluates. Checkpoints store these values, in this order."""

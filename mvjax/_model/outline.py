@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mvjax._laws.interface import draw_shape, outline_of_law
-from mvjax._laws.levy import Source
+from mvjax._measure.measure import Measure
 from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model, defines, noise_growth_of
 from mvjax._model.sample import SampleMeasure
@@ -23,7 +23,7 @@ class Frame:
 
     shape: tuple[int, ...]
     dtype: Any
-    n: int
+    n: int = 2**20  # Outside a run, enough for any index into `mu.particles`.
 
     @classmethod
     def of(cls, cloud: Any, n: int | None = None) -> "Frame":
@@ -37,7 +37,14 @@ def edition_of_model(model: Model, frame: Frame) -> Edition:
 
 def outline_of_model(model: Model, seed: Array, frame: Frame) -> Any:
     t, x, mu, asked = _arguments(seed, frame)
-    found = {"growth": (model.growth, noise_growth_of(model)), "convolutions": asked}
+    laws = [getattr(source.measure, "marks", None) for source in jump_sources(model)]
+    marks = [outline_of_law(law, seed) for law in laws if law is not None]
+    return as_written(model, t, x, mu, seed), model.growth, noise_growth_of(model), marks, asked
+
+
+def as_written(model: Model, t: Array, x: Array, mu: Measure, mark: Any) -> dict[str, Any]:
+    """What each method that the user wrote returns, with nothing checked or changed."""
+    found = {}
     if defines(model, "local_drift"):
         found["local_drift"] = model.local_drift(t, x)
     for name in ("mean_field_drift", "diffusion", "common_diffusion", "compensator"):
@@ -45,16 +52,11 @@ def outline_of_model(model: Model, seed: Array, frame: Frame) -> Any:
             found[name] = getattr(model, name)(t, x, mu)
     if sources := jump_sources(model):
         measure = model.levy_measure()
-        marks = tuple(jnp.full(draw_shape(s.marks), seed, frame.dtype) for s in sources)
+        marks = tuple(jnp.full(draw_shape(s.marks), mark, x.dtype) for s in sources)
         z = marks if isinstance(measure, tuple | list) else marks[0]
         rates = [s.intensity(t, x, mu) for s in sources]
-        found["jumps"] = measure, model.jump(t, x, mu, z), rates, [*map(_marks, sources)]
-        found["marks"] = [outline_of_law(law, seed) for law in found["jumps"][-1] if law]
+        found["jumps"] = measure, model.jump(t, x, mu, z), rates
     return found
-
-
-def _marks(source: Source) -> Any:
-    return getattr(source.measure, "marks", None)
 
 
 def outline_of_observer(observe: Callable[..., Any], seed: Array, frame: Frame) -> Any:

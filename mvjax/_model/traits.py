@@ -41,7 +41,7 @@ class Traits:
     @classmethod
     def of(cls, model: Model, shape: tuple[int, ...]) -> "Traits":
         """Outside a run. The model is first checked, and JAX forgets what is stale in it."""
-        edition_of_model(model, Frame(shape, jnp.result_type(float), 2))
+        edition_of_model(model, Frame(shape, jnp.result_type(float)))
         return cls(Dynamics(model, shape, jnp.result_type(float)))
 
     def noise_shape(self, coefficient: Any) -> tuple[int, ...]:

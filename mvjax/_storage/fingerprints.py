@@ -27,7 +27,7 @@ from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.draws import draw
 from mvjax._storage.hosts import on_host
 
-_POINTS, _MARKS, _TIMES = 16, 16, 7
+_POINTS, _MARKS, _TIMES, _OBSERVED = 16, 16, 7, 64
 _MOST_NUMBERS = 512  # Of one array.
 
 Prints = dict[str, list[Any]]  # For each name, arrays with a tolerance for each entry.
@@ -50,8 +50,8 @@ def of_start(problem: Problem, state: State) -> Prints:
     summary = jax.tree.map(on_host, look(problem, state, 0.0, _summary))
     mean, spread = (np.ravel(a) for a in summary)
     points, share = sample_of(problem, state), _share(spread.dtype)
-    slack = share * spread + 8 * np.spacing(np.abs(mean) + spread)
-    each = slack.reshape(-1, *points.shape[1:])[0] + 8 * np.spacing(np.abs(points))
+    slack = share * spread + 64 * np.spacing(np.abs(mean) + spread)
+    each = share * spread.reshape(-1, *points.shape[1:])[0] + 8 * np.spacing(np.abs(points))
     return {"x0": [*(_entry(a, slack) for a in (mean, spread)), _entry(points, each)]}
 
 
@@ -111,7 +111,9 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
             sizes = [jumps.size(j, t, x, mu, z[k % _MARKS]) for j, z in enumerate(marks)]
             return dynamics.all_coefficients(t, x, mu), sizes
 
-        seen = observe and jax.tree.map(jnp.asarray, observe(t, mu))
+        seen = observe and jax.tree.map(
+            lambda a: evenly(jnp.ravel(jnp.asarray(a)), _OBSERVED), observe(t, mu)
+        )
         return jax.vmap(equation)(jnp.arange(len(points)), points), seen
 
     signs = np.stack([np.zeros(clouds.shape), np.ones(clouds.shape), _alternating(clouds.shape)])

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.compiling import compiled
+from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.trees import is_parameter
 from mvjax._engine.observing import look
 from mvjax._engine.problem import Problem
@@ -23,7 +24,8 @@ from mvjax._laws.tempered import TemperedStable
 from mvjax._measure.measure import Measure
 from mvjax._model.compensator import Integral, summed
 from mvjax._model.dynamics import Dynamics
-from mvjax._model.jumps import Jumps
+from mvjax._model.jumps import Jumps, jump_sources
+from mvjax._model.model import defines
 from mvjax._model.traits import trial_measure
 from mvjax._storage.hosts import on_host
 
@@ -35,16 +37,24 @@ _RTOL, _ATOL = 2e-5, 2e-6
 def changed(stored: dict[str, list[float]], request: Request, run: Run) -> list[str]:
     """The names whose fingerprints differ."""
     problem, start, t0 = run.walk.problem, run.position.state, request.grid.t0
+    equation, was_wrong = _equation(problem)
     current = {
         "x0": look(problem, start, t0, _start),
-        "the model's equation": _equation(problem),
+        "the model's equation": equation,
         "observe": request.observe and look(problem, start, t0, request.observe),
     }
-    return [
+    changes = [
         f"{name} has changed"
         for name, numbers in stored.items()
         if not _agree(numbers, current[name], scaled=name != "observe")
     ]
+    if was_wrong and not changes:
+        warn_of_accuracy(
+            "This checkpoint's steps may have been taken with a cutoff or a quadrature that is too "
+            "coarse for its jumps. Later steps have finer ones. For a result that is right "
+            "throughout, run again in a new directory."
+        )
+    return changes
 
 
 def _agree(stored: list[float], tree: Any, *, scaled: bool) -> bool:
@@ -72,7 +82,7 @@ class _Jumps(Jumps):
         self.small = {k: self.sources[k].small_jumps() for k in self.small}  # type: ignore[misc]
 
     def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
-        if (found := super().mean_jump(source, t, x, mu)).count is None:
+        if (found := super().mean_jump(source, t, x, mu)).nodes is None:
             return found
         gamma = functools.partial(self.size, source, t, x, mu)
         return Integral(summed(gamma, *self.quadrature(source)))
@@ -85,7 +95,8 @@ def _with_cutoff(measure: Any) -> Any:
 
 
 @compiled
-def _equation(problem: Problem) -> Any:
+def _equation(problem: Problem) -> tuple[Any, Array]:
+    """The fingerprint, and whether that rule or cutoff is far off."""
     like = np.zeros(problem.layout.shape, problem.layout.dtype)
     dynamics = Dynamics(problem.model, like.shape, like.dtype)
     dynamics.jumps = _Jumps(dynamics)
@@ -99,4 +110,19 @@ def _equation(problem: Problem) -> Any:
 
     measures = [source.measure for source in dynamics.jumps.sources]
     laws = [leaf for leaf in jax.tree.leaves(measures) if is_parameter(leaf)]
-    return jax.vmap(at)(jnp.asarray(cloud)), [jnp.asarray(leaf) for leaf in laws]
+    prints = jax.vmap(at)(jnp.asarray(cloud)), [jnp.asarray(leaf) for leaf in laws]
+    return prints, _is_coarse(dynamics.jumps, t, jnp.asarray(cloud[_SAMPLED // 2]), mu)
+
+
+def _is_coarse(jumps: Jumps, t: Array, x: Array, mu: Measure) -> Array:
+    coarse = jnp.zeros((), bool)
+    for k, source in enumerate(jump_sources(jumps.model)):
+        if isinstance(source.measure, TemperedStable) and source.measure.cutoff is None:
+            coarse |= _CUTOFF * jnp.min(source.measure.decay) > 0.5
+        if source.compensated and not defines(jumps.model, "compensator"):
+            old, new = jumps.mean_jump(k, t, x, mu), Jumps.mean_jump(jumps, k, t, x, mu)
+            if old.value is not None and new.value is not None and new.nodes is not None:
+                sizes, masses = jumps.weighted_sizes(k, t, x, mu)
+                gap = jnp.abs(old.value - new.value) * source.intensity(t, x, mu)
+                coarse |= (gap > 0.01 * masses @ jnp.abs(sizes)).any()
+    return coarse

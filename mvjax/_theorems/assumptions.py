@@ -64,7 +64,7 @@ def check_assumptions(
         raise ValueError(f"delta={delta} is too large. Choose it between 0 and 1.")
     rng, model = np.random.default_rng(key_words(key)), with_float_fields(model)
     with jax.enable_x64():
-        edition_of_model(model, Frame(shape, np.dtype(float), 2))  # JAX forgets what is stale.
+        edition_of_model(model, Frame(shape, np.dtype(float)))  # JAX forgets what is stale.
         search = _Search(Ratios(model, shape), rng, known)
         search.check_growth()
         search.find_constants()

@@ -19,7 +19,7 @@ from mvjax._base.trees import is_parameter
 from mvjax._usercode.arrays import refresh, used_by
 from mvjax._usercode.calling import forget_traces, traced_afresh
 from mvjax._usercode.digests import Digest
-from mvjax._usercode.indices import check_indices
+from mvjax._usercode.indices import check_indices, has_varying_index
 from mvjax._usercode.programs import Program
 from mvjax._usercode.reach import Snapshot, snapshot
 
@@ -39,6 +39,7 @@ class Edition:
     identities: tuple[int, ...] = ()
     held: Any = dataclasses.field(default=None, compare=False, repr=False)  # Keeps those unique.
     doubts: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    has_varying_index: bool = dataclasses.field(default=False, compare=False)
 
 
 def edition_of(code: Any, outline: Outline, *settings: Any) -> Edition:
@@ -118,7 +119,9 @@ class _Record:
         doubts = check_indices(program)
         if self._trace(arrays)[1].digest != edition.digest:
             doubts.append(_UNSTEADY)
-        return dataclasses.replace(edition, doubts=tuple(doubts))
+        return dataclasses.replace(
+            edition, doubts=tuple(doubts), has_varying_index=has_varying_index(program)
+        )
 
     def _trace(self, arrays: list[np.ndarray]) -> tuple[Program, Edition]:
         notes: list[str] = []

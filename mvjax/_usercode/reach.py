@@ -64,7 +64,8 @@ class Snapshot(NamedTuple):
 
 def snapshot(root: Any) -> Snapshot:
     """What can be reached from `root`."""
-    objects, contents, seen, names = [root], [], set(), set()
+    objects, contents, seen = [root], [], set()
+    names: set[str] = set()  # Those that the code met so far may look up in a module.
     is_complete, has_user_code = True, False
     for item in objects:  # The list grows as it is read.
         if isinstance(item, types.CodeType):

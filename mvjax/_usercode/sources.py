@@ -12,6 +12,7 @@ import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _MODELS = f"{_PACKAGE}models{os.sep}"  # They are written as a user would, and treated alike.
+_CALLING = str(Path(__file__).with_name("calling.py"))  # A user may pass a library's function.
 _LIBRARIES = (
     *(str(Path(str(module.__file__)).parent) + os.sep for module in (jax, eqx, np)),
     str(Path(linecache.__file__).with_name("contextlib.py")),
@@ -36,4 +37,4 @@ def is_users(file: str) -> bool:
 def caller(lines: Iterable[Line]) -> Line | None:
     """The first line outside the libraries, from the innermost on. None if it is the engine's."""
     line = next((line for line in lines if not line.file.startswith(_LIBRARIES)), None)
-    return line if line and is_users(line.file) else None
+    return line if line and (is_users(line.file) or line.file == _CALLING) else None

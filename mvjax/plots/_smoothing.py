@@ -2,10 +2,15 @@
 
 import numpy as np
 
+_FARTHEST = 50  # In interquartile ranges.
+
 
 def extent(points: np.ndarray) -> np.ndarray:
     """`(d, 2)` limits that hold all but the far outliers of `(N, d)` points."""
     low, high = np.quantile(points, [0.0005, 0.9995], axis=0)
+    lower, upper = np.quantile(points, [0.25, 0.75], axis=0)
+    reach = np.where(upper > lower, _FARTHEST * (upper - lower), np.inf)
+    low, high = np.maximum(low, lower - reach), np.minimum(high, upper + reach)
     margin = np.where(high > low, 0.12 * (high - low), np.where(low == 0, 0.5, np.abs(low) / 2))
     return np.stack([low - margin, high + margin], axis=1)
 
@@ -17,6 +22,8 @@ def smooth_density(points: np.ndarray, limits: np.ndarray) -> tuple[list[np.ndar
     count, dim = points.shape
     counts, edges = np.histogramdd(points, 512 if dim == 1 else 160, limits.tolist())
     cell = np.array([edge[1] - edge[0] for edge in edges])
-    width = 0.9 * points.std(axis=0) * count ** (-1 / (dim + 4))
+    middle = np.ptp(np.quantile(points, [0.25, 0.75], axis=0), axis=0)
+    spread = np.minimum(points.std(axis=0), np.where(middle > 0, 2 * middle, np.inf))  # Outliers.
+    width = 0.9 * spread * count ** (-1 / (dim + 4))
     density = gaussian_filter(counts, np.maximum(width / cell, 1), mode="constant")
     return [(edge[1:] + edge[:-1]) / 2 for edge in edges], density / (count * cell.prod())

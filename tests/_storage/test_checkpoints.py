@@ -66,3 +66,13 @@ def test_a_fault_is_remembered_after_a_resume(tmp_path):
     options = {"model": Early(), "checkpoint": mv.Checkpoint(tmp_path), "throw": False}
     assert not small_run(**options).ok
     assert not small_run(t1=2, save_at=[1, 2], **options).ok
+
+
+@pytest.mark.parametrize("name", ["run[1]", "a*?#%20\\é\n", "x.orbax-checkpoint-tmp", "x" * 250])
+def test_any_legal_name_works(tmp_path, name):
+    checkpoint = mv.Checkpoint(tmp_path / name / name)
+    small_run(checkpoint=checkpoint)
+    resumed = small_run(t1=2, save_at=[1, 2], checkpoint=checkpoint)
+    mv.save(tmp_path / f"{name}.nc", resumed)
+    assert_array_equal(mv.load(tmp_path / f"{name}.nc").final, small_run(t1=2).final)
+    assert sorted(path.name for path in (checkpoint.directory / "steps").iterdir()) == ["1", "2"]

@@ -67,3 +67,40 @@ def test_a_newer_format_is_refused(stored, tmp_path):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(ValueError, match="Upgrade"):
         run(manifest.parent)
+
+
+NOW = {}
+
+
+class Edited(mv.Model):
+    """Its code reads `NOW`, so that no field shows a change."""
+
+    def local_drift(self, t, x):
+        return NOW["drift"](t, x)
+
+    def levy_measure(self):
+        return mv.CompoundPoisson(1.0, NOW["marks"])
+
+    def jump(self, t, x, mu, z):
+        return z
+
+
+def run_edited(directory, unit, x0=None, **changes):
+    NOW.update({"drift": lambda t, x: -1e-7 * x, "marks": mv.Normal(0.0, unit)} | changes)
+    return run(directory, model=Edited(), x0=mv.Normal(0.0, x0 or unit))
+
+
+@pytest.mark.parametrize("unit", [1e-9, pytest.param(1e9, marks=pytest.mark.slow)])
+def test_small_changes_are_refused_in_any_unit(tmp_path, unit):
+    first = run_edited(tmp_path, unit)
+    for change, name in [
+        ({"drift": lambda t, x: -5e-7 * x}, "equation"),
+        ({"drift": lambda t, x: -1e-7 * x * (t < 0.9)}, "equation"),
+        ({"marks": mv.Laplace(0.0, unit)}, "Lévy measure"),
+        ({"x0": 1.01 * unit}, "x0"),
+    ]:
+        with pytest.raises(ValueError, match=f"{name} has changed"):
+            run_edited(tmp_path, unit, **change)
+    with pytest.warns(UserWarning, match="has been edited"):
+        resumed = run_edited(tmp_path, unit, drift=lambda t, x: -x / 1e7)
+    np.testing.assert_array_equal(resumed.final, first.final)

@@ -11,6 +11,8 @@ import mvjax as mv
 from mvjax._cli import app
 
 UNRELEASED = Path(__file__).with_name("unreleased-api.txt")
+# Defaults that gave wrong results. A call that leaves one out still works, and is now right.
+CORRECTED = {("cutoff", "0.01", "None")}
 
 
 def public_api():
@@ -67,7 +69,10 @@ def breaks(released, current):
 def _allows(new, old):
     """Whether each call that the old signature took means the same under the new one."""
     (order, defaults), (new_order, new_defaults) = _parse(old), _parse(new)
-    kept = all(k in new_defaults and v in {None, new_defaults[k]} for k, v in defaults.items())
+    kept = all(
+        k in new_defaults and (v in {None, new_defaults[k]} or (k, v, new_defaults[k]) in CORRECTED)
+        for k, v in defaults.items()
+    )
     optional = all(v is not None for k, v in new_defaults.items() if k not in defaults)
     return kept and optional and new_order[: len(order)] == order
 
