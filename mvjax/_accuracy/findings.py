@@ -23,7 +23,8 @@ USE_FLOAT64 = (
 _APPROXIMATIONS = {
     "compensator": (
         "The compensator is not ∫ γ ν(dz): {error}. If the model has a compensator method, or the "
-        "marks' law a quadrature, correct it. Otherwise no built-in rule suits this γ or law: "
+        "marks' law a quadrature, correct it, and put any other term in a drift. "
+        "Otherwise no built-in rule suits this γ or law: "
         "write compensator(self, t, x, mu) in closed form, rate included."
     ),
     "cutoff": (

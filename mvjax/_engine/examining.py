@@ -11,14 +11,16 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
+from mvjax._accuracy import roots
 from mvjax._accuracy.evidence import Evidence, Suspects, gather
 from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
 from mvjax._accuracy.tape import PARTICLES, marks_of, played
 from mvjax._accuracy.verdict import CLOCK, Facts, is_plainly_sound, weigh_evidence
-from mvjax._base.checks import is_traced
+from mvjax._base.checks import is_traced, raise_if
 from mvjax._base.compiling import compiled
 from mvjax._base.dependence import dependence
+from mvjax._base.tangents import is_differentiated
 from mvjax._engine.grid import Grid
 from mvjax._engine.kernels import begin
 from mvjax._engine.layout import Layout
@@ -69,6 +71,14 @@ class Examiner:
         age, blur = dtype.type(age), dtype.type(blur)
         facts = Facts(at.astype(dtype), self._saved(times), age, lost, blur, mesh)
         return weigh_evidence(self.problem.scheme, evidence, facts)
+
+    def with_derivative_checked(self, out: Any, end: State) -> Any:
+        """`out`. Nobody can read findings from a gradient, so this one warns as it is computed."""
+        if (bias := _root_bias(self.problem, end, self.grid.t1)) is None:
+            return out
+        biased = is_differentiated(end.cloud.x) & (bias > roots.TOLERATED)
+        warn = functools.partial(roots.warn_of_root_bias, dt=self.grid.dt)
+        return raise_if(out, biased, warn, bias, mesh=self.problem.layout.mesh)
 
     def findings(self, verdict: Array) -> tuple[Finding, ...]:
         grid, scheme = self.grid, type(self.problem.scheme).__name__
@@ -121,14 +131,25 @@ def findings_on_cloud(
 
 @functools.partial(compiled, brief=True)
 def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> Evidence:
+    tamed = _held_still(problem).tamed()
+    return gather(tamed, problem.layout.n, ts, _samples(problem.layout, state), suspects)
+
+
+@compiled
+def _root_bias(problem: Problem, state: State, t: float) -> Array | None:
     layout = problem.layout
-    problem = _held_still(problem)
+    time, points = jnp.asarray(t, layout.dtype), _samples(layout, state)[-1]
+    return roots.root_bias(_held_still(problem).tamed(), layout.n, time, points)
+
+
+def _samples(layout: Layout, state: State) -> Array:
+    """The tape as `(S, P[, d])` particles, on every device."""
     play = jax.vmap(played, out_axes=-2) if layout.leading else played
     samples = play(*jax.tree.map(layout.unpad_replicas, (state.tape, state.cloud.x)))
-    samples = evenly(samples.reshape(len(ts), *layout.shape, -1), PARTICLES, -1)
+    samples = evenly(samples.reshape(len(samples), *layout.shape, -1), PARTICLES, -1)
     if layout.mesh is not None:
         samples = lax.with_sharding_constraint(samples, NamedSharding(layout.mesh, PartitionSpec()))
-    return gather(problem.tamed(), layout.n, ts, jnp.moveaxis(samples, -1, 1), suspects)
+    return jnp.moveaxis(samples, -1, 1)
 
 
 def _held_still(tree: Any) -> Any:

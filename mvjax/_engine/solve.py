@@ -138,6 +138,7 @@ def solve(
         accuracy = examiner.verdict(end, direct=False)
         ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
         if throw:
+            final, saved = examiner.with_derivative_checked((final, saved), end)
             final, saved = raise_if(
                 (final, saved), ~verdict.ok, complain, verdict, mesh=layout.mesh
             )

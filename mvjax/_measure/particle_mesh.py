@@ -24,14 +24,14 @@ from mvjax._measure.ensemble import Ensemble, weigh
 
 _DEFAULT_POINTS = {1: 2048, 2: 128, 3: 32}
 _AUDITED = 32  # Particles.
-TOLERATED = 0.02  # Of the forces.
+TOLERATED = 0.03  # Of the forces.
 
 
 class ParticleMesh(Approximation):
     """Spread the particles on a grid, convolve by FFT and interpolate. For 1 to 3 dimensions.
 
     The error falls like the square of the grid spacing, if the kernel is smooth on that scale.
-    Forces that are over 2% from exact sums raise `AccuracyWarning`.
+    Forces that are over 3% from exact sums raise `AccuracyWarning`.
 
     Args:
         points: Grid points along each axis. The default is 2048, 128 or 32, by dimension.

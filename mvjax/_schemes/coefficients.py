@@ -18,7 +18,7 @@ from mvjax._model.traits import Traits
 if TYPE_CHECKING:
     from mvjax._schemes.scheme import Scheme
 
-_STEEPEST = 0.5  # Of g's slope, times √dt.
+_STEEPEST = 1.0  # Of g′ √dt. Half of it biases Heston's derivatives, and twice it scatters CIR's.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,15 +66,20 @@ class Tamed:
 
         There g's slope would multiply a path's derivative by a huge factor whose mean is 1.
         """
+        still = lax.stop_gradient(x)
+        found = self.steepness(t, still, mu)
+        return x if found is None else jnp.where(found[2], still, x)
+
+    def steepness(self, t: Array, x: Array, mu: Measure) -> tuple[Array, Array, Array] | None:
+        """g, g g′ and whether g′ is too steep, for each coordinate. None if g takes no root."""
 
         def level(x: Array) -> Array:
             return self.dynamics.diffusion_level(t, x, mu)
 
         if not self.dynamics.has_root_in_noise(t, x, mu) or not has_derivative(level, x):
-            return x
-        still = lax.stop_gradient(x)
-        size, change = jax.jvp(level, (still,), (level(still),))
-        return jnp.where(jnp.abs(change) * jnp.sqrt(self.dt) > _STEEPEST * size, still, x)
+            return None
+        size, change = jax.jvp(level, (x,), (level(x),))
+        return size, change, jnp.abs(change) * jnp.sqrt(self.dt) > _STEEPEST * size
 
     def calmed(self, g: Callable[..., Array], t: Array, x: Array, mu: Measure) -> Field:
         """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""

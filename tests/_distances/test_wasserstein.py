@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from support import coarse
 
 import mvjax as mv
 
@@ -70,6 +71,7 @@ def entropic_cost(a, b, p, epsilon):
 
 
 @pytest.mark.parametrize("p", [1, 2])
+@coarse
 def test_sinkhorn_is_the_debiased_entropic_cost(p):
     a, b = normal(300, 2), normal(300, 2, seed=1) * np.float32([2, 0.5]) + np.float32([0.5, 0])
     x, y = a.astype(float), b.astype(float)

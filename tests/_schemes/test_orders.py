@@ -74,7 +74,8 @@ def test_a_far_start_returns_to_equilibrium(scheme):
 def test_milstein_has_strong_order_one_against_the_exact_path(x64):
     class LogPrice(Merton):
         def local_drift(self, t, x):
-            return self.interest - self.sigma**2 / 2
+            jumps = super().compensator(t, 1.0, None) - self.compensator(t, x, None)
+            return self.interest - self.sigma**2 / 2 - jumps
 
         def diffusion(self, t, x, mu):
             return self.sigma
@@ -83,7 +84,7 @@ def test_milstein_has_strong_order_one_against_the_exact_path(x64):
             return z
 
         def compensator(self, t, x, mu):
-            return super().compensator(t, 1.0, mu)
+            return self.rate * self.mark_mean
 
     fields = {"sigma": 0.5, "rate": 2.0, "mark_mean": -0.2, "mark_scale": 0.2}
     options = {"t1": 1, "noise_dt": 2**-7, "key": KEY}

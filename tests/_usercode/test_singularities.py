@@ -75,3 +75,16 @@ def test_the_gradient_of_a_square_root_models_variance(scheme):
     for unit in (1.0, 1e-6):
         s, level = 0.5 * unit**0.5, 0.04 * unit
         assert slope(s, level) == pytest.approx(s * level * (1 - np.exp(-2)), rel=0.08)
+
+
+def test_a_step_that_is_too_long_for_it_warns_only_of_a_derivative():
+    def variance(s):
+        return mv.solve(
+            CIR(s, 0.04), mv.PointMass(0.04), n=20_000, t1=1, dt=0.05, key=KEY
+        ).final.var()
+
+    both = jax.jit(lambda s: jax.jvp(variance, (s,), (1.0,)))
+    with pytest.warns(mv.AccuracyWarning, match="central differences"):
+        assert float(both(0.6)[1]) > 1.15 * 0.6 * 0.04 * (1 - np.exp(-2))
+    assert float(both(0.2)[1]) == pytest.approx(0.2 * 0.04 * (1 - np.exp(-2)), rel=0.1)
+    assert float(jax.jit(variance)(0.6)) > 0
