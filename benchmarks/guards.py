@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +57,11 @@ def slope(s, dt, key):
 
 def root_errors(s):
     def error(dt):
-        slopes = np.array([slope(s, dt, key) for key in jax.random.split(KEY, 16)])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", mv.AccuracyWarning)
+            slopes = np.array([slope(s, dt, key) for key in jax.random.split(KEY, 16)])
         errors = 100 * (slopes / (s * 0.04 * (1 - np.exp(-4))) - 1)
-        return f"{errors.mean():.0f} ± {errors.std(ddof=1):.0f}"
+        return f"{errors.mean():.0f} ± {errors.std(ddof=1):.0f}" + ", warns" * bool(caught)
 
     return {"s": s} | {f"dt = {dt}": error(dt) for dt in (0.04, 0.01, 0.002)}
 

@@ -35,7 +35,7 @@ def compensator_error(jumps: Jumps, t: Array, x: Array, mu: Measure) -> Array | 
         if not source.compensated or (used and used.exact):
             continue
         count, judged = used and used.nodes, True
-        nodes, weights, error = _reference(source, count, own)
+        nodes, weights, error = _reference(source, count)
         sizes = jax.vmap(functools.partial(jumps.size, k, t, x, mu))(jnp.asarray(nodes, x.dtype))
         weights, rate = (jnp.asarray(a, x.dtype) for a in (weights, source.intensity(t, x, mu)))
         value: Any = used.value if used else 0
@@ -48,11 +48,11 @@ def compensator_error(jumps: Jumps, t: Array, x: Array, mu: Measure) -> Array | 
     return jnp.copysign(jnp.maximum(jnp.abs(gap) - doubt, least), gap) if judged else None
 
 
-def _reference(source: Source, count: int | None, own: bool) -> Rule:
+def _reference(source: Source, count: int | None) -> Rule:
     """A rule that shares no nodes with the one in use, and is finer."""
     if source.is_finite:
         return source.fine_rule(0)
-    if count == FINE or own or not source.has_gauss_rule:
+    if count == FINE or not source.has_gauss_rule:
         return source.fine_rule(3 * FINE // 2 + 8)
     return source.fine_rule(768)
 

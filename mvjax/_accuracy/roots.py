@@ -30,8 +30,9 @@ def root_bias(tamed: Tamed, n: int, t: Array, points: Array) -> Array | None:
 
 
 def warn_of_root_bias(bias: Array, dt: float) -> None:
+    size = round(float(bias), 1)  # So that a descent repeats few messages.
     warn_of_accuracy(
         f"Particles reach 0 under a root in the diffusion, where dt={dt:g} is too long for a "
-        f"derivative: it may be off by about {float(bias):.0%}. Choose dt below "
-        f"{dt * TOLERATED / float(bias) / 2:.1g}, or take central differences with one key."
+        f"derivative: it may be off by about {size:.0%}. Choose dt below "
+        f"{dt * TOLERATED / size / 2:.1g}, or take central differences with one key."
     )

@@ -156,7 +156,7 @@ def _held_still(tree: Any) -> Any:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def _mesh_errors(
     problem: Problem, states: tuple[State, ...], ts: Any, observe: UserObserver | None
 ) -> Array:

@@ -4,6 +4,7 @@ Jumps larger than a cutoff are drawn exactly, by thinning. The rest become a Gau
 equal variance (Asmussen and Rosiński, 2001).
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from mvjax._measure.measure import Measure
 
 # The default cutoff leaves this many jumps to draw on each side, in the time in which jumps of the
 # tempering's own size come once. But in one cell of the noise they stay within these bounds.
-_DRAWN, _FEWEST, _MOST = 32, 1 / 8, 8
+_DRAWN, _FEWEST, _MOST = 16, 1 / 8, 8
 
 
 def _unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +39,7 @@ def _default_cutoff(intensity: Any, decay: Any, alpha: Any, cell: Any) -> Any:
     def above(count: Any) -> Any:
         """The size, over 1 / decay, that `count` jumps exceed in that time."""
         size = xp.exp(-xp.log1p(power * count) / power)
-        return xp.maximum(size, xp.maximum(1e-4 * 1e-8**alpha, 1e-12))
+        return xp.maximum(size, xp.maximum(1e-3 * 1e-9**alpha, 1e-12))
 
     fine, affordable = above(_DRAWN), 0
     if cell is not None:
@@ -166,7 +167,7 @@ class _Tempered(Source[TemperedStable]):
     def _sides(self) -> tuple[Array, Array]:
         return self.measure.intensity * jnp.ones(2), self.measure.decay * jnp.ones(2)
 
-    @property
+    @functools.cached_property
     def cutoff(self) -> Any:
         measure = self.measure
         if measure.cutoff is not None:

@@ -103,6 +103,11 @@ def _is_pure(module: str) -> bool:
     return module.partition(".")[0] in _PURE and not module.startswith(_NOT_PURE)
 
 
+def _is_standard(module: str | None) -> bool:
+    """Python's own library is not searched. It is large, and holds no array of the user's."""
+    return (module or "").partition(".")[0] in sys.stdlib_module_names
+
+
 def _parts(item: Any, names: set[str]) -> Iterable[Any]:
     if isinstance(item, types.FunctionType):
         return _of_function(item)
@@ -119,8 +124,10 @@ def _parts(item: Any, names: set[str]) -> Iterable[Any]:
     if type(item) is np.ndarray and item.nbytes <= _MOST_BYTES and not item.dtype.hasobject:
         return ()
     if isinstance(item, types.ModuleType):
-        members = vars(item)
-        return () if _is_pure(item.__name__) else (_HIDDEN, *map(members.get, names))
+        if _is_pure(item.__name__):
+            return ()
+        own = not _is_standard(item.__name__)
+        return (_HIDDEN, *map(vars(item).get, names if own else ()))
     return _of_instance(item)
 
 
@@ -128,6 +135,8 @@ def _of_function(f: types.FunctionType) -> Iterable[Any]:
     cells = f.__closure__ or ()
     if _is_known(f):
         return cells
+    if _is_standard(f.__globals__.get("__name__")):
+        return _HIDDEN, *cells
     names, imports = _names(f.__code__)
     found = [f.__globals__[name] for name in names if name in f.__globals__]
     draws = "random" in names and any(value is np for value in (*found, *gc.get_referents(*cells)))
@@ -147,6 +156,9 @@ def _names(code: types.CodeType) -> tuple[tuple[str, ...], bool]:
 def _of_class(kind: type) -> Iterable[Any]:
     if _is_known(kind):
         return ()
+    home = sys.modules.get(kind.__module__)
+    if getattr(home, kind.__name__, None) is kind and _is_standard(kind.__module__):
+        return (_HIDDEN,)
     members = {name: value for name, value in vars(kind).items() if _is_written(name, value)}
     return *kind.__bases__, *members, *members.values()
 
