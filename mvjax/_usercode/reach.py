@@ -48,18 +48,16 @@ class Snapshot(NamedTuple):
 
     def matches(self, other: "Snapshot | None") -> bool:
         """Whether nothing can have changed between the two."""
-        if not (
-            other and self.is_complete and other.is_complete and self.contents == other.contents
-        ):
+        if other is None or not (self.is_complete and other.is_complete):
             return False
-        return all(map(operator.is_, self.objects, other.objects))
+        same = map(operator.is_, self.objects, other.objects)
+        return self.contents == other.contents and all(same)
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        found = (a for a in self.objects if type(a) is np.ndarray and a.dtype.kind in "fiubc")
-        return [
-            *{id(a): a for a in found if a.dtype.isnative and a.dtype.char not in "gG"}.values()
-        ]
+        """Those that JAX can take, each once."""
+        found = {id(a): a for a in self.objects if type(a) is np.ndarray}.values()
+        return [a for a in found if a.dtype.isnative and a.dtype.char in "?bBhHiIlLqQefdFD"]
 
 
 def snapshot(root: Any) -> Snapshot:
