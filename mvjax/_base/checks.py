@@ -1,15 +1,11 @@
-"""Checks on users' numbers, now or, if jit hides them, when the program runs."""
+"""Checks on users' numbers, where jit does not hide them."""
 
 import numbers
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec as P
-
-T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
@@ -56,37 +52,3 @@ def check_count(name: str, value: Any, at_least: int = 1) -> int:
     if value < at_least:
         raise ValueError(f"{name}={value} is too small. Pass {at_least} or more.")
     return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
-
-
-def raise_if(out: T, failed: Any, fail: Callable[..., None], *details: Any, mesh: Any = None) -> T:
-    """Call `fail(*details)`, which raises, if `failed` is or at run time turns out true."""
-    if not is_traced((failed, details)):
-        if failed:
-            fail(*details)
-        return out
-
-    def on_host(failed: Any, *details: Any) -> np.ndarray:
-        if failed:  # Under vmap both branches of the cond below run.
-            fail(*details)
-        return np.zeros((), bool)
-
-    def ask_host(*args: Any) -> jax.Array:
-        flag = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(on_host, flag, *args, vmap_method="sequential")
-
-    def check(*args: Any) -> jax.Array:
-        return jax.lax.cond(args[0], ask_host, lambda *_: jnp.zeros((), bool), *args)
-
-    # Every device must raise. Otherwise the rest wait for the one that did, and then abort.
-    mesh = mesh or jax.typeof(failed).sharding.mesh
-    if mesh.size > 1 and not mesh.manual_axes:
-        check = jax.shard_map(check, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)
-    raised = check(*jax.lax.stop_gradient((failed, *details)))
-
-    def after_check(leaf: Any) -> Any:
-        # The outputs, and so their derivatives, depend on the check. It cannot be pruned.
-        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-            return leaf
-        return leaf * jnp.where(raised, jnp.nan, 1).astype(jnp.result_type(leaf))
-
-    return jax.tree.map(after_check, out)

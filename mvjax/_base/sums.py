@@ -94,4 +94,5 @@ def centre_and_spread(points: Array) -> tuple[Array, Array]:
 
 def ulp_of(x: Array) -> Array:
     """The gap between neighbouring floats at x."""
-    return jnp.nextafter(jnp.abs(x), jnp.inf) - jnp.abs(x)
+    size = jnp.abs(lax.stop_gradient(x))
+    return jnp.nextafter(size, jnp.inf) - size

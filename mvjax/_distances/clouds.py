@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._base.checks import is_traced, raise_if
+from mvjax._base.alarms import raise_if
+from mvjax._base.checks import is_traced
 from mvjax._base.sums import namespace, root
 from mvjax._laws.discrete import Discrete, PointMass
 from mvjax._laws.interface import quadrature_rule

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._base.checks import is_traced, raise_if
+from mvjax._base.alarms import raise_if
+from mvjax._base.checks import is_traced
 from mvjax._base.errors import ConvergenceError, warn_of_accuracy
 from mvjax._base.sums import root, squared_norm
 from mvjax._distances.clouds import Points

@@ -17,7 +17,8 @@ from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
 from mvjax._accuracy.tape import PARTICLES, marks_of, played
 from mvjax._accuracy.verdict import CLOCK, Facts, is_plainly_sound, weigh_evidence
-from mvjax._base.checks import is_traced, raise_if
+from mvjax._base.alarms import raise_if
+from mvjax._base.checks import is_traced
 from mvjax._base.compiling import compiled
 from mvjax._base.dependence import dependence
 from mvjax._base.tangents import is_differentiated
@@ -78,7 +79,7 @@ class Examiner:
             return out
         biased = is_differentiated(end.cloud.x) & (bias > roots.TOLERATED)
         warn = functools.partial(roots.warn_of_root_bias, dt=self.grid.dt)
-        return raise_if(out, biased, warn, bias, mesh=self.problem.layout.mesh)
+        return raise_if(out, biased, warn, bias)
 
     def findings(self, verdict: Array) -> tuple[Finding, ...]:
         grid, scheme = self.grid, type(self.problem.scheme).__name__
@@ -132,14 +133,15 @@ def findings_on_cloud(
 @functools.partial(compiled, brief=True)
 def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> Evidence:
     tamed = _held_still(problem).tamed()
-    return gather(tamed, problem.layout.n, ts, _samples(problem.layout, state), suspects)
+    found = gather(tamed, problem.layout.n, ts, _samples(problem.layout, state), suspects)
+    return _held_still(found)  # A model may also close over what is being differentiated.
 
 
 @compiled
 def _root_bias(problem: Problem, state: State, t: float) -> Array | None:
     layout = problem.layout
     time, points = jnp.asarray(t, layout.dtype), _samples(layout, state)[-1]
-    return roots.root_bias(_held_still(problem).tamed(), layout.n, time, points)
+    return _held_still(roots.root_bias(_held_still(problem).tamed(), layout.n, time, points))
 
 
 def _samples(layout: Layout, state: State) -> Array:
@@ -175,5 +177,5 @@ def _mesh_errors(
 
     both = jax.tree.map(lambda *a: jnp.stack(a), *states)
     found = lax.map(lambda at: look(problem, at[0], at[1], Partial(audited)), (both, ts))
-    errors, sizes = jnp.moveaxis(found, -1, 0)
+    errors, sizes = jnp.moveaxis(_held_still(found), -1, 0)
     return jnp.nan_to_num(errors / sizes.max(axis=0), posinf=0).reshape(len(ts), -1).max(axis=1)

@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from mvjax._accuracy.findings import report
-from mvjax._base.checks import is_traced, raise_if
+from mvjax._base.alarms import raise_if
+from mvjax._base.checks import is_traced
 from mvjax._base.compiling import at_top_level, compiled
 from mvjax._base.tangents import forbid_second_derivative
 from mvjax._engine.examining import Examiner
@@ -139,9 +140,7 @@ def solve(
         ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
         if throw:
             final, saved = examiner.with_derivative_checked((final, saved), end)
-            final, saved = raise_if(
-                (final, saved), ~verdict.ok, complain, verdict, mesh=layout.mesh
-            )
+            final, saved = raise_if((final, saved), ~verdict.ok, complain, verdict)
 
     parameters, structure = describe(model)
     names = type(model).__name__, type(scheme).__name__

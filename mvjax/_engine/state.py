@@ -19,7 +19,8 @@ class State(NamedTuple):
     def fresh(cls, x: Array, leading: tuple[int, ...], score: Array | None = None) -> "State":
         """Particles to which nothing has happened. `leading` is the shape of the replicas."""
         cloud = Cloud(x, score, jnp.zeros(leading, jnp.int32))
-        return cls(cloud, jnp.full(leading, jnp.inf, x.dtype))
+        # Inside a user's shard_map, `jnp.full` would lack the mesh that the loop's results have.
+        return cls(cloud, jnp.inf * jnp.ones(leading, x.dtype))
 
     def holding(self, cloud: Cloud) -> "State":
         return self._replace(cloud=cloud)

@@ -97,3 +97,14 @@ def test_expectations_exchange_only_their_values():
 
 def test_pairwise_kernels_pass_blocks_round_a_ring():
     assert exchanges(models.GranularMedia()) - {("all-reduce", 1)} == {("collective-permute", 1000)}
+
+
+def test_solve_runs_inside_a_users_own_shard_map():
+    def final(x0):
+        return run(models.Example1(), x0, n=None).final
+
+    spec, x0 = PartitionSpec("particles"), np.linspace(-1, 1, 8, dtype="float32")
+    each = jax.shard_map(
+        final, mesh=mv.device_mesh(2), in_specs=spec, out_specs=spec, check_vma=False
+    )
+    assert_allclose(quick_jit(each)(x0), np.append(final(x0[:4]), final(x0[4:])), atol=1e-5)

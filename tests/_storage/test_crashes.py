@@ -39,17 +39,18 @@ print((run(2, save_at=[1, 2], checkpoint=checkpoint).xs == new.xs).all())
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 def test_a_blow_up_under_jit_on_a_mesh_raises():
     code = """
-import jax, mvjax as mv
+import jax, numpy as np, mvjax as mv
 class Cube(mv.Model):
     def local_drift(self, t, x):
         return x**3
-@jax.jit
-def spread(x):
-    mesh = mv.device_mesh(2)
+def spread(x, mesh=None):
     return mv.solve(Cube(), x, t1=5, dt=0.1, key=jax.random.key(0), mesh=mesh).final.var()
-try:
-    spread(jax.numpy.arange(8.0)).block_until_ready()
-except RuntimeError as error:
-    print("non-finite" in str(error), spread(jax.numpy.zeros(8)))
+mesh = mv.device_mesh(2)
+split = jax.NamedSharding(mesh, jax.P("particles"))
+for f in jax.jit(lambda x: spread(x, mesh)), jax.jit(spread, in_shardings=split):
+    try:
+        f(np.arange(8.0)).block_until_ready()
+    except RuntimeError as error:
+        print("non-finite" in str(error), f(np.zeros(8)))
 """
-    assert python(code, timeout=120).split() == ["True", "0.0"]
+    assert python(code, timeout=120).split() == ["True", "0.0"] * 2

@@ -274,3 +274,13 @@ def test_numpys_random_numbers_are_called_out():
     rng = np.random.default_rng(0)
     with pytest.warns(mv.AccuracyWarning, match="all particles and steps get the same"):
         edition_of_model(drifting(lambda x: rng.normal()), FRAME)
+
+
+def test_a_model_may_read_the_value_that_is_being_differentiated():
+    model = drifting(WAYS["dictionary"][0])
+
+    def end(speed):
+        WAYS["dictionary"][1](speed)
+        return mv.solve(model, np.zeros(4), t1=1, dt=0.5, key=KEY).final[0] ** 2
+
+    assert [float(jax.grad(end)(speed)) for speed in (1.0, 2.0)] == [2, 4]
