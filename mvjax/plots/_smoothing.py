@@ -23,7 +23,8 @@ def smooth_density(points: np.ndarray, limits: np.ndarray) -> tuple[list[np.ndar
     counts, edges = np.histogramdd(points, 512 if dim == 1 else 160, limits.tolist())
     cell = np.array([edge[1] - edge[0] for edge in edges])
     middle = np.ptp(np.quantile(points, [0.25, 0.75], axis=0), axis=0)
-    spread = np.minimum(points.std(axis=0), np.where(middle > 0, 2 * middle, np.inf))  # Outliers.
+    spread = points.std(axis=0)
+    spread = np.where((middle > 0) & (spread > 2 * middle), middle / 1.349, spread)  # Outliers.
     width = 0.9 * spread * count ** (-1 / (dim + 4))
     density = gaussian_filter(counts, np.maximum(width / cell, 1), mode="constant")
     return [(edge[1:] + edge[:-1]) / 2 for edge in edges], density / (count * cell.prod())

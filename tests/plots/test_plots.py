@@ -39,3 +39,10 @@ def test_solutions(ax):
     np.testing.assert_array_equal(watched.plot().lines[1].get_ydata(), watched.observed[1])
     with pytest.raises(ValueError, match="Leave observe out"):
         mv.plots.paths(watched)
+
+
+def test_an_outlier_does_not_flatten_a_density():
+    x = np.append(np.random.default_rng(0).normal(size=1000), 1e6)
+    sol = mv.solve(mv.Model(), x, t1=1, dt=1, key=KEY)
+    peak = mv.plots.densities(sol).lines[0].get_ydata().max()
+    assert peak == pytest.approx((2 * np.pi) ** -0.5, rel=0.1)
