@@ -14,6 +14,7 @@ from mvjax._base.checks import is_traced
 from mvjax._base.errors import ConvergenceError, warn_of_accuracy
 from mvjax._base.sums import root, squared_norm
 from mvjax._distances.clouds import Points
+from mvjax._distances.line import line_distance
 from mvjax._distances.spreads import spreads
 
 with warnings.catch_warnings():  # ott imports jaxopt, which says that it is no longer kept up.
@@ -182,6 +183,12 @@ def _rounding(stage: _Stage, a: Points, b: Points) -> Array:
     return lax.stop_gradient(jnp.finfo(f.ab.dtype).eps * sum(sizes))
 
 
+def _at_least(a: Points, b: Points, p: float) -> float:
+    """A bound from the coordinates one by one, less what rounding could explain."""
+    lines = [[Points(c.points[:, [k]], c.weights) for c in (a, b)] for k in range(a.dim)]
+    return max(line_distance(x, y, p) for x, y in lines) - 1e-4 * np.median(np.abs(a.points))
+
+
 def sinkhorn_distance(
     a: Points, b: Points, p: float, epsilon: Any, limit: int, throw: bool
 ) -> Array:
@@ -219,5 +226,10 @@ def sinkhorn_distance(
         warn_of_accuracy(
             f"Sinkhorn's blur is {float(blurred) ** (1 / p):.2g} times the distance that it found, "
             "which may then be low by a fifth or more. Lower epsilon, or use method='exact'."
+        )
+    elif not is_traced(found) and fine and (least := _at_least(a, b, p)) > 1.25 * distance:
+        warn_of_accuracy(
+            f"Sinkhorn's blur hides the difference: it found {float(distance):.2g}, but single "
+            f"coordinates are {least:.2g} apart. Lower epsilon, or use method='exact'."
         )
     return raise_if(distance, ~fine, fail, held) if throw else jnp.where(fine, distance, jnp.nan)

@@ -78,6 +78,9 @@ def test_no_dependency_warns():
 def test_a_blur_that_hides_the_difference_warns():
     with pytest.warns(mv.AccuracyWarning, match="Lower epsilon"):
         mv.wasserstein(A * [100, 1], np.c_[100 * A[:, 0], 2 * B[:, 1]], method="sinkhorn")
+    with pytest.warns(mv.AccuracyWarning, match="hides the difference"):
+        mv.wasserstein(A, A + 0.002 * B, method="sinkhorn")
+    assert mv.wasserstein(A, A[::-1], method="sinkhorn") < 1e-6
 
 
 def test_too_few_lines_warn_but_a_shift_needs_none():
