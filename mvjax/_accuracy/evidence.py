@@ -78,8 +78,7 @@ class _Sample:
         wanted, applied, level, noise, calm = jax.tree.map(
             lambda a: a.reshape(x.shape), jax.vmap(self._coefficients)(self.points)
         )
-        centre, spread = centre_and_spread(x)
-        standard = (x - centre) / jnp.where(spread > 0, spread, 1)
+        centre, spread, standard = _standardised(x)
         moves, kicks = h * (applied[0] + applied[1]), jnp.sqrt(h) * level * calm
         withheld = [wanted[0] - applied[0], wanted[1] - applied[1], noise * (1 - calm**2)]
 
@@ -125,8 +124,7 @@ class _Sample:
         if errors is None:
             return None
         x, lost = (a.reshape(len(points), -1) for a in (points, self.tamed.dt * errors))
-        centre, spread = centre_and_spread(x)
-        standard = (x - centre) / jnp.where(spread > 0, spread, 1)
+        centre, _, standard = _standardised(x)
         return Defect(lost.mean(axis=0), (lost * standard).mean(axis=0), 0 * centre)
 
     def _small_jumps(self) -> SmallJumps | None:
@@ -173,6 +171,12 @@ class _Sample:
 
         now, later = (jnp.hstack(at(t)) for t in (self.t, self.t + ulp_of(self.t)))
         return jnp.stack([root_mean_square(later - now), root_mean_square(now)])
+
+
+def _standardised(x: Array) -> tuple[Array, Array, Array]:
+    """The centre, the spread, and the points in those units."""
+    centre, spread = centre_and_spread(x)
+    return centre, spread, (x - centre) / jnp.where(spread > 0, spread, 1)
 
 
 def _means(*trees: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.words import percentage
 from mvjax._measure.particle_mesh import mesh_message
 
 # In the order of the rows of a verdict. Results store these, so add new ones at the end.
@@ -88,7 +89,7 @@ def findings_of(verdict: Any, scheme: str, t0: float, t1: float, dt: float) -> t
 def _message(
     cause: str, size: float, t: float, scheme: str, dt: float, fine: float, dtype: str
 ) -> str:
-    amount = f"about {size:.0%}" if size < 1 else "100% or more"
+    amount = percentage(size)
     error = f"the mean or the variance near t={t:.6g} is off by {amount}"
     precision = f"{USE_FLOAT64} Or measure" if dtype == "float32" else "Measure"
     if cause == "taming" and scheme == "TamedEuler":

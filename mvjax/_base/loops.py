@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._base.checks import is_traced
 from mvjax._base.tangents import SECOND_ORDER, forbid_derivative
 
 T = TypeVar("T")
@@ -193,7 +194,7 @@ def _linear_map(push: Body, pull: Body, u: Any, zero: Any, point: Any) -> Any:
 
 def when_any(flag: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `flag` is true here, or anywhere in an enclosing vmap."""
-    if not isinstance(flag, jax.core.Tracer):
+    if not is_traced(flag):
         with jax.disable_jit():  # Its loops would be compiled for this one call.
             return change(value) if flag else value
     return lax.cond(any_in_batch(flag), jax.checkpoint(change), lambda value: value, value)

@@ -33,6 +33,11 @@ def _tangent_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return tangent_only(primals[0]), tangents[0]
 
 
+def held_still(tree: T) -> T:
+    """`stop_gradient` on the traced leaves. The others stay NumPy's or Python's."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def _any_perturbed(tangents: Any) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 

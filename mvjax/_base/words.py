@@ -10,3 +10,8 @@ def figures(values: Any, digits: int = 6) -> str:
     return np.array2string(
         np.asarray(values, float), formatter={"all": lambda v: f"{v:.{digits}g}"}
     )
+
+
+def percentage(error: float) -> str:
+    """An estimated relative error, which means little beyond 100%."""
+    return f"about {error:.0%}" if error < 1 else "100% or more"

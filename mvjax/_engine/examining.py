@@ -20,8 +20,7 @@ from mvjax._accuracy.verdict import CLOCK, Facts, is_plainly_sound, weigh_eviden
 from mvjax._base.alarms import raise_if
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import compiled
-from mvjax._base.dependence import dependence
-from mvjax._base.tangents import is_differentiated
+from mvjax._base.tangents import held_still, is_differentiated
 from mvjax._engine.grid import Grid
 from mvjax._engine.kernels import begin
 from mvjax._engine.layout import Layout
@@ -37,6 +36,7 @@ from mvjax._model.sample import evenly
 from mvjax._noise.bits import Stream
 from mvjax._schemes.scheme import Scheme
 from mvjax._usercode.calling import traced_afresh
+from mvjax._usercode.dependence import dependence
 from mvjax._usercode.editions import Edition
 
 
@@ -132,16 +132,16 @@ def findings_on_cloud(
 
 @functools.partial(compiled, brief=True)
 def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> Evidence:
-    tamed = _held_still(problem).tamed()
+    tamed = held_still(problem).tamed()
     found = gather(tamed, problem.layout.n, ts, _samples(problem.layout, state), suspects)
-    return _held_still(found)  # A model may also close over what is being differentiated.
+    return held_still(found)  # A model may also close over what is being differentiated.
 
 
 @compiled
 def _root_bias(problem: Problem, state: State, t: float) -> Array | None:
     layout = problem.layout
     time, points = jnp.asarray(t, layout.dtype), _samples(layout, state)[-1]
-    return _held_still(roots.root_bias(_held_still(problem).tamed(), layout.n, time, points))
+    return held_still(roots.root_bias(held_still(problem).tamed(), layout.n, time, points))
 
 
 def _samples(layout: Layout, state: State) -> Array:
@@ -154,16 +154,12 @@ def _samples(layout: Layout, state: State) -> Array:
     return jnp.moveaxis(samples, -1, 1)
 
 
-def _held_still(tree: Any) -> Any:
-    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
-
-
 @functools.partial(compiled, brief=True)
 def _mesh_errors(
     problem: Problem, states: tuple[State, ...], ts: Any, observe: UserObserver | None
 ) -> Array:
     """Each error is set against the larger force, since forces may come to balance."""
-    problem, observe = _held_still((problem, observe))
+    problem, observe = held_still((problem, observe))
     states = tuple(State.fresh(lax.stop_gradient(s.cloud.x), s.failed_at.shape) for s in states)
 
     def audited(t: Array, mu: Measure) -> Array:
@@ -177,5 +173,5 @@ def _mesh_errors(
 
     both = jax.tree.map(lambda *a: jnp.stack(a), *states)
     found = lax.map(lambda at: look(problem, at[0], at[1], Partial(audited)), (both, ts))
-    errors, sizes = jnp.moveaxis(_held_still(found), -1, 0)
+    errors, sizes = jnp.moveaxis(held_still(found), -1, 0)
     return jnp.nan_to_num(errors / sizes.max(axis=0), posinf=0).reshape(len(ts), -1).max(axis=1)

@@ -18,7 +18,6 @@ from mvjax._laws.discrete import Discrete, PointMass
 from mvjax._laws.law import BuiltInLaw, Drawn
 from mvjax._laws.rules import Rule, sample_of, sampled_rule
 
-_STAND_INS = 512  # Draws, for a quadrature that cannot be believed.
 _NO_LIKELIHOOD = (
     "This subclass of Discrete has its own way of drawing, so its weights have no derivative. "
     "Wrap them in jax.lax.stop_gradient, or let sample use its key only in super().sample(key)."
@@ -115,11 +114,8 @@ def quadrature_rule(law: Any) -> tuple[Any, Any] | None:
     rule = law.quadrature() if hasattr(law, "quadrature") else None
     if rule is None or not is_outdated(law, "quadrature"):
         return rule
-    return ((not _has_own_rule(law) and _reshaped(law, Rule(*rule))) or _stand_in(law))[:2]
-
-
-def _stand_in(law: Any) -> Rule:
-    return sampled_rule(law, _STAND_INS)
+    followed = None if _has_own_rule(law) else _reshaped(law, Rule(*rule))
+    return (followed or sampled_rule(law))[:2]
 
 
 def _has_own_rule(law: Any) -> bool:

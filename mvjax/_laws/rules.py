@@ -64,7 +64,7 @@ def sample_of(law: Any, key: Any) -> Array:
     return jnp.asarray(call_plainly(f"{type(law).__name__}.sample", law.sample, key))
 
 
-def sampled_rule(law: Any, count: int) -> Rule:
+def sampled_rule(law: Any, count: int = 512) -> Rule:
     """Draws from a law. Rules of different sizes are independent."""
     keys = jax.random.split(jax.random.key(count), count)
     nodes = jax.vmap(lambda key: sample_of(law, key))(keys)

@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 
 from mvjax._base.checks import check_positive, check_real, is_traced
 from mvjax._base.sums import namespace
+from mvjax._base.tangents import held_still
 from mvjax._laws.law import BuiltInLaw
 from mvjax._laws.levy import HEADROOM, LevyMeasure, Source
 from mvjax._laws.rules import Rule
@@ -173,7 +174,7 @@ class _Tempered(Source[TemperedStable]):
         if measure.cutoff is not None:
             return lax.stop_gradient(measure.cutoff)
         parts = measure.intensity * np.ones(2), measure.decay * np.ones(2), measure.alpha, self.cell
-        cutoff = _default_cutoff(*(lax.stop_gradient(a) if is_traced(a) else a for a in parts))
+        cutoff = _default_cutoff(*held_still(parts))
         return cutoff if is_traced(cutoff) else float(cutoff)
 
     @property

@@ -18,6 +18,7 @@ from mvjax._base.checks import check_count, check_positive, is_traced
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.loops import when_any
 from mvjax._base.sums import root_mean_square
+from mvjax._base.words import percentage
 from mvjax._measure.approximation import Approximation, Kernel
 from mvjax._measure.boxes import Box, bulk_and_whole, widening
 from mvjax._measure.ensemble import Ensemble, weigh
@@ -55,7 +56,7 @@ class ParticleMesh(Approximation):
 
 
 def mesh_message(share: float, when: str = "") -> str:
-    amount = f"about {share:.0%}" if share < 1 else "100% or more"
+    amount = percentage(share)
     return (
         f"ParticleMesh's grid is too coarse for the kernel: the forces{when} are off by {amount}. "
         "Pass more points, or use method=mv.RandomBatch() or the exact method=None."
@@ -75,7 +76,7 @@ def mesh_error(mesh: ParticleMesh, ensemble: Ensemble, kernel: Kernel) -> Array:
 
         return ensemble.average(jax.vmap(force, -1, -1)(ensemble.x))
 
-    points = ensemble.gathered()[..., chosen].T
+    points = ensemble.shard.pick(ensemble.x, chosen).T
     truth = jax.vmap(exact)(points) if ensemble.x.size < 2**16 else lax.map(exact, points)
     errors = jax.vmap(lambda x: _on_grids(mesh, ensemble, kernel, x))(points) - truth
     return jnp.stack([root_mean_square(errors.ravel()), root_mean_square(truth.ravel())])

@@ -30,6 +30,13 @@ class Shard:
             return x
         return lax.all_gather(x, self.axis, axis=x.ndim - 1, tiled=True)[..., : self.n]
 
+    def pick(self, x: Array, index: Any) -> Array:
+        """`gather(x)[..., index]`, with only those particles exchanged."""
+        if self.axis is None:
+            return x[..., index]
+        device, place = divmod(index, self.size)
+        return self.sum(jnp.where(device == lax.axis_index(self.axis), x[..., place], 0))
+
     def real(self) -> Array | None:
         """Which of this device's particles are not padding, or None if there is none."""
         full, rest = divmod(self.n, self.size)

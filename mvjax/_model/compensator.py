@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import is_traced
-from mvjax._base.dependence import ADDING, MULTIPLYING, REARRANGING, Dependence, dependence
 from mvjax._laws.levy import Source
+from mvjax._usercode.dependence import ADDING, MULTIPLYING, REARRANGING, Dependence, dependence_of
 from mvjax._usercode.programs import Program
 from mvjax._usercode.separating import Entangled, separated_mean
 
@@ -39,28 +39,33 @@ def integrate(
     state: list[Any],
 ) -> Integral:
     """The integral over the marks. `zero` is one of them, and `gamma` closes over the `state`."""
-    kind, mean = dependence(gamma, zero), source.mean_mark()
+    program = Program.of(gamma, zero)
+    kind, mean = dependence_of(program), source.mean_mark()
     if mean is not None and kind != Dependence.NONLINEAR:
         if kind == Dependence.LINEAR and not is_traced(mean) and not np.any(mean):
             return Integral(None, exact=True)
         return Integral(gamma(zero + jnp.asarray(mean, zero.dtype)), exact=True)
     nodes, weights = quadrature()
-    if source.may_refine and (kind == Dependence.NONLINEAR or not source.has_gauss_rule):
-        program = Program.of(gamma, zero)
-        marked = program.downstream(program.arguments)
-        steps = {op.name for op in program.ops if not marked.isdisjoint(op.inputs)}
-        # In several dimensions no rule of this size rivals Gauss's on a smooth function.
-        if not (source.has_gauss_rule and steps <= (_GENTLE if zero.size == 1 else _SMOOTH)):
-            try:
-                value = separated_mean(program, state, *_fine(source, FINE, zero))
-                return Integral(value, nodes=FINE)
-            except Entangled:
-                if not (source.has_gauss_rule and steps <= _SMOOTH):
-                    return Integral(summed(gamma, *_fine(source, COARSE, zero)), nodes=COARSE)
+    # In several dimensions no fine rule rivals Gauss's on a smooth function.
+    easy = _GENTLE if zero.size == 1 else _SMOOTH
+    if source.may_refine and not _suits_gauss(source, program, easy):
+        try:
+            return Integral(separated_mean(program, state, *_fine(source, FINE, zero)), nodes=FINE)
+        except Entangled:
+            if not _suits_gauss(source, program, _SMOOTH):
+                return Integral(summed(gamma, *_fine(source, COARSE, zero)), nodes=COARSE)
     if kind == Dependence.LINEAR:
         value = gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
         return Integral(value, exact=source.has_gauss_rule or source.is_finite)
     return Integral(summed(gamma, nodes, weights), exact=source.is_finite)
+
+
+def _suits_gauss(source: Source, program: Program, primitives: set[str]) -> bool:
+    """Whether there is a Gauss rule, and γ is affine or passes z through these alone."""
+    marked = program.downstream(program.arguments)
+    steps = {op.name for op in program.ops if not marked.isdisjoint(op.inputs)}
+    is_affine = dependence_of(program) != Dependence.NONLINEAR
+    return source.has_gauss_rule and (is_affine or steps <= primitives)
 
 
 def summed(gamma: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:

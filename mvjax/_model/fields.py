@@ -29,5 +29,9 @@ def describe(model: Any) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
         if not is_parameter(leaf)
     }
     # A copy, since the user may go on to change an array in place.
-    numbers = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in leaves.items()}
-    return {k: v for k, v in numbers.items() if k not in others}, tuple(others.items())
+    numbers = {
+        k: v.copy() if isinstance(v, np.ndarray) else v
+        for k, v in leaves.items()
+        if k not in others
+    }
+    return numbers, tuple(others.items())

@@ -17,8 +17,6 @@ from mvjax._model.model import Model, defines, method_of
 from mvjax._model.shapes import Shapes
 from mvjax._usercode.calling import call_plainly
 
-_SAMPLED_MARKS = 512
-
 
 def jump_sources(model: Model, cell: Any = None) -> tuple[Source, ...]:
     """A source for each of the model's Lévy measures, in a run whose `noise_dt` is `cell`."""
@@ -107,7 +105,7 @@ class Jumps:
     def weighted_sizes(self, source: int, t: Array, x: Array, mu: Measure) -> tuple[Array, Array]:
         """γ of one source at typical marks, and the mass that ν gives each."""
         if self.sources[source].quadrature() is None:
-            rule = sampled_rule(self.sources[source].marks, _SAMPLED_MARKS)
+            rule = sampled_rule(self.sources[source].marks)
             nodes, weights = (jnp.asarray(part, self.dtype) for part in rule[:2])
         else:
             nodes, weights = self.quadrature(source)

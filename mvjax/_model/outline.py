@@ -26,8 +26,8 @@ class Frame:
     n: int = 2**20  # Outside a run, enough for any index into `mu.particles`.
 
     @classmethod
-    def of(cls, cloud: Any, n: int | None = None) -> "Frame":
-        return cls(cloud.shape[1:], jnp.result_type(cloud), n or len(cloud))
+    def of(cls, cloud: Any) -> "Frame":
+        return cls(cloud.shape[1:], jnp.result_type(cloud), len(cloud))
 
 
 def edition_of_model(model: Model, frame: Frame) -> Edition:

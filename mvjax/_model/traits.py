@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from mvjax._base.dependence import dependence
 from mvjax._base.errors import DerivativeError, UnsupportedError
 from mvjax._base.tangents import has_derivative
 from mvjax._measure.ensemble import Context
@@ -19,6 +18,7 @@ from mvjax._measure.shard import Shard
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
 from mvjax._model.outline import Frame, edition_of_model
+from mvjax._usercode.dependence import dependence
 
 
 def trial_measure(cloud: Array, kind: type[Measure] = Measure) -> Measure:

@@ -33,7 +33,7 @@ _MOST_NUMBERS = 512  # Of one array.
 Prints = dict[str, list[Any]]  # For each name, arrays with a tolerance for each entry.
 
 
-def sample_of(problem: Problem, state: State) -> np.ndarray:
+def few_particles(problem: Problem, state: State) -> np.ndarray:
     """A few particles of the first replica."""
     points = on_host(_sample(problem, state))
     return points if len(points) > 1 else np.concatenate([points, points])
@@ -45,11 +45,11 @@ def _sample(problem: Problem, state: State) -> Array:
     return evenly(x[0] if problem.layout.leading else x, _POINTS)
 
 
-def of_start(problem: Problem, state: State) -> Prints:
-    """The particles at t0."""
+def of_start(problem: Problem, state: State, points: np.ndarray) -> Prints:
+    """The particles at t0, of which `points` are a few."""
     summary = jax.tree.map(on_host, look(problem, state, 0.0, _summary))
     mean, spread = (np.ravel(a) for a in summary)
-    points, share = sample_of(problem, state), _share(spread.dtype)
+    share = _share(spread.dtype)
     slack = share * spread + 64 * np.spacing(np.abs(mean) + spread)
     each = share * spread.reshape(-1, *points.shape[1:])[0] + 8 * np.spacing(np.abs(points))
     return {"x0": [*(_entry(a, slack) for a in (mean, spread)), _entry(points, each)]}

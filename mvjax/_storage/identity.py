@@ -62,12 +62,12 @@ class Witness:
 
     def __init__(self, request: Request, run: Run) -> None:
         self.request, self.run, self.problem = request, run, run.walk.problem
-        self.start = fingerprints.of_start(self.problem, run.position.state)
-        self.first = fingerprints.sample_of(self.problem, run.position.state)
+        self.first = fingerprints.few_particles(self.problem, run.position.state)
+        self.start = fingerprints.of_start(self.problem, run.position.state, self.first)
 
     def testify(self) -> dict[str, Any]:
         place, state, _ = self.run.position
-        clouds = [self.first.tolist(), fingerprints.sample_of(self.problem, state).tolist()]
+        clouds = [self.first.tolist(), fingerprints.few_particles(self.problem, state).tolist()]
         where = {"clouds": clouds, "t": self.request.grid.time(place.step)}
         return where | {"prints": self._prints(where), "code": self._code()}
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._base.dependence import ADDING, MULTIPLYING, REARRANGING
+from mvjax._usercode.dependence import ADDING, MULTIPLYING, REARRANGING
 from mvjax._usercode.programs import Op, Program
 
 

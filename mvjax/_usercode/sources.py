@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
-MODELS = f"{_PACKAGE}models{os.sep}"  # They are written as a user would, and treated alike.
+_MODELS = f"{_PACKAGE}models{os.sep}"  # They are written as a user would, and treated alike.
 _CALLING = str(Path(__file__).with_name("calling.py"))  # A user may pass a library's function.
 _LIBRARIES = (
     *(str(Path(str(module.__file__)).parent) + os.sep for module in (jax, eqx, np)),
@@ -31,7 +31,7 @@ class Line(NamedTuple):
 
 def is_users(file: str) -> bool:
     """Whether a file is neither the engine's nor that of a library under it."""
-    return file.startswith(MODELS) or not file.startswith((_PACKAGE, *_LIBRARIES))
+    return file.startswith(_MODELS) or not file.startswith((_PACKAGE, *_LIBRARIES))
 
 
 def caller(lines: Iterable[Line]) -> Line | None:

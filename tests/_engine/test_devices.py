@@ -13,6 +13,7 @@ from support import KEY, SCHEMES, coarse, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax import models
+from mvjax._measure.shard import Shard
 
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
 
@@ -108,3 +109,14 @@ def test_solve_runs_inside_a_users_own_shard_map():
         final, mesh=mv.device_mesh(2), in_specs=spec, out_specs=spec, check_vma=False
     )
     assert_allclose(quick_jit(each)(x0), np.append(final(x0[:4]), final(x0[4:])), atol=1e-5)
+
+
+def test_a_few_particles_are_picked_from_their_devices():
+    x, index, shard = (
+        np.arange(24.0).reshape(2, 12),
+        np.array([0, 2, 3, 10]),
+        Shard(11, "particles", 4),
+    )
+    specs = {"in_specs": PartitionSpec(None, "particles"), "out_specs": PartitionSpec()}
+    pick = jax.shard_map(lambda x: shard.pick(x, index), mesh=mv.device_mesh(4), **specs)
+    assert_allclose(jax.jit(pick)(x), x[:, index])

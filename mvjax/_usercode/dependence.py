@@ -8,8 +8,7 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
-import jax
-from jax.extend.core import Literal
+from mvjax._usercode.programs import Op, Program
 
 
 class Dependence(enum.IntEnum):
@@ -36,32 +35,26 @@ MULTIPLYING = {"dot_general", "mul"}
 
 def dependence(f: Callable[[Any], Any], argument: Any) -> Dependence:
     """How `f(argument)` depends on the arrays in `argument`."""
-    jaxpr = jax.make_jaxpr(f)(argument).jaxpr
-    return _sum_of(_walk(jaxpr, [Dependence.LINEAR] * len(jaxpr.invars)))
+    return dependence_of(Program.of(f, argument))
 
 
-def _walk(jaxpr: Any, inputs: list[Dependence]) -> list[Dependence]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+def dependence_of(program: Program) -> Dependence:
+    """How a program's results depend on its arguments."""
+    known = dict.fromkeys(program.arguments, Dependence.LINEAR)
 
-    def read(variables: Any) -> list[Dependence]:
-        none = Dependence.NONE
-        return [none if isinstance(v, Literal) else known.get(v, none) for v in variables]
+    def read(values: list[int]) -> list[Dependence]:
+        return [known.get(value, Dependence.NONE) for value in values]
 
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if equation.primitive.name in {"jit", "pjit"}:
-            results = _walk(equation.params["jaxpr"].jaxpr, operands)
-        else:
-            results = [_apply(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    for op in program.ops:
+        known |= dict.fromkeys(op.outputs, _apply(op, read(op.inputs)))
+    return _sum_of(read(program.results))
 
 
-def _apply(equation: Any, operands: list[Dependence]) -> Dependence:
-    name = equation.primitive.name
+def _apply(op: Op, operands: list[Dependence]) -> Dependence:
+    name = op.name
     if not any(operands):
         return Dependence.NONE
-    if name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
+    if name == "convert_element_type" and op.params["new_dtype"].kind == "f":
         return operands[0]
     if name in ADDING:
         return _sum_of(operands)
