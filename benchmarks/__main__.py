@@ -14,6 +14,7 @@ from benchmarks.measuring import print_rows
 
 SUITES = [
     "speed",
+    "everyday",
     "scaling",
     "size",
     "orders",

@@ -26,6 +26,16 @@ def race(runs, repeats=5):
     return dict(zip(runs, np.median(rounds, axis=0).tolist(), strict=True)), results
 
 
+def check_same_law(name, sample, reference):
+    """Each column's first two moments agree within five standard errors, or the timing is void."""
+    sample, reference = (np.asarray(a, float) for a in (sample, reference))
+    for power in (1, 2):
+        a, b = sample**power, reference**power
+        gap = np.abs(a.mean(axis=0) - b.mean(axis=0))
+        if not np.all(gap <= 5 * np.sqrt((a.var(axis=0) + b.var(axis=0)) / len(a))):
+            raise SystemExit(f"{name}: moment {power} is {a.mean(axis=0)}, not {b.mean(axis=0)}.")
+
+
 def peak_bytes(f):
     """The most memory that `f` adds: the device's if it reports any, or else the process's."""
     process, done = psutil.Process(), threading.Event()

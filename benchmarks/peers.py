@@ -23,6 +23,7 @@ class Example(NamedTuple):
     cubic: float
     mark_scale: float
     dim: int
+    rate: float = 1.0
 
 
 EXAMPLES = {
@@ -66,7 +67,7 @@ def textbook_jax(example, x0, key, steps, dt):
     def step(x, key):
         brownian_key, count_key, mark_key = jax.random.split(key, 3)
         dw = dt**0.5 * jax.random.normal(brownian_key, x.shape, x.dtype)
-        count = jax.random.poisson(count_key, dt, x.shape[1:]).astype(x.dtype)
+        count = jax.random.poisson(count_key, example.rate * dt, x.shape[1:]).astype(x.dtype)
         z = example.mark_scale * jax.random.normal(mark_key, x.shape[1:], x.dtype)
         # Example 1's marks add up exactly. The others reuse one mark, which favours this peer.
         jump = jnp.sin(x) * jnp.sqrt(count) * z if example.number == 1 else count * jnp.sin(z)
@@ -110,7 +111,7 @@ def numpy_sparse(example, x0, steps, dt):
     root = dt**0.5
     for _ in range(steps):
         mean = x.mean(axis=2, keepdims=True)
-        hit = rng.integers(replicas * n, size=rng.poisson(replicas * n * dt))
+        hit = rng.integers(replicas * n, size=rng.poisson(replicas * n * example.rate * dt))
         z = example.mark_scale * rng.standard_normal(len(hit), x.dtype)
         jump = np.sin(flat[0, hit]) * z if example.number == 1 else np.sin(z)
         for r in range(0, replicas, rows):
@@ -141,8 +142,8 @@ def numpy_sparse(example, x0, steps, dt):
 @numba.njit(fastmath=True, error_model="numpy")
 def _numba_piece(number, c, x, y, mean, rng, noise):
     """Step one thread's particles x, and y in 2-D. Returns their new sums."""
-    linear, cubic, scale, dt, root, coupling, one, g0, g1 = c
-    count = rng.poisson(len(x) * dt)
+    linear, cubic, scale, frequency, dt, root, coupling, one, g0, g1 = c
+    count = rng.poisson(len(x) * frequency * dt)
     hit = np.empty(count, np.int64)
     jump = np.empty(count, x.dtype)
     for k in range(count):
@@ -206,7 +207,7 @@ def numba_parallel(example, x0, steps, dt):
     rngs = numba.typed.List([np.random.Generator(np.random.SFC64(seed)) for seed in seeds])
     root = dt**0.5
     g0, g1 = (1.5, 0.4) if example.number == 1 else (1.0, 0.0)
-    constants = (*example[1:4], dt, root, COUPLING, 1, g0 * root, g1 * root)
+    constants = (*example[1:4], example.rate, dt, root, COUPLING, 1, g0 * root, g1 * root)
     x = np.ascontiguousarray(x0.transpose(2, 0, 1)).copy()
     _numba_run(example.number, tuple(map(x.dtype.type, constants)), x, rngs, steps)
     return x.transpose(1, 2, 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 import mvjax as mv
 from benchmarks import peers
-from benchmarks.measuring import KEY, in_new_process, peak_bytes, race, timed
+from benchmarks.measuring import KEY, check_same_law, in_new_process, peak_bytes, race, timed
 from benchmarks.problems import variance
 from benchmarks.release import RELEASE, beside_release
 
@@ -45,15 +45,6 @@ def arguments(number, replicas, n, steps, dtype):
     return example, np.repeat(x0, replicas, axis=0).astype(dtype), steps, DT
 
 
-def check_statistics(name, x, reference):
-    """The first two moments agree within five standard errors, or the timing is void."""
-    x, reference = (np.ravel(np.asarray(a, float)) for a in (x, reference))
-    for power in (1, 2):
-        a, b = x**power, reference**power
-        if abs(a.mean() - b.mean()) > 5 * np.sqrt((a.var() + b.var()) / len(a)):
-            raise SystemExit(f"{name}: moment {power} is {a.mean():.5f}, not {b.mean():.5f}.")
-
-
 def label(number, replicas, n, steps, dtype):
     return f"Example {number}, {f'{replicas} × ' * (replicas > 1)}N = {n:,}, {dtype}"
 
@@ -66,7 +57,8 @@ def compare(case):
         seconds, finals = race(runs, repeats=3)
         jump_free = ours(*given, rate=0.0)
     for name, x in finals.items():
-        check_statistics(name, x, jump_free if "no jumps" in name else finals["mvjax"])
+        reference = jump_free if "no jumps" in name else finals["mvjax"]
+        check_same_law(name, np.ravel(x), np.ravel(reference))
     ns = {name: 1e9 * s / (replicas * n * steps) for name, s in seconds.items()}
     others = {name: f"{v:.3g} ({v / ns['mvjax']:.1f}×)" for name, v in ns.items()}
     return {"case": label(*case)} | others | {"mvjax": ns["mvjax"]}

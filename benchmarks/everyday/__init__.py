@@ -1,0 +1,43 @@
+"""Ordinary models, written as a user would, beside the loops that the user has already.
+
+Each case is a module. Its docstring's first line is its title, and it has
+
+    WORK      the particle-steps of a run
+    RUNS      a function for mvjax and for each peer, which returns a sample, one draw to a row
+    TARGET    if it has one, the speed over NumPy's that it should reach
+    X64       if true, it runs in float64
+"""
+
+import importlib
+import statistics
+
+import jax
+
+from benchmarks.measuring import check_same_law, race, timed
+
+GIVEN = ["kuramoto", "dense_jumps", "small_replicas", "observed", "ranked", "lorenz", "matrices"]
+GIVEN += ["pairs"]
+TUNED_ON = ["neural", "weak2", "firing", "sweep"]
+CASES = GIVEN + TUNED_ON
+PEERS = ["NumPy", "diffrax", "Numba"]
+
+
+def compare(name, peers=PEERS):
+    case = importlib.import_module(f"{__name__}.{name}")
+    runs = {who: f for who, f in case.RUNS.items() if who in ["mvjax", *peers]}
+    with jax.enable_x64(getattr(case, "X64", False)):
+        first, _ = timed(runs["mvjax"])
+        seconds, samples = race(runs)
+    for who, sample in samples.items():
+        check_same_law(f"{name}, {who}", sample, samples["mvjax"])
+    ours = seconds["mvjax"]
+    row = {"case": case.__doc__.splitlines()[0].rstrip("."), "ns": 1e9 * ours / case.WORK}
+    row |= {who: seconds[who] / ours if who in seconds else "" for who in peers}
+    return row | {"target": getattr(case, "TARGET", ""), "compile, s": first - ours}
+
+
+def run(out):
+    rows = [compare(name) for name in CASES]
+    yield "mvjax's ns per particle-step, and its speed over each peer's", rows
+    ratios = [row["NumPy"] for row in rows]
+    yield "Over NumPy's speed", [{"worst": min(ratios), "median": statistics.median(ratios)}]
