@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from mvjax._base.checks import is_traced
+from mvjax._base.trees import stacked_in_front
 
 T = TypeVar("T")
 
@@ -57,12 +58,7 @@ def _lowered(context: Any, *args: Any, on_host: Callable[..., Any]) -> Any:
 
 
 def _batched(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
-    size = next(a.shape[k] for a, k in zip(args, axes, strict=True) if k is not None)
-    stacked = (
-        jnp.broadcast_to(a, (size, *a.shape)) if k is None else jnp.moveaxis(a, k, 0)
-        for a, k in zip(args, axes, strict=True)
-    )
-    return _ALARM.bind(*stacked, **params), 0
+    return _ALARM.bind(*stacked_in_front(args, axes), **params), 0
 
 
 _ALARM.def_abstract_eval(lambda failed, *details, on_host: failed)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -19,3 +20,12 @@ def named_leaves(tree: Any) -> dict[str, Any]:
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
+
+
+def stacked_in_front(args: Any, axes: Any) -> list[jax.Array]:
+    """A batching rule's arguments, each with the batch as its first axis."""
+    size = next(a.shape[k] for a, k in zip(args, axes, strict=True) if k is not None)
+    return [
+        jnp.broadcast_to(a, (size, *jnp.shape(a))) if k is None else jnp.moveaxis(a, k, 0)
+        for a, k in zip(args, axes, strict=True)
+    ]

@@ -15,6 +15,7 @@ from mvjax._measure.measure import Measure
 from mvjax._model.outline import Frame, outline_of_observer
 from mvjax._noise.bits import Counter
 from mvjax._noise.field import Instant
+from mvjax._tuning.lanes import swapped
 from mvjax._usercode.calling import UserFunction
 from mvjax._usercode.editions import Edition, edition_of
 
@@ -43,8 +44,8 @@ def look(problem: Problem, state: State, t: Any, observe: Observer | None) -> An
 
     def run(replica: Any, state: State) -> Any:
         step = problem.stepper()(problem.field(replica, Counter.of(0)), Instant(), Instant())
-        seen = observe(jnp.asarray(t, layout.dtype), step.measure(state.cloud, stepping=False))
-        return jax.tree.map(jnp.asarray, seen)
+        time, mu = jnp.asarray(t, layout.dtype), step.measure(state.cloud, stepping=False)
+        return jax.tree.map(jnp.asarray, swapped(lambda: observe(time, mu)))
 
     return jax.tree.map(layout.unpad_replicas, layout.map(run, state, keeps_state=False))
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mvjax._measure.measure import Measure
+from mvjax._tuning.lanes import across
 
 
 def asked_by(mu: Measure, particle: Array) -> Measure:
@@ -24,4 +24,4 @@ def lift(f: Callable[..., Any], mu: Measure, *arrays: Any, index: Array | None =
     def one(i: Array, *values: Any) -> Any:
         return f(asked_by(mu, i), *values)
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(index, *arrays)
+    return across(one, index, *arrays)

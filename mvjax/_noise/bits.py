@@ -12,7 +12,9 @@ from mvjax._base.checks import is_traced
 
 # Raise it with any change to the noise that a key gives. Each version's steps then draw from
 # streams of their own, so a run that an earlier release began never meets the same bits twice.
-NOISE_VERSION = 1
+NOISE_VERSION = 2
+# What is drawn in every step gets Threefry's shorter published form, which passes BigCrush.
+STEP_ROUNDS = 13
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)

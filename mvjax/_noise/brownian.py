@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._noise.bits import Counter, Purpose, Stream
-from mvjax._noise.draws import coordinates, normal
+from mvjax._noise.draws import coordinates
 from mvjax._noise.field import Instant, NoiseField
+from mvjax._noise.normals import normal
 
 BRIDGE_DEPTH = 12
 
@@ -25,7 +26,9 @@ def brownian(
     particles = _everyone() if common else field.particles(index)
 
     def whole(cell: Any) -> Array:
-        return normal(stream, particles, field.cell(cell), field.dtype)
+        if common or index is not None:
+            return normal(stream, particles, field.cell(cell), field.dtype)
+        return field.normals(stream, field.cell(cell))
 
     total = jnp.zeros((*shape, len(particles.low)), field.dtype)
     if isinstance(until.cell, int) and until.cell <= 1:
@@ -76,8 +79,9 @@ def stage_normals(
     """
     kind = 2 * (start.in_cells(field.dtype) > 0).astype(jnp.uint32) + common
     stream = coordinates(field.stream.split(Purpose.STAGE, kind), Purpose.STAGE, shape)
-    particles = _everyone() if common else field.particles()
-    return normal(stream, particles, field.origin, field.dtype)
+    if common:
+        return normal(stream, _everyone(), field.origin, field.dtype)
+    return field.normals(stream, field.origin)
 
 
 def _everyone() -> Counter:

@@ -8,14 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._laws.gaussian import normal_quantile
 from mvjax._laws.interface import inversion
 from mvjax._laws.rules import sample_of
-from mvjax._noise.bits import Counter, Purpose, Stream, two_sided_uniform
-
-# Brownian increments are nearly all of the draws, so they get Threefry's shorter published
-# form. It takes a quarter off the step. The tests check its vectors and its mixing.
-BROWNIAN_ROUNDS = 13
+from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, two_sided_uniform
 
 
 def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
@@ -24,18 +19,13 @@ def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Str
     return stream.split(purpose, index)
 
 
-def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
-    """Standard normals."""
-    bits = stream.bits(particles, step, BROWNIAN_ROUNDS)
-    return normal_quantile(*two_sided_uniform(bits, dtype))
-
-
 def draw(
     law: Any, stream: Stream, purpose: Purpose, particles: Counter, step: Counter, dtype: Any
 ) -> Array:
     """One draw for each particle."""
     if direct := inversion(law):
-        bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step)
+        rounds = 20 if purpose is Purpose.INITIAL else STEP_ROUNDS
+        bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)
         values = jax.vmap(direct.invert, in_axes=-1, out_axes=-1)(*two_sided_uniform(bits, dtype))
         return values.astype(dtype)
     words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)

@@ -4,8 +4,11 @@ The particles form fixed blocks. By superposition, a block's events in one cell 
 Poisson process, and each event picks its particle uniformly. A round looks at the next few
 events of every block. Their gaps are whole ticks, so that adding them up is exact and the
 events do not depend on N, on the devices or on how the rounds fall.
+
+The first blocks are short, so that a small system does not pay for a long one.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,14 +17,15 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.loops import FromStart, any_in_batch, while_loop
-from mvjax._noise.bits import Counter, Purpose, uniform, word
+from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, uniform, word
 from mvjax._noise.field import Instant, NoiseField
 
 T = TypeVar("T")
 
 BLOCK_BITS = 12
 BLOCK = 2**BLOCK_BITS
-SLOTS = 32
+SHORT_BLOCKS = (16, 64, 256, 1024)  # Where each ends. The first long block takes up from there.
+SLOTS = 32  # The most events that a round takes from a block.
 TICKS = 2**26  # In one cell. SLOTS + 1 cells must fit in 32 bits.
 MOST_JUMPS_PER_STEP = 1000
 
@@ -34,6 +38,15 @@ class Events(NamedTuple):
     when: Instant
     name: Counter  # With `cell`, the counters for the event's own draws.
     cell: Counter
+
+
+class _Blocks(NamedTuple):
+    """Columns. A block draws places below its `size`, and leaves those below `taken` to others."""
+
+    name: Any
+    size: Any
+    taken: Any
+    offset: Any  # From a place to the particle's index on this device. It may wrap round.
 
 
 class _Cursor(NamedTuple):
@@ -57,33 +70,31 @@ def fold_events(
     If `in_turn`, a round has at most one event for each particle, and rounds are in time
     order. Otherwise `apply` must only add to the state.
     """
-    shard, first = field.shard, field.first_particle
-    lead = first.low & (BLOCK - 1)  # A device's particles may begin inside a block.
-    count = -(-(shard.size + (0 if shard.axis is None else BLOCK - 1)) // BLOCK)
-    first_block = (first.high << (32 - BLOCK_BITS)) | (first.low >> BLOCK_BITS)
+    shard, blocks = field.shard, _blocks(field)
+    shape = len(blocks.name), _slots(shard.n)
     stream = field.stream.split(Purpose.EVENT)
     expected = lax.stop_gradient(rate * field.noise_dt).astype(jnp.float32)
     # A rate that is out of range is reported by the caller. Here it must only not hang.
-    expected = BLOCK * jnp.where(
+    expected = blocks.size.astype(jnp.float32) * jnp.where(
         (expected > 0) & (expected <= 2 * MOST_JUMPS_PER_STEP), expected, 0
     )
 
     def one_round(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         cursor, state = carry
-        block, slot = (lax.broadcasted_iota(jnp.uint32, (count, SLOTS), k) for k in range(2))
-        name, cell = Counter(cursor.slot + slot, first_block + block), field.cell(cursor.cell)
-        gap_bits, place_bits = stream.bits(name, cell)
+        slot = cursor.slot + lax.broadcasted_iota(jnp.uint32, shape, 1)
+        name, cell = Counter(slot, jnp.broadcast_to(blocks.name, shape)), field.cell(cursor.cell)
+        gap_bits, place_bits = stream.bits(name, cell, STEP_ROUNDS)
         gap = -jnp.log1p(-uniform(gap_bits, jnp.float32)) / expected
         tick = cursor.clock + _running_sum(
             word((jnp.minimum(gap, 1) * TICKS + 0.5).astype(jnp.int32))
         )
         begin = _ticks(start, cursor.cell, otherwise=0)
         end = _ticks(stop, cursor.cell, otherwise=TICKS)
-        place = place_bits & (BLOCK - 1)
-        index = block * BLOCK + place - lead
-        live = (tick >= begin) & (tick < end) & (index < shard.size)
+        place = place_bits & (blocks.size - 1)
+        index = blocks.offset + place
+        live = (tick >= begin) & (tick < end) & (place >= blocks.taken) & (index < shard.size)
 
-        used, clock = word(SLOTS), tick[:, -1:]
+        used, clock = word(shape[1]), tick[:, -1:]
         if in_turn:
             taken = _before_first_repeat(place, live)
             live &= taken
@@ -106,11 +117,36 @@ def fold_events(
         )
         return cursor, apply(state, events)
 
-    zeros = jnp.zeros((count, 1), jnp.uint32)
+    zeros = jnp.zeros((shape[0], 1), jnp.uint32)
     cursor = _Cursor(jnp.asarray(start.cell, jnp.int32), zeros if in_turn else word(0), zeros)
     cells = stop.cell + (stop.fraction is not None)
     replay = FromStart(additive=not in_turn)
     return while_loop(lambda c: c[0].cell < cells, one_round, (cursor, state), replay)[1]
+
+
+def _blocks(field: NoiseField) -> _Blocks:
+    """The short blocks that the system reaches, and the long ones that this device may touch."""
+    shard, first = field.shard, field.first_particle
+    short = [(a, b) for a, b in itertools.pairwise((0, *SHORT_BLOCKS)) if a < shard.n]
+    span = shard.size + (0 if shard.axis is None else BLOCK - 1)  # A device may begin inside one.
+    long = np.arange(-(-span // BLOCK) if shard.n > SHORT_BLOCKS[-1] else 0, dtype=np.uint32)
+    xp = np if shard.axis is None else jnp
+    number = long + ((first.high << (32 - BLOCK_BITS)) | (first.low >> BLOCK_BITS))
+    lead = first.low & (BLOCK - 1)
+    taken, size = np.array(short, np.uint32).T
+    is_first = (first.high == 0) & (first.low < BLOCK)
+    columns = (
+        (2**31 + size, number),
+        (size, np.full_like(long, BLOCK)),
+        (xp.where(is_first, taken, size), xp.where(number == 0, SHORT_BLOCKS[-1], 0)),
+        (np.zeros_like(size) - lead, long * BLOCK - lead),
+    )
+    return _Blocks(*(xp.concatenate([*map(xp.uint32, parts)])[:, None] for parts in columns))
+
+
+def _slots(n: int) -> int:
+    """Enough that one round mostly does, at a rate of a jump in some hundred steps."""
+    return next((k for k, end in zip((2, 3, 6, 12), SHORT_BLOCKS, strict=True) if n <= end), SLOTS)
 
 
 def _ticks(instant: Instant, cell: Array, otherwise: int) -> Any:
@@ -120,12 +156,12 @@ def _ticks(instant: Instant, cell: Array, otherwise: int) -> Any:
 
 
 def _running_sum(gaps: Array) -> Array:
-    slot = np.arange(SLOTS)
+    slot = np.arange(gaps.shape[1])
     return lax.dot(gaps, (slot[:, None] <= slot).astype(np.uint32))
 
 
 def _before_first_repeat(place: Array, live: Array) -> Array:
     """The slots of each block before the first that hits a particle for the second time."""
-    slot = np.arange(SLOTS, dtype=np.int32)
+    slot = np.arange(place.shape[1], dtype=np.int32)
     repeat = (place[:, :, None] == place[:, None, :]) & (slot[:, None] < slot) & live[:, None, :]
     return jnp.where(repeat, slot, SLOTS).min(axis=(1, 2))[:, None] > slot

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from mvjax._measure.shard import Shard
 from mvjax._noise.bits import Counter, Purpose, Stream, word
+from mvjax._noise.normals import normal, normals
 
 
 class Instant(NamedTuple):
@@ -50,6 +51,13 @@ class NoiseField:
         if self.shard.size * self.shard.devices <= 2**32:
             return Counter(word(0), self.first_particle.low + index)
         return self.first_particle.plus(index)
+
+    def normals(self, stream: Stream, cell: Counter) -> Array:
+        """A standard normal for each of this device's particles."""
+        size, devices = self.shard.size, self.shard.devices
+        if size * devices > 2**32 or (size % 2 and devices > 1):
+            return normal(stream, self.particles(), cell, self.dtype)
+        return normals(stream, self.first_particle.low, size, cell, self.dtype)
 
     def at(self, origin: Counter) -> "NoiseField":
         return dataclasses.replace(self, origin=origin)

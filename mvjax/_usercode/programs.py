@@ -59,6 +59,13 @@ class Program:
         program.results = program._add(jaxpr, program.arguments, None)
         return program
 
+    def run(self, arguments: list[Any], apply: Callable[..., list[Any]] = Op.apply) -> list[Any]:
+        """The results, where `apply(op, *operands)` does each operation."""
+        values = self.constants | dict(zip(self.arguments, arguments, strict=True))
+        for op in self.ops:
+            values.update(zip(op.outputs, apply(op, *(values[v] for v in op.inputs)), strict=True))
+        return [values[v] for v in self.results]
+
     def is_float(self, value: int) -> bool:
         return bool(jnp.issubdtype(self.types[value].dtype, jnp.floating))
 

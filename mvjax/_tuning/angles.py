@@ -1,0 +1,94 @@
+"""Trigonometric functions as polynomials, which vectorise."""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.polynomials import Polynomial, about_zero
+from mvjax._base.sums import total
+
+_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
+_FEW = 64  # For fewer numbers than this, a branch costs more than it saves.
+
+
+def sin(x: Array) -> Array:
+    return _or_exact(lambda x: jnp.where(x == 0, x, _sine(x, 0.0)), lax.sin, x)
+
+
+def cos(x: Array) -> Array:
+    return _or_exact(lambda x: _sine(x, 0.5), lax.cos, x)
+
+
+def tan(x: Array) -> Array:
+    return sin(x) / cos(x)
+
+
+def atan2(y: Array, x: Array) -> Array:
+    """For float32."""
+    low, high = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
+    ratio = jnp.where(low == high, jnp.sign(high), low / high)  # 0/0 and ∞/∞ have angles too.
+    square = ratio * ratio
+    angle = ratio + ratio * square * _arctangent()(square)
+    angle = jnp.where(abs(y) > abs(x), math.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(jnp.signbit(x), math.pi - angle, angle), y)
+
+
+def atan(x: Array) -> Array:
+    return atan2(x, jnp.ones_like(x))
+
+
+def asin(x: Array) -> Array:
+    return atan2(x, jnp.sqrt((1 - x) * (1 + x)))
+
+
+def acos(x: Array) -> Array:
+    return atan2(jnp.sqrt((1 - x) * (1 + x)), x)
+
+
+def _or_exact(near: Callable[[Array], Array], exact: Callable[[Array], Array], x: Array) -> Array:
+    """`near` where x is small enough for it. Mostly all of x is, and `exact` is never called."""
+    reach = 2.0 ** (jnp.finfo(x.dtype).nmant // 2 + 1)
+
+    def either(x: Array) -> Array:
+        return jnp.where(abs(x) < reach, near(x), exact(x))
+
+    if x.size < _FEW:
+        return either(x)
+    far = total(jnp.where(abs(x.ravel()) < reach, 0, 1).astype(x.dtype))
+    return lax.cond(far == 0, near, either, x)
+
+
+def _sine(x: Array, shift: float) -> Array:
+    """sin(x + shift π). As by Cody and Waite, π is taken off in pieces whose multiples are exact."""
+    pieces, series = _constants(jnp.finfo(x.dtype).nmant)
+    count = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
+    for piece in pieces:
+        x -= (count - shift) * piece
+    square = x * x
+    value = lax.clamp(x.dtype.type(-1), x + x * square * series(square), x.dtype.type(1))
+    return jnp.where(count.astype(jnp.int32) & 1 == 0, value, -value)
+
+
+@functools.cache
+def _constants(mantissa: int) -> tuple[list[float], Polynomial]:
+    """π in four pieces, and (sin x - x) / x³ as a function of x²."""
+    pieces, rest = [], _PI
+    for _ in range(3):
+        unit = Fraction(2) ** (math.frexp(rest)[1] - (mantissa + 1) // 2)
+        pieces.append(round(rest / unit) * unit)
+        rest -= pieces[-1]
+    if mantissa > 23:
+        series = Polynomial(0.0, [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)])
+    else:
+        series = about_zero(lambda s: (math.sin(s**0.5) / s**0.5 - 1) / s, 4, 0, math.pi**2 / 4)
+    return [*map(float, [*pieces, rest])], series
+
+
+@functools.cache
+def _arctangent() -> Polynomial:
+    """(atan x - x) / x³ as a function of x²."""
+    return about_zero(lambda s: (math.atan(s**0.5) / s**0.5 - 1) / s, 8, 0, 1)

@@ -1,0 +1,71 @@
+"""Powers and logarithms as polynomials, which vectorise."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa
+
+_ENDLESS = 2.0**70  # Any power beyond this acts as an infinite one does.
+
+
+def log(x: Array) -> Array:
+    exponent, mantissa = exponent_and_mantissa(x)
+    value = (exponent + _log2(mantissa)) * math.log(2)
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+def power(x: Array, p: Array) -> Array:
+    """x^p, with the special cases of C's `pow`. Most of those depend on p alone, and cost little."""
+    size, is_whole, is_odd = abs(x), p == jnp.floor(p), p / 2 != jnp.floor(p / 2)
+    at_zero = jnp.where(p > 0, 0, jnp.where(p < 0, jnp.inf, 1 + p))
+    top, bottom = _as_fraction(size, lax.clamp(-p.dtype.type(_ENDLESS), p, p.dtype.type(_ENDLESS)))
+    top = jnp.where(x < 0, top * jnp.where(is_whole, 1, jnp.nan), top)
+    top = jnp.where(size == 0, at_zero, jnp.where(size == jnp.inf, 1 / at_zero, top))
+    top = jnp.where(is_whole & is_odd, jnp.copysign(top, x), top)
+    top = jnp.where(jnp.isnan(x) & (p != 0), x, top)
+    is_one = (x == 1) & jnp.isnan(p)
+    # XLA never computes a quotient twice, so it treats this result as it would its own power.
+    return jnp.where(is_one, 1, top) / jnp.where(is_one, 1, bottom)
+
+
+def _as_fraction(x: Array, p: Array) -> tuple[Array, Array]:
+    """A positive x to the p, as a power of 2 over a number near 1."""
+    info = jnp.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    exponent, mantissa = exponent_and_mantissa(x)
+    # p's leading bits times the exponent are exact, so a huge or tiny x loses no digits.
+    leading = lax.bitcast_convert_type(lax.bitcast_convert_type(p, integer) & -(2**12), x.dtype)
+    large, small = leading * exponent, (p - leading) * exponent + p * _log2(mantissa)
+    whole = jnp.floor(large + small)
+    rest = lax.clamp(x.dtype.type(-1), (large - whole) + small, x.dtype.type(2))
+    biased = lax.clamp(
+        x.dtype.type(0), whole + (info.maxexp - 1), x.dtype.type(2 * info.maxexp - 1)
+    )
+    top = lax.bitcast_convert_type(biased.astype(jnp.int32).astype(integer) << info.nmant, x.dtype)
+    return top, 1 + rest * _halving(info.bits)(rest)
+
+
+def _log2(mantissa: Array) -> Array:
+    """Between √½ and √2."""
+    if mantissa.dtype == jnp.float32:
+        return (mantissa - 1) * _logarithm()(mantissa - 1)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return ratio * Polynomial(0.0, [2 / math.log(2) / k for k in range(1, 22, 2)])(ratio * ratio)
+
+
+@functools.cache
+def _logarithm() -> Polynomial:
+    """log2(1 + x) / x."""
+    return about_zero(lambda x: math.log1p(x) / x / math.log(2), 8, 0.5**0.5 - 1, 2**0.5 - 1)
+
+
+@functools.cache
+def _halving(bits: int) -> Polynomial:
+    """(2^-x - 1) / x, from 0 to 1."""
+    if bits == 32:
+        return about_zero(lambda x: math.expm1(-x * math.log(2)) / x, 5, 0, 1)
+    return Polynomial(0.0, [(-math.log(2)) ** k / math.factorial(k) for k in range(1, 17)])
