@@ -13,6 +13,7 @@ from mvjax._base.trees import is_parameter
 F = TypeVar("F", bound=Callable[..., Any])
 
 _STRUCTURES_KEPT = 512
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def compiler_options() -> dict[str, Any]:
@@ -37,6 +38,12 @@ def at_top_level() -> bool:
         return bool(current == get_opaque_trace_state())
 
 
+def brief_options() -> dict[str, Any]:
+    """For a `jit` that does so little that its time to compile matters more than its speed."""
+    options = compiler_options() if at_top_level() else {}
+    return options and options | _quick_options() | _SERIAL
+
+
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile many tiny kernels in half the time, where they remain."""
@@ -51,7 +58,7 @@ def _quick_options() -> dict[str, Any]:
 def compiled(f: F, *, brief: bool = False) -> F:
     """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision.
 
-    A `brief` function does so little that its time to compile matters more than its speed.
+    A `brief` function is compiled with `brief_options`.
     """
 
     # The structure is looked up here and not passed as a static argument. jaxlib's own cache
@@ -70,11 +77,9 @@ def compiled(f: F, *, brief: bool = False) -> F:
     @functools.lru_cache(_STRUCTURES_KEPT)
     def jitted(flat: Callable[[list[Any]], Any], outermost: bool, serial: bool) -> Any:
         options = compiler_options() if outermost else {}
-        if options and brief:
-            options |= _quick_options()
-        if options and (serial or brief):
-            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        return jax.jit(flat, compiler_options=options)
+        if options and serial:
+            options |= _SERIAL
+        return jax.jit(flat, compiler_options=brief_options() if brief else options)
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:

@@ -1,7 +1,8 @@
 """The `mvjax` command, with one file for each subcommand.
 
 A command reads its arguments, calls the library and prints. An error is one line on standard
-error. No file is replaced without `--overwrite`.
+error. No file is replaced without `--overwrite`. A command imports the library only when it runs,
+so that help and usage errors need no JAX.
 """
 
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 
 import typer
 
+from mvjax._cli.caching import with_cache
 from mvjax._cli.check import check
 from mvjax._cli.distance import distance
 from mvjax._cli.failures import one_line
@@ -25,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (paper, run, distance, check, invariant, fit):
-    app.command()(command)
+    app.command()(with_cache(command))
 
 
 def main(arguments: list[str] | None = None) -> int:

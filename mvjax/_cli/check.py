@@ -2,13 +2,9 @@
 
 from typing import Annotated
 
-import jax
 from typer import Option
 
-from mvjax._cli.loading import load_model
 from mvjax._cli.options import Json, ModelName, Seed, Settings
-from mvjax._cli.output import report
-from mvjax._theorems.assumptions import check_assumptions
 
 
 def check(
@@ -22,6 +18,12 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Say which of the paper's theorems apply to a model."""
+    import jax
+
+    from mvjax._cli.loading import load_model
+    from mvjax._cli.output import report
+    from mvjax._theorems.assumptions import check_assumptions
+
     try:
         known = {k.strip(): float(v) for k, v in (text.split("=") for text in constant or [])}
     except ValueError:

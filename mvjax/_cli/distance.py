@@ -3,17 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 from typer import Argument, Option
 
 from mvjax._cli import options
-from mvjax._cli.loading import load_table
-from mvjax._cli.output import report
-from mvjax._distances.floor import sampling_floor
-from mvjax._distances.wasserstein import wasserstein
-from mvjax._fitting.data import Stationary, Tracks
-from mvjax._storage.results import load
 
 File = Annotated[Path, Argument(help="A table, or the result.nc of a run.")]
 
@@ -34,6 +27,12 @@ def distance(
     as_json: options.Json = False,
 ) -> None:
     """The Wasserstein distance between two files' clouds, beside its sampling floor."""
+    import jax
+
+    from mvjax._cli.output import report
+    from mvjax._distances.floor import sampling_floor
+    from mvjax._distances.wasserstein import wasserstein
+
     reading = {"time": time, "id": id, "values": values, "layout": layout}
     reading |= {"time_unit": time_unit, "decimal": decimal, "sheet": sheet}
     (x, gaps_a), (y, gaps_b) = _cloud(a, at, reading), _cloud(b, at, reading)
@@ -52,6 +51,10 @@ def distance(
 
 
 def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.ndarray, int]:
+    from mvjax._cli.loading import load_table
+    from mvjax._fitting.data import Stationary, Tracks
+    from mvjax._storage.results import load
+
     if path.suffix == ".nc":
         run = load(path)
         if run.settings.replicas is not None:

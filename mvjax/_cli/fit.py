@@ -3,14 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 from typer import Argument, Exit, Option
 
 from mvjax._cli import options
-from mvjax._cli.loading import load_model, load_scheme, load_table
-from mvjax._cli.output import interactive, report, reserve, write_plot
-from mvjax._fitting.data import Tracks
-from mvjax._fitting.fit import fit as fit_model
 
 Names = Annotated[list[str] | None, Option(metavar="NAME...", help="Those to keep above 0.")]
 
@@ -37,6 +32,13 @@ def fit(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model's parameters to a table. The status is 3 if it does not converge."""
+    import jax
+
+    from mvjax._cli.loading import load_model, load_scheme, load_table
+    from mvjax._cli.output import interactive, report, reserve, write_plot
+    from mvjax._fitting.data import Tracks
+    from mvjax._fitting.fit import fit as fit_model
+
     model = load_model(name, settings)
     reserve(overwrite, plot)
     reading: Any = {"time": time, "id": id, "values": values, "layout": layout}

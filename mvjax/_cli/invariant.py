@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-import jax
 from typer import Option
 
-from mvjax._cli.loading import load_model, load_scheme, load_start
 from mvjax._cli.options import (
     Float64,
     Json,
@@ -18,8 +16,6 @@ from mvjax._cli.options import (
     Start,
     precision,
 )
-from mvjax._cli.output import interactive, report, reserve, write_plot
-from mvjax._invariant.invariant import invariant_measure
 
 
 def invariant(
@@ -36,6 +32,12 @@ def invariant(
     as_json: Json = False,
 ) -> None:
     """Find a model's stationary mean and variance, and draw its density."""
+    import jax
+
+    from mvjax._cli.loading import load_model, load_scheme, load_start
+    from mvjax._cli.output import interactive, report, reserve, write_plot
+    from mvjax._invariant.invariant import invariant_measure
+
     model, key = load_model(name, settings), jax.random.key(seed)
     reserve(overwrite, plot)
     with precision(float64):

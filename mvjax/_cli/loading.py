@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mvjax import models
+from mvjax import Euler, SemiImplicit, TamedEuler, TamedMilstein, TamedWeak2, models
 from mvjax._base.checks import check_real
 from mvjax._cli.failures import USER_FILES
 from mvjax._fitting.data import Data
@@ -22,6 +22,7 @@ from mvjax._schemes.scheme import Scheme
 from mvjax._tables.headers import plain
 from mvjax._tables.tables import read_table
 
+_SCHEMES = (Euler, TamedEuler, SemiImplicit, TamedMilstein, TamedWeak2)
 _LAWS = (Normal, Uniform, Laplace, Exponential, PointMass, Discrete)
 _CALLABLE: dict[str, Any] = {kind.__name__: kind for kind in (*_LAWS, ParticleMesh, RandomBatch)}
 
@@ -55,7 +56,8 @@ def load_scheme(name: str) -> Scheme:
     def descendants(kind: Any) -> list[Any]:
         return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
 
-    known = {kind.__name__: kind for kind in descendants(Scheme) if not inspect.isabstract(kind)}
+    kinds = *_SCHEMES, *descendants(Scheme)
+    known = {kind.__name__: kind for kind in kinds if not inspect.isabstract(kind)}
     for title, kind in known.items():
         if plain(title) == plain(name):
             return kind()

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 from typer import Argument, Option
 
 _LIST_OPTIONS = ("--params", "--positive", "--values")
@@ -21,6 +20,8 @@ def spread_lists(arguments: list[str]) -> list[str]:
 
 def precision(float64: bool) -> Any:
     """The context in which a command computes. JAX's own setting for float64 holds too."""
+    import jax
+
     return jax.enable_x64(float64 or jax.enable_x64.value)
 
 

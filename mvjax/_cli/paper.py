@@ -4,14 +4,9 @@ import time
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 from typer import Option
 
 from mvjax._cli.options import Float64, Json, Overwrite, Seed, precision
-from mvjax._cli.output import interactive, reserve, to_json, write_figure
-from mvjax._paper import run_paper
-from mvjax._storage.atomic import atomically
-from mvjax._storage.versions import library_versions
 
 FORMAT_VERSION = 1
 
@@ -24,6 +19,13 @@ def paper(
     as_json: Json = False,
 ) -> None:
     """Reproduce the paper's six figures, and test its claims."""
+    import jax
+
+    from mvjax._cli.output import interactive, reserve, to_json, write_figure
+    from mvjax._paper import run_paper
+    from mvjax._storage.atomic import atomically
+    from mvjax._storage.versions import library_versions
+
     began, figures = time.monotonic(), {k: out / f"figure{k}.png" for k in range(1, 7)}
     reserve(overwrite, out / "results.json", *figures.values())
     with precision(float64):

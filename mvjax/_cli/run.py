@@ -7,20 +7,11 @@ import shutil
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import numpy as np
 from typer import Argument, Option
 
-from mvjax import models
-from mvjax._base.checks import check_count
 from mvjax._base.words import figures
-from mvjax._cli.loading import load_model, load_scheme, load_start
 from mvjax._cli.options import Float64, Json, Overwrite, Seed, Settings, Start, precision, step
-from mvjax._cli.output import interactive, report, reserve, write_plot
-from mvjax._engine.meshes import device_mesh
-from mvjax._engine.solve import solve
-from mvjax._storage.checkpoints import Checkpoint
-from mvjax._storage.results import import_storage, save
 
 
 def run(
@@ -51,6 +42,16 @@ def run(
 
     After a crash, the same command resumes from its last checkpoint.
     """
+    import jax
+
+    from mvjax._base.checks import check_count
+    from mvjax._cli.loading import load_model, load_scheme, load_start
+    from mvjax._cli.output import interactive, report, reserve, write_plot
+    from mvjax._engine.meshes import device_mesh
+    from mvjax._engine.solve import solve
+    from mvjax._storage.checkpoints import Checkpoint
+    from mvjax._storage.results import import_storage, save
+
     if name is None:
         return _list_models(as_json)
     model, result, plot = load_model(name, settings), out / "result.nc", out / "plot.png"
@@ -86,6 +87,9 @@ def run(
 
 
 def _list_models(as_json: bool) -> None:
+    from mvjax import models
+    from mvjax._cli.output import report
+
     facts, lines = {}, []
     for name in models.__all__:
         kind = getattr(models, name)

@@ -1,5 +1,7 @@
 """What a run saves at a time: the particles, or what `observe` makes of them."""
 
+import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +24,23 @@ from mvjax._usercode.editions import Edition, edition_of
 Observer = Callable[[Array, Measure], Any]
 
 
+class _StandIn:
+    """A lambda is a new function each time that its line runs. Those that do the same share this.
+
+    It calls the latest, as an earlier one's variables may have changed since.
+    """
+
+    latest: Observer
+
+    def __call__(self, t: Array, mu: Measure) -> Any:
+        return self.latest(t, mu)
+
+
+@functools.lru_cache(512)
+def _stand_in(code: types.CodeType, edition: Edition, frame: Frame) -> _StandIn:
+    return _StandIn()
+
+
 class UserObserver(eqx.Module):
     """A user's `observe` as its code stands today."""
 
@@ -30,6 +49,9 @@ class UserObserver(eqx.Module):
 
     def __init__(self, observe: Observer, frame: Frame) -> None:
         self.observe, self.edition = observe, edition_of(observe, outline_of_observer, frame)
+        if isinstance(observe, types.FunctionType) and self.edition.digest:
+            self.observe = _stand_in(observe.__code__, self.edition, frame)
+            self.observe.latest = observe
 
     def __call__(self, t: Array, mu: Measure) -> Any:
         return UserFunction("observe", self.observe)(t, mu)

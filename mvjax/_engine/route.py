@@ -32,7 +32,7 @@ class Route(NamedTuple):
 
     start: Place
     stops: Any  # A list of stops for the host, or for a scan one `Stop` of stacked arrays.
-    visits: int
+    visits: Any
     end_time: float
     origin: Counter  # The noise cell at which step 0 begins.
     replay: Checkpointed | None = None  # What reverse mode keeps between two stops.
@@ -88,10 +88,10 @@ def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route
     checkpoints = math.ceil(math.sqrt(max(longest, 1) / len(ts)))
     replay = Checkpointed(checkpoints, -(-max(longest, 1) // checkpoints))
     stops = Stop(
-        _for_scan(places, dtype),
+        for_scan(places, dtype, on_grid=not (is_traced(places) or np.any(places.off_grid))),
         jnp.resize(jnp.asarray(ts, None if is_traced(ts) else dtype), places.step.shape),
     )
-    start, faults = _for_scan(first, dtype), Fault.SAVE_AT.where(wrong)
+    start, faults = for_scan(first, dtype, on_grid=not first.off_grid), Fault.SAVE_AT.where(wrong)
     return ts, Route(
         start, stops, len(ts), grid.t1, _origin(grid), replay, faults, marks_of(grid.steps)
     )
@@ -101,9 +101,10 @@ def _origin(grid: Grid) -> Counter:
     return Counter.of(grid.first_step * grid.cells)
 
 
-def _for_scan(place: Place, dtype: np.dtype) -> Place:
+def for_scan(place: Place, dtype: np.dtype, *, on_grid: bool) -> Place:
+    """Places as a compiled loop takes them."""
     xp = jnp if is_traced(place) else np
     step = xp.asarray(place.step, np.int32)
-    if xp is np and not np.any(place.off_grid):
+    if on_grid:
         return Place(step)
     return Place(step, xp.asarray(place.cell, np.int32), xp.asarray(place.fraction, dtype))

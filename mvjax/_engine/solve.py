@@ -20,7 +20,7 @@ from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
 from mvjax._engine.memory import check_memory
-from mvjax._engine.observing import Observer, UserObserver, look
+from mvjax._engine.observing import Observer, UserObserver, look, saved_shapes
 from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.route import listed_route, stacked_route
 from mvjax._engine.solution import Ending, Settings, Solution, ending_of
@@ -129,7 +129,8 @@ def solve(
             watchers.append(partial(checkpointing, checkpoint, Request(grid, ts, observe, words)))
         if progress:
             watchers.append(showing_progress)
-        final, score, saved, verdict, end = in_stretches(walk, watchers)
+        item = partial(saved_shapes, problem, observe)
+        final, score, saved, verdict, end = in_stretches(walk, item, watchers)
         accuracy = examiner.verdict(end, direct=True)
         ts = examiner.held(ts)
         report(examiner.findings(accuracy))

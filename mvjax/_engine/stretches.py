@@ -1,9 +1,9 @@
 """The pace of a direct call: a walk driven from Python, in stretches of about a quarter second.
 
-Between stretches there is room for Ctrl-C and for watchers. The compiled step does not depend on
-the times or on the observer.
+Between stretches there is room for Ctrl-C and for watchers.
 """
 
+import bisect
 import contextlib
 import dataclasses
 import time
@@ -11,14 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from mvjax._engine.failures import Verdict
 from mvjax._engine.grid import Place
-from mvjax._engine.layout import Layout
+from mvjax._engine.kept import Kept
 from mvjax._engine.problem import Problem
 from mvjax._engine.route import Stop
+from mvjax._engine.tours import Tours
 from mvjax._engine.walk import Arrival, Position, Walk
 
 STRETCH_SECONDS = 0.25
@@ -30,7 +29,7 @@ class Run:
 
     walk: Walk
     position: Position
-    kept: list[Any] = dataclasses.field(default_factory=list)
+    kept: Kept
     verdict: Verdict | None = None
 
 
@@ -40,28 +39,58 @@ Watching = contextlib.AbstractContextManager[Callable[[], None]]
 Watcher = Callable[[Run], Watching]
 
 
-def in_stretches(walk: Walk, watchers: Sequence[Watcher]) -> Arrival:
-    """Follow a listed route. Only the run holds a state, so that each is freed when it is left."""
-    run, route, stride = Run(walk, walk.start()), walk.route, _Stride(walk.problem)
+def in_stretches(walk: Walk, item: Callable[[], Any], watchers: Sequence[Watcher]) -> Arrival:
+    """Follow a listed route. `item()` gives the shapes of what a visit keeps.
+
+    Only the run holds a state, so that each is freed when it is left.
+    """
+    route, layout = walk.route, walk.problem.layout
+    on_host = layout.mesh is None and jax.default_backend() == "cpu"
+    run = Run(walk, walk.start(), Kept(route.visits, len(layout.leading), on_host))
     with contextlib.ExitStack() as stack:
         pauses = [stack.enter_context(watcher(run)) for watcher in watchers]
-        for stop in route.stops[min(len(run.kept), len(route.stops) - 1) :]:
-            while (left := stop.place.step - run.position.place.step) > 0:
-                with stride.timed(left) as count:
-                    onward = Stop(Place(run.position.place.step + count, 0, 0.0))
-                    run.position = walk.move(run.position, onward)
-                    jax.block_until_ready(run.position.state)
-                for pause in pauses:
-                    pause()
-            if stop.place != run.position.place:
-                run.position = walk.move(run.position, stop)
-            if len(run.kept) < route.visits:
-                run.position, kept = walk.visit(run.position, stop)
-                run.kept.append(kept)
+        for _ in _by_tours(run, Tours(walk, item())) if Tours.suit(walk) else _stop_by_stop(run):
+            for pause in pauses:
+                pause()
         run.verdict = walk.judge(run.position.shown, route.end_time)
         for pause in pauses:
             pause()
-    return walk.finish(run.position.shown, _stacked(walk.problem.layout, run.kept), run.verdict)
+    return walk.finish(run.position.shown, run.kept.result(), run.verdict)
+
+
+def _stop_by_stop(run: Run) -> Iterator[None]:
+    """Yield after each stretch. The compiled step does not depend on the times or the observer."""
+    walk, route, stride = run.walk, run.walk.route, _Stride(run.walk.problem)
+    for stop in route.stops[min(run.kept.count, len(route.stops) - 1) :]:
+        while (left := stop.place.step - run.position.place.step) > 0:
+            with stride.timed(count := min(stride.steps, left)):
+                onward = Stop(Place(run.position.place.step + count, 0, 0.0))
+                run.position = walk.move(run.position, onward)
+                jax.block_until_ready(run.position.state)
+            yield
+        if stop.place != run.position.place:
+            run.position = walk.move(run.position, stop)
+        if run.kept.count < route.visits:
+            run.position, item = walk.visit(run.position, stop)
+            run.kept.add(item)
+
+
+def _by_tours(run: Run, tours: Tours) -> Iterator[None]:
+    """The same, with the stops of a stretch made inside the compiled loop."""
+    route, stride = run.walk.route, _Stride(run.walk.problem)
+    done, steps = min(run.kept.count, len(route.stops) - 1), [s.place.step for s in route.stops]
+    while done < len(steps):
+        here = run.position.place.step
+        most = min(done + tours.room, done + stride.steps, len(steps))
+        reached = bisect.bisect_right(steps, here + stride.steps, done, most)
+        halfway = Stop(Place(here + stride.steps, 0, 0.0), route.stops[done].data)
+        stops = route.stops[done:reached] or [halfway]
+        with stride.timed(max(stops[-1].place.step - here, len(stops))):
+            run.position, items = tours.take(run.position, stops)
+            jax.block_until_ready(items)
+        run.kept.extend(items, max(min(reached, route.visits) - run.kept.count, 0))
+        done = reached
+        yield
 
 
 def goes_by_the_clock() -> bool:
@@ -80,20 +109,9 @@ class _Stride:
         self.steps = min(max(affordable, self.shortest), 2**14)
 
     @contextlib.contextmanager
-    def timed(self, most: int) -> Iterator[int]:
-        count, began = min(self.steps, most), time.perf_counter()
-        yield count
-        if self.learns and count == self.steps:
+    def timed(self, count: int) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        if self.learns and 2 * count >= self.steps:
             factor = min(STRETCH_SECONDS / (time.perf_counter() - began), 32)
             self.steps = min(max(int(count * factor), count // 2, self.shortest), 2**30)
-
-
-def _stacked(layout: Layout, kept: list[Any]) -> Any:
-    axis = len(layout.leading)
-
-    def join(*arrays: Any) -> Any:
-        if layout.mesh is None and jax.default_backend() == "cpu":
-            return jax.device_put(np.stack(arrays, axis))  # Spares a compilation.
-        return jnp.stack(arrays, axis)
-
-    return jax.tree.map(join, *kept)

@@ -8,10 +8,11 @@ from jax import Array
 from mvjax._base.checks import check_real
 from mvjax._base.tangents import forbid_derivative
 from mvjax._measure.ensemble import Ensemble
+from mvjax._tuning.sorting import count_at_or_below, ordered
 
 
 def share_below(ensemble: Ensemble, x: Any) -> Array:
-    ranks = jnp.searchsorted(_sorted(ensemble, "cdf"), x, side="right")
+    ranks = count_at_or_below(_on_a_line(ensemble, "cdf"), jnp.asarray(x))
     return forbid_derivative(
         ranks.astype(ensemble.x.dtype) / ensemble.shard.n,
         (ensemble.x, x),
@@ -26,15 +27,15 @@ def interpolated_quantile(ensemble: Ensemble, q: Any) -> Array:
     last = ensemble.shard.n - 1
     position = jnp.asarray(q, ensemble.x.dtype) * last
     below = jnp.floor(position).astype(jnp.int32)
-    ordered = ensemble.pathwise(_sorted(ensemble, "quantile"), "mu.quantile")
-    low, high = ordered[below], ordered[jnp.minimum(below + 1, last)]
+    line = ensemble.pathwise(ordered(_on_a_line(ensemble, "quantile")), "mu.quantile")
+    low, high = line[below], line[jnp.minimum(below + 1, last)]
     return low + (position - below) * (high - low)
 
 
-def _sorted(ensemble: Ensemble, purpose: str) -> Array:
+def _on_a_line(ensemble: Ensemble, purpose: str) -> Array:
     if ensemble.x.ndim == 2 and (dim := len(ensemble.x)) > 1:
         raise ValueError(
             f"mu.{purpose} needs 1-D particles, but these have {dim} coordinates. "
             f"For coordinate k, use mv.Measure(mu.particles[:, k]).{purpose}."
         )
-    return jnp.sort(ensemble.gathered().ravel(), stable=False)
+    return ensemble.gathered().ravel()

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import filelock
 import jax
 from jax.experimental import multihost_utils
 
@@ -68,7 +69,6 @@ class Checkpoint(Checkpointer):
     @contextlib.contextmanager
     def _claimed(self, request: Request, run: Run) -> Iterator[None]:
         """Make sure that the directory is this run's, and keep other runs out of it."""
-        filelock = import_extra("filelock", "storage", "Checkpointing")
         manifest = self.directory / _MANIFEST
         self.directory.mkdir(parents=True, exist_ok=True)
         if any(self.directory.glob("[!.]*")) and not manifest.exists():

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from mvjax._engine.grid import Place
@@ -31,15 +30,14 @@ class Shelf:
     def store(self) -> None:
         run, args, grid = self.run, self.args, self.request.grid
         place, state, _ = run.position
-        if self.stored == (place, len(run.kept)):
+        if self.stored == (place, run.kept.count):
             return
         arrays = {"x": look(self.problem, state, 0.0, None)}
-        for k, leaves in enumerate(zip(*map(jax.tree.leaves, run.kept), strict=True)):
-            arrays[f"saved{k}"] = _stacked(leaves)
+        arrays |= {f"saved{k}": a for k, a in enumerate(jax.tree.leaves(run.kept.so_far()))}
         verdict = run.walk.judge(state, grid.time(place.step))
         progress = {
             "place": [grid.first_step + place.step, place.cell, place.fraction],
-            "ts": self.request.ts[: len(run.kept)].tolist(),
+            "ts": self.request.ts[: run.kept.count].tolist(),
             "faults": int(verdict.faults),
             "failed_at": float(verdict.failed_at),
             "fingerprints": self.witness.testify(),
@@ -52,7 +50,7 @@ class Shelf:
                 f"No checkpoint could be written to {self.directory}. The last one is intact: if "
                 f"the disk is full, free some space and run again. ({str(error)[:120]})"
             ) from error
-        self.stored = place, len(run.kept)
+        self.stored = place, run.kept.count
 
     def restore(self) -> None:
         if self.manager.latest_step() is None:
@@ -86,8 +84,9 @@ class Shelf:
         run.position, self.stored = Position(place, state, state), (place, count)
         # A look ahead of the state is taken again, so that it lies on the path that follows.
         passed = sum(stop.place <= place for stop in stops[:count])
-        stacks = [arrays[f"saved{k}"] for k in range(len(leaves) * bool(count))]
-        run.kept = [jax.tree.unflatten(structure, [a[i] for a in stacks]) for i in range(passed)]
+        if passed:
+            stacks = [arrays[f"saved{k}"] for k in range(len(leaves))]
+            run.kept.extend(structure.unflatten(stacks), passed)
 
     def _targets(self, leaves: list[Any], count: int) -> dict[str, Any]:
         layout = self.problem.layout
@@ -111,8 +110,3 @@ class Shelf:
                 f"The checkpoint {self.directory / 'steps' / str(step)} is damaged. Remove it, and "
                 "the run resumes from the one before."
             ) from error
-
-
-def _stacked(leaves: Any) -> Any:
-    """On one device NumPy spares a compilation for each new length."""
-    return np.stack(leaves) if len(leaves[0].devices()) == 1 else jnp.stack(leaves)

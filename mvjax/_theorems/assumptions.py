@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import check_count, check_positive, check_real
+from mvjax._base.compiling import brief_options
 from mvjax._laws.interface import particle_shape
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.fields import with_float_fields
@@ -109,7 +110,7 @@ class _Search:
     def check_growth(self) -> None:
         lines = self.rng.normal(size=(64, self.ratios.dim))
         lines /= np.linalg.norm(lines, axis=1, keepdims=True)
-        b1 = jax.jit(jax.vmap(self.ratios.b1))
+        b1 = jax.jit(jax.vmap(self.ratios.b1), compiler_options=brief_options())
         far, near = (np.linalg.norm(b1(lines * r.radius), axis=1) for r in (WIDE, NARROW))
         power = np.log10(far.max() / near.max()) if far.max() > 0 < near.max() else 0.0
         if abs((seen := max(power - 1, 0)) - self.ratios.q) > 0.1:

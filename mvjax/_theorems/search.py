@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from mvjax._base.compiling import brief_options
 from mvjax._base.errors import DerivativeError
 
 _STARTS, _CLIMBERS, _STEPS = 2048, 32, 400
@@ -44,44 +45,60 @@ def vector(row: Array, low: Any, high: Any) -> Array:
 
 
 def maximise(ratio: Ratio, shape: tuple[int, int], rng: np.random.Generator) -> list[Peak]:
-    """The peaks in the wide and in the narrow region. A NaN counts as infinite."""
+    """The peaks in the wide and in the narrow region. A NaN counts as infinite.
+
+    Compiling takes longer than climbing, so only the ratio is compiled, and NumPy does the rest.
+    """
     starts = rng.uniform(-1, 1, (_STARTS, *shape))
     kicks = rng.normal(size=(_STEPS, _CLIMBERS, *shape))
     kicks *= 10 ** rng.uniform(-3, 0, (_STEPS, _CLIMBERS, 1, 1)) * (rng.random(kicks.shape) < 0.5)
-    try:
-        jax.eval_shape(jax.grad(lambda u: ratio(u, WIDE)[0]), starts[0])
-        smooth = True
-    except DerivativeError:
-        smooth = False
-    climb = jax.jit(lambda *args: _climb(ratio, smooth, *args))
-    found = jax.device_get([climb(starts, kicks, region) for region in (WIDE, NARROW)])
-    return [Peak(float(value), witness) for value, witness in found]
+    survey = _Survey(ratio)
+    batches = starts.reshape(-1, _CLIMBERS, *shape)
+    heights = np.hstack([survey(np.stack([u, u]))[0] for u in batches])
+    highest = starts[np.argsort(-heights, kind="stable")[:, :_CLIMBERS]]
+    heights, _, witnesses = survey(_climb(survey, highest, kicks))
+    return [
+        Peak(float(heights[at]), {name: np.asarray(a)[at] for name, a in witnesses.items()})
+        for at in enumerate(heights.argmax(axis=1))
+    ]
 
 
-def _climb(
-    ratio: Ratio, smooth: bool, starts: Array, kicks: Array, region: Region
-) -> tuple[Array, Witness]:
-    def height(u: Array) -> Array:
-        value = ratio(u, region)[0]
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+class _Survey:
+    """A ratio's heights, slopes and witnesses, at a table for each region and climber."""
 
-    def step(state: Any, kick: Array) -> tuple[Any, None]:
-        """Try in turn a step up the gradient and one at random, which gets past kinks."""
-        u, best, slope, stride, turn = state
-        uphill = stride * slope / (jnp.abs(slope).max() + 1e-300)
-        trial = jnp.clip(u + jnp.where(turn, uphill, kick), -1, 1)
-        value, rise = jax.value_and_grad(height)(trial) if smooth else (height(trial), kick)
-        better = value > best
-        stride = jnp.clip(stride * jnp.where(turn, jnp.where(better, 2, 0.4), 1), 1e-6, 0.5)
-        new = trial, value, jnp.nan_to_num(rise, posinf=0, neginf=0)
-        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, (u, best, slope))
-        return (*kept, stride, ~turn), None
+    def __init__(self, ratio: Ratio) -> None:
+        def at(u: Array, region: Region) -> Any:
+            try:
+                return jax.value_and_grad(ratio, has_aux=True)(u, region)
+            except DerivativeError:
+                return ratio(u, region), None
 
-    def ascend(u: Array, kicks: Array) -> Array:
-        return lax.scan(step, (u, -jnp.inf, 0 * u, 0.1, True), kicks)[0][0]
+        def everywhere(u: Array) -> Any:
+            regions = Region(*np.repeat([WIDE, NARROW], _CLIMBERS, axis=0).T)
+            found = jax.vmap(at)(u.reshape(-1, *u.shape[2:]), regions)
+            return jax.tree.map(lambda a: a.reshape(*u.shape[:2], *a.shape[1:]), found)
 
-    climbers = starts[lax.top_k(jax.vmap(height)(starts), _CLIMBERS)[1]]
-    climbers = jax.vmap(ascend, (0, 1))(climbers, kicks)
-    values, witnesses = jax.vmap(lambda u: ratio(u, region))(climbers)
-    values = jnp.where(jnp.isnan(values), jnp.inf, values)
-    return values.max(), jax.tree.map(lambda a: a[values.argmax()], witnesses)
+        self.compiled = jax.jit(everywhere, compiler_options=brief_options())
+
+    def __call__(self, u: np.ndarray) -> tuple[np.ndarray, Any, Witness]:
+        (heights, witnesses), slopes = self.compiled(u)
+        heights = np.asarray(heights)
+        return np.where(np.isnan(heights), np.inf, heights), slopes, witnesses
+
+
+def _climb(survey: _Survey, u: np.ndarray, kicks: np.ndarray) -> np.ndarray:
+    """Try in turn a step up the gradient and one at random, which gets past kinks."""
+    best = np.full((*u.shape[:2], 1, 1), -np.inf)
+    slope, stride = np.zeros_like(u), np.full_like(best, 0.1)
+    for k, kick in enumerate(kicks):
+        is_uphill = k % 2 == 0
+        steepest = np.abs(slope).max(axis=(2, 3), keepdims=True) + 1e-300
+        trial = np.clip(u + (stride * (slope / steepest) if is_uphill else kick), -1, 1)
+        heights, slopes, _ = survey(trial)
+        better = heights[..., None, None] > best
+        if is_uphill:
+            stride = np.clip(stride * np.where(better, 2, 0.4), 1e-6, 0.5)
+        rise = kick if slopes is None else np.asarray(slopes)
+        slope = np.where(better, np.where(np.isfinite(rise), rise, 0), slope)
+        u, best = np.where(better, trial, u), np.maximum(best, heights[..., None, None])
+    return u

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mvjax._base.compiling import brief_options
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.sample import SampleMeasure
@@ -47,7 +48,7 @@ def _changes(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
         return jnp.stack([*drifts, dynamics.noise_level(t, x, mu)]).reshape(3, -1)
 
     points = np.multiply.outer(np.append(0, _RADII), shapes / np.abs(shapes[:, 0]).max())
-    seen = np.asarray(jax.jit(jax.vmap(jax.vmap(values)))(points))
+    seen = np.asarray(jax.jit(jax.vmap(jax.vmap(values)), compiler_options=brief_options())(points))
     with np.errstate(invalid="ignore"):
         return np.abs(seen[1:] - seen[0]).max(axis=(1, 3)).T, np.abs(seen[0]).max(axis=(0, 2))
 

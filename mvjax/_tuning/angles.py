@@ -63,7 +63,7 @@ def _or_exact(near: Callable[[Array], Array], exact: Callable[[Array], Array], x
 
 
 def _sine(x: Array, shift: float) -> Array:
-    """sin(x + shift π). As by Cody and Waite, π is taken off in pieces whose multiples are exact."""
+    """sin(x + shift π). π is taken off in pieces whose multiples are exact (Cody and Waite)."""
     pieces, series = _constants(jnp.finfo(x.dtype).nmant)
     count = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
     for piece in pieces:

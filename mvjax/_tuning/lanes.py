@@ -16,12 +16,11 @@ from mvjax._tuning.values import Block, Rows, array_of, entries_of, from_entries
 from mvjax._usercode.programs import Op, Program
 
 _SMALL = 16  # The most entries that are kept apart.
-_ELEMENTWISE = set(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
-    convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
-)
+_NAMES = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
+is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin
+sinh sqrt square stop_gradient sub tan tanh xor"""
+_ELEMENTWISE = set(_NAMES.split())
 
 
 def across(f: Callable[..., Any], *arrays: Any, swap: bool = True) -> Any:

@@ -19,7 +19,7 @@ def log(x: Array) -> Array:
 
 
 def power(x: Array, p: Array) -> Array:
-    """x^p, with the special cases of C's `pow`. Most of those depend on p alone, and cost little."""
+    """x^p, with the special cases of C's `pow`. Most depend on p alone, and cost little."""
     size, is_whole, is_odd = abs(x), p == jnp.floor(p), p / 2 != jnp.floor(p / 2)
     at_zero = jnp.where(p > 0, 0, jnp.where(p < 0, jnp.inf, 1 + p))
     top, bottom = _as_fraction(size, lax.clamp(-p.dtype.type(_ENDLESS), p, p.dtype.type(_ENDLESS)))

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from mvjax._base.checks import is_traced
 from mvjax._base.trees import stacked_in_front
-from mvjax._tuning import angles, powers
+from mvjax._tuning import angles, powers, sorting
 from mvjax._usercode.programs import Op, Program
 
 _BOTH = {"sin": angles.sin, "cos": angles.cos, "tan": angles.tan, "pow": powers.power}
@@ -34,6 +34,8 @@ _STAND_IN = Primitive("vectorised")
 
 def apply_fast(op: Op, *values: Any) -> list[Any]:
     """`op.apply`, by the faster way if there is one."""
+    if op.name == "sort" and op.params["num_keys"] == 1 and values[0].size >= sorting.FEWEST:
+        return _sorted(op, *values)
     types = {jnp.result_type(v).name for v in values}
     if len(types) != 1 or op.name not in FASTER.get(types.pop(), ()) or op.params.get("accuracy"):
         return op.apply(*values)
@@ -43,6 +45,18 @@ def apply_fast(op: Op, *values: Any) -> list[Any]:
         if abs(p) <= 4 and p % 1 == 0:
             return [lax.integer_pow(values[0], int(p))]
     return [_STAND_IN.bind(*jnp.broadcast_arrays(*values), name=op.name)]
+
+
+def _sorted(op: Op, *values: Array) -> list[Array]:
+    if values[0].dtype.name not in {"float32", "float64", "int32", "int64"}:
+        return op.apply(*values)
+    arrays = [jnp.moveaxis(a, op.params["dimension"], -1) for a in values]
+    if len(arrays) == 1:
+        arrays = [sorting.ordered(arrays[0])]
+    else:
+        places = sorting.order(arrays[0])
+        arrays = [jnp.take_along_axis(a, places, -1, mode="clip") for a in arrays]
+    return [jnp.moveaxis(a, -1, op.params["dimension"]) for a in arrays]
 
 
 def _original(*args: Array, name: str) -> Array:

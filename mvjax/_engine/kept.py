@@ -1,0 +1,62 @@
+"""What the visits of a direct call have kept so far."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_ALIGNMENT = 64  # On a CPU, JAX takes an array that begins on such a boundary without a copy.
+
+
+class Kept:
+    """Room for `visits` pytrees of arrays, of which the first `count` are filled.
+
+    With one CPU device they are written into place by NumPy, which spares a copy at the end and a
+    compilation for each new length. Elsewhere they stay on their devices until they are asked for.
+    """
+
+    def __init__(self, visits: int, axis: int, on_host: bool) -> None:
+        """In the result, time is the axis `axis`."""
+        self.visits, self.axis, self.on_host, self.count = visits, axis, on_host, 0
+        self._parts: list[Any] = []
+
+    def add(self, item: Any) -> None:
+        """What one visit keeps."""
+        self.extend(jax.tree.map(lambda a: self._local(a)[None], item), 1)
+
+    def extend(self, items: Any, count: int) -> None:
+        """The first `count` of several, along a first axis."""
+        if not count:
+            return
+        items = jax.tree.map(lambda a: self._local(a)[:count], items)
+        if not self.on_host:
+            self._parts.append(items)
+        else:
+            self._parts = self._parts or [jax.tree.map(self._room_for, items)]
+            for room, part in zip(*map(jax.tree.leaves, (self._parts, items)), strict=True):
+                np.moveaxis(room, self.axis, 0)[self.count :][:count] = part
+        self.count += count
+
+    def so_far(self) -> Any:
+        """With time as the first axis."""
+        if not self._parts:
+            return None
+        if not self.on_host:
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._parts)
+        return jax.tree.map(lambda a: np.moveaxis(a, self.axis, 0)[: self.count], self._parts[0])
+
+    def result(self) -> Any:
+        if self.on_host:
+            return jax.device_put(self._parts[0])
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, self.axis), self.so_far())
+
+    def _local(self, array: Any) -> Any:
+        return np.asarray(array) if self.on_host else array
+
+    def _room_for(self, part: np.ndarray) -> np.ndarray:
+        shape = list(part.shape[1:])
+        shape.insert(self.axis, self.visits)
+        size = self.visits * part[0].nbytes
+        raw = np.empty(size + _ALIGNMENT, np.uint8)
+        return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(part.dtype).reshape(shape)

@@ -1,0 +1,79 @@
+"""Many stops in one compiled call, for a direct call whose stops lie close together."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._base.compiling import compiled
+from mvjax._engine.grid import Place
+from mvjax._engine.problem import Problem
+from mvjax._engine.route import Route, Stop, for_scan
+from mvjax._engine.state import State
+from mvjax._engine.walk import Position, Visit, Walk
+
+_FEWEST_STOPS = 32  # A tour compiles the step again for each observer. Few stops do not repay it.
+_WIDEST_GAP = 2**22  # In numbers times steps. Beyond it, a stop in Python costs next to nothing.
+_MOST_STOPS, _MOST_BYTES = 1024, 2**23  # Of one tour.
+
+
+class Tours:
+    """A tour has `room` for some stops, so that what is compiled holds for any `save_at`."""
+
+    def __init__(self, walk: Walk, item: Any) -> None:
+        """`item` is what one visit keeps, or its shapes."""
+        size = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(item))
+        self.walk, self.room = walk, min(max(_MOST_BYTES // max(size, 1), 1), _MOST_STOPS)
+        self.on_grid = not any(stop.place.cell or stop.place.fraction for stop in walk.route.stops)
+
+    @staticmethod
+    def suit(walk: Walk) -> bool:
+        """It goes by the run alone and not by the clock, so that a resumed run does the same."""
+        layout, stops = walk.problem.layout, walk.route.stops
+        work = layout.numbers * int(walk.problem.clock.cells) * stops[-1].place.step
+        return layout.mesh is None and max(_FEWEST_STOPS, work / _WIDEST_GAP) <= len(stops)
+
+    def take(self, position: Position, stops: list[Stop]) -> tuple[Position, Any]:
+        """Reach the stops. Returns what their visits keep, along a first axis of length `room`."""
+        problem, route, here = self.walk.problem, self.walk.route, position.place
+        dtype = problem.layout.dtype
+
+        def padded(values: Any) -> np.ndarray:
+            return np.concatenate([values, np.zeros(self.room - len(stops), int)])
+
+        # Steps count from here, so that they fit in 32 bits.
+        steps, *within = map(padded, zip(*(stop.place for stop in stops), strict=True))
+        places = for_scan(Place(steps - here.step, *within), dtype, on_grid=self.on_grid)
+        ahead = route._replace(
+            start=for_scan(here._replace(step=0), dtype, on_grid=not route.start.off_grid),
+            stops=Stop(places, padded([stop.data for stop in stops]).astype(dtype)),
+            visits=np.int32(len(stops)),
+            origin=route.cell(here.step, problem.clock.cells),
+            marks=route.marks_after(here.step),
+        )
+        state, shown, kept = _tour(problem, ahead, self.walk.visit_with, position.state)
+        return Position(here.moved_to(stops[-1].place.step), state, shown or state), kept
+
+
+@compiled
+def _tour(problem: Problem, route: Route, visit: Visit, state: State) -> tuple[State, Any, Any]:
+    """The last state, the one shown if it can differ, and what is kept."""
+    walk, stops = Walk(problem, None, route, visit), route.stops
+    looks_ahead = stops.place.fraction is not None
+
+    def turn(k: Array, carry: Any) -> Any:
+        place, state, _, kept = carry
+        stop = jax.tree.map(lambda a: a[k], stops)
+        (place, state, shown), item = walk.visit(
+            walk.move(Position(place, state, state), stop), stop
+        )
+        kept = jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, k, 0), kept, item)
+        return place, state, shown if looks_ahead else None, kept
+
+    item = jax.eval_shape(lambda: visit(problem, state, stops.data[0])[1])
+    kept = jax.tree.map(lambda a: jnp.zeros((len(stops.data), *a.shape), a.dtype), item)
+    start = route.start, state, state if looks_ahead else None, kept
+    return lax.fori_loop(0, route.visits, turn, start)[1:]
