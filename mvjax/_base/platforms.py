@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -16,5 +17,15 @@ def on_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) -> T:
 
 
 def apart(f: Callable[..., Array], *args: Any) -> Array:
-    """`f(*args)` in kernels of its own. On a CPU, XLA fuses through an `optimization_barrier`."""
-    return set_xla_metadata(jax.jit(f)(*args), inlineable="false")
+    """`f(*args)`, on a CPU in kernels of its own.
+
+    There XLA would compute it again in each kernel that reads it, `optimization_barrier` or not.
+    """
+    f = jax.jit(f)
+    return on_cpu(lambda: set_xla_metadata(f(*args), inlineable="false"), lambda: f(*args))
+
+
+def woven(even: Array, odd: Array) -> Array:
+    """`stack([even, odd], -1)`, in a form for which XLA computes what they share only once."""
+    side = lax.broadcasted_iota(jnp.uint32, (*even.shape, 2), even.ndim)
+    return jnp.where(side == 0, even[..., None], odd[..., None])

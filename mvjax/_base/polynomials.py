@@ -1,5 +1,6 @@
 """Polynomials that stand in for library functions, as those do not vectorise."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -47,3 +48,9 @@ def exponent_and_mantissa(x: Array) -> tuple[Array, Array]:
     raw = lax.bitcast_convert_type(x, integer) - lowest
     exponent = (raw >> info.nmant).astype(jnp.int32).astype(x.dtype)
     return exponent, lax.bitcast_convert_type((raw & ((1 << info.nmant) - 1)) + lowest, x.dtype)
+
+
+@functools.cache
+def log1p_ratio(factor: float = 1.0, degree: int = 8) -> Polynomial:
+    """`factor` log(1 + x) / x, where 1 + x is such a mantissa."""
+    return about_zero(lambda x: factor * math.log1p(x) / x, degree, 0.5**0.5 - 1, 2**0.5 - 1)

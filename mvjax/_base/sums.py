@@ -1,6 +1,5 @@
 """Sums over particles, which lie along the last axis of every internal array."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ from jax import Array, lax
 from mvjax._base.checks import is_traced
 
 _SLABS = 16
-_PAIRS_AT_ONCE = 16
 
 
 @jax.custom_jvp
@@ -20,7 +18,7 @@ def total(x: Array) -> Array:
     width = x.shape[-1] // _SLABS
     if width < 16:
         return x.sum(axis=-1)
-    slab = _add_in_pairs([x[..., k * width : (k + 1) * width] for k in range(_SLABS)])
+    slab = add_in_pairs([x[..., k * width : (k + 1) * width] for k in range(_SLABS)])
     # A product is one kernel where a sum is three, but it would lose digits on a long vector.
     short = width <= 8192
     result = jnp.dot(slab, jnp.ones(width, x.dtype), precision="highest") if short else slab.sum(-1)
@@ -32,41 +30,18 @@ def _total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return total(primals[0]), tangents[0].sum(axis=-1)
 
 
-def _add_in_pairs(terms: list[Any]) -> Any:
+def add_in_pairs(terms: list[Any]) -> Any:
     if len(terms) == 1:
         return terms[0]
     half = len(terms) // 2
-    return jax.tree.map(jnp.add, _add_in_pairs(terms[:half]), _add_in_pairs(terms[half:]))
-
-
-def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
-    """The sum of `term(item)` along the last axis of `items`, a few items at a time.
-
-    Under a vmap over x this is a loop of vector operations on all x. Its memory is O(N) in
-    reverse mode too.
-    """
-    n = jax.tree.leaves(items)[0].shape[-1]
-    items = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), items)
-    term = jax.jit(term)  # Traced once, called many times.
-
-    def add_up(chunk: Any, size: int) -> Any:
-        return _add_in_pairs([term(jax.tree.map(lambda a, k=k: a[k], chunk)) for k in range(size)])
-
-    head = (n - 1) % _PAIRS_AT_ONCE + 1
-    chunks = jax.tree.map(lambda a: a[head:].reshape(-1, _PAIRS_AT_ONCE, *a.shape[1:]), items)
-    add_chunk = jax.checkpoint(lambda chunk: add_up(chunk, _PAIRS_AT_ONCE), prevent_cse=False)
-
-    def accumulate(running: Any, chunk: Any) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, running, add_chunk(chunk)), None
-
-    return lax.scan(accumulate, add_up(items, head), chunks)[0]
+    return jax.tree.map(jnp.add, add_in_pairs(terms[:half]), add_in_pairs(terms[half:]))
 
 
 def squared_norm(x: Array) -> Array:
     """|x|² of one particle. Short vectors are unrolled, so that the sum fuses."""
     if x.ndim == 0:
         return x * x
-    return _add_in_pairs([c * c for c in x]) if len(x) <= 8 else jnp.sum(x * x)
+    return add_in_pairs([c * c for c in x]) if len(x) <= 8 else jnp.sum(x * x)
 
 
 def namespace(*values: Any) -> Any:

@@ -109,7 +109,7 @@ class Grid:
     @functools.cached_property
     def first_step(self) -> int:
         """The number of the step that holds t0, if the step that begins at time 0 is number 0."""
-        return self._cell(self.t0, _EPS)[0] // self.cells
+        return int(self._cells(np.array(self.t0), _EPS)[0]) // self.cells
 
     @functools.cached_property
     def steps(self) -> int:
@@ -119,20 +119,22 @@ class Grid:
 
     def place(self, t: float, eps: float = _EPS) -> Place:
         """Where `t` lies. A time within rounding, `eps`, of the noise grid is on it."""
-        cell, fraction = self._cell(t, eps)
-        step, cell = divmod(cell, self.cells)
-        return Place(step - self.first_step, cell, fraction)
+        return self._places(np.array([t]), eps)[0]
 
     def time(self, step: int) -> float:
         """When a step begins."""
         return (self.first_step + step) * self.dt
 
-    def _cell(self, t: float, eps: float) -> tuple[int, float]:
-        position = t / self.noise_dt
-        if abs(position - round(position)) <= 1e-9 + 2 * eps * abs(position):
-            position = round(position)
-        cell = math.floor(position)
-        return cell, float(position - cell)
+    def _places(self, ts: np.ndarray, eps: float) -> list[Place]:
+        cells, fractions = self._cells(ts, eps)
+        steps, cells = np.divmod(cells, self.cells)
+        return [*map(Place, (steps - self.first_step).tolist(), cells.tolist(), fractions.tolist())]
+
+    def _cells(self, ts: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
+        position = ts / self.noise_dt
+        near = abs(position - np.round(position)) <= 1e-9 + 2 * eps * abs(position)
+        position = np.where(near, np.round(position), position)
+        return np.floor(position).astype(np.int64), position - np.floor(position)
 
     def save_times(self, save_at: Any) -> tuple[np.ndarray, list[Place]]:
         """Check `save_at`, and return its times and their places."""
@@ -151,7 +153,7 @@ class Grid:
                 f"save_at is out of order: {ts[back[0] + 1]} comes after {ts[back[0]]}. Sort it."
             )
         first, last = self.place(self.t0), self.place(self.t1)
-        return ts, [min(max(self.place(t, eps), first), last) for t in ts.tolist()]
+        return ts, [first if p < first else last if p > last else p for p in self._places(ts, eps)]
 
     def traced_places(self, ts: Any) -> tuple[Place, Any]:
         """The places of times that jit hides, put in order, and whether the times are wrong."""

@@ -1,6 +1,7 @@
 """Refuse a run that cannot fit in memory, before it starts."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,8 +9,6 @@ import numpy as np
 
 from mvjax._engine.cgroups import memory_limit
 from mvjax._engine.layout import Layout
-from mvjax._engine.observing import Observer, saved_shapes
-from mvjax._engine.problem import Problem
 
 
 def _device_memory(layout: Layout) -> float:
@@ -22,14 +21,13 @@ def _device_memory(layout: Layout) -> float:
     return room * len({device.process_index for device in devices})
 
 
-def check_memory(problem: Problem, save_at: Any, observe: Observer | None) -> None:
-    """Raise `MemoryError` if the run and what it saves cannot fit."""
-    layout = problem.layout
+def check_memory(layout: Layout, save_at: Any, observed: Callable[[], Any] | None) -> None:
+    """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
     saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
     particles = layout.numbers * layout.dtype.itemsize
-    each = particles if observe is None else 0
-    if observe is not None and saves > 1:
-        leaves = jax.tree.leaves(saved_shapes(problem, observe))
+    each = particles if observed is None else 0
+    if observed is not None and saves > 1:
+        leaves = jax.tree.leaves(observed())
         each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     working = 3 * particles
     output = 2 * saves * each  # Stacking copies.

@@ -74,4 +74,9 @@ def look(problem: Problem, state: State, t: Any, observe: Observer | None) -> An
 
 def saved_shapes(problem: Problem, observe: Observer | None) -> Any:
     """The shapes and dtypes of what `look` returns."""
-    return jax.eval_shape(lambda: look(problem, problem.layout.state_of(0), 0.0, observe))
+    return jax.eval_shape(lambda: _look_at_zeros(problem, observe))
+
+
+@compiled  # It never runs, but so its trace is kept.
+def _look_at_zeros(problem: Problem, observe: Observer | None) -> Any:
+    return look(problem, problem.layout.state_of(0), 0.0, observe)

@@ -30,6 +30,7 @@ class Clock(NamedTuple):
     noise_dt: Any
     cells: Any  # Noise cells in a step: the int 1, which needs no loop, or an array.
     epoch: Any = None  # The time of cell 0, if it is not 0.
+    crowded: bool = False  # As in `NoiseField`.
 
 
 class Problem(eqx.Module):
@@ -65,7 +66,8 @@ class Problem(eqx.Module):
     def field(self, replica: Any, origin: Counter) -> NoiseField:
         noise_dt = jnp.asarray(self.clock.noise_dt, self.layout.dtype)
         stream = self.clock.stream.split(Purpose.REPLICA, replica)
-        return NoiseField(stream, self.layout.shard, origin, noise_dt, self.clock.epoch)
+        clock = self.clock
+        return NoiseField(stream, self.layout.shard, origin, noise_dt, clock.epoch, clock.crowded)
 
     def tamed(self) -> Tamed:
         layout = self.layout

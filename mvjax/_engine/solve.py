@@ -1,7 +1,7 @@
 """The front door of the engine."""
 
 import warnings
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score, watched
 from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words, root_stream
+from mvjax._noise.events import is_crowded
 from mvjax._schemes.scheme import Scheme, check_scheme
 from mvjax._schemes.tamed_euler import TamedEuler
 from mvjax._usercode.editions import Edition, catching_up, edition_of
@@ -108,11 +109,13 @@ def solve(
     check_jump_rate(sources, grid.dt)
 
     cells = 1 if noise_dt is None else np.int32(grid.cells)
-    clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
+    crowded = direct and is_crowded(sum(s.rate for s in sources) * grid.noise_dt, layout.n)
+    clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells, crowded=crowded)
     scored = not direct and (needs_score(sources) or past.score is not None)
     problem = Problem.of(model, scheme, clock, layout, scored)
     observe = None if observe is None else UserObserver(observe, layout.frame)
-    check_memory(problem, save_at, observe)
+    item = cache(partial(saved_shapes, problem, observe))
+    check_memory(layout, save_at, None if observe is None else item)
     plan: Any = listed_route if direct else partial(stacked_route, dtype=layout.dtype)
     ts, route = plan(grid, save_at)
     edition = edition_of(x0, outline_of_law) if is_law(x0) else Edition()
@@ -129,7 +132,6 @@ def solve(
             watchers.append(partial(checkpointing, checkpoint, Request(grid, ts, observe, words)))
         if progress:
             watchers.append(showing_progress)
-        item = partial(saved_shapes, problem, observe)
         final, score, saved, verdict, end = in_stretches(walk, item, watchers)
         accuracy = examiner.verdict(end, direct=True)
         ts = examiner.held(ts)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._base.sums import streamed_total
 from mvjax._measure.ensemble import Ensemble, weigh
+from mvjax._measure.streaming import streamed_total
 
 
 def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:

@@ -8,9 +8,9 @@ from jax import Array
 
 from mvjax._base.checks import check_count
 from mvjax._base.errors import UnsupportedError
-from mvjax._base.sums import streamed_total
 from mvjax._measure.approximation import Approximation, Kernel
 from mvjax._measure.ensemble import Ensemble
+from mvjax._measure.streaming import streamed_total
 
 
 class RandomBatch(Approximation):

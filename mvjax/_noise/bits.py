@@ -1,6 +1,7 @@
 """Counter-based random bits, in plain integer operations that fuse into the step."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.checks import is_traced
+from mvjax._base.polynomials import exponent_and_mantissa, log1p_ratio
 
 # Raise it with any change to the noise that a key gives. Each version's steps then draw from
 # streams of their own, so a run that an earlier release began never meets the same bits twice.
@@ -159,3 +161,11 @@ def two_sided_uniform(bits: Words, dtype: Any) -> tuple[Array, Array]:
 def uniform(bits: Array, dtype: Any) -> Array:
     """A number in [0, 1) from one word, with fine steps near 0."""
     return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
+
+
+def exponential(bits: Array) -> Array:
+    """-log(1 - uniform) in float32. Small values keep their digits, as rare events need."""
+    u = uniform(bits, jnp.float32)
+    exponent, mantissa = exponent_and_mantissa(1 - u)
+    excess = jnp.where(exponent == 0, -u, mantissa - 1)
+    return exponent * -math.log(2) - excess * log1p_ratio()(excess)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mvjax._base.platforms import apart
 from mvjax._laws.interface import inversion
 from mvjax._laws.rules import sample_of
 from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, two_sided_uniform
@@ -25,8 +26,14 @@ def draw(
     """One draw for each particle."""
     if direct := inversion(law):
         rounds = 20 if purpose is Purpose.INITIAL else STEP_ROUNDS
-        bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)
-        values = jax.vmap(direct.invert, in_axes=-1, out_axes=-1)(*two_sided_uniform(bits, dtype))
+
+        def signed() -> Array:
+            bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)
+            upper, p = two_sided_uniform(bits, dtype)
+            return jnp.where(upper, -p, p)
+
+        p = signed() if purpose is Purpose.INITIAL else apart(signed)
+        values = jax.vmap(direct.invert, in_axes=-1, out_axes=-1)(p < 0, abs(p))
         return values.astype(dtype)
     words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -8,6 +8,7 @@ events do not depend on N, on the devices or on how the rounds fall.
 The first blocks are short, so that a small system does not pay for a long one.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -16,16 +17,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mvjax._base.checks import is_traced
 from mvjax._base.loops import FromStart, any_in_batch, while_loop
-from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, uniform, word
+from mvjax._base.platforms import apart, woven
+from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, Words, exponential, word
 from mvjax._noise.field import Instant, NoiseField
 
 T = TypeVar("T")
 
 BLOCK_BITS = 12
 BLOCK = 2**BLOCK_BITS
-SHORT_BLOCKS = (16, 64, 256, 1024)  # Where each ends. The first long block takes up from there.
-SLOTS = 32  # The most events that a round takes from a block.
+SHORT_BLOCKS = (
+    16,
+    64,
+    256,
+    1024,
+    2048,
+)  # Where each ends. The first long block takes up from there.
+SLOTS = 32  # The events that a round takes from a long block, unless they crowd.
+_GROUP = 8  # When they do, it takes SLOTS groups of this many.
 TICKS = 2**26  # In one cell. SLOTS + 1 cells must fit in 32 bits.
 MOST_JUMPS_PER_STEP = 1000
 
@@ -71,7 +81,7 @@ def fold_events(
     order. Otherwise `apply` must only add to the state.
     """
     shard, blocks = field.shard, _blocks(field)
-    shape = len(blocks.name), _slots(shard.n)
+    shape = len(blocks.name), _slots(shard.n, field.crowded and not in_turn)
     stream = field.stream.split(Purpose.EVENT)
     expected = lax.stop_gradient(rate * field.noise_dt).astype(jnp.float32)
     # A rate that is out of range is reported by the caller. Here it must only not hang.
@@ -83,11 +93,9 @@ def fold_events(
         cursor, state = carry
         slot = cursor.slot + lax.broadcasted_iota(jnp.uint32, shape, 1)
         name, cell = Counter(slot, jnp.broadcast_to(blocks.name, shape)), field.cell(cursor.cell)
-        gap_bits, place_bits = stream.bits(name, cell, STEP_ROUNDS)
-        gap = -jnp.log1p(-uniform(gap_bits, jnp.float32)) / expected
-        tick = cursor.clock + _running_sum(
-            word((jnp.minimum(gap, 1) * TICKS + 0.5).astype(jnp.int32))
-        )
+        gap_bits, place_bits = _bits(stream, name, cell)
+        gap = jnp.minimum(exponential(gap_bits) / expected, 1)
+        tick = _ticks_after(cursor.clock, word((gap * TICKS + 0.5).astype(jnp.int32)))
         begin = _ticks(start, cursor.cell, otherwise=0)
         end = _ticks(stop, cursor.cell, otherwise=TICKS)
         place = place_bits & (blocks.size - 1)
@@ -124,6 +132,13 @@ def fold_events(
     return while_loop(lambda c: c[0].cell < cells, one_round, (cursor, state), replay)[1]
 
 
+def _bits(stream: Stream, name: Counter, cell: Counter) -> Words:
+    if name.high.shape[1] < SLOTS:  # Short rows do not vectorise in pairs. Each word is made alone.
+        return stream.bits(name, cell, STEP_ROUNDS)
+    both = apart(lambda: woven(*stream.bits(name, cell, STEP_ROUNDS)))
+    return both[..., 0], both[..., 1]
+
+
 def _blocks(field: NoiseField) -> _Blocks:
     """The short blocks that the system reaches, and the long ones that this device may touch."""
     shard, first = field.shard, field.first_particle
@@ -144,15 +159,33 @@ def _blocks(field: NoiseField) -> _Blocks:
     return _Blocks(*(xp.concatenate([*map(xp.uint32, parts)])[:, None] for parts in columns))
 
 
-def _slots(n: int) -> int:
+def is_crowded(jumps_per_cell: Any, n: int) -> bool:
+    """Whether wide rounds would pay, for n particles. A rate that jit hides counts as low."""
+    return not is_traced(jumps_per_cell) and bool(jumps_per_cell * min(n, BLOCK) >= 4 * SLOTS)
+
+
+def _slots(n: int, crowded: bool) -> int:
     """Enough that one round mostly does, at a rate of a jump in some hundred steps."""
-    return next((k for k, end in zip((2, 3, 6, 12), SHORT_BLOCKS, strict=True) if n <= end), SLOTS)
+    if crowded:
+        return SLOTS * _GROUP
+    sizes = zip((2, 3, 6, 12, 16), SHORT_BLOCKS, strict=True)
+    return next((slots for slots, end in sizes if n <= end), SLOTS)
 
 
 def _ticks(instant: Instant, cell: Array, otherwise: int) -> Any:
     if instant.fraction is None:
         return np.uint32(otherwise)
     return jnp.where(cell == instant.cell, word(instant.fraction * TICKS), np.uint32(otherwise))
+
+
+def _ticks_after(clock: Array, gaps: Array) -> Array:
+    """Each block's `clock` plus its gaps so far. Past the cell's end, any later tick will do."""
+    if gaps.shape[1] <= SLOTS:
+        return clock + _running_sum(gaps)
+    within = _running_sum(gaps.reshape(-1, _GROUP)).reshape(-1, SLOTS, _GROUP)
+    totals = jnp.minimum(within[..., -1], TICKS)
+    before = jnp.minimum(clock + _running_sum(totals) - totals, TICKS)
+    return (before[..., None] + within).reshape(gaps.shape)
 
 
 def _running_sum(gaps: Array) -> Array:
@@ -162,6 +195,7 @@ def _running_sum(gaps: Array) -> Array:
 
 def _before_first_repeat(place: Array, live: Array) -> Array:
     """The slots of each block before the first that hits a particle for the second time."""
-    slot = np.arange(place.shape[1], dtype=np.int32)
-    repeat = (place[:, :, None] == place[:, None, :]) & (slot[:, None] < slot) & live[:, None, :]
-    return jnp.where(repeat, slot, SLOTS).min(axis=(1, 2))[:, None] > slot
+    slots = place.shape[1]
+    earlier = apart(lambda: jnp.concatenate([jnp.full_like(place, BLOCK), place], axis=1))
+    repeats = (earlier[:, k : k + slots] == place for k in range(1, slots))
+    return _running_sum(word(live & functools.reduce(jnp.logical_or, repeats))) == 0

@@ -34,6 +34,7 @@ class NoiseField:
     origin: Counter
     noise_dt: Array
     epoch: Any = None  # The time of cell 0, if it is not 0.
+    crowded: bool = False  # Whether many jumps are expected. It changes the speed alone.
 
     @property
     def dtype(self) -> Any:

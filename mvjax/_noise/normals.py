@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._base.platforms import apart, on_cpu
-from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa
+from mvjax._base.platforms import apart, on_cpu, woven
+from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa, log1p_ratio
 from mvjax._noise.bits import STEP_ROUNDS, Counter, Stream, word
 
 _MOST_APART = 2**24  # Beyond this, the two arrays that separate kernels need are worth saving.
@@ -36,10 +36,10 @@ def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: Any) -
 
     def words(stream: Stream, first: Array, step: Counter, which: int) -> Array:
         pairs = Counter(word(0), (first >> 1) + lax.iota(jnp.uint32, -(-count // 2)))
-        return _woven(*_words(stream, pairs, step, dtype)[which])
+        return woven(*_words(stream, pairs, step, dtype)[which])
 
-    def from_words(*woven: Array) -> Array:
-        return _woven(*_pair([(w[..., 0], w[..., 1]) for w in woven], dtype))
+    def from_words(*both: Array) -> Array:
+        return woven(*_pair([(w[..., 0], w[..., 1]) for w in both], dtype))
 
     def in_pairs() -> Array:
         # Two short chains of dependent instructions run faster than one long one.
@@ -62,12 +62,6 @@ def _words(stream: Stream, pairs: Counter, step: Counter, dtype: Any) -> list[An
     return [stream.bits(each, step, STEP_ROUNDS) for each in counters[: _calls(dtype)]]
 
 
-def _woven(even: Array, odd: Array) -> Array:
-    """`stack([even, odd], -1)`, in a form for which XLA computes what they share only once."""
-    side = lax.broadcasted_iota(jnp.uint32, (*even.shape, 2), even.ndim)
-    return jnp.where(side == 0, even[..., None], odd[..., None])
-
-
 def _pair(words: list[Any], dtype: Any) -> tuple[Array, Array]:
     """The first word gives the radius and its sign, and the second an angle on a half circle."""
     first, second = (lax.bitcast_convert_type(w, jnp.int32) for w in words[0])
@@ -78,7 +72,8 @@ def _pair(words: list[Any], dtype: Any) -> tuple[Array, Array]:
     excess = mantissa - 1
     radius = jnp.sqrt((31 - exponent) * (2 * math.log(2)) + excess * log(excess))
     radius = jnp.where(first < 0, -radius, radius)
-    angle = (second.astype(dtype) + finer[1]) * 2.0**-31  # In right angles.
+    # In right angles. Were the product last, XLA could pull it out of the powers, which overflow.
+    angle = second.astype(dtype) * 2.0**-31 + finer[1] * 2.0**-31
     square = angle * angle
     return radius * cosine(square), radius * angle * sine(square)
 
@@ -88,7 +83,7 @@ def _polynomials(bits: int) -> tuple[Polynomial, Polynomial, Polynomial]:
     """-2 log(1 + x) / x, and the sine over the angle and the cosine as functions of its square."""
     log_degree, degree = (7, 4) if bits == 32 else (18, 8)
     return (
-        about_zero(lambda x: -2 * math.log1p(x) / x, log_degree, 0.5**0.5 - 1, 2**0.5 - 1),
+        log1p_ratio(-2, log_degree),
         about_zero(lambda s: math.sin(math.pi / 2 * s**0.5) / s**0.5, degree, 0, 1),
         about_zero(lambda s: math.cos(math.pi / 2 * s**0.5), degree, 0, 1),
     )

@@ -12,7 +12,7 @@ from mvjax._laws.levy import HEADROOM
 from mvjax._measure.ensemble import weigh
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
-from mvjax._noise.bits import Purpose, uniform
+from mvjax._noise.bits import STEP_ROUNDS, Purpose, uniform
 from mvjax._noise.draws import draw
 from mvjax._noise.events import Events, fold_events
 from mvjax._schemes.cloud import Cloud, Fault
@@ -53,7 +53,7 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
         draw(s.marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
         for k, s in enumerate(sources)
     ]
-    choice = stream.split(Purpose.CHOICE).bits(events.name, events.cell)
+    choice = stream.split(Purpose.CHOICE).bits(events.name, events.cell, STEP_ROUNDS)
     which, keep = (uniform(bits, dtype) for bits in choice)
     rates = jnp.cumsum(lax.stop_gradient(jnp.array([s.rate for s in sources], dtype)))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from mvjax._base.checks import is_traced
+from mvjax._base.platforms import apart
 from mvjax._tuning.rearranging import JOINING, counts, moved
 from mvjax._tuning.swapping import apply_fast
 from mvjax._tuning.unrolling import unrolled
@@ -54,22 +55,27 @@ class _Lanes:
         if op.name == "remat2":
             return self._remat(op, values)
         if not any(map(varies, values)):
+            if op.name == "dynamic_slice" and self.swap and is_traced(values[1:]):
+                # Fused into a loop over particles, it keeps LLVM from vectorising that.
+                return [apart(lambda: op.apply(*values)[0])]
             return self._bind(op, *values)
         types = [self.program.types[v] for v in op.inputs]
         results = [self.program.types[v] for v in op.outputs]
-        apart = any(isinstance(value, Rows) for value in values)
+        in_rows = any(isinstance(value, Rows) for value in values)
         if not all(t.size for t in types + results):
             return self._mapped(op, values)
         if op.name in _ELEMENTWISE:
-            return [self._elementwise(op, values, results[0].shape, apart)]
+            return [self._elementwise(op, values, results[0].shape, in_rows)]
         if results and (f := unrolled(op, types, results[0])):
             shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
             return self._inner(Program.of(f, *shapes), values)
         is_small = all(t.size <= _SMALL for t in types + results)
-        if is_small and (apart or op.name in JOINING) and (found := self._moved(op, values)):
+        if is_small and (in_rows or op.name in JOINING) and (found := self._moved(op, values)):
             return found
         if op.name == "broadcast_in_dim":
             return [self._broadcast(values[0], results[0].shape, op.params["broadcast_dimensions"])]
+        if op.name == "squeeze" or (op.name == "reshape" and op.params["dimensions"] is None):
+            return [Block(array_of(values[0], self.n).reshape(*results[0].shape, self.n))]
         if op.name == "concatenate":
             arrays = [array_of(value, self.n) for value in values]
             return [Block(lax.concatenate(arrays, op.params["dimension"]))]
@@ -78,8 +84,8 @@ class _Lanes:
     def _bind(self, op: Op, *values: Any) -> list[Any]:
         return apply_fast(op, *values) if self.swap else op.apply(*values)
 
-    def _elementwise(self, op: Op, values: Any, shape: tuple[int, ...], apart: bool) -> Any:
-        if apart:
+    def _elementwise(self, op: Op, values: Any, shape: tuple[int, ...], in_rows: bool) -> Any:
+        if in_rows:
             operands = (np.broadcast_to(entries_of(value), shape).flat for value in values)
             rows = [self._elementwise(op, row, (), False) for row in zip(*operands, strict=True)]
             return from_entries(rows, shape)

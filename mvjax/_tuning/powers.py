@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa
+from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa, log1p_ratio
 
 _ENDLESS = 2.0**70  # Any power beyond this acts as an infinite one does.
 
@@ -41,26 +41,22 @@ def _as_fraction(x: Array, p: Array) -> tuple[Array, Array]:
     leading = lax.bitcast_convert_type(lax.bitcast_convert_type(p, integer) & -(2**12), x.dtype)
     large, small = leading * exponent, (p - leading) * exponent + p * _log2(mantissa)
     whole = jnp.floor(large + small)
-    rest = lax.clamp(x.dtype.type(-1), (large - whole) + small, x.dtype.type(2))
-    biased = lax.clamp(
-        x.dtype.type(0), whole + (info.maxexp - 1), x.dtype.type(2 * info.maxexp - 1)
-    )
-    top = lax.bitcast_convert_type(biased.astype(jnp.int32).astype(integer) << info.nmant, x.dtype)
+    rest = (large - whole) + small
+    rest = jnp.where(abs(rest) > 2, 0, rest)  # Only where the result is 0 or infinite anyway.
+    whole = jnp.where(whole < info.maxexp, whole, info.maxexp)
+    whole = jnp.where(whole > 1 - info.maxexp, whole, 1 - info.maxexp)
+    # Added to 2^nmant, a whole number stands in the last bits.
+    biased = lax.bitcast_convert_type(whole + (2.0**info.nmant + info.maxexp - 1), integer)
+    top = lax.bitcast_convert_type(biased << info.nmant, x.dtype)
     return top, 1 + rest * _halving(info.bits)(rest)
 
 
 def _log2(mantissa: Array) -> Array:
     """Between √½ and √2."""
     if mantissa.dtype == jnp.float32:
-        return (mantissa - 1) * _logarithm()(mantissa - 1)
+        return (mantissa - 1) * log1p_ratio(1 / math.log(2))(mantissa - 1)
     ratio = (mantissa - 1) / (mantissa + 1)
     return ratio * Polynomial(0.0, [2 / math.log(2) / k for k in range(1, 22, 2)])(ratio * ratio)
-
-
-@functools.cache
-def _logarithm() -> Polynomial:
-    """log2(1 + x) / x."""
-    return about_zero(lambda x: math.log1p(x) / x / math.log(2), 8, 0.5**0.5 - 1, 2**0.5 - 1)
 
 
 @functools.cache

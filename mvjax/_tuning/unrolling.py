@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +22,8 @@ _FOLDS = {
 
 def unrolled(op: Op, types: list[Any], result: Any) -> Callable[..., Array] | None:
     """A function that gives the same as `op` from slices and elementwise operations, if short."""
+    if any(t.dtype != jax.dtypes.canonicalize_dtype(t.dtype) for t in types):
+        return None  # JAX can hand a float32 trace the copy of an array that it made under x64.
     if op.name in _FOLDS and _is_short(types[0], op.params["axes"]):
         return lambda x: functools.reduce(_FOLDS[op.name], _terms(x, op.params["axes"]))
     if op.name != "dot_general" or result.dtype.kind != "f":

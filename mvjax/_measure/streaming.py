@@ -1,0 +1,57 @@
+"""A sum over many items, a few at a time. For all x at once, it is a loop of vector operations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.sums import add_in_pairs
+from mvjax._tuning.lanes import across
+
+_AT_ONCE = 16
+_MANY = 2**14  # From here on, turns twice as long repay their time to compile.
+_FEW_ENTRIES = 8
+
+
+def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
+    """The sum of `term(item)` along the last axis of `items`. Reverse mode needs O(N) memory."""
+    n = jax.tree.leaves(items)[0].shape[-1]
+    term = jax.jit(term)  # Traced once, called many times.
+    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
+    is_scalar = sum(leaf.size for leaf in jax.tree.leaves(shapes)) == 1
+    at_once = 2 * _AT_ONCE if is_scalar and n >= _MANY else _AT_ONCE
+
+    def by_entry(item: Any) -> Any:
+        item = jax.tree.map(lambda a: _joined(a, _split(a)), item)  # So `across` keeps them apart.
+        return jax.tree.map(_split, term(item))
+
+    def add_up(start: Any, size: int) -> Any:
+        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
+        if is_scalar:
+            return add_in_pairs([term(_item(chunk, k)) for k in range(size)])
+        # The entries of a vector share most of their work, which one loop cannot do for them all.
+        terms = across(by_entry, chunk, swap=False)
+        return jax.tree.map(_joined, shapes, add_in_pairs([_item(terms, k) for k in range(size)]))
+
+    add_chunk = jax.checkpoint(lambda start: add_up(start, at_once), prevent_cse=False)
+
+    def accumulate(running: Any, start: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, running, add_chunk(start)), None
+
+    if (head := (n - 1) % at_once + 1) == n:
+        return add_up(0, n)
+    return lax.scan(accumulate, add_up(0, head), jnp.arange(head, n, at_once))[0]
+
+
+def _item(items: Any, k: int) -> Any:
+    return jax.tree.map(lambda a: lax.index_in_dim(a, k, -1, keepdims=False), items)
+
+
+def _split(value: Array) -> Any:
+    return [*jnp.ravel(value)] if 0 < value.size <= _FEW_ENTRIES else value
+
+
+def _joined(like: Any, value: Any) -> Array:
+    return jnp.stack(value).reshape(like.shape) if isinstance(value, list) else value
