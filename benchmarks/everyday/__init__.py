@@ -18,7 +18,8 @@ from benchmarks.measuring import check_same_law, race, timed
 GIVEN = ["kuramoto", "dense_jumps", "small_replicas", "observed", "ranked", "lorenz", "matrices"]
 GIVEN += ["pairs"]
 TUNED_ON = ["neural", "weak2", "firing", "sweep"]
-CASES = GIVEN + TUNED_ON
+HELD_OUT = ["double", "common", "quantiles", "saving", "gradient"]  # Written after the tuning.
+CASES = GIVEN + TUNED_ON + HELD_OUT
 PEERS = ["NumPy", "diffrax", "Numba"]
 
 

@@ -30,7 +30,6 @@ class Clock(NamedTuple):
     noise_dt: Any
     cells: Any  # Noise cells in a step: the int 1, which needs no loop, or an array.
     epoch: Any = None  # The time of cell 0, if it is not 0.
-    crowded: bool = False  # As in `NoiseField`.
 
 
 class Problem(eqx.Module):
@@ -43,6 +42,7 @@ class Problem(eqx.Module):
     scored: bool = eqx.field(static=True)
     edition: Edition = eqx.field(static=True)  # The model's.
     scheme_edition: Edition = eqx.field(static=True, default=Edition())
+    crowded: bool = eqx.field(static=True, default=False)  # As in `NoiseField`.
 
     @classmethod
     def of(
@@ -66,8 +66,8 @@ class Problem(eqx.Module):
     def field(self, replica: Any, origin: Counter) -> NoiseField:
         noise_dt = jnp.asarray(self.clock.noise_dt, self.layout.dtype)
         stream = self.clock.stream.split(Purpose.REPLICA, replica)
-        clock = self.clock
-        return NoiseField(stream, self.layout.shard, origin, noise_dt, clock.epoch, clock.crowded)
+        shard, epoch = self.layout.shard, self.clock.epoch
+        return NoiseField(stream, shard, origin, noise_dt, epoch, self.crowded)
 
     def tamed(self) -> Tamed:
         layout = self.layout

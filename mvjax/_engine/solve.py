@@ -1,5 +1,6 @@
 """The front door of the engine."""
 
+import dataclasses
 import warnings
 from functools import cache, partial
 from typing import Any
@@ -109,10 +110,11 @@ def solve(
     check_jump_rate(sources, grid.dt)
 
     cells = 1 if noise_dt is None else np.int32(grid.cells)
-    crowded = direct and is_crowded(sum(s.rate for s in sources) * grid.noise_dt, layout.n)
-    clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells, crowded=crowded)
+    clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
     scored = not direct and (needs_score(sources) or past.score is not None)
     problem = Problem.of(model, scheme, clock, layout, scored)
+    if is_crowded(sum(source.rate for source in sources) * grid.noise_dt, layout.n):
+        problem = dataclasses.replace(problem, crowded=True)
     observe = None if observe is None else UserObserver(observe, layout.frame)
     item = cache(partial(saved_shapes, problem, observe))
     check_memory(layout, save_at, None if observe is None else item)

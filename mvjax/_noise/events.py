@@ -33,7 +33,7 @@ SHORT_BLOCKS = (
     256,
     1024,
     2048,
-)  # Where each ends. The first long block takes up from there.
+)  # Where each ends. The first long one follows.
 SLOTS = 32  # The events that a round takes from a long block, unless they crowd.
 _GROUP = 8  # When they do, it takes SLOTS groups of this many.
 TICKS = 2**26  # In one cell. SLOTS + 1 cells must fit in 32 bits.

@@ -58,8 +58,8 @@ def _or_exact(near: Callable[[Array], Array], exact: Callable[[Array], Array], x
 
     if x.size < _FEW:
         return either(x)
-    far = total(jnp.where(abs(x.ravel()) < reach, 0, 1).astype(x.dtype))
-    return lax.cond(far == 0, near, either, x)
+    y = jnp.where(abs(x) < reach, near(x), jnp.nan)
+    return lax.cond(jnp.isnan(total(y.ravel())), lambda: either(x), lambda: y)
 
 
 def _sine(x: Array, shift: float) -> Array:
