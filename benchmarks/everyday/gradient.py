@@ -1,6 +1,5 @@
 """The gradient of E x² in three drift constants, N = 20,000."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 import mvjax as mv
 from benchmarks.everyday.loops import F, cloud, generator
 from benchmarks.measuring import KEY
+from benchmarks.peers import diffrax_solve
 
 N, STEPS, DT, NOISE, SEEDS = 20_000, 64, 0.02, 0.5, 8
 X0, WORK = cloud(N, centre=0.5, spread=0.5), SEEDS * N * STEPS
@@ -56,21 +56,16 @@ def with_numpy(seed):
 
 
 @jax.jit
-@jax.grad
+@jax.jacfwd
 def with_diffrax(constants, key):
-    def drift(t, x, constants):
-        gain, decay, coupling = constants
+    """Its fast Brownian path has no reverse mode, and three constants suit forward mode."""
+    gain, decay, coupling = constants
+
+    def drift(x):
         return gain * jnp.tanh(x) - decay * x + coupling * (x.mean() - x)
 
-    class Diagonal(diffrax.ControlTerm):
-        def vf_prod(self, t, x, args, dw):
-            return NOISE * dw
-
-    path = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct(X0.shape, F), key)
-    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), Diagonal(lambda t, x, args: x, path))
-    options = {"max_steps": STEPS + 1, "adjoint": diffrax.DirectAdjoint(), "args": constants}
-    sol = diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, STEPS * DT, DT, X0, **options)
-    return jnp.mean(sol.ys**2)
+    x = diffrax_solve(drift, lambda x: jnp.full_like(x, NOISE), jnp.asarray(X0), key, STEPS, DT)
+    return jnp.mean(x**2)
 
 
 RUNS = {

@@ -28,8 +28,8 @@ def ours():
 
 def with_numpy():
     rng, xs, x = generator(), np.empty((STEPS, N), F), X0
-    for new in xs:
-        size = np.abs(x)
+    for step in range(STEPS):
+        new, size = xs[step], np.abs(x)
         np.log(size, out=size)
         size *= POWER
         np.exp(size, out=size)

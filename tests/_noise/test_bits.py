@@ -11,8 +11,16 @@ from scipy import stats
 from support import KEY, Levy
 
 import mvjax as mv
-from mvjax._noise.bits import Counter, Stream, root_stream, threefry, two_sided_uniform
-from mvjax._noise.draws import BROWNIAN_ROUNDS, normal
+from mvjax._noise.bits import (
+    STEP_ROUNDS,
+    Counter,
+    Stream,
+    exponential,
+    root_stream,
+    threefry,
+    two_sided_uniform,
+)
+from mvjax._noise.normals import normal
 
 ONES = (0xFFFFFFFF, 0xFFFFFFFF)
 PI = (0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344)
@@ -39,14 +47,15 @@ def test_threefry_matches_the_published_vectors(rounds, counter, key, expected):
     assert tuple(map(int, jax.jit(threefry, static_argnums=2)(key, counter, rounds))) == expected
 
 
-def test_each_counter_bit_flips_each_brownian_bit_half_the_time():
+@pytest.mark.parametrize("output", [0, 1])
+def test_each_counter_bit_flips_each_bit_of_a_step_half_the_time(output):
     size = 2**15
     counter = np.array(np.divmod(np.arange(size, dtype=np.uint32), 256))
-    base = threefry((123456789, 987654321), tuple(counter), BROWNIAN_ROUNDS)[0]
+    base = threefry((123456789, 987654321), tuple(counter), STEP_ROUNDS)[output]
     for which, bit in np.ndindex(2, 32):
         flipped = counter.copy()
         flipped[which] ^= np.uint32(1 << bit)
-        change = base ^ threefry((123456789, 987654321), tuple(flipped), BROWNIAN_ROUNDS)[0]
+        change = base ^ threefry((123456789, 987654321), tuple(flipped), STEP_ROUNDS)[output]
         share = np.unpackbits(change.view(np.uint8)).reshape(size, 32).mean(axis=0)
         # A low bit pairs the counters up, which halves the sample.
         assert np.abs(share - 0.5).max() < 5 * 0.5 / np.sqrt(size / 2)
@@ -104,6 +113,11 @@ def test_uniforms_stay_inside_the_interval_at_both_ends(x64, dtype, depth):
     upper, p = two_sided_uniform((word, jnp.array([0, ONES[0]] * 2, jnp.uint32)), jnp.dtype(dtype))
     assert upper.tolist() == [False, False, True, True]
     assert_allclose(p, [2.0**-depth, 0.5] * 2, rtol=1e-15)
+
+
+def test_exponentials_keep_their_digits_for_the_rarest_events():
+    bits = np.unique(np.geomspace(1, 0.99 * 2**32, 5000).astype(np.uint32)) - 1
+    assert_allclose(jax.jit(exponential)(bits), -np.log1p(-(bits + 0.5) / 2**32), rtol=2e-6)
 
 
 @pytest.mark.parametrize("length", [2, 4])
