@@ -16,12 +16,29 @@ def test_importing_changes_no_setting_and_leaves_slow_imports_for_later():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import mvjax._cli
+import mvjax._cli.loading
+from mvjax import *
 assert {name: jax.config.values[name] for name in before} == before
 print(*{name.split(".")[0] for name in sys.modules})
 """
     slow = {"matplotlib", "ott", "ot", "optax", "scipy", "pandas", "xarray", "orbax"}
     assert not slow & set(python(code).split())
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["run", "--no-such-flag"]])
+def test_help_and_usage_errors_do_not_import_jax(arguments):
+    code = (
+        f"import sys; from mvjax._cli import main; main({arguments}); print('jax' in sys.modules)"
+    )
+    assert python(code).split()[-1] == "False"
+
+
+def test_the_first_use_of_a_name_may_be_inside_a_trace():
+    code = """
+import jax, mvjax as mv
+print(jax.jit(lambda x: mv.Measure(x).var())(jax.numpy.array([1.0, 3.0])), mv.Measure([1, 5]).var())
+"""
+    assert python(code).split() == ["1.0", "4.0"]
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -37,7 +37,7 @@ def interpolate(f: Callable[[float], float], degree: int, *domain: float) -> Pol
 def about_zero(f: Callable[[float], float], degree: int, *domain: float) -> Polynomial:
     """The same in powers of x, which spares a subtraction."""
     fit = Chebyshev.interpolate(np.vectorize(f), degree, domain=list(domain))
-    return Polynomial(0.0, fit.convert(kind=np.polynomial.Polynomial).coef.tolist())
+    return Polynomial(0.0, [*map(float, fit.convert(kind=np.polynomial.Polynomial).coef.real)])
 
 
 def exponent_and_mantissa(x: Array) -> tuple[Array, Array]:

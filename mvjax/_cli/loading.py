@@ -56,7 +56,7 @@ def load_scheme(name: str) -> Scheme:
     def descendants(kind: Any) -> list[Any]:
         return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
 
-    kinds = *_SCHEMES, *descendants(Scheme)
+    kinds: Any = *_SCHEMES, *descendants(Scheme)
     known = {kind.__name__: kind for kind in kinds if not inspect.isabstract(kind)}
     for title, kind in known.items():
         if plain(title) == plain(name):

@@ -86,7 +86,7 @@ class Shelf:
         passed = sum(stop.place <= place for stop in stops[:count])
         if passed:
             stacks = [arrays[f"saved{k}"] for k in range(len(leaves))]
-            run.kept.extend(structure.unflatten(stacks), passed)
+            run.kept.extend(jax.tree.unflatten(structure, stacks), passed)
 
     def _targets(self, leaves: list[Any], count: int) -> dict[str, Any]:
         layout = self.problem.layout

@@ -86,8 +86,8 @@ class _Lanes:
 
     def _elementwise(self, op: Op, values: Any, shape: tuple[int, ...], in_rows: bool) -> Any:
         if in_rows:
-            operands = (np.broadcast_to(entries_of(value), shape).flat for value in values)
-            rows = [self._elementwise(op, row, (), False) for row in zip(*operands, strict=True)]
+            entries = (np.broadcast_to(entries_of(value), shape).flat for value in values)
+            rows = [self._elementwise(op, row, (), False) for row in zip(*entries, strict=True)]
             return from_entries(rows, shape)
         if not any(map(varies, values)):
             return self._bind(op, *values)[0]

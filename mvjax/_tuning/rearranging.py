@@ -36,7 +36,8 @@ def moved(op: Op, operands: list[np.ndarray]) -> list[np.ndarray] | None:
             return np.split(first, np.cumsum(p["sizes"])[:-1], p["axis"])
         case "slice":
             strides = p["strides"] or [1] * first.ndim
-            return [first[(*map(slice, p["start_indices"], p["limit_indices"], strides), ...)]]
+            part: Any = *map(slice, p["start_indices"], p["limit_indices"], strides), ...
+            return [first[part]]
         case "squeeze":
             return [first.squeeze(p["dimensions"])]
         case "reshape" if p["dimensions"] is None:

@@ -24,9 +24,9 @@ def ordered(x: Array) -> Array:
 
 
 @ordered.defjvp
-def _ordered_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, ...]:
+def _ordered_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     places = order(primals[0])
-    return tuple(jnp.take_along_axis(a[0], places, -1) for a in (primals, tangents))
+    return jnp.take_along_axis(primals[0], places, -1), jnp.take_along_axis(tangents[0], places, -1)
 
 
 def order(x: Array) -> Array:

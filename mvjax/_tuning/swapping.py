@@ -20,7 +20,12 @@ from mvjax._base.trees import stacked_in_front
 from mvjax._tuning import angles, powers, sorting
 from mvjax._usercode.programs import Op, Program
 
-_BOTH = {"sin": angles.sin, "cos": angles.cos, "tan": angles.tan, "pow": powers.power}
+_BOTH: Any = {
+    "sin": angles.sin,
+    "cos": angles.cos,
+    "tan": angles.tan,
+    "pow": powers.power,
+}
 FASTER: dict[str, dict[str, Callable[..., Array]]] = {
     "float32": _BOTH | {"atan2": angles.atan2},
     "float64": dict(_BOTH),
@@ -75,7 +80,8 @@ def _derivative(primals: Any, tangents: Any, *, name: str) -> tuple[Array, Array
         given = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
         return _original(*given.values(), name=name)
 
-    program = Program.of(lambda: jax.jvp(f, *([a[k] for k in moving] for a in (primals, tangents))))
+    point, direction = ([a[k] for k in moving] for a in (primals, tangents))
+    program = Program.of(lambda: jax.jvp(f, point, direction))
     value, change = program.run([], apply_fast)
     return value, change
 
