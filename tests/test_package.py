@@ -27,10 +27,8 @@ print(*{name.split(".")[0] for name in sys.modules})
 
 @pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["run", "--no-such-flag"]])
 def test_help_and_usage_errors_do_not_import_jax(arguments):
-    code = (
-        f"import sys; from mvjax._cli import main; main({arguments}); print('jax' in sys.modules)"
-    )
-    assert python(code).split()[-1] == "False"
+    code = f"import sys; from mvjax._cli import main; main({arguments}); print(*sys.modules)"
+    assert {"typer", "jax"} & set(python(code).split()) == {"typer"}
 
 
 def test_the_first_use_of_a_name_may_be_inside_a_trace():

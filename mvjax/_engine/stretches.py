@@ -83,12 +83,12 @@ def _by_tours(run: Run, tours: Tours) -> Iterator[None]:
         here = run.position.place.step
         most = min(done + tours.room, done + stride.steps, len(steps))
         reached = bisect.bisect_right(steps, here + stride.steps, done, most)
-        halfway = Stop(Place(here + stride.steps, 0, 0.0), route.stops[done].data)
-        stops = route.stops[done:reached] or [halfway]
+        stops = route.stops[done:reached] or [Stop(Place(here + stride.steps, 0, 0.0), 0.0)]
+        visits = max(min(reached, route.visits) - run.kept.count, 0)
         with stride.timed(max(stops[-1].place.step - here, len(stops))):
-            run.position, items = tours.take(run.position, stops)
-            jax.block_until_ready(items)
-        run.kept.extend(items, max(min(reached, route.visits) - run.kept.count, 0))
+            run.position, items = tours.take(run.position, stops, visits)
+            jax.block_until_ready(run.position.state)
+        run.kept.extend(items, visits)
         done = reached
         yield
 

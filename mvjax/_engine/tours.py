@@ -36,8 +36,8 @@ class Tours:
         work = layout.numbers * int(walk.problem.clock.cells) * stops[-1].place.step
         return layout.mesh is None and max(_FEWEST_STOPS, work / _WIDEST_GAP) <= len(stops)
 
-    def take(self, position: Position, stops: list[Stop]) -> tuple[Position, Any]:
-        """Reach the stops. Returns what their visits keep, along a first axis of length `room`."""
+    def take(self, position: Position, stops: list[Stop], visits: int) -> tuple[Position, Any]:
+        """Reach the stops, and visit the first few. What they keep has a first axis of `room`."""
         problem, route, here = self.walk.problem, self.walk.route, position.place
         dtype = problem.layout.dtype
 
@@ -50,30 +50,39 @@ class Tours:
         ahead = route._replace(
             start=for_scan(here._replace(step=0), dtype, on_grid=not route.start.off_grid),
             stops=Stop(places, padded([stop.data for stop in stops]).astype(dtype)),
-            visits=np.int32(len(stops)),
+            visits=np.int32(visits),
             origin=route.cell(here.step, problem.clock.cells),
             marks=route.marks_after(here.step),
         )
-        state, shown, kept = _tour(problem, ahead, self.walk.visit_with, position.state)
+        count, visit = np.int32(len(stops)), self.walk.visit_with
+        state, shown, kept = _tour(problem, ahead, count, visit, position.state)
         return Position(here.moved_to(stops[-1].place.step), state, shown or state), kept
 
 
 @compiled
-def _tour(problem: Problem, route: Route, visit: Visit, state: State) -> tuple[State, Any, Any]:
-    """The last state, the one shown if it can differ, and what is kept."""
+def _tour(
+    problem: Problem, route: Route, count: Any, visit: Visit, state: State
+) -> tuple[State, State | None, Any]:
+    """Make `count` stops. Returns the last state, the one shown if it can differ, and the kept."""
     walk, stops = Walk(problem, None, route, visit), route.stops
     looks_ahead = stops.place.fraction is not None
 
     def turn(k: Array, carry: Any) -> Any:
         place, state, _, kept = carry
         stop = jax.tree.map(lambda a: a[k], stops)
-        (place, state, shown), item = walk.visit(
-            walk.move(Position(place, state, state), stop), stop
-        )
-        kept = jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, k, 0), kept, item)
-        return place, state, shown if looks_ahead else None, kept
+        position = walk.move(Position(place, state, state), stop)
+
+        def keep(_: Array, kept: Any) -> Any:
+            item = walk.visit(position, stop)[1]
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_index_in_dim(a, b, k, 0), kept, item
+            )
+
+        # Once or not at all. Inside a `cond`, XLA would run the visit on one thread.
+        kept = lax.fori_loop(0, jnp.int32(k < route.visits), keep, kept)
+        return position.place, position.state, position.shown if looks_ahead else None, kept
 
     item = jax.eval_shape(lambda: visit(problem, state, stops.data[0])[1])
     kept = jax.tree.map(lambda a: jnp.zeros((len(stops.data), *a.shape), a.dtype), item)
     start = route.start, state, state if looks_ahead else None, kept
-    return lax.fori_loop(0, route.visits, turn, start)[1:]
+    return lax.fori_loop(0, count, turn, start)[1:]

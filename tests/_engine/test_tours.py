@@ -86,6 +86,17 @@ def test_a_long_gap_still_has_pauses(small_tours):
     assert_allclose(found.observed, one_by_one(**options).observed, rtol=1e-5, atol=1e-7)
 
 
+def test_an_observer_is_called_at_the_save_times_alone(small_tours):
+    def observe(t, mu):
+        jax.debug.callback(lambda t: seen.append(float(t)), t)
+        return t
+
+    seen = []
+    run(Levy(rate=0), t1=200, observe=observe)
+    jax.effects_barrier()
+    assert seen == EVERY_STEP.tolist()
+
+
 def test_a_checkpoint_resumes_a_tour(tmp_path, small_tours):
     options = {"observe": moments, "checkpoint": mv.Checkpoint(tmp_path)}
     run(t1=0.75, save_at=EVERY_STEP[:49], **options)

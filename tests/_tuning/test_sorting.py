@@ -61,7 +61,7 @@ def test_a_users_own_sorts_are_swapped_and_keep_their_derivatives():
     assert_array_equal(ranks, ranked[:, 0])
     assert_array_equal(jax.jit(jax.grad(lambda x: (np.arange(N) @ f(x)[0]).sum()))(x), ranked)
     for platform, on_host in [("cpu", True), ("cuda", False)]:
-        text = jax.jit(f).trace(x).lower(lowering_platforms=[platform]).as_text()
+        text = jax.jit(f).trace(x).lower(lowering_platforms=(platform,)).as_text()
         assert ("callback" in text, "stablehlo.sort" in text) == (on_host, not on_host)
 
 

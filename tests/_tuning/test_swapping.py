@@ -109,7 +109,7 @@ def test_derivatives_of_the_first_and_second_order():
 @pytest.mark.parametrize(("platform", "is_own"), [("cpu", False), ("cuda", True)])
 def test_only_a_cpu_gets_the_swap(platform, is_own):
     traced = fast.trace("pow", np.ones(100, "float32"), np.ones(100, "float32"))
-    assert ("stablehlo.power" in traced.lower(lowering_platforms=[platform]).as_text()) == is_own
+    assert ("stablehlo.power" in traced.lower(lowering_platforms=(platform,)).as_text()) == is_own
 
 
 def test_a_phase_that_has_wound_far_keeps_its_sine():
