@@ -11,6 +11,7 @@ nav:
   - theorems.md
   - fitting.md
   - data-files.md
+  - speed.md
   - scaling.md
   - commands.md
   - benchmarks.md

@@ -15,6 +15,7 @@ from benchmarks.measuring import print_rows
 SUITES = [
     "speed",
     "everyday",
+    "waiting",
     "scaling",
     "size",
     "orders",

@@ -100,7 +100,8 @@ def _primitive(name: str, plain: Callable[..., Array], host: Callable[..., Any])
 
     def lower_on_cpu(context: Any, *args: Any) -> Any:
         given, made = context.avals_in, context.avals_out
-        if given[0].size < FEWEST or made[0].shape[-1] <= _FEW_QUERIES:
+        is_exported = context.module_context.lowering_parameters.for_export  # It cannot call back.
+        if is_exported or given[0].size < FEWEST or made[0].shape[-1] <= _FEW_QUERIES:
             return lower_plain(context, *args)
         options: Any = {"has_side_effect": False, "returns_token": False}
         call = mlir.emit_python_callback

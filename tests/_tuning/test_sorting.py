@@ -43,6 +43,11 @@ def test_order_and_ranks(x, y):
         assert_array_equal(found, np.searchsorted(np.sort(x), asked, side="right"))
 
 
+def test_an_exported_program_sorts_by_itself():
+    x = np.random.default_rng(0).normal(size=N).astype("float32")
+    assert_array_equal(jax.export.export(jax.jit(ordered))(x).call(x), np.sort(x))
+
+
 def test_values_and_queries_may_each_be_batched():
     x, y = np.random.default_rng(0).normal(size=(2, 3, N)).astype("float32")
     each = jax.vmap(count_at_or_below, (None, 0))
