@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from mvjax._base.mappings import MAPPINGS
 from mvjax._base.trees import is_parameter
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -66,6 +67,7 @@ def compiled(f: F, *, brief: bool = False) -> F:
     @functools.lru_cache(_STRUCTURES_KEPT)
     def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[[list[Any]], Any]:
         def flat(traced: list[Any]) -> Any:
+            MAPPINGS.have_grown = True
             leaves = (b if a is None else a for a, b in zip(traced, fixed, strict=True))
             # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
             with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
@@ -83,6 +85,8 @@ def compiled(f: F, *, brief: bool = False) -> F:
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
+        if MAPPINGS.have_grown and at_top_level():
+            MAPPINGS.make_room()
         leaves, structure = jax.tree.flatten(args)
         # JAX remembers a NumPy array by its identity, and would miss a change in place.
         leaves = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in leaves]

@@ -104,7 +104,8 @@ def test_a_fit_warns_of_taming():
 
 def test_a_stiff_model_is_fitted_at_a_long_step():
     data, scheme = tracks(1000, 0, 0.5), mv.SemiImplicit()
-    result = mv.fit(Linear(-1000.0), data, params=["sigma"], n=4000, scheme=scheme, key=KEY)
+    # With far fewer particles, sampling noise passes for the step's bias with most keys.
+    result = mv.fit(Linear(-1000.0), data, params=["sigma"], n=40_000, scheme=scheme, key=KEY)
     assert result.params["sigma"] == pytest.approx(0.5, abs=4 * result.stderr["sigma"])
     assert result.stderr["sigma"] < 0.02
     assert result.dt > 0.003

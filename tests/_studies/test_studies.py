@@ -28,9 +28,10 @@ def euler_gap(dt, fine, t1):
 def test_strong_error():
     options = RUN | {"t1": 1, "dts": STEPS, "reference_dt": 2**-8}
     final = mv.strong_error(MODEL, mv.PointMass(0.0), **options)
-    assert_within(final, final.error, [euler_gap(dt, 2**-8, 1) for dt in STEPS], bias=0.01)
+    gaps = [euler_gap(dt, 2**-8, 1) for dt in STEPS]
+    assert_within(final, final.error, gaps, bias=0.01)
     assert final.slope_interval[0] < final.slope < final.slope_interval[1]
-    assert final.slope == pytest.approx(2.1, abs=0.1)
+    assert final.slope == pytest.approx(np.polyfit(np.log(STEPS), np.log(gaps), 1)[0], abs=0.1)
     assert (
         mv.strong_error(MODEL, mv.PointMass(0.0), sup=True, **options).error > final.error
     ).all()
