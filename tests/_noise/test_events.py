@@ -9,7 +9,7 @@ from support import KEY, Levy, assert_mean, coarse, jumping
 import mvjax as mv
 from mvjax._noise.events import BLOCK, SHORT_BLOCKS, is_crowded
 
-N = BLOCK + 900
+N = 2 * BLOCK + 900
 
 
 def counts(rate, n=N, **options):
@@ -19,11 +19,12 @@ def counts(rate, n=N, **options):
 
 def test_each_block_has_the_rate_and_none_shares_its_events():
     found = np.asarray(counts(200.0)[0])
-    blocks = np.split(found, [*SHORT_BLOCKS, BLOCK])
+    blocks = np.split(found, [*SHORT_BLOCKS, BLOCK, 2 * BLOCK])
     for block in blocks:
         assert abs(block.mean() - 200) < 4.5 * np.sqrt(200 / len(block))
     assert_mean((found - 200) ** 2, 200)
-    assert_mean((found[1:] - 200) * (found[:-1] - 200), 0)
+    for lag in (1, BLOCK):
+        assert_mean((found[lag:] - 200) * (found[:-lag] - 200), 0)
 
 
 @pytest.mark.parametrize("n", [1, 17, 300, 1025, 2049])
