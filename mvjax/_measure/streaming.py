@@ -20,8 +20,8 @@ def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
     n = jax.tree.leaves(items)[0].shape[-1]
     term = jax.jit(term)  # Traced once, called many times.
     shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
-    is_scalar = sum(leaf.size for leaf in jax.tree.leaves(shapes)) == 1
-    at_once = 2 * _AT_ONCE if is_scalar and n >= _MANY else _AT_ONCE
+    entries = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    at_once = 2 * _AT_ONCE if entries == 1 and n >= _MANY else _AT_ONCE
 
     def by_entry(item: Any) -> Any:
         item = jax.tree.map(lambda a: _joined(a, _split(a)), item)  # So `across` keeps them apart.
@@ -29,9 +29,9 @@ def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
 
     def add_up(start: Any, size: int) -> Any:
         chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
-        if is_scalar:
+        if not 1 < entries <= _FEW_ENTRIES:
             return add_in_pairs([term(_item(chunk, k)) for k in range(size)])
-        # The entries of a vector share most of their work, which one loop cannot do for them all.
+        # A short vector's entries share most of their work. In this form it is done once.
         terms = across(by_entry, chunk, swap=False)
         return jax.tree.map(_joined, shapes, add_in_pairs([_item(terms, k) for k in range(size)]))
 

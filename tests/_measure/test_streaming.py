@@ -15,10 +15,14 @@ from mvjax._tuning.lanes import across
 def test_a_pytree_of_small_and_large_terms_for_all_x(n):
     x, y = np.random.default_rng(0).normal(size=(2, 3, n)).astype("float32")
 
-    def term(r):
-        return {"number": r @ r, "vector": jnp.sin(r), "matrix": jnp.outer(r, r), "constant": 2.0}
+    def small(r):
+        return {"number": r @ r, "vector": jnp.sin(r), "constant": 2.0}
 
-    found = quick_jit(lambda: across(lambda x: streamed_total(lambda y: term(x - y), y), x))()
+    def totals(x):
+        matrix = streamed_total(lambda y: jnp.outer(x - y, x - y), y)
+        return streamed_total(lambda y: small(x - y), y) | {"matrix": matrix}
+
+    found = quick_jit(lambda: across(totals, x))()
     r = x[:, :, None] - y[:, None, :]
     assert_allclose(found["number"], (r**2).sum(axis=(0, 2)), rtol=1e-5)
     assert_allclose(found["vector"], np.sin(r).sum(axis=2), atol=1e-5)
