@@ -39,6 +39,15 @@ print(jax.jit(lambda x: mv.Measure(x).var())(jax.numpy.array([1.0, 3.0])), mv.Me
     assert python(code).split() == ["1.0", "4.0"]
 
 
+def test_a_result_draws_itself_before_the_plots_are_asked_for():
+    code = """
+import jax, mvjax as mv
+sol = mv.solve(mv.Model(), [0.0, 1.0, 3.0], t1=0, dt=1, key=jax.random.key(0))
+print(type(sol.plot()).__name__)
+"""
+    assert python(code).split() == ["Axes"]
+
+
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=re.escape(".[storage]")):

@@ -1,6 +1,7 @@
 """Lets a result draw itself although the plots sit above it in the layout."""
 
 import functools
+import importlib
 from typing import Any
 
 
@@ -13,4 +14,5 @@ def draw(result: Any, ax: Any = None) -> Any:
 class Drawable:
     def plot(self, ax: Any = None) -> Any:
         """Draw this result on `ax`, or on new axes, and return the Axes."""
+        importlib.import_module("mvjax.plots")  # Nothing else may have loaded it.
         return draw(self, ax=ax)

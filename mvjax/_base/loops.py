@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.checks import is_traced
+from mvjax._base.platforms import on_cpu
 from mvjax._base.tangents import SECOND_ORDER, forbid_derivative
 
 T = TypeVar("T")
@@ -119,20 +120,31 @@ class Checkpointed:
         return lax.fori_loop(0, stretches, stretch, (ct, _slots(_get(tape, 0), self.stride)))[0]
 
 
-def while_loop(more: Callable[[T], Array], body: Callable[[T], T], init: T, replay: Replay) -> T:
-    """`lax.while_loop`, differentiable once in either mode."""
+def while_loop(
+    more: Callable[[T], Array], body: Callable[[T], T], init: T, replay: Replay, light: bool = False
+) -> T:
+    """`lax.while_loop`, differentiable once in either mode.
+
+    A `light` body is not worth waking threads for. XLA uses none inside a `cond`.
+    """
     init = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), init)
     closed = [eqx.filter_closure_convert(f, init) for f in (more, body)]
-    return _while_loop(*closed, init, replay=replay)
+    return _while_loop(*closed, init, replay=replay, light=light)
 
 
 @eqx.filter_custom_jvp
-def _while_loop(more: Body, body: Body, init: Any, *, replay: Replay) -> Any:
-    return lax.while_loop(lambda s: more(s), lambda s: body(s), init)  # noqa: PLW0108 (unhashable)
+def _while_loop(more: Body, body: Body, init: Any, *, replay: Replay, light: bool) -> Any:
+    def loop(init: Any) -> Any:
+        return lax.while_loop(lambda s: more(s), lambda s: body(s), init)  # noqa: PLW0108 (unhashable)
+
+    if not light:
+        return loop(init)
+    loop = jax.jit(loop)  # Traced once for both.
+    return on_cpu(lambda init: lax.cond(more(init), loop, lambda s: s, init), loop, init)
 
 
 @_while_loop.def_jvp
-def _while_loop_jvp(primals: Any, tangents: Any, *, replay: Replay) -> tuple[Any, Any]:
+def _while_loop_jvp(primals: Any, tangents: Any, *, replay: Replay, light: bool) -> tuple[Any, Any]:
     more, body, init = primals
     _, d_body, d_init = tangents
     count, final, tape = replay.record(more, body, init)

@@ -36,6 +36,7 @@ SHORT_BLOCKS = (
 )  # Where each ends. The first long one follows.
 SLOTS = 32  # The events that a round takes from a long block, unless they crowd.
 _GROUP = 8  # When they do, it takes SLOTS groups of this many.
+_LIGHT = 2**14  # Many rounds of no more events than this are faster on one thread.
 TICKS = 2**26  # In one cell. SLOTS + 1 cells must fit in 32 bits.
 MOST_JUMPS_PER_STEP = 1000
 
@@ -128,8 +129,10 @@ def fold_events(
     zeros = jnp.zeros((shape[0], 1), jnp.uint32)
     cursor = _Cursor(jnp.asarray(start.cell, jnp.int32), zeros if in_turn else word(0), zeros)
     cells = stop.cell + (stop.fraction is not None)
-    replay = FromStart(additive=not in_turn)
-    return while_loop(lambda c: c[0].cell < cells, one_round, (cursor, state), replay)[1]
+    if light := field.crowded and shape[0] * shape[1] <= _LIGHT:
+        cells = jnp.where(any_in_batch(expected > 0), cells, 0)  # XLA drops a `cond` that it knows.
+    how = FromStart(additive=not in_turn), light
+    return while_loop(lambda c: c[0].cell < cells, one_round, (cursor, state), *how)[1]
 
 
 def _bits(stream: Stream, name: Counter, cell: Counter) -> Words:
