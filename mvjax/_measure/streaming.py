@@ -11,7 +11,8 @@ from mvjax._base.sums import add_in_pairs
 from mvjax._tuning.lanes import across
 
 _AT_ONCE = 16
-_MANY = 2**14  # From here on, turns twice as long repay their time to compile.
+# From here on, a turn's terms do not fit in cache, and longer turns repay their time to compile.
+_MANY = 2**14
 _FEW_ENTRIES = 8
 
 
@@ -29,7 +30,7 @@ def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
 
     def add_up(start: Any, size: int) -> Any:
         chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
-        if not 1 < entries <= _FEW_ENTRIES:
+        if not 1 < entries <= _FEW_ENTRIES or n >= _MANY:
             return add_in_pairs([term(_item(chunk, k)) for k in range(size)])
         # A short vector's entries share most of their work. In this form it is done once.
         terms = across(by_entry, chunk, swap=False)

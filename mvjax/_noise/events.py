@@ -27,13 +27,7 @@ T = TypeVar("T")
 
 BLOCK_BITS = 12
 BLOCK = 2**BLOCK_BITS
-SHORT_BLOCKS = (
-    16,
-    64,
-    256,
-    1024,
-    2048,
-)  # Where each ends. The first long one follows.
+SHORT_BLOCKS = (16, 64, 256, 1024, 2048)  # Where each ends. The first long one follows.
 SLOTS = 32  # The events that a round takes from a long block, unless they crowd.
 _GROUP = 8  # When they do, it takes SLOTS groups of this many.
 _LIGHT = 2**14  # Many rounds of no more events than this are faster on one thread.

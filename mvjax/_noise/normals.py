@@ -22,9 +22,11 @@ _MOST_APART = 2**24  # Beyond this, the two arrays that separate kernels need ar
 @functools.partial(jax.jit, static_argnums=3)
 def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
     """One for each of any particles."""
-    low = word(particles.low)
-    pair = _pair(_words(stream, Counter(particles.high, low >> 1), step, dtype), dtype)
-    return jnp.where(low & 1 == 0, *pair)
+    # The step is mixed in and out again. Otherwise XLA would store these for the whole loop.
+    mixed, mask = word(particles.low) ^ word(step.low), word(step.low)
+    pairs, is_even = Counter(particles.high, (mixed >> 1) ^ (mask >> 1)), mixed & 1 == mask & 1
+    radius, *sides = _polar(_words(stream, pairs, step, dtype), dtype)
+    return radius * jnp.where(is_even, *sides)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 4))
@@ -39,7 +41,8 @@ def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: Any) -
         return woven(*_words(stream, pairs, step, dtype)[which])
 
     def from_words(*both: Array) -> Array:
-        return woven(*_pair([(w[..., 0], w[..., 1]) for w in both], dtype))
+        radius, cosine, sine = _polar([(w[..., 0], w[..., 1]) for w in both], dtype)
+        return woven(radius * cosine, radius * sine)
 
     def in_pairs() -> Array:
         # Two short chains of dependent instructions run faster than one long one.
@@ -62,8 +65,8 @@ def _words(stream: Stream, pairs: Counter, step: Counter, dtype: Any) -> list[An
     return [stream.bits(each, step, STEP_ROUNDS) for each in counters[: _calls(dtype)]]
 
 
-def _pair(words: list[Any], dtype: Any) -> tuple[Array, Array]:
-    """The first word gives the radius and its sign, and the second an angle on a half circle."""
+def _polar(words: list[Any], dtype: Any) -> tuple[Array, Array, Array]:
+    """A signed radius from the first word. From the second, a cosine and sine on a half circle."""
     first, second = (lax.bitcast_convert_type(w, jnp.int32) for w in words[0])
     within = [((w >> 11).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-21 for w in words[-1]]
     finer = within if len(words) > 1 else [0.5, 0.5]
@@ -71,11 +74,11 @@ def _pair(words: list[Any], dtype: Any) -> tuple[Array, Array]:
     exponent, mantissa = exponent_and_mantissa((first & 0x7FFFFFFF).astype(dtype) + finer[0])
     excess = mantissa - 1
     radius = jnp.sqrt((31 - exponent) * (2 * math.log(2)) + excess * log(excess))
-    radius = jnp.where(first < 0, -radius, radius)
+    radius *= jnp.where(first < 0, -1, 1).astype(dtype)
     # In right angles. Were the product last, XLA could pull it out of the powers, which overflow.
     angle = second.astype(dtype) * 2.0**-31 + finer[1] * 2.0**-31
     square = angle * angle
-    return radius * cosine(square), radius * angle * sine(square)
+    return radius, cosine(square), angle * sine(square)
 
 
 @functools.cache

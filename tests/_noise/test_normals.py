@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mvjax._noise.bits import STEP_ROUNDS, Counter, Stream, threefry
-from mvjax._noise.normals import _pair, normal, normals
+from mvjax._noise.normals import _polar, normal, normals
 
 STREAM, STEP = Stream(jnp.uint32(1), jnp.uint32(2)), 7
 
@@ -39,7 +39,17 @@ def test_float64_adds_21_bits_to_each_word(x64):
 
 def test_the_extreme_words_give_the_longest_and_the_shortest_radius():
     first = np.uint32([0, 2**31, 2**31 - 1, 2**32 - 1])
-    along, across = jax.jit(lambda w: _pair([(w, 0 * w)], jnp.float32))(first)
+    radius, *_ = jax.jit(lambda w: _polar([(w, w)], jnp.float32))(first)
     reach = np.sqrt(2 * np.log(2.0**32))
-    assert_allclose(along, [reach, -reach, 0, 0], atol=3e-5)
-    assert_allclose(across, 0, atol=1e-8)
+    assert_allclose(radius, [reach, -reach, 0, 0], atol=3e-5)
+
+
+def test_a_huge_cloud_stores_nothing_for_its_noise():
+    def walk(x):
+        def step(k, x):
+            return x + normals(STREAM, np.uint32(0), len(x), Counter.of(0).plus(k), x.dtype)
+
+        return jax.lax.fori_loop(0, 10, step, x)
+
+    program = jax.jit(walk).lower(jax.ShapeDtypeStruct((2**25,), jnp.float32)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2**20
