@@ -89,7 +89,8 @@ def draw(rows, path):
 def run(out):
     rows = []
     for name, powers in SCHEMES.items():
-        ours(name, 0.25, [0.5, 1.0])
+        # Few save times and close ones are compiled apart.
+        ours(name, 2**-4, [0.5, 1.0]), ours(name, 2**-4, TIMES)
         rows += [
             point(name, k, functools.partial(ours, name, 2.0**-k, TIMES), EXACT) for k in powers
         ]

@@ -157,8 +157,8 @@ def _blocks(field: NoiseField) -> _Blocks:
 
 
 def is_crowded(jumps_per_cell: Any, n: int) -> bool:
-    """Whether wide rounds would pay, for n particles. A rate that jit hides counts as low."""
-    return not is_traced(jumps_per_cell) and bool(jumps_per_cell * min(n, BLOCK) >= 4 * SLOTS)
+    """Whether wide rounds are worth compiling for. A rate that jit hides counts as low."""
+    return not is_traced(jumps_per_cell) and bool(jumps_per_cell >= max(1 / 8, 4 * SLOTS / n))
 
 
 def _slots(n: int, crowded: bool) -> int:

@@ -32,7 +32,7 @@ def test_a_small_system_has_the_first_jumps_of_a_large_one(n):
     assert_array_equal(counts(3.0, n)[0], counts(3.0)[0, :n])
 
 
-@pytest.mark.parametrize("rate", [0.04, 5.0])
+@pytest.mark.parametrize("rate", [0.13, 5.0])
 def test_wide_rounds_find_the_events_that_narrow_ones_do(rate):
     assert is_crowded(rate, N)  # Unless jit hides it.
     options = {"save_at": [0.3, 1.0, 1.7], "t1": 2}
