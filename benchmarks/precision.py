@@ -78,6 +78,7 @@ def draw(rows, path):
         x, y, bar = np.abs(
             [[r["seconds"], r["error, %"], r["stderr, %"]] for r in rows if r["method"] == name]
         ).T
+        y = y.clip(0.012)  # A lucky point would leave the axes.
         ax.errorbar(x, y, 2 * bar, color=colour, marker=marker, capsize=2, label=name)
     ax.axhline(100 * TARGET, color="0.4", linestyle=":", label="0.3%")
     ax.set(xscale="log", yscale="log", ylim=(0.01, 50), xlabel="seconds, at equal sampling error")
