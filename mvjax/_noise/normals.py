@@ -25,8 +25,8 @@ def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Arr
     # The step is mixed in and out again. Otherwise XLA would store these for the whole loop.
     mixed, mask = word(particles.low) ^ word(step.low), word(step.low)
     pairs, is_even = Counter(particles.high, (mixed >> 1) ^ (mask >> 1)), mixed & 1 == mask & 1
-    radius, *sides = _polar(_words(stream, pairs, step, dtype), dtype)
-    return radius * jnp.where(is_even, *sides)
+    radius, cosine, sine = _polar(_words(stream, pairs, step, dtype), dtype)
+    return radius * jnp.where(is_even, cosine, sine)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 4))
