@@ -26,10 +26,14 @@ def new_tape(x: Array, count: int) -> Array:
     return _as_integers(jnp.full((len(_SHARES), *first.shape), jnp.nan, x.dtype).at[0].set(first))
 
 
-def record(tape: Array, x: Array, done: Array, marks: Array) -> Array:
-    """Note the particles after `done` steps, in the slot of the next mark."""
+def slot_after(done: Array, marks: Array) -> Array:
+    """The slot of the next mark, for one or several counts of steps."""
+    return (marks < done[..., None]).sum(-1)
+
+
+def written(tape: Array, x: Array, slot: Array) -> Array:
     sample = _as_integers(evenly(lax.stop_gradient(x), tape.shape[-1], -1))
-    return lax.dynamic_update_index_in_dim(tape, sample, (marks < done).sum(), 0)
+    return lax.dynamic_update_index_in_dim(tape, sample, slot, 0)
 
 
 def played(tape: Array, end: Array) -> Array:

@@ -1,5 +1,11 @@
-"""Ways of computing that suit one kind of device. The choice is made when a program is lowered."""
+"""Ways of computing that suit one kind of device. The choice is made when a program is lowered.
 
+`on_cpu` chooses for a small piece, of which both ways are traced. `forms.in_two_forms` chooses for
+a whole function, and code inside it may simply ask `accelerated()`.
+"""
+
+import contextlib
+import enum
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,8 +17,36 @@ from jax.experimental.xla_metadata import set_xla_metadata
 T = TypeVar("T")
 
 
+class Form(enum.Enum):
+    """What is being traced."""
+
+    GENERAL = enum.auto()  # Right on any device, and tuned for a CPU.
+    ACCELERATED = enum.auto()  # Tuned for a GPU.
+    VALUES_ONLY = enum.auto()  # The same, where no derivative can follow.
+
+
+FORM = jax.make_user_context(Form.GENERAL)
+
+
+def accelerated() -> bool:
+    """Whether the code being traced is what a GPU would run."""
+    return FORM.value is not Form.GENERAL
+
+
+def as_accelerator() -> contextlib.AbstractContextManager[Any]:
+    """Inside this, any device runs the program that a GPU would. It is how a CPU tests that."""
+    return FORM(Form.ACCELERATED)
+
+
+def is_on_cpu(array: Array) -> bool:
+    """Whether an array that is not traced lies where the CPU's form runs."""
+    return not accelerated() and all(device.platform == "cpu" for device in array.devices())
+
+
 def on_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) -> T:
     """`tuned(*args)` on a CPU and `plain(*args)` elsewhere. The two must agree up to rounding."""
+    if accelerated():
+        return plain(*args)
     return lax.platform_dependent(*args, cpu=tuned, default=plain)
 
 

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.checks import is_traced
+from mvjax._base.platforms import accelerated
 
 _SLABS = 16
 
 
 @jax.custom_jvp
 def total(x: Array) -> Array:
-    """`x.sum(-1)`. Adding slabs first is a plain vector loop, which beats XLA's reduction."""
+    """`x.sum(-1)`. On a CPU, adding slabs first is a vector loop that beats XLA's reduction."""
     width = x.shape[-1] // _SLABS
-    if width < 16:
+    if width < 16 or accelerated():
         return x.sum(axis=-1)
     slab = add_in_pairs([x[..., k * width : (k + 1) * width] for k in range(_SLABS)])
     # A product is one kernel where a sum is three, but it would lose digits on a long vector.

@@ -11,7 +11,7 @@ from mvjax._base.errors import DerivativeError, SimulationError
 from mvjax._engine.layout import Layout
 from mvjax._engine.state import State
 from mvjax._model.model import Model, noise_growth_of
-from mvjax._noise.events import MOST_JUMPS_PER_STEP
+from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
 from mvjax._schemes.cloud import Fault
 
 _FAULTS = {

@@ -14,7 +14,7 @@ from mvjax._engine.meshes import axes_of, mesh_axes
 from mvjax._engine.solution import Solution, ending_of
 from mvjax._laws.interface import draw_shape, is_law, mass_parameters
 from mvjax._laws.levy import Source
-from mvjax._noise.events import MOST_JUMPS_PER_STEP
+from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
 
 
 def as_particles(x0: Any) -> Any:

@@ -3,25 +3,26 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mvjax._accuracy.tape import PARTICLES, new_tape, record
+from mvjax._accuracy.tape import PARTICLES, new_tape
 from mvjax._base.compiling import compiled
+from mvjax._base.forms import in_two_forms
 from mvjax._base.loops import Checkpointed
-from mvjax._base.pausing import repeat
+from mvjax._base.platforms import accelerated
 from mvjax._base.tangents import is_differentiated
 from mvjax._engine.layout import Layout
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
+from mvjax._engine.stepping import Stepping, take
+from mvjax._engine.windows import in_windows
 from mvjax._laws.interface import is_law, is_out_of_range
 from mvjax._model.jumps import jump_sources
 from mvjax._noise.bits import Counter, Purpose
+from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
 from mvjax._noise.draws import draw
-from mvjax._noise.events import MOST_JUMPS_PER_STEP
 from mvjax._noise.field import Instant
 from mvjax._schemes.cloud import Fault
-from mvjax._schemes.jumps import check_rates
-from mvjax._schemes.step import Step
 from mvjax._usercode.editions import Edition
 
 
@@ -67,15 +68,8 @@ def _agreed(layout: Layout, state: State) -> State:
     return state.holding(state.cloud.with_faults(layout.shard.max(state.cloud.faults)))
 
 
-def _take(step: Step, state: State) -> State:
-    cloud, failed_at, tape = state
-    # A particle that is not finite stays so and shows in the mean, which most models need anyway.
-    finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()
-    failed_at = jnp.where(finite, failed_at, jnp.minimum(failed_at, step.t))
-    return State(step.scheme.step(step, check_rates(step, cloud)), failed_at, tape)
-
-
 @compiled
+@in_two_forms
 def advance(
     problem: Problem,
     state: State,
@@ -90,30 +84,23 @@ def advance(
     """
 
     def run(replica: Any, state: State) -> State:
-        stepper, field = problem.stepper(), problem.field(replica, origin)
-        cells = problem.clock.cells
-
-        def one(i: Array, state: State) -> State:
-            here = origin.plus(i) if isinstance(cells, int) else origin.plus_product(i, cells)
-            return _take(stepper(field.at(here), Instant(), Instant(cells)), state)
-
-        def note(done: Array, state: State) -> State:
-            if state.tape is None:
-                return state
-            return state._replace(tape=record(state.tape, state.cloud.x, done, marks))
-
-        state = repeat(count, one, note, marks, state, replay)
+        steps = Stepping(problem, replica, origin, marks)
+        if accelerated():
+            state = in_windows(steps, count, state, replay)
+        else:
+            state = steps.one_by_one(0, count, state, replay)
         return _agreed(problem.layout, state)
 
     return problem.layout.map(run, state, keeps_state=True)
 
 
 @compiled
+@in_two_forms
 def extend(problem: Problem, state: State, origin: Counter, start: Instant, stop: Instant) -> State:
     """Take part of the step that begins at the cell `origin`."""
 
     def run(replica: Any, state: State) -> State:
         step = problem.stepper()(problem.field(replica, origin), start, stop)
-        return _agreed(problem.layout, _take(step, state))
+        return _agreed(problem.layout, take(step, state))
 
     return problem.layout.map(run, state, keeps_state=True)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from mvjax._base.platforms import accelerated
 from mvjax._engine.state import State
 from mvjax._measure.shard import Shard
 from mvjax._model.outline import Frame
@@ -44,7 +45,7 @@ class Layout:
     @property
     def shard(self) -> Shard:
         devices = self._devices(self.particle_axis)
-        return Shard(self.n, self.particle_axis if devices > 1 else None, devices)
+        return Shard(self.n, self.particle_axis if devices > 1 else None, devices, self.batch)
 
     @property
     def frame(self) -> Frame:
@@ -66,8 +67,9 @@ class Layout:
     @property
     def batch(self) -> int:
         """The replicas that one device steps at once."""
-        room = _BATCH_ON_CPU if jax.default_backend() == "cpu" else _BATCH_ELSEWHERE
-        most = self.replica_batch or max(room // math.prod((self.shard.size, *self.shape)), 1)
+        room = _BATCH_ELSEWHERE if accelerated() else _BATCH_ON_CPU
+        each = math.prod((-(-self.n // self._devices(self.particle_axis)), *self.shape))
+        most = self.replica_batch or max(room // each, 1)
         return -(-self._local_replicas // -(-self._local_replicas // most))
 
     def _spec(self, *rest: Any) -> P:

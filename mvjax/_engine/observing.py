@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mvjax._base.compiling import compiled
+from mvjax._base.forms import in_two_forms
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
 from mvjax._measure.measure import Measure
@@ -60,9 +61,14 @@ class UserObserver(eqx.Module):
 @compiled
 def look(problem: Problem, state: State, t: Any, observe: Observer | None) -> Any:
     """One saved value, in the layout that users see."""
-    layout = problem.layout
     if observe is None:
-        return layout.to_user(state.cloud.x)
+        return problem.layout.to_user(state.cloud.x)
+    return _observed(problem, state, t, observe)
+
+
+@in_two_forms
+def _observed(problem: Problem, state: State, t: Any, observe: Observer) -> Any:
+    layout = problem.layout
 
     def run(replica: Any, state: State) -> Any:
         step = problem.stepper()(problem.field(replica, Counter.of(0)), Instant(), Instant())

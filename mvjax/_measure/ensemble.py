@@ -33,6 +33,8 @@ class Context(eqx.Module):
     """`partners(particle, count)` picks random particles, anew each step."""
     pairwise: bool = eqx.field(static=True, default=False)
     """Whether a function passed to `expect` may depend on x."""
+    total: Array | None = None
+    """The sum of this device's particles, if it is known."""
 
 
 class Ensemble(eqx.Module):
@@ -51,7 +53,10 @@ class Ensemble(eqx.Module):
     def __init__(self, x: Array, context: Context) -> None:
         self.x, self.context, self.asking = x, context, None
         self.weights = _weights(context, x.dtype)
-        self.mean = self.average(x)
+        if context.total is None or self.weights is not None:
+            self.mean = self.average(x)
+        else:
+            self.mean = self.shard.sum(context.total) / float(self.shard.n)
 
     @property
     def shard(self) -> Shard:

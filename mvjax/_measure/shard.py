@@ -14,6 +14,7 @@ class Shard:
     n: int
     axis: Any = None
     devices: int = 1
+    systems: int = 1  # How many a device steps at once.
 
     @property
     def size(self) -> int:

@@ -25,6 +25,14 @@ class Instant(NamedTuple):
         return jnp.asarray(self.cell, dtype) + (0 if self.fraction is None else self.fraction)
 
 
+class Counted(NamedTuple):
+    """The events of each block in a step of one cell, which fit in a `census.Room` of this size."""
+
+    counts: Array
+    slots: int
+    turns: int
+
+
 @dataclasses.dataclass(frozen=True)
 class NoiseField:
     """The noise of one replica, on one device, from the grid point `origin` on."""
@@ -35,6 +43,7 @@ class NoiseField:
     noise_dt: Array
     epoch: Any = None  # The time of cell 0, if it is not 0.
     crowded: bool = False  # Whether many jumps are expected. It changes the speed alone.
+    counted: Counted | None = None  # So does this.
 
     @property
     def dtype(self) -> Any:
@@ -60,8 +69,8 @@ class NoiseField:
             return normal(stream, self.particles(), cell, self.dtype)
         return normals(stream, self.first_particle.low, size, cell, self.dtype)
 
-    def at(self, origin: Counter) -> "NoiseField":
-        return dataclasses.replace(self, origin=origin)
+    def at(self, origin: Counter, counted: Counted | None = None) -> "NoiseField":
+        return dataclasses.replace(self, origin=origin, counted=counted)
 
     def cell(self, offset: Any) -> Counter:
         return self.origin if isinstance(offset, int) and offset == 0 else self.origin.plus(offset)

@@ -2,14 +2,13 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
 from mvjax._schemes.cloud import Cloud
-from mvjax._schemes.jumps import add_jumps
+from mvjax._schemes.jumps import with_jumps
 from mvjax._schemes.scheme import Scheme
 from mvjax._schemes.step import Step
 
@@ -23,6 +22,7 @@ class Euler(Scheme):
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 1.0
     takes_random_batches: ClassVar[bool] = True
+    takes_jumps_in_turn: ClassVar[bool] = False
 
     def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
         return drift
@@ -31,8 +31,6 @@ class Euler(Scheme):
         dynamics, t, mu = step.dynamics, step.t, step.measure(cloud)
         dw = step.dw() if dynamics.has_diffusion else None
         common_dw = step.dw(common=True) if dynamics.has_common_noise else None
-        # Gathering the jumps first lets the particles be updated in place.
-        jumps = add_jumps(step, cloud.moved(jnp.zeros_like(cloud.x)), t, mu, at=cloud.x)
 
         def move(mu: Measure, x: Array, dw: Array | None, jump: Array) -> Array:
             change = step.drift(t, x, mu) * step.h + jump
@@ -44,4 +42,4 @@ class Euler(Scheme):
                 change += noise_term(g0(at), common_dw, x)
             return x + change
 
-        return jumps.moved(lift(move, mu, cloud.x, dw, jumps.x))
+        return with_jumps(step, cloud, mu, lambda x, jumps: lift(move, mu, x, dw, jumps))

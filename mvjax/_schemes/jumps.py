@@ -13,8 +13,10 @@ from mvjax._measure.ensemble import weigh
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._noise.bits import STEP_ROUNDS, Purpose, uniform
+from mvjax._noise.blocks import Events
+from mvjax._noise.census import counted_events
 from mvjax._noise.draws import draw
-from mvjax._noise.events import Events, fold_events
+from mvjax._noise.events import fold_events
 from mvjax._schemes.cloud import Cloud, Fault
 from mvjax._schemes.step import Step
 
@@ -101,8 +103,12 @@ def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool
     """`fold_events` over this step, at the model's total rate."""
     if not step.sources:
         return state
-    rate: Any = sum(source.rate for source in step.sources)
+    rate = _total_rate(step)
     return fold_events(step.field, rate, step.start, step.stop, apply, state, in_turn=in_turn)
+
+
+def _total_rate(step: Step) -> Any:
+    return sum(source.rate for source in step.sources)
 
 
 def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | None) -> Cloud:
@@ -113,6 +119,27 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
         return note(step, cloud.moved(add(cloud.x, events, kick.size)), events, kick)
 
     return note_waiting(step, fold(step, apply, cloud, in_turn=at is None))
+
+
+def with_jumps(
+    step: Step, cloud: Cloud, mu: Measure, move: Callable[[Array, Array], Array]
+) -> Cloud:
+    """`move(x, jumps)`, which adds this step's `jumps`, all taken at x, to whatever else it does.
+
+    Finding the jumps first lets the particles be updated in place.
+    """
+    nothing = jnp.zeros_like(cloud.x)
+    if step.field.counted is None:
+        jumps = add_jumps(step, cloud.moved(nothing), step.t, mu, at=cloud.x)
+        return jumps.moved(move(cloud.x, jumps.x))
+    # With all events at hand, no array of jumps is needed, nor a second pass for the next mean.
+    events, _ = counted_events(step.field, _total_rate(step), step.start, step.stop)
+    kick = kicks(step, events, step.t, take(cloud.x, events), mu)
+    sizes = jnp.where(events.live, kick.size, 0)
+    x, sizes = lax.optimization_barrier((cloud.x, sizes))
+    jumped = add(moved := move(x, nothing), events, sizes)
+    step.totals.note(jumped, moved.sum(-1) + sizes.sum(-1))
+    return note_waiting(step, note(step, cloud.moved(jumped), events, kick))
 
 
 def jumps_either_side(step: Step, cloud: Cloud, mu: Measure, share: Array) -> tuple[Cloud, Array]:

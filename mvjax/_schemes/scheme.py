@@ -24,6 +24,8 @@ class Scheme(eqx.Module):
             that follows it.
         drift_stages: In how many parts it adds a step's drift to x. Each is rounded.
         splits_noise: Whether it adds the noise apart from the drift.
+        takes_jumps_in_turn: Whether a particle's second jump in a step starts where its first
+            ended. A GPU then prepares for that. It changes the speed alone.
     """
 
     strong_order: ClassVar[float]
@@ -32,6 +34,7 @@ class Scheme(eqx.Module):
     implicit: ClassVar[bool] = False
     drift_stages: ClassVar[int] = 1
     splits_noise: ClassVar[bool] = False
+    takes_jumps_in_turn: ClassVar[bool] = True
 
     @abc.abstractmethod
     def step(self, step: Step, cloud: Cloud) -> Cloud:

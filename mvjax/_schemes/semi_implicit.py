@@ -34,6 +34,7 @@ class SemiImplicit(Guarded):
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 1.0
     takes_random_batches: ClassVar[bool] = True
+    takes_jumps_in_turn: ClassVar[bool] = False
     implicit: ClassVar[bool] = True
     drift_stages: ClassVar[int] = 2
 

@@ -11,6 +11,7 @@ from mvjax._base.errors import UnsupportedError
 from mvjax._laws.levy import Source
 from mvjax._measure.ensemble import Context
 from mvjax._measure.measure import Measure
+from mvjax._measure.totals import Totals
 from mvjax._model.likelihood import watched
 from mvjax._noise.brownian import brownian, stage_normals
 from mvjax._noise.field import Instant, NoiseField
@@ -25,6 +26,7 @@ class Step(Tamed):
     field: NoiseField
     start: Instant
     stop: Instant
+    totals: Totals = dataclasses.field(default_factory=Totals)
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -58,6 +60,7 @@ class Step(Tamed):
             tame=Partial(self.tamer) if stepping else None,
             partners=Partial(self._partners) if self.scheme.takes_random_batches else None,
             pairwise=stepping and self.traits.pairwise,
+            total=self.totals.known(cloud.x),
         )
         return Measure(cloud.x.T, context)
 

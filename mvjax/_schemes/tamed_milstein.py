@@ -8,7 +8,7 @@ from jax import Array
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
-from mvjax._noise.events import Events
+from mvjax._noise.blocks import Events
 from mvjax._schemes.cloud import Cloud, Fault
 from mvjax._schemes.guarded import Guarded
 from mvjax._schemes.ito import fails_to_commute, milstein_term

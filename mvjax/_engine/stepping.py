@@ -1,0 +1,60 @@
+"""One replica's whole steps, one after another."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._accuracy.tape import slot_after, written
+from mvjax._base.loops import Replay
+from mvjax._base.pausing import repeat
+from mvjax._engine.problem import Problem
+from mvjax._engine.state import State
+from mvjax._model.jumps import jump_sources
+from mvjax._noise.bits import Counter
+from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.jumps import check_rates
+from mvjax._schemes.step import Step
+
+
+def take(step: Step, state: State) -> State:
+    cloud, failed_at, tape = state
+    # A particle that is not finite stays so and shows in the mean, which most models need anyway.
+    finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()
+    failed_at = jnp.where(finite, failed_at, jnp.minimum(failed_at, step.t))
+    return State(step.scheme.step(step, check_rates(step, cloud)), failed_at, tape)
+
+
+class Stepping:
+    """The steps from the cell `origin` on. The tape is written after `marks` of them."""
+
+    def __init__(self, problem: Problem, replica: Any, origin: Counter, marks: Any) -> None:
+        self.problem, self.marks = problem, marks
+        self.stepper, self.field = problem.stepper(), problem.field(replica, origin)
+
+    @property
+    def rate(self) -> Any:
+        """That of all jumps together, or None if the model has none."""
+        sources = jump_sources(self.problem.model, self.problem.clock.noise_dt)
+        return sum(source.rate for source in sources) if sources else None
+
+    def field_after(self, steps: Array) -> NoiseField:
+        origin, cells = self.field.origin, self.problem.clock.cells
+        is_one = isinstance(cells, int)
+        return self.field.at(origin.plus(steps) if is_one else origin.plus_product(steps, cells))
+
+    @jax.named_scope("one_by_one")
+    def one_by_one(self, done: Any, count: Any, state: State, replay: Replay | None) -> State:
+        """Take `count` more steps after `done`. `replay` makes that differentiable."""
+        whole, marks = (Instant(), Instant(self.problem.clock.cells)), self.marks - done
+
+        def one(i: Array, state: State) -> State:
+            return take(self.stepper(self.field_after(done + i), *whole), state)
+
+        def note(i: Array, state: State) -> State:
+            if state.tape is None:
+                return state
+            return state._replace(tape=written(state.tape, state.cloud.x, slot_after(i, marks)))
+
+        return repeat(count, one, note, marks, state, replay)

@@ -1,0 +1,116 @@
+"""Whole steps as an accelerator takes them: in windows of a fixed length.
+
+A GPU waits for the host on every turn of a loop whose length is not known when it is compiled. So
+the host decides only between windows. There the jumps of the next window are counted, which leaves
+its steps no loop of their own. If they overflow their room, those steps are taken one by one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._accuracy.tape import slot_after, written
+from mvjax._base.loops import Checkpointed, any_in_batch, while_loop
+from mvjax._base.platforms import FORM, Form
+from mvjax._engine.state import State
+from mvjax._engine.stepping import Stepping, take
+from mvjax._noise.census import Room, counted, take_census
+from mvjax._noise.field import Instant
+
+WINDOW = 32
+_LENGTHS = WINDOW, 4
+# Reverse mode holds a window's states, and compiles each kind of window several times.
+_LENGTHS_IN_REVERSE = (8,)
+
+Window = Callable[[Array, Any, State], State]  # (steps done, census, state) -> state
+
+
+def in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
+    """Take `count` steps. `replay` makes that differentiable."""
+    if FORM.value is Form.VALUES_ONLY:  # A score is zero, and only its derivative ever changes.
+        plain = state.holding(state.cloud.scored(None))
+        plain = _in_windows(steps, count, plain, None)
+        return plain.holding(plain.cloud.scored(state.cloud.score))
+    return _in_windows(steps, count, state, replay)
+
+
+def _in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
+    lengths = _LENGTHS if replay is None else _LENGTHS_IN_REVERSE
+    longest, rooms = lengths[0], _rooms(steps, lengths[0], differentiable=replay is not None)
+    windows = [_window(steps, room, length) for room in rooms or [None] for length in lengths]
+
+    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
+        done, state = carry
+        which, census, fits = _look_ahead(steps, done, longest, rooms)
+        left = jnp.minimum(count - done, longest).astype(jnp.int32)
+        shorter = (left < np.array(lengths)).sum()
+        fits &= (shorter < len(lengths)) & (steps.problem.clock.cells == 1)
+
+        def one_by_one(done: Array, census: Any, state: State) -> State:
+            return steps.one_by_one(done, left, state, replay and Checkpointed(1, longest))
+
+        choice = jnp.where(fits, which * len(lengths) + shorter, len(windows))
+        state = lax.switch(choice, [*windows, one_by_one], done, census, state)
+        return done + jnp.where(fits, jnp.array(lengths, jnp.int32)[shorter], left), state
+
+    start = jnp.int32(0), state
+    if replay is None:
+        return lax.while_loop(lambda carry: carry[0] < count, turn, start)[1]
+    replay = Checkpointed(replay.checkpoints, -(-replay.stride // longest))
+    return while_loop(lambda carry: carry[0] < count, turn, start, replay)[1]
+
+
+def _rooms(steps: Stepping, length: int, *, differentiable: bool) -> list[Room]:
+    """A step is compiled for each. An empty slot costs about as much as a full one."""
+    if steps.rate is None:
+        return []
+    problem, in_turn = steps.problem, steps.problem.scheme.takes_jumps_in_turn
+    if in_turn:  # Finding the turns takes time as the square of the slots.
+        loads = [1 / 64, 1 / 8]
+    else:
+        loads = [1 / 3, 5 / 4] if problem.crowded else [1 / 64, 1 / 4]
+    shard = problem.layout.shard
+    return [
+        Room.of(load, shard.n, shard.n * shard.systems * length, in_turn=in_turn)
+        for load in loads[differentiable:]
+    ]
+
+
+def _look_ahead(
+    steps: Stepping, done: Array, length: int, rooms: list[Room]
+) -> tuple[Any, Array | None, Any]:
+    """The room that suits the rate, the census, and whether it fits on all devices."""
+    if not rooms:
+        return 0, None, True
+    field, rate = steps.field_after(done), lax.stop_gradient(steps.rate)
+    which = sum(any_in_batch(rate * field.noise_dt > room.load) * 1 for room in rooms[:-1])
+    censuses = [functools.partial(take_census, field, rate, length, room) for room in rooms]
+    census, fits = lax.switch(which, censuses)
+    return which, census, field.shard.max(any_in_batch(~fits).astype(jnp.int32)) == 0
+
+
+def _window(steps: Stepping, room: Room | None, length: int) -> Window:
+    @jax.named_scope(f"window_{length}_{0 if room is None else room.slots}")
+    def window(done: Array, census: Any, state: State) -> State:
+        def one(carry: tuple[State, Array], row: Any) -> tuple[tuple[State, Array], None]:
+            (state, total), (origin, counts, slot) = carry, row
+            field = steps.field.at(origin, None if room is None else counted(counts, room))
+            step = steps.stepper(field, Instant(), Instant(1))
+            step.totals.note(state.cloud.x, total)
+            state = take(step, state)
+            if state.tape is not None:
+                state = state._replace(tape=written(state.tape, state.cloud.x, slot))
+            return (state, step.totals.of(state.cloud.x)), None
+
+        ahead = done + lax.iota(jnp.int32, length)
+        counts = None if census is None else census[:length]
+        rows = steps.field.origin.plus(ahead), counts, slot_after(ahead + 1, steps.marks)
+        start = state, state.cloud.x.sum(-1)
+        return lax.scan(jax.checkpoint(one, prevent_cse=False), start, rows)[0][0]
+
+    return window
