@@ -36,6 +36,15 @@ def written(tape: Array, x: Array, slot: Array) -> Array:
     return lax.dynamic_update_index_in_dim(tape, sample, slot, 0)
 
 
+def all_written(tape: Array, samples: Array, slots: Array) -> Array:
+    """As `written` leaves it after several steps, from their samples."""
+    goes = slots[:, None] == np.arange(len(tape))
+    last = jnp.where(goes, np.arange(len(slots))[:, None], 0).max(0)
+    return jnp.where(
+        goes.any(0).reshape(-1, *[1] * (tape.ndim - 1)), _as_integers(samples)[last], tape
+    )
+
+
 def played(tape: Array, end: Array) -> Array:
     """The slots as floats, with the particles at the `end` in the last."""
     last = evenly(lax.stop_gradient(end), tape.shape[-1], -1)

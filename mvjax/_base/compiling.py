@@ -18,13 +18,11 @@ _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def compiler_options() -> dict[str, Any]:
-    """The XLA options that mvjax compiles with. They are empty except on a CPU.
+    """The XLA options that mvjax compiles with. Only a CPU's compiler heeds them.
 
     XLA takes options only on the outermost `jit`. So if you wrap `solve` in your own, write
     `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
     """
-    if jax.default_backend() != "cpu":
-        return {}
     # A step is a chain of small kernels. Looking for ones to run side by side only costs time.
     return {
         "xla_cpu_prefer_vector_width": 512,
@@ -41,8 +39,7 @@ def at_top_level() -> bool:
 
 def brief_options() -> dict[str, Any]:
     """For a `jit` that does so little that its time to compile matters more than its speed."""
-    options = compiler_options() if at_top_level() else {}
-    return options and options | _quick_options() | _SERIAL
+    return compiler_options() | _quick_options() | _SERIAL if at_top_level() else {}
 
 
 @functools.cache
@@ -56,18 +53,19 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
-def compiled(f: F, *, brief: bool = False) -> F:
+def compiled(f: F, *, brief: bool = False, consumes: int | None = None) -> F:
     """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision.
 
-    A `brief` function is compiled with `brief_options`.
+    A `brief` function is compiled with `brief_options`. Called at the top level, a function writes
+    its results over the argument that it `consumes`, whose arrays are then gone.
     """
 
     # The structure is looked up here and not passed as a static argument. jaxlib's own cache
     # compares those in Python, and can crash if another thread enters it meanwhile.
     @functools.lru_cache(_STRUCTURES_KEPT)
-    def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[[list[Any]], Any]:
-        def flat(traced: list[Any]) -> Any:
-            MAPPINGS.have_grown = True
+    def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[..., Any]:
+        def flat(before: list[Any], consumed: list[Any], after: list[Any]) -> Any:
+            MAPPINGS.have_grown, traced = True, before + consumed + after
             leaves = (b if a is None else a for a, b in zip(traced, fixed, strict=True))
             # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
             with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
@@ -77,11 +75,12 @@ def compiled(f: F, *, brief: bool = False) -> F:
         return flat
 
     @functools.lru_cache(_STRUCTURES_KEPT)
-    def jitted(flat: Callable[[list[Any]], Any], outermost: bool, serial: bool) -> Any:
+    def jitted(flat: Callable[..., Any], outermost: bool, serial: bool) -> Any:
         options = compiler_options() if outermost else {}
         if options and serial:
             options |= _SERIAL
-        return jax.jit(flat, compiler_options=brief_options() if brief else options)
+        options = brief_options() if brief else options
+        return jax.jit(flat, compiler_options=options, donate_argnums=(1,) if outermost else ())
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
@@ -93,6 +92,16 @@ def compiled(f: F, *, brief: bool = False) -> F:
         traced = [leaf if is_parameter(leaf) else None for leaf in leaves]
         fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
         serial = getattr(args[0], "too_small_for_threads", False)
-        return jitted(flattened(structure, fixed), at_top_level(), serial)(traced)
+        first, last = _span(structure, consumes)
+        function = jitted(flattened(structure, fixed), at_top_level(), serial)
+        return function(traced[:first], traced[first:last], traced[last:])
 
     return cast(F, call)
+
+
+def _span(structure: Any, argument: int | None) -> tuple[int, int]:
+    """Where an argument's leaves begin and end among all."""
+    if argument is None:
+        return 0, 0
+    counts = [child.num_leaves for child in structure.children()[: argument + 1]]
+    return sum(counts[:-1]), sum(counts)

@@ -31,6 +31,13 @@ def _total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return total(primals[0]), tangents[0].sum(axis=-1)
 
 
+def joint_total(a: Array, b: Array) -> Array:
+    """`a.sum(-1) + b.sum(-1)` in one reduction, which on a GPU is two kernels and not five."""
+    width = max(a.shape[-1], b.shape[-1])
+    a, b = (jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(0, width - v.shape[-1])]) for v in (a, b))
+    return (a + b).sum(-1)
+
+
 def add_in_pairs(terms: list[Any]) -> Any:
     if len(terms) == 1:
         return terms[0]

@@ -1,5 +1,6 @@
 """The compiled moves of a run: begin, take whole steps, and take part of one."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -68,7 +69,7 @@ def _agreed(layout: Layout, state: State) -> State:
     return state.holding(state.cloud.with_faults(layout.shard.max(state.cloud.faults)))
 
 
-@compiled
+@functools.partial(compiled, consumes=1)
 @in_two_forms
 def advance(
     problem: Problem,

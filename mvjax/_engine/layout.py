@@ -20,7 +20,7 @@ from mvjax._schemes.cloud import Cloud
 
 # Numbers stepped at once. On a CPU a batch should stay in cache; a GPU wants it large.
 _BATCH_ON_CPU = 2**18
-_BATCH_ELSEWHERE = 2**27
+_BATCH_ELSEWHERE = 2**24
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,8 +14,13 @@ from mvjax._engine.state import State
 from mvjax._model.jumps import jump_sources
 from mvjax._noise.bits import Counter
 from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.jumps import check_rates
 from mvjax._schemes.step import Step
+
+
+def moved(step: Step, cloud: Cloud) -> Cloud:
+    return step.scheme.step(step, check_rates(step, cloud))
 
 
 def take(step: Step, state: State) -> State:
@@ -23,7 +28,7 @@ def take(step: Step, state: State) -> State:
     # A particle that is not finite stays so and shows in the mean, which most models need anyway.
     finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()
     failed_at = jnp.where(finite, failed_at, jnp.minimum(failed_at, step.t))
-    return State(step.scheme.step(step, check_rates(step, cloud)), failed_at, tape)
+    return State(moved(step, cloud), failed_at, tape)
 
 
 class Stepping:

@@ -1,5 +1,6 @@
 """Many stops in one compiled call, for a direct call whose stops lie close together."""
 
+import functools
 import math
 from typing import Any
 
@@ -59,7 +60,7 @@ class Tours:
         return Position(here.moved_to(stops[-1].place.step), state, shown or state), kept
 
 
-@compiled
+@functools.partial(compiled, consumes=4)
 def _tour(
     problem: Problem, route: Route, count: Any, visit: Visit, state: State
 ) -> tuple[State, State | None, Any]:

@@ -14,18 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._accuracy.tape import slot_after, written
+from mvjax._accuracy.tape import all_written, slot_after
 from mvjax._base.loops import Checkpointed, any_in_batch, while_loop
 from mvjax._base.platforms import FORM, Form
 from mvjax._engine.state import State
-from mvjax._engine.stepping import Stepping, take
+from mvjax._engine.stepping import Stepping, moved
+from mvjax._model.sample import evenly
+from mvjax._noise.bits import Counter
 from mvjax._noise.census import Room, counted, take_census
 from mvjax._noise.field import Instant
+from mvjax._schemes.cloud import Cloud
+from mvjax._tuning.hoisting import lean_scan
 
 WINDOW = 32
 _LENGTHS = WINDOW, 4
 # Reverse mode holds a window's states, and compiles each kind of window several times.
 _LENGTHS_IN_REVERSE = (8,)
+_SMALL = 256  # The most entries of a value that is worth computing for a whole window at once.
 
 Window = Callable[[Array, Any, State], State]  # (steps done, census, state) -> state
 
@@ -33,10 +38,11 @@ Window = Callable[[Array, Any, State], State]  # (steps done, census, state) -> 
 def in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
     """Take `count` steps. `replay` makes that differentiable."""
     if FORM.value is Form.VALUES_ONLY:  # A score is zero, and only its derivative ever changes.
-        plain = state.holding(state.cloud.scored(None))
-        plain = _in_windows(steps, count, plain, None)
-        return plain.holding(plain.cloud.scored(state.cloud.score))
-    return _in_windows(steps, count, state, replay)
+        end = _in_windows(steps, count, state.holding(state.cloud.scored(None)), None)
+        end = end.holding(end.cloud.scored(state.cloud.score))
+    else:
+        end = _in_windows(steps, count, state, replay)
+    return end._replace(failed_at=-steps.field.shard.max(-lax.stop_gradient(end.failed_at)))
 
 
 def _in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
@@ -70,10 +76,9 @@ def _rooms(steps: Stepping, length: int, *, differentiable: bool) -> list[Room]:
     if steps.rate is None:
         return []
     problem, in_turn = steps.problem, steps.problem.scheme.takes_jumps_in_turn
+    loads = [1 / 3, 5 / 4] if problem.crowded else [1 / 64, 1 / 4]
     if in_turn:  # Finding the turns takes time as the square of the slots.
         loads = [1 / 64, 1 / 8]
-    else:
-        loads = [1 / 3, 5 / 4] if problem.crowded else [1 / 64, 1 / 4]
     shard = problem.layout.shard
     return [
         Room.of(load, shard.n, shard.n * shard.systems * length, in_turn=in_turn)
@@ -95,22 +100,37 @@ def _look_ahead(
 
 
 def _window(steps: Stepping, room: Room | None, length: int) -> Window:
+    """The sum of the particles travels with them. One log serves the tape and `failed_at`."""
+
     @jax.named_scope(f"window_{length}_{0 if room is None else room.slots}")
     def window(done: Array, census: Any, state: State) -> State:
-        def one(carry: tuple[State, Array], row: Any) -> tuple[tuple[State, Array], None]:
-            (state, total), (origin, counts, slot) = carry, row
+        sampled = 0 if state.tape is None else state.tape.shape[-1]
+
+        def one(carry: tuple[Cloud, Array], row: tuple[Counter, Any]) -> Any:
+            (cloud, total), (origin, counts) = carry, row
             field = steps.field.at(origin, None if room is None else counted(counts, room))
             step = steps.stepper(field, Instant(), Instant(1))
-            step.totals.note(state.cloud.x, total)
-            state = take(step, state)
-            if state.tape is not None:
-                state = state._replace(tape=written(state.tape, state.cloud.x, slot))
-            return (state, step.totals.of(state.cloud.x)), None
+            step.totals.note(cloud.x, total)
+            cloud = moved(step, cloud)
+            total = step.totals.of(cloud.x)
+            sample = [evenly(cloud.x, sampled, -1)] if sampled else []
+            return (cloud, total), lax.stop_gradient(
+                jnp.concat([total[..., None], *sample], axis=-1)
+            )
 
         ahead = done + lax.iota(jnp.int32, length)
-        counts = None if census is None else census[:length]
-        rows = steps.field.origin.plus(ahead), counts, slot_after(ahead + 1, steps.marks)
-        start = state, state.cloud.x.sum(-1)
-        return lax.scan(jax.checkpoint(one, prevent_cse=False), start, rows)[0][0]
+        origins, first = steps.field.origin.plus(ahead), state.cloud.x.sum(-1)
+        rows = origins, None if census is None else census[:length]
+        small = min(max(steps.field.shard.size // 16, 1), _SMALL)
+        (cloud, _), log = lean_scan(one, (state.cloud, first), rows, small)
+
+        before = jnp.concat([lax.stop_gradient(first)[None], log[:-1, ..., 0]])
+        finite = jnp.isfinite(before).reshape(length, -1).all(1)
+        failed_at = jnp.where(finite, jnp.inf, steps.field.at(origins).time(Instant())).min()
+        failed_at = jnp.minimum(state.failed_at, lax.stop_gradient(failed_at))
+        if state.tape is None:
+            return State(cloud, failed_at)
+        slots = slot_after(ahead + 1, steps.marks)
+        return State(cloud, failed_at, all_written(state.tape, log[..., 1:], slots))
 
     return window

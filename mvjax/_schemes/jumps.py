@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._base.sums import joint_total
 from mvjax._base.tangents import tangent_only
 from mvjax._laws.interface import log_mass
 from mvjax._laws.levy import HEADROOM
@@ -138,7 +139,7 @@ def with_jumps(
     sizes = jnp.where(events.live, kick.size, 0)
     x, sizes = lax.optimization_barrier((cloud.x, sizes))
     jumped = add(moved := move(x, nothing), events, sizes)
-    step.totals.note(jumped, moved.sum(-1) + sizes.sum(-1))
+    step.totals.note(jumped, joint_total(moved, sizes))
     return note_waiting(step, note(step, cloud.moved(jumped), events, kick))
 
 

@@ -1,0 +1,64 @@
+"""A scan whose turns do only what must wait for the turn before.
+
+On a GPU, XLA moves nothing out of a loop, and may launch a kernel for a single square root.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from mvjax._base.checks import is_traced
+from mvjax._usercode.programs import Op, Program
+
+
+def lean_scan(body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int) -> Any:
+    """`lax.scan`, but values of up to `small` entries that ignore the carry are computed first.
+
+    Reverse mode keeps only each turn's carry.
+    """
+    program = Program.of(body, init, jax.tree.map(lambda a: a[0], rows))
+    count = len(jax.tree.leaves(init))
+    carry, row = program.arguments[:count], program.arguments[count:]
+    late = program.downstream(
+        [*carry, *(v for op in program.ops if _calls_back(op) for v in op.outputs)]
+    )
+    varying = program.downstream(row)
+    hidden = program.downstream([*row, *(v for v, c in program.constants.items() if is_traced(c))])
+    early = {v for v in hidden - late if program.types[v].size <= small} | set(row)
+
+    ops, needed = _needed(program, program.results, early, keeps=_calls_back)
+    each, once = sorted(needed & early & varying), sorted(needed & early - varying)
+    fixed = _part(program, [], once).run([])
+    stacked = jax.vmap(lambda *a: _part(program, row, each).run([*a]))(*jax.tree.leaves(rows))
+    rest = dataclasses.replace(program, arguments=[*carry, *each, *once], ops=ops)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def turn(carry: Any, row: list[Any]) -> Any:
+        return program.structure.unflatten(rest.run([*jax.tree.leaves(carry), *row, *fixed]))
+
+    return lax.scan(turn, init, stacked, length=len(jax.tree.leaves(rows)[0]))
+
+
+def _calls_back(op: Op) -> bool:
+    return not op.outputs or "callback" in op.name
+
+
+def _needed(
+    program: Program, results: list[int], given: set[int], keeps: Callable[[Op], bool]
+) -> tuple[list[Op], set[int]]:
+    """The operations that lead from the `given` values to the results, and what they read."""
+    ops, needed = [], set(results)
+    for op in reversed(program.ops):
+        if keeps(op) or needed.intersection(op.outputs) - given:
+            ops.append(op)
+            needed.update(op.inputs)
+    return ops[::-1], needed
+
+
+def _part(program: Program, arguments: list[int], results: list[int]) -> Program:
+    ops, _ = _needed(program, results, set(), keeps=lambda op: False)
+    return dataclasses.replace(program, arguments=arguments, ops=ops, results=results)
