@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-slow mutants lint bench docs notebooks notebooks-small
+.PHONY: paper test test-slow mutants lint bench gpu-report cuda-compiler docs notebooks notebooks-small
 
 paper: $(VENV)/has-core
 	$(BIN)/mvjax paper --out out/paper --overwrite
@@ -25,6 +25,15 @@ lint: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(SUITES)
+
+gpu-report: cuda-compiler
+	$(BIN)/python -m gpu_report $(ONLY)
+
+# About 700 MB, for Linux. It needs no GPU, and is kept where JAX does not find it unasked.
+cuda-compiler: $(VENV)/has-core
+	jaxlib=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --target $(VENV)/cuda-compiler --no-deps \
+		jax-cuda13-plugin==$$jaxlib jax-cuda13-pjrt==$$jaxlib "nvidia-cuda-nvcc<14" "nvidia-nvvm<14"
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

@@ -40,9 +40,8 @@ def all_written(tape: Array, samples: Array, slots: Array) -> Array:
     """As `written` leaves it after several steps, from their samples."""
     goes = slots[:, None] == np.arange(len(tape))
     last = jnp.where(goes, np.arange(len(slots))[:, None], 0).max(0)
-    return jnp.where(
-        goes.any(0).reshape(-1, *[1] * (tape.ndim - 1)), _as_integers(samples)[last], tape
-    )
+    is_new = goes.any(0).reshape(-1, *[1] * (tape.ndim - 1))
+    return jnp.where(is_new, _as_integers(samples)[last], tape)
 
 
 def played(tape: Array, end: Array) -> Array:

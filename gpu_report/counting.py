@@ -1,0 +1,127 @@
+"""Count what a step of a compiled program launches, waits for and moves."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+
+from gpu_report.hlo import Computation, Instruction, read
+
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+_PICKING = {"gather", "slice", "dynamic-slice"}
+_UPDATING = {"scatter": 2, "dynamic-update-slice": 1}  # Which operand holds the new entries.
+_EXCHANGES = "all-reduce", "all-gather", "collective-permute", "all-to-all", "reduce-scatter"
+_WINDOW = re.compile(r"window_(\d+)_(\d+)\)*(?:/(?!.*while/)[^/]+)*/while$")
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """A copy or an exchange between devices counts among the `kernels` too."""
+
+    kernels: float = 0
+    loops: float = 0
+    waits: float = 0
+    exchanges: float = 0
+    bytes: float = 0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*map(sum, zip(*map(dataclasses.astuple, (self, other)), strict=True)))
+
+    def __mul__(self, times: float) -> "Cost":
+        return Cost(*(times * each for each in dataclasses.astuple(self)))
+
+
+class Counter:
+    """Follows the usual path: the longest window, in the narrowest room or in the `widest`."""
+
+    def __init__(self, text: str, *, widest: bool = False) -> None:
+        self.computations, self.widest = read(text), widest
+        self.windows = [*self._usual_windows()]
+        if not self.windows:
+            raise ValueError("The program has no window of steps, so there is nothing to count.")
+
+    def in_step(self) -> Cost:
+        """One step. Under a gradient, all passes over it together."""
+        return sum((self._of_all(loop.called("body")) for loop in self.windows), Cost())
+
+    def between_windows(self) -> Cost:
+        """What surrounds a window, shared out among its steps."""
+        turns = {self._turn_of(window).name: window for window in self.windows}
+        costs = (self._of(self._turn_of(w)) * (1 / (w.trips or 1)) for w in turns.values())
+        return sum(costs, Cost())
+
+    def _instructions(self) -> Iterator[tuple[str, Instruction]]:
+        for name, computation in self.computations.items():
+            yield from ((name, each) for each in computation.values())
+
+    def _usual_windows(self) -> Iterator[Instruction]:
+        """The windows in the chosen branch of each choice between windows."""
+        for _, choice in self._instructions():
+            kinds = [self._windows_in(branch) for branch in choice.branches]
+            if labelled := [loops for loops in kinds if loops]:
+                yield from max(labelled, key=self._preference)
+
+    def _preference(self, loops: list[Instruction]) -> tuple[int, int]:
+        length, slots = map(int, _WINDOW.search(loops[0].source).groups())
+        return length, slots if self.widest else -slots
+
+    def _windows_in(self, name: str) -> list[Instruction]:
+        loops = (each for each in self.computations[name].values() if each.opcode == "while")
+        return [loop for loop in loops if _WINDOW.search(loop.source)]
+
+    def _turn_of(self, inner: Instruction) -> Instruction:
+        """The nearest loop around it."""
+        home = next(name for name, each in self._instructions() if each is inner)
+        outer = next(
+            each for _, each in self._instructions() if home in each.called("body") + each.branches
+        )
+        return outer if outer.opcode == "while" else self._turn_of(outer)
+
+    def _of_all(self, names: list[str]) -> Cost:
+        homes = [self.computations[name] for name in names]
+        return sum((self._of(each, home) for home in homes for each in home.values()), Cost())
+
+    def _of(self, each: Instruction, home: Computation | None = None) -> Cost:
+        """Windows count as nothing. A loop of unknown length counts as one turn."""
+        if each.opcode in _FREE or each.opcode.endswith("-done") or each in self.windows:
+            return Cost()
+        if each.opcode == "while":
+            body = self._of_all(each.called("body"))
+            if each.trips is not None:
+                return body * each.trips + Cost(loops=1)
+            return body + self._of_all(each.called("condition")) + Cost(loops=1, waits=1)
+        if each.opcode == "conditional":
+            taken = [b for b in each.branches if set(self._windows_in(b)) & set(self.windows)]
+            return self._of_all(taken or [each.branches[-self.widest]]) + Cost(waits=1)
+        if each.opcode == "call":
+            return self._of_all(each.called("to_apply"))
+        exchanges = int(each.opcode.startswith(_EXCHANGES) or each.opcode == "async-start")
+        return Cost(kernels=1, exchanges=exchanges, bytes=self._traffic(each, home))
+
+    def _traffic(self, kernel: Instruction, home: Computation) -> int:
+        """Each array that it reads or writes, once. Of one that it indexes, just those entries."""
+        if kernel.opcode != "fusion":
+            return kernel.bytes + sum(home[name].bytes for name in kernel.operands)
+        inner = self.computations[kernel.called("calls")[0]]
+        inputs = [each for each in inner.values() if each.opcode == "parameter"]
+        root = [*inner.values()][-1]
+        return sum(min(_read(each, inner), each.bytes) for each in inputs) + _written(root, inner)
+
+
+def _read(array: Instruction, inner: Computation) -> int:
+    def by(user: Instruction) -> int:
+        if user.opcode == "bitcast":
+            return _read(user, inner)
+        if user.operands[0] != array.name or user.opcode not in {*_PICKING, *_UPDATING}:
+            return array.bytes
+        return user.bytes if user.opcode in _PICKING else _written(user, inner)
+
+    users = [each for each in inner.values() if array.name in each.operands]
+    return sum(map(by, users)) if users else array.bytes
+
+
+def _written(result: Instruction, inner: Computation) -> int:
+    if result.opcode in {"tuple", "bitcast"}:
+        return sum(_written(inner[name], inner) for name in result.operands)
+    if result.opcode in _UPDATING:
+        return inner[result.operands[_UPDATING[result.opcode]]].bytes
+    return result.bytes

@@ -1,0 +1,76 @@
+"""Models as users write them."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import mvjax as mv
+
+
+class Banks(mv.Model):
+    """A seasonal pull to the mean, and shocks whose compensator needs a quadrature."""
+
+    pull: float = 2.0
+    temperature: float = 0.1
+    rate: float = 0.5
+
+    def mean_field_drift(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return self.pull * (1 + 0.5 * jnp.cos(t)) * (mu.mean() - x)
+
+    def diffusion(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return jnp.sqrt(2 * self.temperature)
+
+    def levy_measure(self) -> mv.CompoundPoisson:
+        return mv.CompoundPoisson(self.rate, mv.Normal(-0.1, 0.3))
+
+    def jump(self, t: Array, x: Array, mu: mv.Measure, z: Array) -> Array:
+        return x * jnp.expm1(z)
+
+
+class Rotors(Banks):
+    """Kuramoto's coupling, which needs two means of functions."""
+
+    def mean_field_drift(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return self.pull * (jnp.cos(x) * mu.expect(jnp.sin) - jnp.sin(x) * mu.expect(jnp.cos))
+
+    def jump(self, t: Array, x: Array, mu: mv.Measure, z: Array) -> Array:
+        return z
+
+
+class Herd(Banks):
+    """Noise that goes by the variance."""
+
+    def diffusion(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return jnp.sqrt(self.temperature + 0.1 * mu.var())
+
+
+class Neurons(Banks):
+    """A firing rate that depends on the state."""
+
+    def levy_measure(self) -> mv.CompoundPoisson:
+        def rate(t: Array, x: Array, mu: mv.Measure) -> Array:
+            return 3 * jax.nn.sigmoid(4 * (x - 1))
+
+        return mv.CompoundPoisson(rate, mv.PointMass(1.0), bound=3.0, compensated=False)
+
+    def jump(self, t: Array, x: Array, mu: mv.Measure, z: Array) -> Array:
+        return -x
+
+
+class Oscillators(Banks):
+    """Two coordinates, built with `jnp.array`."""
+
+    growth = 2
+
+    def local_drift(self, t: Array, x: Array) -> Array:
+        return jnp.array([x[0] - x[0] ** 3 / 3 - x[1], 0.08 * (x[0] + 0.7 - 0.8 * x[1])])
+
+    def jump(self, t: Array, x: Array, mu: mv.Measure, z: Array) -> Array:
+        return jnp.array([z, 0.0])
+
+
+class Swarm(Banks):
+    """A force between all pairs."""
+
+    def mean_field_drift(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return mu.convolve(lambda r: -self.pull * r / (1 + r @ r) ** 0.75, x)
