@@ -41,12 +41,13 @@ class Counter:
 
     def in_step(self) -> Cost:
         """One step. Under a gradient, all passes over it together."""
-        return sum((self._of_all(loop.called("body")) for loop in self.windows), Cost())
+        bodies = (self._of_all(w.called("body")) * (w.trips / _kind(w)[0]) for w in self.windows)
+        return sum(bodies, Cost())
 
     def between_windows(self) -> Cost:
         """What surrounds a window, shared out among its steps."""
         turns = {self._turn_of(window).name: window for window in self.windows}
-        costs = (self._of(self._turn_of(w)) * (1 / (w.trips or 1)) for w in turns.values())
+        costs = (self._of(self._turn_of(w)) * (1 / _kind(w)[0]) for w in turns.values())
         return sum(costs, Cost())
 
     def _instructions(self) -> Iterator[tuple[str, Instruction]]:
@@ -61,7 +62,7 @@ class Counter:
                 yield from max(labelled, key=self._preference)
 
     def _preference(self, loops: list[Instruction]) -> tuple[int, int]:
-        length, slots = map(int, _WINDOW.search(loops[0].source).groups())
+        length, slots = _kind(loops[0])
         return length, slots if self.widest else -slots
 
     def _windows_in(self, name: str) -> list[Instruction]:
@@ -105,6 +106,11 @@ class Counter:
         inputs = [each for each in inner.values() if each.opcode == "parameter"]
         root = [*inner.values()][-1]
         return sum(min(_read(each, inner), each.bytes) for each in inputs) + _written(root, inner)
+
+
+def _kind(window: Instruction) -> tuple[int, ...]:
+    """Its steps, and the slots that each block of particles has for jumps."""
+    return tuple(map(int, _WINDOW.search(window.source).groups()))
 
 
 def _read(array: Instruction, inner: Computation) -> int:

@@ -88,6 +88,7 @@ def _stretch_of(run: Callable[[], Any]) -> tuple[Any, Any]:
 WORKLOADS = {
     "jit": Workload("Example 1, under jit"),
     "direct": Workload("Example 1, direct", call="direct"),
+    "prime": Workload("Example 1, N = 1,000,003", n=1_000_003),
     "often": Workload("Example 1, rate × dt up to 1/4", widest=True),
     "banks": Workload("a user's: mean, time, quadrature", models.Banks),
     "banks-direct": Workload("the same, direct", models.Banks, "direct"),

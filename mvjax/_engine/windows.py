@@ -56,6 +56,7 @@ def _in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed 
         left = jnp.minimum(count - done, longest).astype(jnp.int32)
         shorter = (left < np.array(lengths)).sum()
         fits &= (shorter < len(lengths)) & (steps.problem.clock.cells == 1)
+        fits &= steps.field.cell(done).low <= np.uint32(2**32 - longest)  # One high word serves.
 
         def one_by_one(done: Array, census: Any, state: State) -> State:
             return steps.one_by_one(done, left, state, replay and Checkpointed(1, longest))
@@ -104,11 +105,14 @@ def _window(steps: Stepping, room: Room | None, length: int) -> Window:
 
     @jax.named_scope(f"window_{length}_{0 if room is None else room.slots}")
     def window(done: Array, census: Any, state: State) -> State:
+        origin = steps.field.cell(done)
         sampled = 0 if state.tape is None else state.tape.shape[-1]
 
-        def one(carry: tuple[Cloud, Array], row: tuple[Counter, Any]) -> Any:
-            (cloud, total), (origin, counts) = carry, row
-            field = steps.field.at(origin, None if room is None else counted(counts, room))
+        def one(carry: tuple[Cloud, Array], row: tuple[Array, Any]) -> Any:
+            (cloud, total), (low, counts) = carry, row
+            field = steps.field.at(
+                Counter(origin.high, low), None if room is None else counted(counts, room)
+            )
             step = steps.stepper(field, Instant(), Instant(1))
             step.totals.note(cloud.x, total)
             cloud = moved(step, cloud)
@@ -120,9 +124,11 @@ def _window(steps: Stepping, room: Room | None, length: int) -> Window:
 
         ahead = done + lax.iota(jnp.int32, length)
         origins, first = steps.field.origin.plus(ahead), state.cloud.x.sum(-1)
-        rows = origins, None if census is None else census[:length]
+        rows = origins.low, None if census is None else census[:length]
         small = min(max(steps.field.shard.size // 16, 1), _SMALL)
-        (cloud, _), log = lean_scan(one, (state.cloud, first), rows, small)
+        # Coordinates that mix cannot be updated in place. Two steps a turn spare the copy back.
+        unroll = 2 if state.cloud.x.ndim > 1 else 1
+        (cloud, _), log = lean_scan(one, (state.cloud, first), rows, small, unroll)
 
         before = jnp.concat([lax.stop_gradient(first)[None], log[:-1, ..., 0]])
         finite = jnp.isfinite(before).reshape(length, -1).all(1)

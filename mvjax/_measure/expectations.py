@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from mvjax._base.platforms import accelerated
 from mvjax._measure.ensemble import Ensemble, weigh
 from mvjax._measure.pairs import streamed_mean
 from mvjax._usercode.calling import UserFunction
@@ -34,7 +35,19 @@ def inside_expectation() -> bool:
 
 
 def variance(ensemble: Ensemble) -> Array:
+    if ensemble.shard.devices > 1 and ensemble.weights is None and accelerated():
+        return _pooled_variance(ensemble)
     return ensemble.average((ensemble.x - ensemble.mean[..., None]) ** 2)
+
+
+def _pooled_variance(ensemble: Ensemble) -> Array:
+    """From each device's own mean and variance, so that one exchange serves the mean too."""
+    x, shard, total = ensemble.x, ensemble.shard, ensemble.context.total
+    mean = (x.sum(-1) if total is None else total) / float(shard.size)
+    own = jnp.stack([mean, jnp.square(x - mean[..., None]).mean(-1)])
+    is_here = jnp.arange(shard.devices) == lax.axis_index(shard.axis)
+    means, variances = shard.sum(jnp.where(is_here, own[..., None], 0))
+    return (variances + jnp.square(means - ensemble.mean[..., None])).mean(-1)
 
 
 def covariance(ensemble: Ensemble) -> Array:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._base.platforms import accelerated
 from mvjax._measure.ensemble import Ensemble, weigh
-from mvjax._measure.streaming import streamed_total
+from mvjax._measure.streaming import blocked_total, streamed_total
 
 
 def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
@@ -19,13 +20,18 @@ def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
         y, weight = item
         return jax.tree.map(lambda v: weigh(v + jnp.zeros((), y.dtype), weight), f(y))
 
+    def total_of(items: Any) -> Any:
+        if accelerated():
+            return blocked_total(term, items, shard.size * shard.systems)
+        return streamed_total(term, items)
+
     def visit(carry: Any, _: None) -> tuple[Any, None]:
         ring = [(k, (k + 1) % shard.devices) for k in range(shard.devices)]
         items = lax.ppermute(carry[1], shard.axis, ring)
-        return (jax.tree.map(jnp.add, carry[0], streamed_total(term, items)), items), None
+        return (jax.tree.map(jnp.add, carry[0], total_of(items)), items), None
 
     items = (ensemble.x, ensemble.weights)
-    result = streamed_total(term, items)
+    result = total_of(items)
     if shard.devices > 1:
         (result, _), _ = lax.scan(visit, (result, items), length=shard.devices - 1)
     return jax.tree.map(lambda v: v / float(shard.n), result)

@@ -14,6 +14,7 @@ _AT_ONCE = 16
 # From here on, a turn's terms do not fit in cache, and longer turns repay their time to compile.
 _MANY = 2**14
 _FEW_ENTRIES = 8
+_BLOCK = 2**26  # A GPU takes far longer over so many numbers than over launching their kernel.
 
 
 def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
@@ -36,6 +37,24 @@ def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
         terms = across(by_entry, chunk, swap=False)
         return jax.tree.map(_joined, shapes, add_in_pairs([_item(terms, k) for k in range(size)]))
 
+    return _in_turns(add_up, n, at_once)
+
+
+def blocked_total(term: Callable[[Any], Any], items: Any, askers: int) -> Any:
+    """The same for a GPU, in as few turns as memory allows when `askers` each want such a sum."""
+    n = jax.tree.leaves(items)[0].shape[-1]
+    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
+    entries = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    at_once = max(_BLOCK // (askers * max(entries, 1)), _AT_ONCE)
+
+    def add_up(start: Any, size: int) -> Any:
+        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
+        return jax.tree.map(lambda terms: terms.sum(-1), across(term, chunk, swap=False))
+
+    return _in_turns(add_up, n, at_once)
+
+
+def _in_turns(add_up: Callable[[Any, int], Any], n: int, at_once: int) -> Any:
     add_chunk = jax.checkpoint(lambda start: add_up(start, at_once), prevent_cse=False)
 
     def accumulate(running: Any, start: Array) -> tuple[Any, None]:

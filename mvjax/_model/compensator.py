@@ -1,5 +1,6 @@
 """∫ γ ν(dz) for one source, by a rule that suits the way in which γ depends on z."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import is_traced
+from mvjax._base.platforms import accelerated
 from mvjax._laws.levy import Source
 from mvjax._usercode.dependence import ADDING, MULTIPLYING, REARRANGING, Dependence, dependence_of
 from mvjax._usercode.programs import Program
@@ -57,6 +59,9 @@ def integrate(
     if kind == Dependence.LINEAR:
         value = gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
         return Integral(value, exact=source.has_gauss_rule or source.is_finite)
+    if accelerated():  # There a sum for each particle is a kernel, and a pass over memory.
+        with contextlib.suppress(Entangled):
+            return Integral(separated_mean(program, state, nodes, weights), exact=source.is_finite)
     return Integral(summed(gamma, nodes, weights), exact=source.is_finite)
 
 

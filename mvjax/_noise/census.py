@@ -49,17 +49,21 @@ def take_census(field: NoiseField, rate: Array, steps: int, room: Room) -> tuple
     blocks, width = Blocks.of(field), min(room.slots, SLOTS)
     cells, expected = np.arange(steps)[:, None, None], blocks.expected(field, rate)
 
-    def group(first: Array) -> Array:
-        slot = first + lax.broadcasted_iota(jnp.uint32, (steps, len(blocks.name), width), 2)
+    def gaps_at(slot: Array) -> Array:
         return gaps(_bits(field, blocks.names(slot), cells)[0], expected)
 
     firsts = np.arange(0, room.slots, width, dtype=np.uint32)[:, None, None, None]
-    spans = jnp.minimum(group(word(firsts)).sum(-1, jnp.uint32, keepdims=True), TICKS)
+    slots = firsts + lax.broadcasted_iota(jnp.uint32, (1, steps, len(blocks.name), width), 3)
+    spans = jnp.minimum(gaps_at(slots).sum(-1, jnp.uint32, keepdims=True), TICKS)
     ended = jnp.cumsum(spans, 0, jnp.uint32) >= TICKS  # It may wrap, but only after the end.
     last = jnp.where(ended, firsts, room.slots).min(0)
     clock = jnp.where(firsts < last, spans, 0).sum(0, jnp.uint32)
-    within = clock + jnp.cumsum(group(last), -1, jnp.uint32) < TICKS
-    counts = last + within.sum(-1, jnp.uint32, keepdims=True)
+
+    def count_next(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        clock = carry[0] + gaps_at(last + word(k))
+        return clock, carry[1] + (clock < TICKS)
+
+    _, counts = lax.fori_loop(0, width, count_next, (clock, last), unroll=8)
     fits = (last < room.slots).all()
     if room.turns:
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._base.platforms import apart, on_cpu, woven
+from mvjax._base.platforms import accelerated, apart, on_cpu, woven
 from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa, log1p_ratio
 from mvjax._noise.bits import STEP_ROUNDS, Counter, Stream, word
 
@@ -22,8 +22,9 @@ _MOST_APART = 2**24  # Beyond this, the two arrays that separate kernels need ar
 @functools.partial(jax.jit, static_argnums=3)
 def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
     """One for each of any particles."""
-    # The step is mixed in and out again. Otherwise XLA would store these for the whole loop.
-    mixed, mask = word(particles.low) ^ word(step.low), word(step.low)
+    # The step is mixed in and out again. Otherwise a CPU would store these for the whole loop.
+    mask = word(0 if accelerated() else step.low)
+    mixed = word(particles.low) ^ mask
     pairs, is_even = Counter(particles.high, (mixed >> 1) ^ (mask >> 1)), mixed & 1 == mask & 1
     radius, cosine, sine = _polar(_words(stream, pairs, step, dtype), dtype)
     return radius * jnp.where(is_even, cosine, sine)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._base.platforms import accelerated
 from mvjax._base.sums import joint_total
 from mvjax._base.tangents import tangent_only
 from mvjax._laws.interface import log_mass
@@ -46,6 +47,11 @@ def put(array: Array, events: Events, values: Array) -> Array:
 
 def add(array: Array, events: Events, values: Array) -> Array:
     """Add to the entries of the live events' particles."""
+    if accelerated() and array.ndim > 1:  # Entry by entry, the values need no transposing.
+        rows = [row[..., None] for row in jnp.indices(array.shape[:-1], sparse=True)]
+        return array.at[*rows, events.particle].add(
+            values, mode="drop", wrap_negative_indices=False
+        )
     return array.at[..., events.particle].add(values, mode="drop", wrap_negative_indices=False)
 
 
@@ -93,11 +99,15 @@ def _out_of_bounds(chance: Array) -> Array:
 
 def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     """Record the events' likelihood, and any rate that left its bounds."""
-    if cloud.score is not None:
-        cloud = cloud.scored(add(cloud.score, events, tangent_only(kick.score)))
     if any(source.state_dependent for source in step.sources):
         cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
-    return cloud
+    return _note_score(cloud, events, kick)
+
+
+def _note_score(cloud: Cloud, events: Events, kick: Kick) -> Cloud:
+    if cloud.score is None:
+        return cloud
+    return cloud.scored(add(cloud.score, events, tangent_only(kick.score)))
 
 
 def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool) -> T:
@@ -137,10 +147,11 @@ def with_jumps(
     events, _ = counted_events(step.field, _total_rate(step), step.start, step.stop)
     kick = kicks(step, events, step.t, take(cloud.x, events), mu)
     sizes = jnp.where(events.live, kick.size, 0)
-    x, sizes = lax.optimization_barrier((cloud.x, sizes))
-    jumped = add(moved := move(x, nothing), events, sizes)
+    zero, sizes = lax.optimization_barrier((jnp.zeros((), sizes.dtype), sizes))
+    jumped = add(moved := move(cloud.x, nothing + zero), events, sizes)
     step.totals.note(jumped, joint_total(moved, sizes))
-    return note_waiting(step, note(step, cloud.moved(jumped), events, kick))
+    # `check_rates` has seen these rates already.
+    return note_waiting(step, _note_score(cloud.moved(jumped), events, kick))
 
 
 def jumps_either_side(step: Step, cloud: Cloud, mu: Measure, share: Array) -> tuple[Cloud, Array]:
@@ -165,8 +176,8 @@ def check_rates(step: Step, cloud: Cloud) -> Cloud:
             def chance(mu: Measure, x: Array, source: Any = source) -> Array:
                 return source.acceptance(step.t, x, mu, None)
 
-            chances = lift(chance, step.measure(cloud), cloud.x)
-            undefined = jnp.isnan(chances) & jnp.isfinite(cloud.x).all()
+            chances = lift(chance, mu := step.measure(cloud), cloud.x)
+            undefined = jnp.isnan(chances) & jnp.isfinite(mu.mean()).all()
             cloud = cloud.flagged(Fault.RATE_BOUND, _out_of_bounds(chances) | undefined)
     return cloud
 

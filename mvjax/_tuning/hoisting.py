@@ -15,7 +15,9 @@ from mvjax._base.checks import is_traced
 from mvjax._usercode.programs import Op, Program
 
 
-def lean_scan(body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int) -> Any:
+def lean_scan(
+    body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int, unroll: int
+) -> Any:
     """`lax.scan`, but values of up to `small` entries that ignore the carry are computed first.
 
     Reverse mode keeps only each turn's carry.
@@ -27,8 +29,14 @@ def lean_scan(body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int)
         [*carry, *(v for op in program.ops if _calls_back(op) for v in op.outputs)]
     )
     varying = program.downstream(row)
-    hidden = program.downstream([*row, *(v for v, c in program.constants.items() if is_traced(c))])
-    early = {v for v in hidden - late if program.types[v].size <= small} | set(row)
+    unknown = [v for v, constant in program.constants.items() if is_traced(constant)]
+    unknown += [op.outputs[0] for op in program.ops if op.name == "axis_index"]
+    early = {
+        v for v in program.downstream([*row, *unknown]) - late if program.types[v].size <= small
+    }
+    # Integers, of which the cipher has many for each replica, must be smaller still.
+    bulky = {v for v in early & varying if 16 * program.types[v].size > small}
+    early = early - {v for v in bulky if not program.is_float(v)} | set(row)
 
     ops, needed = _needed(program, program.results, early, keeps=_calls_back)
     each, once = sorted(needed & early & varying), sorted(needed & early - varying)
@@ -40,7 +48,7 @@ def lean_scan(body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int)
     def turn(carry: Any, row: list[Any]) -> Any:
         return program.structure.unflatten(rest.run([*jax.tree.leaves(carry), *row, *fixed]))
 
-    return lax.scan(turn, init, stacked, length=len(jax.tree.leaves(rows)[0]))
+    return lax.scan(turn, init, stacked, length=len(jax.tree.leaves(rows)[0]), unroll=unroll)
 
 
 def _calls_back(op: Op) -> bool:
