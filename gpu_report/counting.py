@@ -1,5 +1,6 @@
 """Count what a step of a compiled program launches, waits for and moves."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Iterator
@@ -55,15 +56,21 @@ class Counter:
             yield from ((name, each) for each in computation.values())
 
     def _usual_windows(self) -> Iterator[Instruction]:
-        """The windows in the chosen branch of each choice between windows."""
-        for _, choice in self._instructions():
-            kinds = [self._windows_in(branch) for branch in choice.branches]
-            if labelled := [loops for loops in kinds if loops]:
-                yield from max(labelled, key=self._preference)
+        """Of the kinds of window whose loops stand side by side, the one that is chosen."""
+        rivals = collections.defaultdict(list)
+        for name in self.computations:
+            for window in self._windows_in(name):
+                rivals[self._home_of(self._turn_of(window))].append(window)
+        for windows in rivals.values():
+            best = max(map(self._preference, windows))
+            yield from (window for window in windows if self._preference(window) == best)
 
-    def _preference(self, loops: list[Instruction]) -> tuple[int, int]:
-        length, slots = _kind(loops[0])
+    def _preference(self, window: Instruction) -> tuple[int, int]:
+        length, slots = _kind(window)
         return length, slots if self.widest else -slots
+
+    def _home_of(self, inner: Instruction) -> str:
+        return next(name for name, each in self._instructions() if each is inner)
 
     def _windows_in(self, name: str) -> list[Instruction]:
         loops = (each for each in self.computations[name].values() if each.opcode == "while")
@@ -71,7 +78,7 @@ class Counter:
 
     def _turn_of(self, inner: Instruction) -> Instruction:
         """The nearest loop around it."""
-        home = next(name for name, each in self._instructions() if each is inner)
+        home = self._home_of(inner)
         outer = next(
             each for _, each in self._instructions() if home in each.called("body") + each.branches
         )
@@ -92,7 +99,7 @@ class Counter:
             return body + self._of_all(each.called("condition")) + Cost(loops=1, waits=1)
         if each.opcode == "conditional":
             taken = [b for b in each.branches if set(self._windows_in(b)) & set(self.windows)]
-            return self._of_all(taken or [each.branches[-self.widest]]) + Cost(waits=1)
+            return self._of_all(taken or each.branches[:1]) + Cost(waits=1)
         if each.opcode == "call":
             return self._of_all(each.called("to_apply"))
         exchanges = int(each.opcode.startswith(_EXCHANGES) or each.opcode == "async-start")

@@ -6,8 +6,9 @@ its steps no loop of their own. If they overflow their room, those steps are tak
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,122 +22,144 @@ from mvjax._engine.state import State
 from mvjax._engine.stepping import Stepping, moved
 from mvjax._model.sample import evenly
 from mvjax._noise.bits import Counter
-from mvjax._noise.census import Room, counted, take_census
-from mvjax._noise.field import Instant
+from mvjax._noise.census import Room, take_census
+from mvjax._noise.field import Counted, Instant
 from mvjax._schemes.cloud import Cloud
 from mvjax._tuning.hoisting import lean_scan
 
 WINDOW = 32
-_LENGTHS = WINDOW, 4
-# Reverse mode holds a window's states, and compiles each kind of window several times.
-_LENGTHS_IN_REVERSE = (8,)
+SHORT_WINDOW = 4
+_WINDOW_IN_REVERSE = 8  # Reverse mode holds the states of a whole window.
 _SMALL = 256  # The most entries of a value that is worth computing for a whole window at once.
 
-Window = Callable[[Array, Any, State], State]  # (steps done, census, state) -> state
+
+class _Progress(NamedTuple):
+    """`census` has the jumps of the steps that come next, and `fits` says if a window can."""
+
+    done: Array
+    state: State
+    census: Array | None
+    fits: Array
 
 
 def in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
     """Take `count` steps. `replay` makes that differentiable."""
     if FORM.value is Form.VALUES_ONLY:  # A score is zero, and only its derivative ever changes.
-        end = _in_windows(steps, count, state.holding(state.cloud.scored(None)), None)
+        end = _forwards(steps, count, state.holding(state.cloud.scored(None)))
         end = end.holding(end.cloud.scored(state.cloud.score))
+    elif replay is None:
+        end = _forwards(steps, count, state)
     else:
-        end = _in_windows(steps, count, state, replay)
+        end = _reversibly(steps, count, state, replay)
     return end._replace(failed_at=-steps.field.shard.max(-lax.stop_gradient(end.failed_at)))
 
 
-def _in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
-    lengths = _LENGTHS if replay is None else _LENGTHS_IN_REVERSE
-    longest, rooms = lengths[0], _rooms(steps, lengths[0], differentiable=replay is not None)
-    windows = [_window(steps, room, length) for room in rooms or [None] for length in lengths]
+def _forwards(steps: Stepping, count: Any, state: State) -> State:
+    """Each kind of window has a loop of its own. Choosing among branches would copy the state."""
+    rooms = _rooms(steps, WINDOW)
+    rate = lax.stop_gradient(steps.rate)
+    which = sum(any_in_batch(rate * steps.field.noise_dt > r.load) * 1 for r in rooms[:-1] if r)
+
+    def repeated(k: int, length: int, progress: _Progress) -> _Progress:
+        def goes_on(now: _Progress) -> Array:
+            return (which == k) & now.fits & (count - now.done >= length)
+
+        def onward(now: _Progress) -> _Progress:
+            done, state = now.done + length, _window(steps, rooms[k], length, *now[:3])
+            if length == WINDOW:
+                return _Progress(done, state, *_look_ahead(steps, rooms[k], WINDOW, done))
+            rest = jax.tree.map(lambda counts: jnp.roll(counts, -length, 0), now.census)
+            return _Progress(done, state, rest, now.fits)
+
+        return lax.while_loop(goes_on, onward, progress)
+
+    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
+        looks = [functools.partial(_look_ahead, steps, room, WINDOW) for room in rooms]
+        progress = _Progress(*carry, *lax.switch(which, looks, carry[0]))
+        for k, length in itertools.product(range(len(rooms)), (WINDOW, SHORT_WINDOW)):
+            progress = repeated(k, length, progress)
+        left = jnp.minimum(count - progress.done, WINDOW).astype(jnp.int32)
+        return progress.done + left, steps.one_by_one(progress.done, left, progress.state, None)
+
+    return lax.while_loop(lambda carry: carry[0] < count, turn, (jnp.int32(0), state))[1]
+
+
+def _reversibly(steps: Stepping, count: Any, state: State, replay: Checkpointed) -> State:
+    """Reverse mode compiles a window several times, so it has just one kind."""
+    length = _WINDOW_IN_REVERSE
+    room = _rooms(steps, length)[-1]
 
     def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         done, state = carry
-        which, census, fits = _look_ahead(steps, done, longest, rooms)
-        left = jnp.minimum(count - done, longest).astype(jnp.int32)
-        shorter = (left < np.array(lengths)).sum()
-        fits &= (shorter < len(lengths)) & (steps.problem.clock.cells == 1)
-        fits &= steps.field.cell(done).low <= np.uint32(2**32 - longest)  # One high word serves.
+        census, fits = _look_ahead(steps, room, length, done)
+        left = jnp.minimum(count - done, length).astype(jnp.int32)
+        return done + left, lax.cond(
+            fits & (left == length),
+            lambda: _window(steps, room, length, done, state, census),
+            lambda: steps.one_by_one(done, left, state, Checkpointed(1, length)),
+        )
 
-        def one_by_one(done: Array, census: Any, state: State) -> State:
-            return steps.one_by_one(done, left, state, replay and Checkpointed(1, longest))
-
-        choice = jnp.where(fits, which * len(lengths) + shorter, len(windows))
-        state = lax.switch(choice, [*windows, one_by_one], done, census, state)
-        return done + jnp.where(fits, jnp.array(lengths, jnp.int32)[shorter], left), state
-
-    start = jnp.int32(0), state
-    if replay is None:
-        return lax.while_loop(lambda carry: carry[0] < count, turn, start)[1]
-    replay = Checkpointed(replay.checkpoints, -(-replay.stride // longest))
-    return while_loop(lambda carry: carry[0] < count, turn, start, replay)[1]
+    replay = Checkpointed(replay.checkpoints, -(-replay.stride // length))
+    return while_loop(lambda carry: carry[0] < count, turn, (jnp.int32(0), state), replay)[1]
 
 
-def _rooms(steps: Stepping, length: int, *, differentiable: bool) -> list[Room]:
+def _rooms(steps: Stepping, length: int) -> Sequence[Room | None]:
     """A step is compiled for each. An empty slot costs about as much as a full one."""
     if steps.rate is None:
-        return []
+        return [None]
     problem, in_turn = steps.problem, steps.problem.scheme.takes_jumps_in_turn
     loads = [1 / 3, 5 / 4] if problem.crowded else [1 / 64, 1 / 4]
     if in_turn:  # Finding the turns takes time as the square of the slots.
         loads = [1 / 64, 1 / 8]
     shard = problem.layout.shard
-    return [
-        Room.of(load, shard.n, shard.n * shard.systems * length, in_turn=in_turn)
-        for load in loads[differentiable:]
-    ]
+    particle_steps = shard.n * shard.systems * length
+    return [Room.of(load, shard.n, particle_steps, in_turn=in_turn) for load in loads]
 
 
 def _look_ahead(
-    steps: Stepping, done: Array, length: int, rooms: list[Room]
-) -> tuple[Any, Array | None, Any]:
-    """The room that suits the rate, the census, and whether it fits on all devices."""
-    if not rooms:
-        return 0, None, True
-    field, rate = steps.field_after(done), lax.stop_gradient(steps.rate)
-    which = sum(any_in_batch(rate * field.noise_dt > room.load) * 1 for room in rooms[:-1])
-    censuses = [functools.partial(take_census, field, rate, length, room) for room in rooms]
-    census, fits = lax.switch(which, censuses)
-    return which, census, field.shard.max(any_in_batch(~fits).astype(jnp.int32)) == 0
+    steps: Stepping, room: Room | None, length: int, done: Array
+) -> tuple[Array | None, Array]:
+    """The census of the steps after `done`, and whether all devices can take them as a window."""
+    field = steps.field_after(done)
+    plain = steps.problem.clock.cells == 1
+    plain &= field.origin.low <= np.uint32(2**32 - length)  # One high word serves the window.
+    if room is None:
+        return None, ~any_in_batch(~plain)
+    census, fits = take_census(field, lax.stop_gradient(steps.rate), length, room)
+    return census, field.shard.max(any_in_batch(~(fits & plain)).astype(jnp.int32)) == 0
 
 
-def _window(steps: Stepping, room: Room | None, length: int) -> Window:
+def _window(
+    steps: Stepping, room: Room | None, length: int, done: Array, state: State, census: Array | None
+) -> State:
     """The sum of the particles travels with them. One log serves the tape and `failed_at`."""
+    origin, sampled = steps.field.cell(done), 0 if state.tape is None else state.tape.shape[-1]
 
-    @jax.named_scope(f"window_{length}_{0 if room is None else room.slots}")
-    def window(done: Array, census: Any, state: State) -> State:
-        origin = steps.field.cell(done)
-        sampled = 0 if state.tape is None else state.tape.shape[-1]
+    def one(carry: tuple[Cloud, Array], row: tuple[Array, Any]) -> Any:
+        (cloud, total), (low, counts) = carry, row
+        counted = None if room is None else Counted(counts, room.slots, room.turns)
+        field = steps.field.at(Counter(origin.high, low), counted)
+        step = steps.stepper(field, Instant(), Instant(1))
+        step.totals.note(cloud.x, total)
+        cloud = moved(step, cloud)
+        total = step.totals.of(cloud.x)
+        sample = [evenly(cloud.x, sampled, -1)] if sampled else []
+        return (cloud, total), lax.stop_gradient(jnp.concat([total[..., None], *sample], axis=-1))
 
-        def one(carry: tuple[Cloud, Array], row: tuple[Array, Any]) -> Any:
-            (cloud, total), (low, counts) = carry, row
-            field = steps.field.at(
-                Counter(origin.high, low), None if room is None else counted(counts, room)
-            )
-            step = steps.stepper(field, Instant(), Instant(1))
-            step.totals.note(cloud.x, total)
-            cloud = moved(step, cloud)
-            total = step.totals.of(cloud.x)
-            sample = [evenly(cloud.x, sampled, -1)] if sampled else []
-            return (cloud, total), lax.stop_gradient(
-                jnp.concat([total[..., None], *sample], axis=-1)
-            )
-
-        ahead = done + lax.iota(jnp.int32, length)
-        origins, first = steps.field.origin.plus(ahead), state.cloud.x.sum(-1)
-        rows = origins.low, None if census is None else census[:length]
-        small = min(max(steps.field.shard.size // 16, 1), _SMALL)
-        # Coordinates that mix cannot be updated in place. Two steps a turn spare the copy back.
-        unroll = 2 if state.cloud.x.ndim > 1 else 1
+    ahead = done + lax.iota(jnp.int32, length)
+    origins, first = steps.field.origin.plus(ahead), state.cloud.x.sum(-1)
+    rows = origins.low, None if census is None else census[:length]
+    small = min(max(steps.field.shard.size // 16, 1), _SMALL)
+    # Two steps a turn share its counter and its log, and pass the state between two arrays.
+    unroll = 2 if length == WINDOW else 1
+    with jax.named_scope(f"window_{length}_{0 if room is None else room.slots}"):
         (cloud, _), log = lean_scan(one, (state.cloud, first), rows, small, unroll)
 
-        before = jnp.concat([lax.stop_gradient(first)[None], log[:-1, ..., 0]])
-        finite = jnp.isfinite(before).reshape(length, -1).all(1)
-        failed_at = jnp.where(finite, jnp.inf, steps.field.at(origins).time(Instant())).min()
-        failed_at = jnp.minimum(state.failed_at, lax.stop_gradient(failed_at))
-        if state.tape is None:
-            return State(cloud, failed_at)
-        slots = slot_after(ahead + 1, steps.marks)
-        return State(cloud, failed_at, all_written(state.tape, log[..., 1:], slots))
-
-    return window
+    before = jnp.concat([lax.stop_gradient(first)[None], log[:-1, ..., 0]])
+    finite = jnp.isfinite(before).reshape(length, -1).all(1)
+    failed_at = jnp.where(finite, jnp.inf, steps.field.at(origins).time(Instant())).min()
+    failed_at = jnp.minimum(state.failed_at, lax.stop_gradient(failed_at))
+    if state.tape is None:
+        return State(cloud, failed_at)
+    slots = slot_after(ahead + 1, steps.marks)
+    return State(cloud, failed_at, all_written(state.tape, log[..., 1:], slots))

@@ -23,7 +23,9 @@ def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
         return streamed_mean(ensemble, UserFunction("The function in mu.expect", f))
     token = _INSIDE_EXPECT.set(True)
     try:
-        values = jax.vmap(f, in_axes=-1, out_axes=-1)(ensemble.x)
+        # A GPU would rather store what the drift shares with f than compute it twice.
+        x = lax.optimization_barrier(ensemble.x) if accelerated() else ensemble.x
+        values = jax.vmap(f, in_axes=-1, out_axes=-1)(x)
     finally:
         _INSIDE_EXPECT.reset(token)
     return jax.tree.map(ensemble.average, values)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Words, word
 from mvjax._noise.blocks import SLOTS, TICKS, Blocks, Events, gaps, longest_block
-from mvjax._noise.field import Counted, Instant, NoiseField
+from mvjax._noise.field import Instant, NoiseField
 
 T = TypeVar("T")
 
@@ -112,11 +112,6 @@ def fold_counted(
         return apply(state, events._replace(live=live, particle=particle))
 
     return lax.fori_loop(0, field.counted.turns, one_turn, state, unroll=field.counted.turns <= 3)
-
-
-def counted(counts: Array, room: Room) -> Counted:
-    """What a step's field needs, from that step's row of a census."""
-    return Counted(counts, room.slots, room.turns)
 
 
 def _bits(field: NoiseField, name: Counter, cell: Array | np.ndarray | int) -> Words:
