@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import tempfile
@@ -18,6 +19,19 @@ from hypothesis import settings
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-accelerator", action="store_true", help="run what a GPU would run")
+
+
+@pytest.fixture(autouse=True)
+def form(request):
+    from mvjax._base.platforms import as_accelerator
+
+    wanted = request.config.getoption("--as-accelerator")
+    with as_accelerator() if wanted else contextlib.nullcontext():
+        yield
 
 
 def pytest_report_header():

@@ -38,8 +38,9 @@ def in_two_forms(f: F) -> F:
         context = contextvars.copy_context()
 
         def in_form(form: Form, *arrays: Any) -> Any:
+            given = eqx.combine(jax.tree.unflatten(structure, arrays), fixed)
             with FORM(form), jax.enable_x64(x64), jax.default_matmul_precision(precision):
-                return context.copy().run(f, *eqx.combine(structure.unflatten(arrays), fixed))
+                return context.copy().run(f, *given)
 
         def flat(form: Form, *arrays: Any) -> list[Any]:
             return jax.tree.leaves(in_form(form, *arrays))
@@ -51,7 +52,8 @@ def in_two_forms(f: F) -> F:
             other = functools.partial(flat, Form.ACCELERATED)
         else:
             other = functools.partial(_deferred, flat, general.out_avals)
-        return jax.tree.structure(shapes).unflatten(on_cpu(jaxpr_as_fun(general), other, *arrays))
+        results = on_cpu(jaxpr_as_fun(general), other, *arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(F, call)
 

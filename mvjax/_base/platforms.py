@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from mvjax._base.checks import is_traced
+
 T = TypeVar("T")
 
 
@@ -38,9 +40,17 @@ def as_accelerator() -> contextlib.AbstractContextManager[Any]:
     return FORM(Form.ACCELERATED)
 
 
-def is_on_cpu(array: Array) -> bool:
-    """Whether an array that is not traced lies where the CPU's form runs."""
-    return not accelerated() and all(device.platform == "cpu" for device in array.devices())
+def device_of(inputs: Any) -> Any:
+    """Where work on these runs: on a device that holds one of them fast, or on the default one."""
+    arrays = (a for a in jax.tree.leaves(inputs) if isinstance(a, Array) and not is_traced(a))
+    with jax.core.eval_context():
+        placed = next((a for a in arrays if a.committed), None)
+        placed = jax.device_put(0) if placed is None else placed
+    return min(placed.sharding.addressable_devices, key=lambda device: device.id)
+
+
+def runs_cpu_form(device: Any) -> bool:
+    return device.platform == "cpu" and not accelerated()
 
 
 def on_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) -> T:

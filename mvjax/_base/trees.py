@@ -29,3 +29,8 @@ def stacked_in_front(args: Any, axes: Any) -> list[jax.Array]:
         jnp.broadcast_to(a, (size, *jnp.shape(a))) if k is None else jnp.moveaxis(a, k, 0)
         for a, k in zip(args, axes, strict=True)
     ]
+
+
+def bytes_in(tree: Any) -> int:
+    """Of arrays, or of their shapes and types."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.platforms import on_cpu
 from mvjax._base.sums import namespace
 from mvjax._distances.clouds import Points, power_mean
 
@@ -29,7 +30,7 @@ def _sort_with(on_host: Callable[..., Any], on_device: Callable[..., Array], x: 
     def call(x: Array) -> Array:
         return jax.pure_callback(host, out, x, vmap_method="expand_dims")
 
-    return lax.platform_dependent(x, cpu=call, default=on_device)
+    return on_cpu(call, on_device, x)
 
 
 def _order(x: Any) -> Any:

@@ -16,9 +16,10 @@ class Kept:
     compilation for each new length. Elsewhere they stay on their devices until they are asked for.
     """
 
-    def __init__(self, visits: int, axis: int, on_host: bool) -> None:
-        """In the result, time is the axis `axis`."""
-        self.visits, self.axis, self.on_host, self.count = visits, axis, on_host, 0
+    def __init__(self, visits: int, axis: int, host: Any) -> None:
+        """In the result, time is the axis `axis`. `host` is that one CPU device, or None."""
+        self.visits, self.axis, self.count = visits, axis, 0
+        self.host, self.on_host = host, host is not None
         self._parts: list[Any] = []
 
     def add(self, item: Any) -> None:
@@ -48,7 +49,8 @@ class Kept:
 
     def result(self) -> Any:
         if self.on_host:
-            return jax.device_put(self._parts[0])
+            with jax.default_device(self.host):
+                return jax.device_put(self._parts[0])
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, self.axis), self.so_far())
 
     def _local(self, array: Any) -> Any:

@@ -6,14 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from mvjax._base.platforms import device_of
+from mvjax._base.trees import bytes_in
 from mvjax._engine.cgroups import memory_limit
 from mvjax._engine.layout import Layout
 
 
-def _device_memory(layout: Layout) -> float:
-    devices = jax.devices()[: 1 if layout.mesh is None else layout.mesh.size]
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+def _device_memory(layout: Layout, inputs: Any) -> float:
+    if isinstance(layout.mesh, Mesh):
+        devices = [*layout.mesh.devices.flat]
+    else:  # Under `jit`, a mesh may not say which devices it has.
+        devices = [device_of(inputs)] * (1 if layout.mesh is None else layout.mesh.size)
+    local = (device for device in devices if device.process_index == jax.process_index())
+    if limit := next((device.memory_stats() or {} for device in local), {}).get("bytes_limit"):
         return limit * len(devices)
     import psutil
 
@@ -21,18 +28,19 @@ def _device_memory(layout: Layout) -> float:
     return room * len({device.process_index for device in devices})
 
 
-def check_memory(layout: Layout, save_at: Any, observed: Callable[[], Any] | None) -> None:
+def check_memory(
+    layout: Layout, inputs: Any, save_at: Any, observed: Callable[[], Any] | None
+) -> None:
     """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
     saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
     particles = layout.numbers * layout.dtype.itemsize
     each = particles if observed is None else 0
     if observed is not None and saves > 1:
-        leaves = jax.tree.leaves(observed())
-        each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        each = bytes_in(observed())
     working = 3 * particles
     output = 2 * saves * each  # Stacking copies.
     if working + output < 2**28 or working + output - 2 * particles < (
-        room := _device_memory(layout)
+        room := _device_memory(layout, inputs)
     ):
         return
     size = f"{math.prod(layout.leading) * layout.n:,} particles"

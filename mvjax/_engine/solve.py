@@ -117,7 +117,7 @@ def solve(
         problem = dataclasses.replace(problem, crowded=True)
     observe = None if observe is None else UserObserver(observe, layout.frame)
     item = cache(partial(saved_shapes, problem, observe))
-    check_memory(layout, save_at, None if observe is None else item)
+    check_memory(layout, (problem, x0), save_at, None if observe is None else item)
     plan: Any = listed_route if direct else partial(stacked_route, dtype=layout.dtype)
     ts, route = plan(grid, save_at)
     edition = edition_of(x0, outline_of_law) if is_law(x0) else Edition()

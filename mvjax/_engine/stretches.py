@@ -12,13 +12,14 @@ from typing import Any
 
 import jax
 
+from mvjax._base.platforms import device_of, runs_cpu_form
 from mvjax._engine.failures import Verdict
 from mvjax._engine.grid import Place
 from mvjax._engine.kept import Kept
-from mvjax._engine.problem import Problem
 from mvjax._engine.route import Stop
 from mvjax._engine.tours import Tours
 from mvjax._engine.walk import Arrival, Position, Walk
+from mvjax._engine.windows import WINDOW
 
 STRETCH_SECONDS = 0.25
 
@@ -45,8 +46,9 @@ def in_stretches(walk: Walk, item: Callable[[], Any], watchers: Sequence[Watcher
     Only the run holds a state, so that each is freed when it is left.
     """
     route, layout = walk.route, walk.problem.layout
-    on_host = layout.mesh is None and jax.default_backend() == "cpu"
-    run = Run(walk, walk.start(), Kept(route.visits, len(layout.leading), on_host))
+    device = device_of((walk.problem, walk.x0))
+    host = device if layout.mesh is None and runs_cpu_form(device) else None
+    run = Run(walk, walk.start(), Kept(route.visits, len(layout.leading), host))
     with contextlib.ExitStack() as stack:
         pauses = [stack.enter_context(watcher(run)) for watcher in watchers]
         for _ in _by_tours(run, Tours(walk, item())) if Tours.suit(walk) else _stop_by_stop(run):
@@ -60,7 +62,7 @@ def in_stretches(walk: Walk, item: Callable[[], Any], watchers: Sequence[Watcher
 
 def _stop_by_stop(run: Run) -> Iterator[None]:
     """Yield after each stretch. The compiled step does not depend on the times or the observer."""
-    walk, route, stride = run.walk, run.walk.route, _Stride(run.walk.problem)
+    walk, route, stride = run.walk, run.walk.route, _Stride(run)
     for stop in route.stops[min(run.kept.count, len(route.stops) - 1) :]:
         while (left := stop.place.step - run.position.place.step) > 0:
             with stride.timed(count := min(stride.steps, left)):
@@ -77,7 +79,7 @@ def _stop_by_stop(run: Run) -> Iterator[None]:
 
 def _by_tours(run: Run, tours: Tours) -> Iterator[None]:
     """The same, with the stops of a stretch made inside the compiled loop."""
-    route, stride = run.walk.route, _Stride(run.walk.problem)
+    route, stride = run.walk.route, _Stride(run)
     done, steps = min(run.kept.count, len(route.stops) - 1), [s.place.step for s in route.stops]
     while done < len(steps):
         here = run.position.place.step
@@ -101,12 +103,15 @@ def goes_by_the_clock() -> bool:
 class _Stride:
     """The number of steps in a stretch, learnt as the run goes."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, run: Run) -> None:
+        problem, device = run.walk.problem, device_of(run.position.state)
         numbers, self.learns = problem.layout.numbers, goes_by_the_clock()
+        # Whole windows are fastest, and they keep the clock from changing how a run rounds.
+        self.unit = 1 if runs_cpu_form(device) else WINDOW
         # Each stretch allocates anew, which for a huge cloud costs as much as a step.
         self.shortest = 16 if numbers > 2**23 else 1
         affordable = (2**20 if self.learns else 2**27) // (numbers * int(problem.clock.cells))
-        self.steps = min(max(affordable, self.shortest), 2**14)
+        self._choose(min(affordable, 2**14))
 
     @contextlib.contextmanager
     def timed(self, count: int) -> Iterator[None]:
@@ -114,4 +119,7 @@ class _Stride:
         yield
         if self.learns and 2 * count >= self.steps:
             factor = min(STRETCH_SECONDS / (time.perf_counter() - began), 32)
-            self.steps = min(max(int(count * factor), count // 2, self.shortest), 2**30)
+            self._choose(min(max(int(count * factor), count // 2), 2**30))
+
+    def _choose(self, steps: int) -> None:
+        self.steps = -(-max(steps, self.shortest) // self.unit) * self.unit

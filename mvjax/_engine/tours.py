@@ -1,7 +1,6 @@
 """Many stops in one compiled call, for a direct call whose stops lie close together."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.compiling import compiled
+from mvjax._base.trees import bytes_in
 from mvjax._engine.grid import Place
 from mvjax._engine.problem import Problem
 from mvjax._engine.route import Route, Stop, for_scan
@@ -26,8 +26,7 @@ class Tours:
 
     def __init__(self, walk: Walk, item: Any) -> None:
         """`item` is what one visit keeps, or its shapes."""
-        size = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(item))
-        self.walk, self.room = walk, min(max(_MOST_BYTES // max(size, 1), 1), _MOST_STOPS)
+        self.walk, self.room = walk, min(max(_MOST_BYTES // max(bytes_in(item), 1), 1), _MOST_STOPS)
         self.on_grid = not any(stop.place.cell or stop.place.fraction for stop in walk.route.stops)
 
     @staticmethod

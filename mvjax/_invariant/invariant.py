@@ -11,6 +11,7 @@ from mvjax._accuracy.findings import report
 from mvjax._base.checks import check_positive
 from mvjax._base.drawable import Drawable
 from mvjax._base.errors import ConvergenceError, warn_of_accuracy
+from mvjax._base.platforms import device_of, runs_cpu_form
 from mvjax._base.progress import progress_bar
 from mvjax._base.words import figures
 from mvjax._engine.observing import Observer
@@ -113,7 +114,7 @@ def invariant_measure(
             f"{type(model).__name__} depends on t, so it has no invariant measure. Fix t in its "
             "coefficients, or follow it with mv.solve."
         )
-    plenty = 2**13 if jax.default_backend() == "cpu" else 2**17
+    plenty = 2**13 if runs_cpu_form(device_of((model, x0, key))) else 2**17
     n = 2**8 if traits.sums_over_pairs() else plenty
     draws, noise = jax.random.split(key)
     with progress_bar("Time budget", budget, progress) as show:

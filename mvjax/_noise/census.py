@@ -6,7 +6,7 @@ those steps find their events in rounds. So none is ever dropped.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +49,7 @@ def take_census(field: NoiseField, rate: Array, steps: int, room: Room) -> tuple
     blocks, width = Blocks.of(field), min(room.slots, SLOTS)
     cells, expected = np.arange(steps)[:, None, None], blocks.expected(field, rate)
 
-    def gaps_at(slot: Array) -> Array:
+    def gaps_at(slot: Any) -> Array:
         return gaps(_bits(field, blocks.names(slot), cells)[0], expected)
 
     firsts = np.arange(0, room.slots, width, dtype=np.uint32)[:, None, None, None]

@@ -1,4 +1,4 @@
-"""Sorting and ranks along the last axis. On a CPU NumPy does them, some 30 times as fast as XLA."""
+"""Sorting and ranks along the last axis. On a CPU NumPy does them, far faster than XLA."""
 
 import functools
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from mvjax._base.platforms import accelerated
 from mvjax._base.trees import stacked_in_front
 
 FEWEST = 256  # For fewer numbers, calling Python costs more than it saves.
@@ -20,7 +21,7 @@ _FEW_QUERIES = 8  # These are compared with every value, and nothing is sorted.
 @jax.custom_jvp
 def ordered(x: Array) -> Array:
     """`jnp.sort(x)`. The order of 0 and -0 is left open."""
-    return _SORT.bind(x)
+    return _sort(x)
 
 
 @ordered.defjvp
@@ -31,14 +32,14 @@ def _ordered_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 def order(x: Array) -> Array:
     """`jnp.argsort(x)`, which keeps ties as they come."""
-    return _ORDER.bind(lax.stop_gradient(x))
+    return _order(lax.stop_gradient(x))
 
 
 def count_at_or_below(values: Array, queries: Array) -> Array:
     """`searchsorted(sort(values), queries, side="right")`, for a vector of values."""
     dtype = jnp.result_type(values, queries)
     flat = (lax.stop_gradient(jnp.ravel(a).astype(dtype)) for a in (values, queries))
-    return _COUNT.bind(*flat).reshape(queries.shape)
+    return _count(*flat).reshape(queries.shape)
 
 
 def _plain_count(values: Array, queries: Array) -> Array:
@@ -88,7 +89,9 @@ def _host_count(values: np.ndarray, queries: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _primitive(name: str, plain: Callable[..., Array], host: Callable[..., Any]) -> Primitive:
+def _operation(
+    name: str, plain: Callable[..., Array], host: Callable[..., Any]
+) -> Callable[..., Array]:
     """An operation on last axes, which is `host` on a CPU. The last operand shapes the result."""
 
     def result(*operands: Any) -> Any:
@@ -120,9 +123,9 @@ def _primitive(name: str, plain: Callable[..., Array], host: Callable[..., Any])
     mlir.register_lowering(primitive, lower_plain)
     mlir.register_lowering(primitive, lower_on_cpu, platform="cpu")
     batching.primitive_batchers[primitive] = batched
-    return primitive
+    return lambda *args: plain(*args) if accelerated() else primitive.bind(*args)
 
 
-_SORT = _primitive("ordered", functools.partial(jnp.sort, stable=False), np.sort)
-_ORDER = _primitive("order", functools.partial(jnp.argsort, dtype=np.int32), _host_order)
-_COUNT = _primitive("count_at_or_below", _plain_count, _host_count)
+_sort = _operation("ordered", functools.partial(jnp.sort, stable=False), np.sort)
+_order = _operation("order", functools.partial(jnp.argsort, dtype=np.int32), _host_order)
+_count = _operation("count_at_or_below", _plain_count, _host_count)

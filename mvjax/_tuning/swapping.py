@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from mvjax._base.checks import is_traced
+from mvjax._base.platforms import accelerated
 from mvjax._base.trees import stacked_in_front
 from mvjax._tuning import angles, powers, sorting
 from mvjax._usercode.programs import Op, Program
@@ -40,7 +41,7 @@ _STAND_IN = Primitive("vectorised")
 def apply_fast(op: Op, *values: Any) -> list[Any]:
     """`op.apply`, by the faster way if there is one."""
     if op.name == "sort" and op.params["num_keys"] == 1 and values[0].size >= sorting.FEWEST:
-        return _sorted(op, *values)
+        return op.apply(*values) if accelerated() else _sorted(op, *values)
     types = {jnp.result_type(v).name for v in values}
     if len(types) != 1 or op.name not in FASTER.get(types.pop(), ()) or op.params.get("accuracy"):
         return op.apply(*values)
@@ -49,6 +50,8 @@ def apply_fast(op: Op, *values: Any) -> list[Any]:
             return op.apply(*values)
         if abs(p) <= 4 and p % 1 == 0:
             return [lax.integer_pow(values[0], int(p))]
+    if accelerated():
+        return op.apply(*values)
     return [_STAND_IN.bind(*jnp.broadcast_arrays(*values), name=op.name)]
 
 

@@ -2,13 +2,11 @@
 
 import jax
 import numpy as np
-import pytest
 from support import KEY
 
 import mvjax as mv
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are for a CPU")
 def test_a_direct_call_takes_its_steps_on_the_tuned_path(monkeypatch):
     class Untraced(mv.Model):
         pass

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import KEY, Levy, assert_mean, coarse, jumping
 
 import mvjax as mv
-from mvjax._noise.events import BLOCK, SHORT_BLOCKS, is_crowded
+from mvjax._noise.blocks import BLOCK, SHORT_BLOCKS
+from mvjax._noise.events import is_crowded
 
 N = 2 * BLOCK + 900
 
