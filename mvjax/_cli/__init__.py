@@ -20,13 +20,14 @@ from mvjax._cli.invariant import invariant
 from mvjax._cli.options import spread_lists
 from mvjax._cli.paper import paper
 from mvjax._cli.run import run
+from mvjax._cli.selftest import selftest
 
 app = typer.Typer(
     help="McKean-Vlasov SDEs with Lévy jumps and superlinear drift.",
     add_completion=False,
     rich_markup_mode=None,
 )
-for command in (paper, run, distance, check, invariant, fit):
+for command in (paper, run, distance, check, invariant, fit, selftest):
     app.command()(with_cache(command))
 
 

@@ -1,0 +1,38 @@
+"""A scan that computes ahead what it can, against `lax.scan`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from mvjax._tuning.hoisting import lean_scan
+
+ROWS = np.linspace(0, 1, 6, dtype=np.float32), np.arange(6)
+
+
+def total(scan, a):
+    def body(x, row):
+        x = x * jnp.cos(a * row[0]) + jnp.sqrt(a) * ((row[1] + jnp.arange(4)) % 3)
+        return x, x.sum() * row[0]
+
+    x, log = scan(body, jnp.ones(4), ROWS)
+    return x.sum() + log @ np.arange(6)
+
+
+@pytest.mark.parametrize(("small", "unroll"), [(0, 1), (1, 2), (64, 2)])
+def test_values_and_gradients_are_those_of_a_scan(small, unroll):
+    def lean(*arguments):
+        return lean_scan(*arguments, small, unroll)
+
+    both = jax.jit(jax.value_and_grad(total, 1), static_argnums=0)
+    assert_allclose(both(lean, 0.7), both(lax.scan, 0.7), rtol=1e-5)
+
+
+def test_scalars_that_ignore_the_carry_leave_the_loop():
+    program = jax.make_jaxpr(lambda a: total(lambda *given: lean_scan(*given, 1, 1), a))(1.0)
+    (loop,) = (str(e.params["jaxpr"]) for e in program.eqns if e.primitive.name == "scan")
+    assert " rem " in loop
+    assert " cos " not in loop
+    assert " sqrt " not in loop
