@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 import mvjax as mv
 from gpu_report import models
 from gpu_report.card import cards
+from mvjax._base.platforms import as_accelerator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +81,11 @@ def _stretch_of(run: Callable[[], Any]) -> tuple[Any, Any]:
         return catch if getattr(f, "__name__", "") == "advance" else jit(f, **options)
 
     jit, caught = jax.jit, []
-    with mock.patch.object(jax, "jit", catching), contextlib.suppress(_CaughtError):
+    with (
+        as_accelerator(),
+        mock.patch.object(jax, "jit", catching),
+        contextlib.suppress(_CaughtError),
+    ):
         run()
     return caught[0], caught[1]
 

@@ -8,28 +8,27 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mvjax._base.platforms import device_of
 from mvjax._base.trees import bytes_in
 from mvjax._engine.cgroups import memory_limit
 from mvjax._engine.layout import Layout
 
 
-def _device_memory(layout: Layout, inputs: Any) -> float:
+def _device_memory(layout: Layout, device: Any) -> float:
     if isinstance(layout.mesh, Mesh):
         devices = [*layout.mesh.devices.flat]
     else:  # Under `jit`, a mesh may not say which devices it has.
-        devices = [device_of(inputs)] * (1 if layout.mesh is None else layout.mesh.size)
-    local = (device for device in devices if device.process_index == jax.process_index())
-    if limit := next((device.memory_stats() or {} for device in local), {}).get("bytes_limit"):
+        devices = [device] * (1 if layout.mesh is None else layout.mesh.size)
+    local = (each for each in devices if each.process_index == jax.process_index())
+    if limit := next((each.memory_stats() or {} for each in local), {}).get("bytes_limit"):
         return limit * len(devices)
     import psutil
 
     room = min(psutil.virtual_memory().total, memory_limit())
-    return room * len({device.process_index for device in devices})
+    return room * len({each.process_index for each in devices})
 
 
 def check_memory(
-    layout: Layout, inputs: Any, save_at: Any, observed: Callable[[], Any] | None
+    layout: Layout, device: Any, save_at: Any, observed: Callable[[], Any] | None
 ) -> None:
     """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
     saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
@@ -40,7 +39,7 @@ def check_memory(
     working = 3 * particles
     output = 2 * saves * each  # Stacking copies.
     if working + output < 2**28 or working + output - 2 * particles < (
-        room := _device_memory(layout, inputs)
+        room := _device_memory(layout, device)
     ):
         return
     size = f"{math.prod(layout.leading) * layout.n:,} particles"

@@ -8,12 +8,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from mvjax._base.checks import is_traced
+from mvjax._base.platforms import runs_cpu_form
 from mvjax._engine.layout import Layout
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
 from mvjax._model.outline import edition_of_model
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import Counter, Purpose, Stream
+from mvjax._noise.census import load_for
+from mvjax._noise.events import is_crowded
 from mvjax._noise.field import Instant, NoiseField
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.coefficients import Tamed
@@ -43,6 +47,7 @@ class Problem(eqx.Module):
     edition: Edition = eqx.field(static=True)  # The model's.
     scheme_edition: Edition = eqx.field(static=True, default=Edition())
     crowded: bool = eqx.field(static=True, default=False)  # As in `NoiseField`.
+    load: float | None = eqx.field(static=True, default=None)  # As in `Room`, if it is known.
 
     @classmethod
     def of(
@@ -59,6 +64,11 @@ class Problem(eqx.Module):
     def too_small_for_threads(self) -> bool:
         """Read by `compiled`. Waking a second thread costs more than such a step does."""
         return self.layout.numbers < 6000
+
+    def expecting(self, jumps: Any, device: Any) -> "Problem":
+        """Tuned for so many `jumps` for a particle and noise cell. That changes the speed alone."""
+        load = None if is_traced(jumps) or runs_cpu_form(device) else load_for(float(jumps))
+        return dataclasses.replace(self, crowded=is_crowded(jumps, self.layout.n), load=load)
 
     def on(self, clock: Clock) -> "Problem":
         return dataclasses.replace(self, clock=clock)

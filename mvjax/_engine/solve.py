@@ -1,6 +1,5 @@
 """The front door of the engine."""
 
-import dataclasses
 import warnings
 from functools import cache, partial
 from typing import Any
@@ -15,6 +14,7 @@ from mvjax._accuracy.findings import report
 from mvjax._base.alarms import raise_if
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import at_top_level, compiled
+from mvjax._base.platforms import device_of
 from mvjax._base.tangents import forbid_second_derivative
 from mvjax._engine.examining import Examiner
 from mvjax._engine.failures import fail, likely_fix
@@ -42,7 +42,6 @@ from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score, watched
 from mvjax._model.model import Model, check_model
 from mvjax._noise.bits import key_words, root_stream
-from mvjax._noise.events import is_crowded
 from mvjax._schemes.scheme import Scheme, check_scheme
 from mvjax._schemes.tamed_euler import TamedEuler
 from mvjax._usercode.editions import Edition, catching_up, edition_of
@@ -113,11 +112,11 @@ def solve(
     clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
     scored = not direct and (needs_score(sources) or past.score is not None)
     problem = Problem.of(model, scheme, clock, layout, scored)
-    if is_crowded(sum(source.rate for source in sources) * grid.noise_dt, layout.n):
-        problem = dataclasses.replace(problem, crowded=True)
+    device = device_of((problem, x0))
+    problem = problem.expecting(sum(source.rate for source in sources) * grid.noise_dt, device)
     observe = None if observe is None else UserObserver(observe, layout.frame)
     item = cache(partial(saved_shapes, problem, observe))
-    check_memory(layout, (problem, x0), save_at, None if observe is None else item)
+    check_memory(layout, device, save_at, None if observe is None else item)
     plan: Any = listed_route if direct else partial(stacked_route, dtype=layout.dtype)
     ts, route = plan(grid, save_at)
     edition = edition_of(x0, outline_of_law) if is_law(x0) else Edition()
@@ -134,7 +133,7 @@ def solve(
             watchers.append(partial(checkpointing, checkpoint, Request(grid, ts, observe, words)))
         if progress:
             watchers.append(showing_progress)
-        final, score, saved, verdict, end = in_stretches(walk, item, watchers)
+        final, score, saved, verdict, end = in_stretches(walk, device, item, watchers)
         accuracy = examiner.verdict(end, direct=True)
         ts = examiner.held(ts)
         report(examiner.findings(accuracy))

@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 
-from mvjax._base.platforms import device_of, runs_cpu_form
+from mvjax._base.platforms import runs_cpu_form
 from mvjax._engine.failures import Verdict
 from mvjax._engine.grid import Place
 from mvjax._engine.kept import Kept
+from mvjax._engine.problem import Problem
 from mvjax._engine.route import Stop
 from mvjax._engine.tours import Tours
 from mvjax._engine.walk import Arrival, Position, Walk
@@ -40,18 +41,20 @@ Watching = contextlib.AbstractContextManager[Callable[[], None]]
 Watcher = Callable[[Run], Watching]
 
 
-def in_stretches(walk: Walk, item: Callable[[], Any], watchers: Sequence[Watcher]) -> Arrival:
+def in_stretches(
+    walk: Walk, device: Any, item: Callable[[], Any], watchers: Sequence[Watcher]
+) -> Arrival:
     """Follow a listed route. `item()` gives the shapes of what a visit keeps.
 
     Only the run holds a state, so that each is freed when it is left.
     """
     route, layout = walk.route, walk.problem.layout
-    device = device_of((walk.problem, walk.x0))
     host = device if layout.mesh is None and runs_cpu_form(device) else None
     run = Run(walk, walk.start(), Kept(route.visits, len(layout.leading), host))
     with contextlib.ExitStack() as stack:
         pauses = [stack.enter_context(watcher(run)) for watcher in watchers]
-        for _ in _by_tours(run, Tours(walk, item())) if Tours.suit(walk) else _stop_by_stop(run):
+        stride, tours = _Stride(walk.problem, device), Tours.suit(walk)
+        for _ in _by_tours(run, stride, Tours(walk, item())) if tours else _by_stops(run, stride):
             for pause in pauses:
                 pause()
         run.verdict = walk.judge(run.position.shown, route.end_time)
@@ -60,9 +63,9 @@ def in_stretches(walk: Walk, item: Callable[[], Any], watchers: Sequence[Watcher
     return walk.finish(run.position.shown, run.kept.result(), run.verdict)
 
 
-def _stop_by_stop(run: Run) -> Iterator[None]:
+def _by_stops(run: Run, stride: "_Stride") -> Iterator[None]:
     """Yield after each stretch. The compiled step does not depend on the times or the observer."""
-    walk, route, stride = run.walk, run.walk.route, _Stride(run)
+    walk, route = run.walk, run.walk.route
     for stop in route.stops[min(run.kept.count, len(route.stops) - 1) :]:
         while (left := stop.place.step - run.position.place.step) > 0:
             with stride.timed(count := min(stride.steps, left)):
@@ -77,9 +80,9 @@ def _stop_by_stop(run: Run) -> Iterator[None]:
             run.kept.add(item)
 
 
-def _by_tours(run: Run, tours: Tours) -> Iterator[None]:
+def _by_tours(run: Run, stride: "_Stride", tours: Tours) -> Iterator[None]:
     """The same, with the stops of a stretch made inside the compiled loop."""
-    route, stride = run.walk.route, _Stride(run)
+    route = run.walk.route
     done, steps = min(run.kept.count, len(route.stops) - 1), [s.place.step for s in route.stops]
     while done < len(steps):
         here = run.position.place.step
@@ -103,8 +106,7 @@ def goes_by_the_clock() -> bool:
 class _Stride:
     """The number of steps in a stretch, learnt as the run goes."""
 
-    def __init__(self, run: Run) -> None:
-        problem, device = run.walk.problem, device_of(run.position.state)
+    def __init__(self, problem: Problem, device: Any) -> None:
         numbers, self.learns = problem.layout.numbers, goes_by_the_clock()
         # Whole windows are fastest, and they keep the clock from changing how a run rounds.
         self.unit = 1 if runs_cpu_form(device) else WINDOW

@@ -6,7 +6,6 @@ its steps no loop of their own. If they overflow their room, those steps are tak
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,13 +21,13 @@ from mvjax._engine.state import State
 from mvjax._engine.stepping import Stepping, moved
 from mvjax._model.sample import evenly
 from mvjax._noise.bits import Counter
-from mvjax._noise.census import Room, take_census
+from mvjax._noise.census import MOST_IN_TURN, Room, take_census
 from mvjax._noise.field import Counted, Instant
 from mvjax._schemes.cloud import Cloud
 from mvjax._tuning.hoisting import lean_scan
 
 WINDOW = 32
-SHORT_WINDOW = 4
+_SHORT_WINDOW = 4
 _WINDOW_IN_REVERSE = 8  # Reverse mode holds the states of a whole window.
 _SMALL = 256  # The most entries of a value that is worth computing for a whole window at once.
 
@@ -56,18 +55,19 @@ def in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed |
 
 def _forwards(steps: Stepping, count: Any, state: State) -> State:
     """Each kind of window has a loop of its own. Choosing among branches would copy the state."""
-    rooms = _rooms(steps, WINDOW)
+    if not (rooms := _rooms(steps, WINDOW)):
+        return steps.one_by_one(0, count, state, None)
     rate = lax.stop_gradient(steps.rate)
     which = sum(any_in_batch(rate * steps.field.noise_dt > r.load) * 1 for r in rooms[:-1] if r)
 
-    def repeated(k: int, length: int, progress: _Progress) -> _Progress:
+    def repeated(room: Room | None, length: int, chosen: Any, progress: _Progress) -> _Progress:
         def goes_on(now: _Progress) -> Array:
-            return (which == k) & now.fits & (count - now.done >= length)
+            return chosen & now.fits & (count - now.done >= length)
 
         def onward(now: _Progress) -> _Progress:
-            done, state = now.done + length, _window(steps, rooms[k], length, *now[:3])
+            done, state = now.done + length, _window(steps, room, length, *now[:3])
             if length == WINDOW:
-                return _Progress(done, state, *_look_ahead(steps, rooms[k], WINDOW, done))
+                return _Progress(done, state, *_look_ahead(steps, room, WINDOW, done))
             rest = jax.tree.map(lambda counts: jnp.roll(counts, -length, 0), now.census)
             return _Progress(done, state, rest, now.fits)
 
@@ -76,8 +76,9 @@ def _forwards(steps: Stepping, count: Any, state: State) -> State:
     def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         looks = [functools.partial(_look_ahead, steps, room, WINDOW) for room in rooms]
         progress = _Progress(*carry, *lax.switch(which, looks, carry[0]))
-        for k, length in itertools.product(range(len(rooms)), (WINDOW, SHORT_WINDOW)):
-            progress = repeated(k, length, progress)
+        for k, room in enumerate(rooms):
+            progress = repeated(room, WINDOW, which == k, progress)
+        progress = repeated(rooms[-1], _SHORT_WINDOW, True, progress)
         left = jnp.minimum(count - progress.done, WINDOW).astype(jnp.int32)
         return progress.done + left, steps.one_by_one(progress.done, left, progress.state, None)
 
@@ -87,7 +88,9 @@ def _forwards(steps: Stepping, count: Any, state: State) -> State:
 def _reversibly(steps: Stepping, count: Any, state: State, replay: Checkpointed) -> State:
     """Reverse mode compiles a window several times, so it has just one kind."""
     length = _WINDOW_IN_REVERSE
-    room = _rooms(steps, length)[-1]
+    if not (rooms := _rooms(steps, length)):
+        return steps.one_by_one(0, count, state, replay)
+    room = rooms[-1]
 
     def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         done, state = carry
@@ -104,13 +107,17 @@ def _reversibly(steps: Stepping, count: Any, state: State, replay: Checkpointed)
 
 
 def _rooms(steps: Stepping, length: int) -> Sequence[Room | None]:
-    """A step is compiled for each. An empty slot costs about as much as a full one."""
+    """A step is compiled for each. There are none if the jumps are known to overflow any.
+
+    An empty slot costs about as much as a full one, so a rate that `jit` hides gets two rooms.
+    """
     if steps.rate is None:
         return [None]
     problem, in_turn = steps.problem, steps.problem.scheme.takes_jumps_in_turn
-    loads = [1 / 3, 5 / 4] if problem.crowded else [1 / 64, 1 / 4]
-    if in_turn:  # Finding the turns takes time as the square of the slots.
-        loads = [1 / 64, 1 / 8]
+    if problem.load is None:
+        loads = [1 / 64, MOST_IN_TURN if in_turn else 1 / 4]
+    else:
+        loads = [problem.load] if problem.load <= (MOST_IN_TURN if in_turn else 2) else []
     shard = problem.layout.shard
     particle_steps = shard.n * shard.systems * length
     return [Room.of(load, shard.n, particle_steps, in_turn=in_turn) for load in loads]

@@ -19,6 +19,13 @@ from mvjax._noise.field import Instant, NoiseField
 T = TypeVar("T")
 
 _RARELY = 0.1  # The most censuses in which some particle may jump too often for its turns.
+_LOADS = 1 / 64, 1 / 8, 1 / 3, 5 / 4
+MOST_IN_TURN = 1 / 8  # Finding the turns takes time as the square of the slots.
+
+
+def load_for(jumps: float) -> float:
+    """The least of a few loads that covers so many `jumps`, so that few programs serve all."""
+    return next((load for load in _LOADS if jumps <= load), math.inf)
 
 
 class Room(NamedTuple):

@@ -62,7 +62,7 @@ def _other_program() -> contextlib.AbstractContextManager[Any] | None:
 
 
 def jumps() -> Iterator[Comparison]:
-    """On a GPU, each of these rates takes another path. The last overflows every room."""
+    """On a GPU, each of these rates takes another path. The last is too high for a window."""
     for rate in (0.5, 12.0, 192.0):
         compensated = _run(rate=rate, mark_mean=1.0, mark_scale=0.0).final
         counts, where = np.rint(np.asarray(compensated, float) + rate), f"at rate {rate:g}"

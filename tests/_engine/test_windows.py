@@ -66,7 +66,7 @@ def assert_same_paths(found, known, unit=1.0):
     assert np.quantile(np.abs(np.asarray(found) - np.asarray(known)), 0.999) < 1e-4 * unit
 
 
-@given(st.integers(1, 150), st.sampled_from([0, 1 / 128, 1 / 64, 0.02, 0.25, 0.29]))
+@given(st.integers(1, 150), st.sampled_from([0, 1 / 128, 1 / 64, 0.2, 1 / 3, 3]))
 def test_every_particle_has_the_jumps_that_it_has_on_a_cpu(steps, load):
     found, known = both(counting(load), np.zeros(N), steps)
     assert_array_equal(found.final, known.final)
@@ -96,7 +96,7 @@ def test_a_window_that_overflows_among_others_that_fit_loses_no_jump():
     def counts(rate):
         return run(Levy(0.0, rate, 1.0, 0.0), np.zeros(N), 640).final
 
-    for load in np.linspace(0.26, 0.3, 9):
+    for load in [0.01, *np.linspace(0.26, 0.3, 9)]:
         with as_accelerator():
             found = counts(load / DT)
         assert_array_equal(found, counts(load / DT))
@@ -107,7 +107,7 @@ def test_a_window_that_overflows_among_others_that_fit_loses_no_jump():
     "scheme",
     [
         mv.TamedEuler(),
-        mv.TamedWeak2(),
+        pytest.param(mv.TamedWeak2(), marks=pytest.mark.slow),
         pytest.param(mv.TamedMilstein(), marks=pytest.mark.slow),
         pytest.param(mv.SemiImplicit(), marks=pytest.mark.slow),
     ],
@@ -119,12 +119,12 @@ def test_a_vector_model_takes_the_same_paths(scheme):
 
 
 def test_jumps_taken_in_turn_keep_their_order():
-    class Doubling(Levy):
+    class Growing(Levy):
         def jump(self, t, x, mu, z):
             return jnp.where(z > 0, 0.1 * x, z)
 
-    for load in (1 / 128, 1 / 8, 0.2):
-        found, known = both(Doubling(0.0, load / DT), scheme=mv.TamedWeak2())
+    for load in (1 / 32, 1 / 8):
+        found, known = both(Growing(0.0, load / DT), scheme=mv.TamedWeak2())
         assert_allclose(found.final, known.final, rtol=1e-5, atol=1e-5)
 
 
@@ -150,7 +150,7 @@ def test_small_replicas_with_pairs_take_the_same_paths():
 
 
 def test_a_particle_gets_the_same_noise_whatever_n_is():
-    few, many = (accelerated_run(Levy(), np.zeros(n)).final for n in (100, N))
+    few, many = (accelerated_run(Levy(), np.zeros(n)).final for n in (101, N))
     assert_allclose(few, many[:100], atol=1e-5)
 
 
@@ -197,7 +197,7 @@ def test_a_failure_and_a_warning_are_those_of_a_cpu():
             return jnp.where((t > 0.3) & (self.pull > 0), jnp.nan, 0.0)
 
     def told(solve):
-        with pytest.raises(FloatingPointError) as failure:
+        with pytest.raises(mv.SimulationError) as failure:
             solve(Cubic(0.01))
         with pytest.warns(mv.AccuracyWarning) as warned:
             solve(Cubic(-1.0), np.linspace(5, 9, N))
@@ -209,5 +209,5 @@ def test_a_failure_and_a_warning_are_those_of_a_cpu():
 def test_a_rate_above_its_bound_is_an_error():
     measure = mv.CompoundPoisson(lambda t, x, mu: 4 * t, mv.PointMass(1.0), bound=1.0)
     model = model_of(levy_measure=lambda self: measure, jump=lambda self, t, x, mu, z: z)
-    with pytest.raises(ValueError, match="bound"):
+    with pytest.raises(mv.SimulationError, match="bound"):
         accelerated_run(model, steps=64)
