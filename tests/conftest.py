@@ -27,10 +27,12 @@ def pytest_addoption(parser):
 
 @pytest.fixture(autouse=True)
 def form(request):
-    from mvjax._base.platforms import as_accelerator
+    from mvjax._base.platforms import as_accelerator, device_of, runs_cpu_form
 
     wanted = request.config.getoption("--as-accelerator")
     with as_accelerator() if wanted else contextlib.nullcontext():
+        if request.node.get_closest_marker("cpu_form") and not runs_cpu_form(device_of(())):
+            pytest.skip("It holds on a CPU alone.")
         yield
 
 

@@ -107,7 +107,7 @@ def run(model, **options):
 )
 def test_a_derivative_that_would_be_wrong_raises(loss, message):
     with pytest.raises(mv.DerivativeError, match=message):
-        jax.eval_shape(jax.grad(lambda p: loss(p).sum()), 1.0)
+        jax.jit(jax.grad(lambda p: loss(p).sum())).lower(1.0)
 
 
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])

@@ -47,6 +47,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.cpu_form
 def test_a_tour_changes_no_bit_of_the_path():
     sol = run()
     assert_array_equal(sol.xs, one_by_one().xs)
@@ -103,6 +104,7 @@ def test_a_checkpoint_resumes_a_tour(tmp_path, small_tours):
     assert_array_equal(run(**options).observed, run(observe=moments).observed)
 
 
+@pytest.mark.cpu_form
 def test_other_times_and_the_same_lambda_again_compile_nothing():
     def scaled(factor, saves):
         return run(save_at=EVERY_STEP[:saves], observe=lambda t, mu: factor * mu.var()).observed

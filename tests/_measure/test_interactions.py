@@ -43,6 +43,7 @@ def test_pairs_match_the_double_sum(model):
     assert_allclose(velocity(model, x), exact, atol=2e-6)
 
 
+@pytest.mark.cpu_form
 @pytest.mark.parametrize("kind", [Pairs, ByExpect])
 def test_pairs_need_linear_memory_in_reverse_mode_too(kind):
     gradient = jax.jit(jax.grad(lambda a, x: jnp.sum(velocity(kind(a), x) ** 2), (0, 1)))

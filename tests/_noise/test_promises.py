@@ -1,4 +1,7 @@
-"""The six promises of docs/noise.md. The fourth is in tests/_engine/test_devices.py."""
+"""The six promises of docs/noise.md. The fourth is in tests/_engine/test_devices.py.
+
+tests/_engine/test_windows.py holds a GPU's program to them.
+"""
 
 import jax
 import numpy as np
@@ -39,6 +42,7 @@ def test_continuing_equals_one_longer_run(scheme):
     assert_array_equal(run(x0=half.final, t0=0.5, **options).final, whole.final)
 
 
+@pytest.mark.cpu_form
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=4).map(sorted))
 def test_save_at_does_not_change_the_path(times):
     options = {"dt": 2**-5, "noise_dt": None, "model": mv.models.Example1()}
