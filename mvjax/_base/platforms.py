@@ -41,12 +41,12 @@ def as_accelerator() -> contextlib.AbstractContextManager[Any]:
 
 
 def device_of(inputs: Any) -> Any:
-    """Where work on these runs: on a device that holds one of them fast, or on the default one."""
-    arrays = (a for a in jax.tree.leaves(inputs) if isinstance(a, Array) and not is_traced(a))
-    with jax.core.eval_context():
-        placed = next((a for a in arrays if a.committed), None)
-        placed = jax.device_put(0) if placed is None else placed
-    return min(placed.sharding.addressable_devices, key=lambda device: device.id)
+    """Where work on these runs: where one of them is committed, or else on the default device."""
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
+            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+    default = jax.default_device.value  # A device, the name of a platform, or None.
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
 def runs_cpu_form(device: Any) -> bool:

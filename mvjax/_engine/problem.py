@@ -68,7 +68,8 @@ class Problem(eqx.Module):
     def expecting(self, jumps: Any, device: Any) -> "Problem":
         """Tuned for so many `jumps` for a particle and noise cell. That changes the speed alone."""
         load = None if is_traced(jumps) or runs_cpu_form(device) else load_for(float(jumps))
-        return dataclasses.replace(self, crowded=is_crowded(jumps, self.layout.n), load=load)
+        crowded = is_crowded(jumps, self.layout.n)
+        return dataclasses.replace(self, crowded=crowded, load=load) if crowded or load else self
 
     def on(self, clock: Clock) -> "Problem":
         return dataclasses.replace(self, clock=clock)
