@@ -12,6 +12,7 @@ nav:
   - fitting.md
   - data-files.md
   - speed.md
+  - gpu.md
   - scaling.md
   - commands.md
   - benchmarks.md
