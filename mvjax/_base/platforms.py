@@ -6,6 +6,7 @@ a whole function, and code inside it may simply ask `accelerated()`.
 
 import contextlib
 import enum
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -44,7 +45,7 @@ def device_of(inputs: Any) -> Any:
     """Where work on these runs: where one of them is committed, or else on the default device."""
     for leaf in jax.tree.leaves(inputs):
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
-            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+            return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
     default = jax.default_device.value  # A device, the name of a platform, or None.
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
