@@ -12,7 +12,7 @@ test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -m slow -rP
+	$(BIN)/pytest -m "slow or long" -rP
 
 mutants: $(VENV)/has-test
 	$(BIN)/python -m mutants $(ONLY)

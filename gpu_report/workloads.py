@@ -75,7 +75,7 @@ def _stretch_of(run: Callable[[], Any]) -> tuple[Any, Any]:
 
     def catching(f: Callable[..., Any], **options: Any) -> Any:
         def catch(*arguments: Any) -> None:
-            caught[:] = jit(f, **options), arguments
+            caught[:] = jit(f, **options | {"compiler_options": mv.compiler_options()}), arguments
             raise _CaughtError
 
         return catch if getattr(f, "__name__", "") == "advance" else jit(f, **options)

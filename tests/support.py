@@ -17,6 +17,9 @@ KEY = jax.random.key(0)
 coarse = pytest.mark.filterwarnings("ignore::mvjax.AccuracyWarning")
 SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein(), mv.SemiImplicit()]
 
+# For a test that compiles long, of code that the schemes share.
+MAIN_SCHEMES = [*SCHEMES[:2], *(pytest.param(s, marks=pytest.mark.long) for s in SCHEMES[2:])]
+
 
 def name_of(value):
     return type(value).__name__

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import KEY, SCHEMES, Hard, moments, name_of
+from support import KEY, MAIN_SCHEMES, model_of, moments, name_of
 
 import mvjax as mv
 
@@ -16,7 +16,9 @@ def lowered(f, *arguments):
     return text
 
 
-@pytest.mark.parametrize("scheme", [mv.Euler(), *SCHEMES], ids=name_of)
+@pytest.mark.parametrize(
+    "scheme", [pytest.param(mv.Euler(), marks=pytest.mark.long), *MAIN_SCHEMES], ids=name_of
+)
 def test_solve_and_its_gradient(scheme):
     def variance(model):
         options = {"n": 64, "t1": 1, "dt": 0.25, "scheme": scheme, "key": KEY, "throw": False}
@@ -33,8 +35,9 @@ def test_sinkhorn():
 
 
 def test_products_of_floats_do_not_use_tf32():
+    model = model_of(local_drift=lambda self, t, x: np.tri(32) @ x)
     text = lowered(
-        lambda x: mv.solve(Hard(), x, t1=1, dt=1, key=KEY, throw=False).final, np.ones((8, 2), "f")
+        lambda x: mv.solve(model, x, t1=1, dt=1, key=KEY, throw=False).final, np.ones((8, 32), "f")
     )
     products = [line for line in text.splitlines() if "dot_general" in line and "xf32>" in line]
     assert products

@@ -59,6 +59,7 @@ def test_the_schemes(scheme, unit, clock, shift):
     assert found is None or np.allclose(found, moments(Rich(coupling=1.0)), atol=0.03)
 
 
+@pytest.mark.long
 @settings(max_examples=2)
 @given(unit=scales, clock=scales, shift=shifts.filter(lambda shift: abs(shift) < 1e3))
 @example(unit=1e-6, clock=1e6, shift=-300.0)
@@ -136,6 +137,7 @@ def _report():
 _ALL_BUT_L1 = dict.fromkeys(["L0", "L2", "L3", "L4", "L5", "lambda3", "M0"], 1.0)
 
 
+@pytest.mark.long
 @settings(max_examples=8)
 @given(unit=scales, clock=scales, shift=shifts)
 @example(unit=3.0, clock=1.0, shift=1e4)

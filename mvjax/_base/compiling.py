@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from mvjax._base.mappings import MAPPINGS
+from mvjax._base.platforms import accelerated
 from mvjax._base.trees import is_parameter
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -75,7 +76,7 @@ def compiled(f: F, *, brief: bool = False, consumes: int | None = None) -> F:
         return flat
 
     @functools.lru_cache(_STRUCTURES_KEPT)
-    def jitted(flat: Callable[..., Any], outermost: bool, serial: bool) -> Any:
+    def jitted(flat: Callable[..., Any], outermost: bool, serial: bool, brief: bool) -> Any:
         options = compiler_options() if outermost else {}
         if options and serial:
             options |= _SERIAL
@@ -93,7 +94,9 @@ def compiled(f: F, *, brief: bool = False, consumes: int | None = None) -> F:
         fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
         serial = getattr(args[0], "too_small_for_threads", False)
         first, last = _span(structure, consumes)
-        function = jitted(flattened(structure, fixed), at_top_level(), serial)
+        # Here `accelerated` means that a CPU is checking a GPU's program, which is long to compile.
+        is_brief = brief or accelerated()
+        function = jitted(flattened(structure, fixed), at_top_level(), serial, is_brief)
         return function(traced[:first], traced[first:last], traced[last:])
 
     return cast(F, call)

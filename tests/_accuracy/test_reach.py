@@ -102,6 +102,7 @@ def test_a_fit_warns_of_taming():
     assert any("simulations: TamedEuler's taming" in str(w.message) for w in caught)
 
 
+@pytest.mark.long
 def test_a_stiff_model_is_fitted_at_a_long_step():
     data, scheme = tracks(1000, 0, 0.5), mv.SemiImplicit()
     # With far fewer particles, sampling noise passes for the step's bias with most keys.
@@ -124,6 +125,7 @@ def test_the_commands_warn_and_have_a_flag_for_float64(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["var"] == pytest.approx(0.5, rel=0.1)
 
 
+@pytest.mark.long
 def test_the_invariant_command_takes_float64_and_a_scheme(tmp_path, capsys):
     (tmp_path / "far.py").write_text(
         "import mvjax as mv\n"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, coarse, moments, name_of, quick_jit
+from support import KEY, MAIN_SCHEMES, coarse, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax import models
@@ -23,7 +23,7 @@ def run(model, x0=None, **options):
     return mv.solve(model, x0, **{"n": 5000, "t1": 0.25, "dt": 2**-5, "key": KEY} | options)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
+@pytest.mark.parametrize("scheme", MAIN_SCHEMES, ids=name_of)
 def test_an_uneven_split_matches_one_device(scheme):
     model = models.Example1(coupling=2.0, rate=20.0)
     split = run(model, scheme=scheme, mesh=mv.device_mesh(3))

@@ -63,6 +63,7 @@ def test_observations_of_replicas_are_those_of_the_particles(small_tours):
 
 
 @given(st.lists(st.integers(-100, 300), min_size=40, max_size=60).map(sorted))
+@pytest.mark.long
 def test_any_times_on_or_off_the_grid(ticks):
     t0, *times, t1 = np.array([-101, *ticks]) * DT / 4
     options = {"t0": t0, "t1": t1, "save_at": times, "noise_dt": DT / 2}

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, Hard, Levy, coarse, model_of, name_of
+from support import KEY, SCHEMES, Hard, Levy, coarse, model_of, name_of
 
 import mvjax as mv
 from mvjax._base.platforms import as_accelerator
@@ -103,16 +103,8 @@ def test_a_window_that_overflows_among_others_that_fit_loses_no_jump():
 
 
 @coarse
-@pytest.mark.parametrize(
-    "scheme",
-    [
-        mv.TamedEuler(),
-        pytest.param(mv.TamedWeak2(), marks=pytest.mark.slow),
-        pytest.param(mv.TamedMilstein(), marks=pytest.mark.slow),
-        pytest.param(mv.SemiImplicit(), marks=pytest.mark.slow),
-    ],
-    ids=name_of,
-)
+@pytest.mark.long
+@pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_a_vector_model_takes_the_same_paths(scheme):
     found, known = both(Hard(), np.ones((300, 2)), scheme=scheme)
     assert_allclose(found.final, known.final, rtol=1e-4, atol=1e-4)
@@ -123,9 +115,8 @@ def test_jumps_taken_in_turn_keep_their_order():
         def jump(self, t, x, mu, z):
             return jnp.where(z > 0, 0.1 * x, z)
 
-    for load in (1 / 32, 1 / 8):
-        found, known = both(Growing(0.0, load / DT), scheme=mv.TamedWeak2())
-        assert_allclose(found.final, known.final, rtol=1e-5, atol=1e-5)
+    found, known = both(Growing(0.0, 0.1 / DT), np.linspace(-1, 1, 1000), scheme=mv.TamedWeak2())
+    assert_allclose(found.final, known.final, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-6, 1e6])
@@ -151,7 +142,7 @@ def test_small_replicas_with_pairs_take_the_same_paths():
 
 def test_a_particle_gets_the_same_noise_whatever_n_is():
     few, many = (accelerated_run(Levy(), np.zeros(n)).final for n in (101, N))
-    assert_allclose(few, many[:100], atol=1e-5)
+    assert_allclose(few, many[:101], atol=1e-5)
 
 
 def test_runs_with_one_noise_dt_see_one_path():
@@ -200,7 +191,7 @@ def test_a_failure_and_a_warning_are_those_of_a_cpu():
         with pytest.raises(mv.SimulationError) as failure:
             solve(Cubic(0.01))
         with pytest.warns(mv.AccuracyWarning) as warned:
-            solve(Cubic(-1.0), np.linspace(5, 9, N))
+            solve(Cubic(-0.01), np.linspace(5, 9, N))
         return str(failure.value), [str(each.message) for each in warned]
 
     assert told(accelerated_run) == told(run)

@@ -75,6 +75,7 @@ def test_tracks_with_gaps(own_times):
     assert fit.stderr == pytest.approx({"pull": 0.074, "coupling": 0.07, "sigma": 0.0165}, rel=0.4)
 
 
+@pytest.mark.long
 def test_a_stationary_sample_fixes_only_a_ratio():
     data = mv.Stationary(np.random.default_rng(0).normal(0, 0.35, 5000))
     with pytest.warns(UserWarning, match="pull, sigma"):
@@ -120,6 +121,7 @@ JUMPY = MeanFieldOU(rate=2.0, mark_scale=1.0), MeanFieldOU(rate=1.0, mark_scale=
 CUBIC = Example1(), Example1(linear=8.0, cubic=2.0), ["linear", "cubic"]
 
 
+@pytest.mark.long
 def test_a_jump_rate_from_small_clouds():
     """Weights that come from so few jumps would put the rate a quarter too low."""
     truth, start, names = JUMPY

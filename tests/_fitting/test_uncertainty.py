@@ -26,7 +26,10 @@ def gap_in_the_mean(simulated, observed):
 
 @pytest.mark.parametrize(
     ("start", "optimizer"),
-    [(1000.0, None), (10.0, optax.adam(optax.cosine_decay_schedule(0.05, 150)))],
+    [
+        pytest.param(1000.0, None, marks=pytest.mark.long),
+        (10.0, optax.adam(optax.cosine_decay_schedule(0.05, 150))),
+    ],
     ids=["so precise that the step must shrink", "adam"],
 )
 def test_the_data_and_the_simulation_both_count(start, optimizer):

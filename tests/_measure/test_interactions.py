@@ -51,7 +51,9 @@ def test_pairs_need_linear_memory_in_reverse_mode_too(kind):
     assert program.memory_analysis().temp_size_in_bytes < 100e6
 
 
-@pytest.mark.parametrize(("dim", "error"), [(1, 1e-5), (2, 1e-3), (3, 5e-3)])
+@pytest.mark.parametrize(
+    ("dim", "error"), [(1, 1e-5), (2, 1e-3), pytest.param(3, 5e-3, marks=pytest.mark.long)]
+)
 def test_the_mesh_is_close_to_the_double_sum(dim, error):
     x, exact = cloud(500, dim)
     assert_allclose(velocity(Pairs(method=mv.ParticleMesh()), x), exact, atol=error)

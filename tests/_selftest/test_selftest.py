@@ -12,14 +12,25 @@ from mvjax._selftest import PARTS, schemes
 from mvjax._selftest.comparison import mean_of
 
 
-@pytest.mark.parametrize("part", ["noise", "jumps", "schemes", "gradient"])
-def test_the_program_for_a_gpu_meets_the_known_answers(part, capsys):
+@pytest.mark.parametrize(
+    ("part", "cases"),
+    [
+        ("noise", []),
+        ("jumps", []),
+        ("gradient", []),
+        ("schemes", schemes.CASES[:1]),
+        pytest.param("schemes", schemes.CASES[1:], marks=pytest.mark.long),
+    ],
+)
+def test_the_program_for_a_gpu_meets_the_known_answers(part, cases, monkeypatch, capsys):
+    monkeypatch.setattr(schemes, "CASES", cases)
     with as_accelerator():
         status = main(["selftest", part])
     assert "All checks passed" in capsys.readouterr().out
     assert status == 0
 
 
+@pytest.mark.long
 def test_the_report_has_the_device_the_checks_and_the_times(capsys):
     assert main(["selftest", "jumps", "speed", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)

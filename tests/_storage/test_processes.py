@@ -113,6 +113,7 @@ run(1e7)
 """
 
 
+@pytest.mark.long
 def test_two_processes_match_one_and_neither_hangs_when_the_other_dies(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

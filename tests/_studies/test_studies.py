@@ -69,6 +69,7 @@ def chaos_gap(n, large, t):
     return LEVEL / 16 * np.sum(weights**2) * (1 / n - 1 / large)
 
 
+@pytest.mark.long
 def test_chaos_error():
     options = {"t1": 2, "dt": 2**-4, "key": KEY, "reference_n": 1600, "replicas": 200}
     result = mv.chaos_error(MODEL, mv.PointMass(0.0), ns=[25, 100], **options)
