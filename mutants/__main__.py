@@ -13,7 +13,7 @@ from pathlib import Path
 from mutants.mistakes import Mistake, read_mistakes
 
 ROOT = Path(__file__).parent.parent
-COPIED = ["mvjax", "tests", "docs", "README.md", "pyproject.toml"]
+COPIED = ["mvjax", "gpu_report", "tests", "docs", "README.md", "pyproject.toml"]
 PATIENCE_SECONDS = 3600
 WORKERS = min(os.cpu_count() or 1, 4)
 
