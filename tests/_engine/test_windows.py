@@ -106,7 +106,8 @@ def test_a_window_that_overflows_among_others_that_fit_loses_no_jump():
 @pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_a_vector_model_takes_the_same_paths(scheme):
-    found, known = both(Hard(), np.ones((300, 2)), scheme=scheme)
+    model = mv.models.Example3() if scheme.strong_order == 1 else Hard()  # Its noise must commute.
+    found, known = both(model, np.ones((300, 2)), scheme=scheme)
     assert_allclose(found.final, known.final, rtol=1e-4, atol=1e-4)
 
 

@@ -49,9 +49,9 @@ def test_a_census_that_fits_has_every_jump(in_turn, seed, share):
         assert_array_equal(found, known)
 
 
-@pytest.mark.parametrize("room", [Room(1 / 8, 16, 0), Room(1 / 8, 256, 1)])
-def test_too_few_slots_or_turns_do_not_fit(room):
-    fits, found, known = last_step(room, np.uint32(1), np.float32(1 / 8))
+@pytest.mark.parametrize(("room", "rate"), [(Room(1, 16, 0), 1 / 8), (Room(1, 96, 1), 1 / 32)])
+def test_too_few_slots_or_turns_do_not_fit(room, rate):
+    fits, found, known = last_step(room, np.uint32(1), np.float32(rate))
     assert found.sum() < known.sum()
     assert not fits
 
