@@ -14,7 +14,7 @@ from mvjax._accuracy.findings import report
 from mvjax._base.alarms import raise_if
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import at_top_level, compiled
-from mvjax._base.platforms import device_of
+from mvjax._base.platforms import device_of, runs_cpu_form
 from mvjax._base.tangents import forbid_second_derivative
 from mvjax._engine.examining import Examiner
 from mvjax._engine.failures import fail, likely_fix
@@ -108,11 +108,13 @@ def solve(
     sources = jump_sources(model, grid.noise_dt)
     check_jump_rate(sources, grid.dt)
 
-    cells = 1 if noise_dt is None else np.int32(grid.cells)
+    device = device_of((model, x0, words))
+    # On a CPU, one program serves every dt on a noise grid. A GPU gains too much from one cell.
+    is_one = noise_dt is None or (grid.cells == 1 and not runs_cpu_form(device))
+    cells = 1 if is_one else np.int32(grid.cells)
     clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
     scored = not direct and (needs_score(sources) or past.score is not None)
     problem = Problem.of(model, scheme, clock, layout, scored)
-    device = device_of((problem, x0))
     problem = problem.expecting(sum(source.rate for source in sources) * grid.noise_dt, device)
     observe = None if observe is None else UserObserver(observe, layout.frame)
     item = cache(partial(saved_shapes, problem, observe))

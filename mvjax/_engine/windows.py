@@ -43,6 +43,8 @@ class _Progress(NamedTuple):
 
 def in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed | None) -> State:
     """Take `count` steps. `replay` makes that differentiable."""
+    if not isinstance(steps.problem.clock.cells, int):  # A step has a loop over its cells.
+        return steps.one_by_one(0, count, state, replay)
     if FORM.value is Form.VALUES_ONLY:  # A score is zero, and only its derivative ever changes.
         end = _forwards(steps, count, state.holding(state.cloud.scored(None)))
         end = end.holding(end.cloud.scored(state.cloud.score))
@@ -128,8 +130,7 @@ def _look_ahead(
 ) -> tuple[Array | None, Array]:
     """The census of the steps after `done`, and whether all devices can take them as a window."""
     field = steps.field_after(done)
-    plain = steps.problem.clock.cells == 1
-    plain &= field.origin.low <= np.uint32(2**32 - length)  # One high word serves the window.
+    plain = field.origin.low <= np.uint32(2**32 - length)  # One high word serves the window.
     if room is None:
         return None, ~any_in_batch(~plain)
     census, fits = take_census(field, lax.stop_gradient(steps.rate), length, room)

@@ -148,7 +148,7 @@ def test_a_particle_gets_the_same_noise_whatever_n_is():
 
 def test_runs_with_one_noise_dt_see_one_path():
     coarser = accelerated_run(Levy(), steps=64, dt=4 * DT, noise_dt=DT)
-    assert_allclose(coarser.final, accelerated_run(Levy(), steps=64).final, atol=1e-5)
+    assert_allclose(coarser.final, accelerated_run(Levy(), steps=64, noise_dt=DT).final, atol=1e-5)
 
 
 @given(st.floats(0.01, 0.99))
