@@ -130,11 +130,11 @@ def _look_ahead(
 ) -> tuple[Array | None, Array]:
     """The census of the steps after `done`, and whether all devices can take them as a window."""
     field = steps.field_after(done)
-    plain = field.origin.low <= np.uint32(2**32 - length)  # One high word serves the window.
+    no_carry = field.origin.low <= np.uint32(2**32 - length)  # So one high word serves.
     if room is None:
-        return None, ~any_in_batch(~plain)
+        return None, ~any_in_batch(~no_carry)
     census, fits = take_census(field, lax.stop_gradient(steps.rate), length, room)
-    return census, field.shard.max(any_in_batch(~(fits & plain)).astype(jnp.int32)) == 0
+    return census, field.shard.max(any_in_batch(~(fits & no_carry)).astype(jnp.int32)) == 0
 
 
 def _window(
