@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import mvjax as mv
@@ -57,6 +58,32 @@ class Neurons(Banks):
         return -x
 
 
+class Claims(Banks):
+    """Two sources of jumps, of which one draws its marks from a table."""
+
+    def levy_measure(self) -> tuple[mv.CompoundPoisson, ...]:
+        sizes = mv.Discrete([-1.0, 0.5, 2.0], [0.2, 0.5, 0.3])
+        return mv.CompoundPoisson(self.rate, mv.Laplace(0.0, 0.1)), mv.CompoundPoisson(1.0, sizes)
+
+    def jump(self, t: Array, x: Array, mu: mv.Measure, z: tuple[Array, Array]) -> tuple[Array, ...]:
+        return x * z[0], z[1]
+
+
+class Smile(Banks):
+    """A volatility that is read from a table."""
+
+    def diffusion(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        knots = np.linspace(-2, 2, 50)
+        return jnp.interp(x, knots, 0.2 + 0.1 * knots**2)
+
+
+class Ranks(Banks):
+    """A drift that goes by rank."""
+
+    def mean_field_drift(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return self.pull * (1 - 2 * mu.cdf(x))
+
+
 class Oscillators(Banks):
     """Two coordinates, built with `jnp.array`."""
 
@@ -67,6 +94,13 @@ class Oscillators(Banks):
 
     def jump(self, t: Array, x: Array, mu: mv.Measure, z: Array) -> Array:
         return jnp.array([z, 0.0])
+
+
+class Crowd(Banks):
+    """A smooth force, summed on a grid."""
+
+    def mean_field_drift(self, t: Array, x: Array, mu: mv.Measure) -> Array:
+        return mu.convolve(lambda r: -self.pull * r * jnp.exp(-r * r), x, method=mv.ParticleMesh())
 
 
 class Swarm(Banks):

@@ -75,7 +75,7 @@ def power_mean(gaps: Any, masses: Any, p: float) -> Any:
     xp = namespace(gaps, masses)
     if masses is not None:
         gaps = xp.where(masses[:, None] > 0, gaps, 0)
-    largest = xp.maximum(gaps.max(), -gaps.min())
+    largest = abs(xp.maximum(gaps.max(), -gaps.min()))  # Never -0.
     scaled = gaps / xp.where(largest > 0, largest, 1)
     squares = scaled[:, 0] ** 2 if gaps.shape[1] == 1 else (scaled**2).sum(axis=1)
     costs = squares if p == 2 else root(squares, 2 / p)

@@ -21,48 +21,53 @@ def streamed_total(term: Callable[[Any], Any], items: Any) -> Any:
     """The sum of `term(item)` along the last axis of `items`. Reverse mode needs O(N) memory."""
     n = jax.tree.leaves(items)[0].shape[-1]
     term = jax.jit(term)  # Traced once, called many times.
-    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
-    entries = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    shapes, entries = _size_of(term, items)
     at_once = 2 * _AT_ONCE if entries == 1 and n >= _MANY else _AT_ONCE
 
     def by_entry(item: Any) -> Any:
         item = jax.tree.map(lambda a: _joined(a, _split(a)), item)  # So `across` keeps them apart.
         return jax.tree.map(_split, term(item))
 
-    def add_up(start: Any, size: int) -> Any:
-        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
+    def add_up(chunk: Any, size: int) -> Any:
         if not 1 < entries <= _FEW_ENTRIES or n >= _MANY:
             return add_in_pairs([term(_item(chunk, k)) for k in range(size)])
         # A short vector's entries share most of their work. In this form it is done once.
         terms = across(by_entry, chunk, swap=False)
         return jax.tree.map(_joined, shapes, add_in_pairs([_item(terms, k) for k in range(size)]))
 
-    return _in_turns(add_up, n, at_once)
+    return _in_turns(add_up, items, at_once)
 
 
 def blocked_total(term: Callable[[Any], Any], items: Any, askers: int) -> Any:
     """The same for a GPU, in as few turns as memory allows when `askers` each want such a sum."""
-    n = jax.tree.leaves(items)[0].shape[-1]
-    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
-    entries = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    at_once = max(_BLOCK // (askers * max(entries, 1)), _AT_ONCE)
+    _, entries = _size_of(term, items)
 
-    def add_up(start: Any, size: int) -> Any:
-        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
+    def add_up(chunk: Any, size: int) -> Any:
         return jax.tree.map(lambda terms: terms.sum(-1), across(term, chunk, swap=False))
 
-    return _in_turns(add_up, n, at_once)
+    return _in_turns(add_up, items, max(_BLOCK // (askers * max(entries, 1)), _AT_ONCE))
 
 
-def _in_turns(add_up: Callable[[Any, int], Any], n: int, at_once: int) -> Any:
-    add_chunk = jax.checkpoint(lambda start: add_up(start, at_once), prevent_cse=False)
+def _size_of(term: Callable[[Any], Any], items: Any) -> tuple[Any, int]:
+    """The shapes of one term, and how many numbers they hold."""
+    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
+    return shapes, sum(leaf.size for leaf in jax.tree.leaves(shapes))
+
+
+def _in_turns(add_up: Callable[[Any, int], Any], items: Any, at_once: int) -> Any:
+    def add_from(start: Any, size: int) -> Any:
+        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
+        return add_up(chunk, size)
+
+    n = jax.tree.leaves(items)[0].shape[-1]
+    add_chunk = jax.checkpoint(lambda start: add_from(start, at_once), prevent_cse=False)
 
     def accumulate(running: Any, start: Array) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, running, add_chunk(start)), None
 
     if (head := (n - 1) % at_once + 1) == n:
-        return add_up(0, n)
-    return lax.scan(accumulate, add_up(0, head), jnp.arange(head, n, at_once))[0]
+        return add_from(0, n)
+    return lax.scan(accumulate, add_from(0, head), jnp.arange(head, n, at_once))[0]
 
 
 def _item(items: Any, k: int) -> Any:

@@ -12,6 +12,7 @@ import jax
 from jax import lax
 
 from mvjax._base.checks import is_traced
+from mvjax._tuning.short_loops import apply_written_out
 from mvjax._usercode.programs import Op, Program
 
 
@@ -20,7 +21,7 @@ def lean_scan(
 ) -> Any:
     """`lax.scan`, but values of up to `small` entries that ignore the carry are computed first.
 
-    Reverse mode keeps only each turn's carry.
+    Short loops inside a turn are written out. Reverse mode keeps only each turn's carry.
     """
     program = Program.of(body, init, jax.tree.map(lambda a: a[0], rows))
     count = len(jax.tree.leaves(init))
@@ -40,13 +41,14 @@ def lean_scan(
 
     ops, needed = _needed(program, program.results, early, keeps=_calls_back)
     each, once = sorted(needed & early & varying), sorted(needed & early - varying)
-    fixed = _part(program, [], once).run([])
-    stacked = jax.vmap(lambda *a: _part(program, row, each).run([*a]))(*jax.tree.leaves(rows))
+    fixed = _part(program, [], once)()
+    stacked = jax.vmap(_part(program, row, each))(*jax.tree.leaves(rows))
     rest = dataclasses.replace(program, arguments=[*carry, *each, *once], ops=ops)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def turn(carry: Any, row: list[Any]) -> Any:
-        return program.structure.unflatten(rest.run([*jax.tree.leaves(carry), *row, *fixed]))
+        given = [*jax.tree.leaves(carry), *row, *fixed]
+        return program.structure.unflatten(rest.run(given, apply_written_out))
 
     return lax.scan(turn, init, stacked, length=len(jax.tree.leaves(rows)[0]), unroll=unroll)
 
@@ -67,6 +69,7 @@ def _needed(
     return ops[::-1], needed
 
 
-def _part(program: Program, arguments: list[int], results: list[int]) -> Program:
+def _part(program: Program, arguments: list[int], results: list[int]) -> Callable[..., Any]:
     ops, _ = _needed(program, results, set(), keeps=lambda op: False)
-    return dataclasses.replace(program, arguments=arguments, ops=ops, results=results)
+    part = dataclasses.replace(program, arguments=arguments, ops=ops, results=results)
+    return lambda *values: part.run([*values], apply_written_out)

@@ -45,7 +45,8 @@ def count_at_or_below(values: Array, queries: Array) -> Array:
 def _plain_count(values: Array, queries: Array) -> Array:
     def count(values: Array, queries: Array) -> Array:
         if len(queries) > _FEW_QUERIES:
-            return jnp.searchsorted(jnp.sort(values, stable=False), queries, side="right")
+            line = jnp.sort(values, stable=False)
+            return jnp.searchsorted(line, queries, side="right", method="scan_unrolled")
         return ((values <= queries[:, None]) | jnp.isnan(queries)[:, None]).sum(axis=1)
 
     return jnp.vectorize(count, signature="(n),(m)->(m)")(values, queries).astype(jnp.int32)
@@ -94,36 +95,37 @@ def _operation(
 ) -> Callable[..., Array]:
     """An operation on last axes, which is `host` on a CPU. The last operand shapes the result."""
 
-    def result(*operands: Any) -> Any:
+    def result(*operands: Any, on_host: bool) -> Any:
         return operands[-1].update(dtype=jax.eval_shape(plain, *operands).dtype, weak_type=False)
 
-    def lower_plain(context: Any, *args: Any) -> Any:
+    def lower_plain(context: Any, *args: Any, on_host: bool = False) -> Any:
         with jax.enable_x64(jax.enable_x64.value or context.avals_in[0].dtype.itemsize == 8):
             return mlir.lower_fun(plain, multiple_results=False)(context, *args)
 
-    def lower_on_cpu(context: Any, *args: Any) -> Any:
+    def lower_on_cpu(context: Any, *args: Any, on_host: bool) -> Any:
         given, made = context.avals_in, context.avals_out
         is_exported = context.module_context.lowering_parameters.for_export  # It cannot call back.
-        if is_exported or given[0].size < FEWEST or made[0].shape[-1] <= _FEW_QUERIES:
+        is_small = given[0].size < FEWEST or made[0].shape[-1] <= _FEW_QUERIES
+        if is_exported or is_small or not on_host:
             return lower_plain(context, *args)
         options: Any = {"has_side_effect": False, "returns_token": False}
         call = mlir.emit_python_callback
         return call(context, lambda *a: (host(*a),), None, list(args), given, made, **options)[0]
 
-    def batched(args: Any, axes: Any) -> tuple[Array, int]:
+    def batched(args: Any, axes: Any, **how: bool) -> tuple[Array, int]:
         if axes[0] is not None:
-            return primitive.bind(*stacked_in_front(args, axes)), 0
+            return primitive.bind(*stacked_in_front(args, axes), **how), 0
         queries = jnp.moveaxis(args[1], axes[1], -1)  # They share one sort of the values.
-        found = primitive.bind(args[0], lax.collapse(queries, queries.ndim - 2))
+        found = primitive.bind(args[0], lax.collapse(queries, queries.ndim - 2), **how)
         return found.reshape(queries.shape), queries.ndim - 1
 
     primitive = Primitive(name)
     primitive.def_abstract_eval(result)
-    primitive.def_impl(plain)
+    primitive.def_impl(lambda *args, on_host: plain(*args))
     mlir.register_lowering(primitive, lower_plain)
     mlir.register_lowering(primitive, lower_on_cpu, platform="cpu")
     batching.primitive_batchers[primitive] = batched
-    return lambda *args: plain(*args) if accelerated() else primitive.bind(*args)
+    return lambda *args: primitive.bind(*args, on_host=not accelerated())
 
 
 _sort = _operation("ordered", functools.partial(jnp.sort, stable=False), np.sort)

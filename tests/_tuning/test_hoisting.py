@@ -36,3 +36,26 @@ def test_scalars_that_ignore_the_carry_leave_the_loop():
     assert " rem " in loop
     assert " cos " not in loop
     assert " sqrt " not in loop
+
+
+@pytest.mark.parametrize(
+    ("inner", "loops"),
+    [
+        (lambda x: jnp.interp(x, np.linspace(0, 2, 1000), np.linspace(1, 2, 1000) ** 2), 1),
+        (lambda x: lax.fori_loop(0, 5, lambda k, y: (y + x / y) / 2, x), 1),
+        (lambda x: lax.fori_loop(0, 5000, lambda k, y: (y + x / y) / 2, x), 2),
+        (lambda x: lax.fori_loop(0, 5, lambda k, y: y / y.sum() + x, x), 2),
+    ],
+    ids=["search", "short", "long", "with a sum"],
+)
+def test_only_short_and_light_loops_are_written_out(inner, loops):
+    def end(scan, x):
+        return scan(lambda x, row: (inner(x + row[0]) / 3, None), x, ROWS)[0].sum()
+
+    def lean(*arguments):
+        return lean_scan(*arguments, 1, 1)
+
+    x, both = jnp.linspace(0.1, 0.5, 4), jax.jit(jax.value_and_grad(end, 1), static_argnums=0)
+    for found, known in zip(both(lean, x), both(lax.scan, x), strict=True):
+        assert_allclose(found, known, rtol=1e-4)
+    assert jax.jit(end, static_argnums=0).lower(lean, x).as_text().count("stablehlo.while") == loops

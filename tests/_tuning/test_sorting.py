@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import KEY, model_of
 
 import mvjax as mv
+from mvjax._base.platforms import as_accelerator
 from mvjax._tuning.lanes import swapped
 from mvjax._tuning.sorting import FEWEST, count_at_or_below, order, ordered
 
@@ -53,6 +54,16 @@ def test_values_and_queries_may_each_be_batched():
     each = jax.vmap(count_at_or_below, (None, 0))
     found = jax.jit(lambda x, y: jax.vmap(jax.vmap(each, (0, None)), (None, 1))(x, y.T))(x, y)
     assert_array_equal(found, (x[None, :, None, :] <= y[:, None, :, None]).sum(axis=-1))
+
+
+def test_on_an_accelerator_particles_share_one_sort_for_their_ranks():
+    x = np.random.default_rng(0).normal(size=N).round(1).astype("float32")
+    with as_accelerator():
+        ranks = jax.jit(lambda x: jax.vmap(count_at_or_below, (None, 0))(x, x))
+        assert_array_equal(ranks(x), (x <= x[:, None]).sum(axis=1))
+        text = ranks.lower(x).as_text()
+    assert "stablehlo.sort" in text
+    assert not any(word in text for word in ("callback", "stablehlo.while"))
 
 
 def test_a_users_own_sorts_are_swapped_and_keep_their_derivatives():
