@@ -106,6 +106,7 @@ WORKLOADS = {
     "crowd": Workload("a user's: ParticleMesh", models.Crowd),
     "plane": Workload("a user's: two coordinates", models.Oscillators, dim=2),
     "weak2": Workload("TamedWeak2", scheme=mv.TamedWeak2),
+    "implicit": Workload("SemiImplicit", scheme=mv.SemiImplicit),
     "replicas": Workload("65,536 replicas of 16", n=16, replicas=2**16),
     "pairs": Workload("exact pairs, N = 16,384, d = 2", models.Swarm, n=2**14, dim=2),
     "gradient": Workload("gradient", call="grad"),

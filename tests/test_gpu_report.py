@@ -46,6 +46,15 @@ def test_a_step_keeps_its_counts(name, kernels, moved):
 
 
 @slow
+@pytest.mark.parametrize(("name", "kernels"), [("claims", 6), ("smile", 9), ("ranks", 15)])
+def test_a_search_needs_no_loop_and_no_table_of_pairs(name, kernels):
+    counts = counts_of(name)
+    assert counts["loops"] == counts["waits"] == 0
+    assert counts["kernels"] <= kernels
+    assert counts["held"] <= 40
+
+
+@slow
 def test_a_step_on_a_mesh_has_one_all_reduce():
     counts = counts_of("mesh")
     assert (counts["exchanges"], counts["waits"]) == (1, 0)

@@ -28,6 +28,10 @@ def test_one_dimension_matches_scipy(first, second):
     assert_allclose(ours, stats.wasserstein_distance(a, b, u, v), rtol=1e-5, atol=1e-5)
 
 
+def test_equal_clouds_are_no_negative_zero_apart():
+    assert f"{mv.wasserstein(np.arange(5.0), np.arange(5.0)):g}" == "0"
+
+
 def test_jit_and_grad_in_one_dimension():
     a, b = normal(30), normal(45, seed=1)
     exact = ot.wasserstein_1d(a.astype(float), b.astype(float), p=2) ** 0.5
