@@ -121,7 +121,7 @@ def _operation(
 
     primitive = Primitive(name)
     primitive.def_abstract_eval(result)
-    primitive.def_impl(lambda *args, on_host: plain(*args))
+    primitive.def_impl(lambda *args, **how: plain(*args))
     mlir.register_lowering(primitive, lower_plain)
     mlir.register_lowering(primitive, lower_on_cpu, platform="cpu")
     batching.primitive_batchers[primitive] = batched
