@@ -15,8 +15,8 @@ _OWN_KERNEL = "reduce", "dot_general", "cum", "arg"
 
 def apply_written_out(op: Op, *values: Any) -> list[Any]:
     """`op.apply`, with no loop if it is a short one."""
-    if type(search := op.params.get("_prim")).__name__ == "SearchSorted":  # Newer JAX hides it.
-        return Program.of(search.expand, *values).run([*values], apply_written_out)
+    if type(op.params.get("_prim")).__name__ == "SearchSorted":  # Newer JAX hides its loop.
+        return Program.of(op.params["_prim"].expand, *values).run([*values], apply_written_out)
     if op.name == "scan" and _is_short(op):
         op = op._replace(params=op.params | {"unroll": max(op.params["length"], 1)})
     return op.apply(*values)
