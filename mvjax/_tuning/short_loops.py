@@ -3,6 +3,7 @@
 A GPU launches kernels for each turn of a loop. Written out, the turns can share one.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
@@ -13,10 +14,16 @@ _MOST_OPERATIONS = 2048  # In all turns together. More would be slow to compile.
 _OWN_KERNEL = "reduce", "dot_general", "cum", "arg"
 
 
+def written_out(f: Callable[..., Any], *arrays: Any) -> Any:
+    """`f(*arrays)`, with no short loops."""
+    program = Program.of(f, *arrays)
+    return program.structure.unflatten(program.run([*arrays], apply_written_out))
+
+
 def apply_written_out(op: Op, *values: Any) -> list[Any]:
     """`op.apply`, with no loop if it is a short one."""
     if type(op.params.get("_prim")).__name__ == "SearchSorted":  # Newer JAX hides its loop.
-        return Program.of(op.params["_prim"].expand, *values).run([*values], apply_written_out)
+        return [written_out(op.params["_prim"].expand, *values)]
     if op.name == "scan" and _is_short(op):
         op = op._replace(params=op.params | {"unroll": max(op.params["length"], 1)})
     return op.apply(*values)

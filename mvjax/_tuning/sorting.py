@@ -13,6 +13,7 @@ from jax.interpreters import batching, mlir
 
 from mvjax._base.platforms import accelerated
 from mvjax._base.trees import stacked_in_front
+from mvjax._tuning.short_loops import written_out
 
 FEWEST = 256  # For fewer numbers, calling Python costs more than it saves.
 _FEW_QUERIES = 8  # These are compared with every value, and nothing is sorted.
@@ -45,8 +46,7 @@ def count_at_or_below(values: Array, queries: Array) -> Array:
 def _plain_count(values: Array, queries: Array) -> Array:
     def count(values: Array, queries: Array) -> Array:
         if len(queries) > _FEW_QUERIES:
-            line = jnp.sort(values, stable=False)
-            return jnp.searchsorted(line, queries, side="right", method="scan_unrolled")
+            return jnp.searchsorted(jnp.sort(values, stable=False), queries, side="right")
         return ((values <= queries[:, None]) | jnp.isnan(queries)[:, None]).sum(axis=1)
 
     return jnp.vectorize(count, signature="(n),(m)->(m)")(values, queries).astype(jnp.int32)
@@ -98,16 +98,17 @@ def _operation(
     def result(*operands: Any, on_host: bool) -> Any:
         return operands[-1].update(dtype=jax.eval_shape(plain, *operands).dtype, weak_type=False)
 
-    def lower_plain(context: Any, *args: Any, on_host: bool = False) -> Any:
+    def lower_plain(context: Any, *args: Any, on_host: bool) -> Any:
+        f = plain if on_host else functools.partial(written_out, plain)
         with jax.enable_x64(jax.enable_x64.value or context.avals_in[0].dtype.itemsize == 8):
-            return mlir.lower_fun(plain, multiple_results=False)(context, *args)
+            return mlir.lower_fun(f, multiple_results=False)(context, *args)
 
     def lower_on_cpu(context: Any, *args: Any, on_host: bool) -> Any:
         given, made = context.avals_in, context.avals_out
         is_exported = context.module_context.lowering_parameters.for_export  # It cannot call back.
         is_small = given[0].size < FEWEST or made[0].shape[-1] <= _FEW_QUERIES
         if is_exported or is_small or not on_host:
-            return lower_plain(context, *args)
+            return lower_plain(context, *args, on_host=on_host)
         options: Any = {"has_side_effect": False, "returns_token": False}
         call = mlir.emit_python_callback
         return call(context, lambda *a: (host(*a),), None, list(args), given, made, **options)[0]
