@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from mvjax._base.mappings import MAPPINGS
-from mvjax._base.platforms import accelerated
+from mvjax._base.platforms import accelerated, device_of, runs_cpu_form
 from mvjax._base.trees import is_parameter
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -57,8 +57,9 @@ def _quick_options() -> dict[str, Any]:
 def compiled(f: F, *, brief: bool = False, consumes: int | None = None) -> F:
     """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision.
 
-    A `brief` function is compiled with `brief_options`. Called at the top level, a function writes
-    its results over the argument that it `consumes`, whose arrays are then gone.
+    A `brief` function is compiled with `brief_options`. Called at the top level on an accelerator,
+    a function writes its results over the argument that it `consumes`, whose arrays are then gone.
+    A CPU would then run it on another thread, where each call of Python costs some 30 µs more.
     """
 
     # The structure is looked up here and not passed as a static argument. jaxlib's own cache
@@ -93,7 +94,8 @@ def compiled(f: F, *, brief: bool = False, consumes: int | None = None) -> F:
         traced = [leaf if is_parameter(leaf) else None for leaf in leaves]
         fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
         serial = getattr(args[0], "too_small_for_threads", False)
-        first, last = _span(structure, consumes)
+        keeps = consumes is None or runs_cpu_form(device_of(args[consumes]))
+        first, last = _span(structure, None if keeps else consumes)
         # Here `accelerated` means that a CPU is checking a GPU's program, which is long to compile.
         is_brief = brief or accelerated()
         function = jitted(flattened(structure, fixed), at_top_level(), serial, is_brief)

@@ -1,10 +1,14 @@
 """Direct calls are compiled with the tuned options, which only an outermost jit can take."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import KEY
 
 import mvjax as mv
+from mvjax._base.compiling import compiled
+from mvjax._base.platforms import as_accelerator
 
 
 def test_a_direct_call_takes_its_steps_on_the_tuned_path(monkeypatch):
@@ -19,3 +23,13 @@ def test_a_direct_call_takes_its_steps_on_the_tuned_path(monkeypatch):
     monkeypatch.setattr(jax, "jit", noting)
     mv.solve(Untraced(), np.zeros(10_000), t1=1.5, dt=1, key=KEY)
     assert seen["advance"] == seen["extend"] == mv.compiler_options() != {}
+
+
+@pytest.mark.cpu_form
+def test_only_an_accelerator_writes_over_an_argument():
+    add, x, y = compiled(lambda x, y: x + y, consumes=1), jnp.ones(3), jnp.ones(3)
+    assert add(x, y).sum() == 6
+    assert not y.is_deleted()
+    with as_accelerator():
+        assert add(x, y).sum() == 6
+    assert (x.is_deleted(), y.is_deleted()) == (False, True)

@@ -163,6 +163,15 @@ def test_saving_or_continuing_at_any_time_lies_on_the_same_path(share):
         assert_allclose(found, whole.final, atol=2e-5)
 
 
+def test_what_a_user_holds_is_never_written_over(tmp_path):
+    x0, times, checkpoint = jnp.linspace(-1, 1, N), [0.0, 40 * DT], mv.Checkpoint(tmp_path / "run")
+    part = accelerated_run(Levy(), x0, steps=64, save_at=times, checkpoint=checkpoint)
+    accelerated_run(Levy(), part, t0=64 * DT)
+    known = run(Levy(), x0, steps=64, save_at=times)
+    assert_allclose(part.xs, known.xs, atol=2e-5)
+    assert_allclose(part.final, known.final, atol=2e-5)
+
+
 @coarse
 def test_the_step_counter_may_carry_inside_a_window():
     found, known = both(Levy(), t0=(2**32 - 40) * DT)
