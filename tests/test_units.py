@@ -76,6 +76,7 @@ def _spread(t, mu):
     return jnp.sqrt(mu.var())
 
 
+@pytest.mark.long
 def test_the_default_tolerance_warns_in_small_units():
     with pytest.warns(mv.AccuracyWarning, match="atol=0.001 is loose"):
         mv.invariant_measure(Well(1e-6), mv.Normal(0.0, 1e-6), observe=_spread, key=KEY)

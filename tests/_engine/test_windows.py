@@ -91,6 +91,7 @@ def _marked(rate):
     return run(Marked(0.0, rate, 0.0, 0.0), np.zeros(N)).final
 
 
+@pytest.mark.long
 def test_a_window_that_overflows_among_others_that_fit_loses_no_jump():
     @jax.jit  # A traced rate gets no wider room.
     def counts(rate):
@@ -132,6 +133,7 @@ def test_devices_change_nothing():
     assert_same_paths(shared.final, run(Herd(), x0).final, 30)
 
 
+@pytest.mark.long
 def test_small_replicas_with_pairs_take_the_same_paths():
     class Swarm(Levy):
         def mean_field_drift(self, t, x, mu):
@@ -173,6 +175,7 @@ def test_what_a_user_holds_is_never_written_over(tmp_path):
 
 
 @coarse
+@pytest.mark.long
 def test_the_step_counter_may_carry_inside_a_window():
     found, known = both(Levy(), t0=(2**32 - 40) * DT)
     assert_allclose(found.final, known.final, atol=1e-5)

@@ -44,7 +44,7 @@ def test_pairs_match_the_double_sum(model):
 
 
 @pytest.mark.cpu_form
-@pytest.mark.parametrize("kind", [Pairs, ByExpect])
+@pytest.mark.parametrize("kind", [Pairs, pytest.param(ByExpect, marks=pytest.mark.long)])
 def test_pairs_need_linear_memory_in_reverse_mode_too(kind):
     gradient = jax.jit(jax.grad(lambda a, x: jnp.sum(velocity(kind(a), x) ** 2), (0, 1)))
     program = gradient.lower(1.0, np.zeros(50_000, "float32")).compile()
