@@ -15,14 +15,18 @@ from ._fitting.fit import fit
 from ._fitting.result import Fit
 from ._invariant.invariant import InvariantMeasure, invariant_measure
 from ._laws.compound_poisson import CompoundPoisson
-from ._laws.continuous import Exponential, Laplace, Normal, Uniform
+from ._laws.continuous import Cauchy, Exponential, Laplace, Normal, Uniform
 from ._laws.discrete import Discrete, PointMass
 from ._laws.law import Law
+from ._laws.stable import Stable
 from ._laws.tempered import TemperedStable, VarianceGamma
+from ._measure.cell_list import CellList
 from ._measure.measure import Measure
 from ._measure.particle_mesh import ParticleMesh
 from ._measure.random_batch import RandomBatch
-from ._model.model import Model
+from ._model.individuals import PerParticle
+from ._model.model import Model, StratonovichModel
+from ._model.walls import Absorb, Periodic, Reflect, Reset
 from ._schemes.euler import Euler
 from ._schemes.scheme import Scheme
 from ._schemes.semi_implicit import SemiImplicit
@@ -44,8 +48,11 @@ from ._theorems.assumptions import check_assumptions
 from ._theorems.theorems import AssumptionReport
 
 __all__ = [
+    "Absorb",
     "AccuracyWarning",
     "AssumptionReport",
+    "Cauchy",
+    "CellList",
     "Checkpoint",
     "CompoundPoisson",
     "Convergence",
@@ -65,14 +72,20 @@ __all__ = [
     "Model",
     "Normal",
     "ParticleMesh",
+    "PerParticle",
+    "Periodic",
     "PointMass",
     "RandomBatch",
+    "Reflect",
+    "Reset",
     "Scheme",
     "SemiImplicit",
     "SimulationError",
     "Snapshots",
     "Solution",
+    "Stable",
     "Stationary",
+    "StratonovichModel",
     "TamedEuler",
     "TamedMilstein",
     "TamedWeak2",

@@ -1,5 +1,6 @@
 """What the model and the scheme do to a sample of particles, in one step."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from mvjax._accuracy.jumps import SmallJumps, compensator_error, small_jumps_error
+from mvjax._accuracy.walls import walls_error
 from mvjax._base.sums import centre_and_spread, root_mean_square, ulp_of
-from mvjax._model.sample import BatchedMeasure, SampleMeasure, evenly
+from mvjax._measure.lifting import tamed_by
+from mvjax._measure.measure import Measure
+from mvjax._model.sample import BatchedMeasure, Sample
 from mvjax._model.slopes import Slopes, nudge_for, slopes_of
 from mvjax._schemes.coefficients import Tamed
 
@@ -44,6 +48,7 @@ class Evidence(NamedTuple):
     small_jumps: SmallJumps | None
     batches: Defect | None
     strays: Array | None  # The share of the particles for which an index is out of range.
+    walls: Array | None
 
 
 class Suspects(NamedTuple):
@@ -54,29 +59,30 @@ class Suspects(NamedTuple):
     varying_index: bool
 
 
-def gather(tamed: Tamed, n: int, ts: Array, samples: Array, suspects: Suspects) -> Evidence:
-    """The evidence of `(S, P[, d])` samples at the times `ts`, from a run of `n` particles."""
+def gather(tamed: Tamed, n: int, ts: Array, samples: Sample, suspects: Suspects) -> Evidence:
+    """The evidence of a sample at each of the times `ts`, from a run of `n` particles."""
 
-    def of(item: tuple[Array, Array]) -> Evidence:
+    def of(item: tuple[Array, Sample]) -> Evidence:
         # A model may hold a callback or a check that must never see an empty slot's NaN.
-        t, points = item
-        filled = jnp.isfinite(points).all()
-        found = _Sample(tamed, n, t, jnp.where(filled, points, samples[0])).evidence(suspects)
+        t, sample = item
+        filled = jnp.isfinite(sample.points).all()
+        sample = jax.tree.map(lambda own, every: jnp.where(filled, own, every[0]), sample, samples)
+        found = _Inquiry(tamed, n, t, sample).evidence(suspects)
         return found._replace(valid=found.valid & filled)
 
     return lax.map(of, (ts, samples))
 
 
-class _Sample:
-    def __init__(self, tamed: Tamed, n: int, t: Array, points: Array) -> None:
-        self.tamed, self.dynamics, self.n, self.t, self.points = tamed, tamed.dynamics, n, t, points
-        self.probes, self.x = evenly(points, _PROBES), points.reshape(len(points), -1)
-        self.mu = SampleMeasure(self.probes, n)
+class _Inquiry:
+    def __init__(self, tamed: Tamed, n: int, t: Array, sample: Sample) -> None:
+        self.tamed, self.dynamics, self.n, self.t, self.sample = tamed, tamed.dynamics, n, t, sample
+        self.probes, self.x = sample.few(_PROBES), sample.points.reshape(len(sample.points), -1)
+        self.mu = self.probes.measure(n, self.dynamics.model)
 
     def evidence(self, suspects: Suspects) -> Evidence:
         h, x = self.tamed.dt, self.x
         wanted, applied, level, noise, calm = jax.tree.map(
-            lambda a: a.reshape(x.shape), jax.vmap(self._coefficients)(self.points)
+            lambda a: a.reshape(x.shape), self.sample.each(self._coefficients, self.mu)
         )
         centre, spread, standard = _standardised(x)
         moves, kicks = h * (applied[0] + applied[1]), jnp.sqrt(h) * level * calm
@@ -112,41 +118,45 @@ class _Sample:
             small_jumps=self._small_jumps(),
             batches=self._batches() if suspects.random_batches else None,
             strays=self._strays() if suspects.varying_index else None,
+            walls=self._walls(spread, h * slopes.diagonal[0]) if self.dynamics.walled else None,
         )
 
+    def _walls(self, spread: Array, rates: Array) -> Array:
+        return walls_error(self.tamed, self.t, self.sample, self.mu, spread, rates)
+
     def _strays(self) -> Array:
-        found = jax.vmap(lambda x: self.dynamics.reads_past_an_end(self.t, x, self.mu))(self.points)
+        found = self.sample.each(partial(self.dynamics.reads_past_an_end, self.t), self.mu)
         return found.mean(dtype=self.x.dtype)
 
     def _compensator(self) -> Defect | None:
-        points, jumps = evenly(self.points, _FEW), self.dynamics.jumps
-        errors = jax.vmap(lambda x: compensator_error(jumps, self.t, x, self.mu))(points)
+        few = self.sample.few(_FEW)
+        errors = few.each(partial(compensator_error, self.dynamics.jumps, self.t), self.mu)
         if errors is None:
             return None
-        x, lost = (a.reshape(len(points), -1) for a in (points, self.tamed.dt * errors))
+        x, lost = (a.reshape(len(errors), -1) for a in (few.points, self.tamed.dt * errors))
         centre, _, standard = _standardised(x)
         return Defect(lost.mean(axis=0), (lost * standard).mean(axis=0), 0 * centre)
 
     def _small_jumps(self) -> SmallJumps | None:
         jumps, h = self.dynamics.jumps, self.tamed.dt
-        errors = jax.vmap(lambda x: small_jumps_error(jumps, self.t, x, self.mu, h))(self.probes)
+        errors = self.probes.each(partial(small_jumps_error, jumps, self.t, h=h), self.mu)
         return jax.tree.map(lambda a: a.reshape(len(a), -1).mean(axis=0), errors)
 
     def _batches(self) -> Defect:
-        def noise(x: Array, first: Array) -> Array:
-            mu = BatchedMeasure(self.probes, self.n, first)
-            both = (self.dynamics.mean_field_drift(self.t, x, m) for m in (mu, self.mu))
+        def noise(x: Array, mu: Measure, first: Array) -> Array:
+            measures = BatchedMeasure(mu, first), mu
+            both = (self.dynamics.mean_field_drift(self.t, x, m) for m in measures)
             return self.tamed.dt * jnp.subtract(*both).ravel()
 
-        scatter = root_mean_square(jax.vmap(noise)(self.points, jnp.arange(len(self.points)) * 7))
+        scatter = root_mean_square(self.sample.each(noise, self.mu, jnp.arange(len(self.x)) * 7))
         return Defect(0 * scatter, 0 * scatter, scatter)
 
-    def _coefficients(self, x: Array) -> tuple:
+    def _coefficients(self, x: Array, plain: Measure) -> tuple:
         """One particle's drifts as written and as tamed, its g, all its noise, and its `calm`."""
         dynamics, tamed, t = self.dynamics, self.tamed, self.t
-        mu = SampleMeasure(self.probes, self.n, Partial(tamed.tamer))
-        wanted = dynamics.local_drift(t, x), dynamics.untamed_drift(t, x, self.mu)
-        applied = tamed.local_drift(t, x), tamed.mean_field_drift(t, x, mu)
+        mu = tamed_by(plain, Partial(tamed.tamer))
+        wanted = dynamics.local_drift(t, x, mu), dynamics.untamed_drift(t, x, plain)
+        applied = tamed.local_drift(t, x, mu), tamed.mean_field_drift(t, x, mu)
         level = dynamics.diffusion_level(t, x, mu)
         if (calm := tamed.calm(t, x, mu)) is None:
             return wanted, applied, level, level, jnp.ones_like(x)
@@ -166,7 +176,7 @@ class _Sample:
 
     def _tick(self) -> Array:
         def at(t: Array) -> list[Array]:
-            values = jax.vmap(lambda x: self.dynamics.all_coefficients(t, x, self.mu))(self.probes)
+            values = self.probes.each(partial(self.dynamics.all_coefficients, t), self.mu)
             return [v.reshape(len(v), -1).astype(self.x.dtype) for v in jax.tree.leaves(values)]
 
         now, later = (jnp.hstack(at(t)) for t in (self.t, self.t + ulp_of(self.t)))

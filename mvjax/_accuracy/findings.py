@@ -11,11 +11,12 @@ import numpy as np
 
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.words import percentage
+from mvjax._measure.cell_list import radius_message
 from mvjax._measure.particle_mesh import mesh_message
 
 # In the order of the rows of a verdict. Results store these, so add new ones at the end.
 CAUSES: tuple[str, ...] = ("taming", "stiffness", "rounding", "start", "clock")
-CAUSES += ("compensator", "cutoff", "batches", "mesh", "index")
+CAUSES += ("compensator", "cutoff", "batches", "mesh", "index", "radius", "walls")
 
 USE_FLOAT64 = (
     'Use float64: call jax.config.update("jax_enable_x64", True) first and pass no float32 x0, or '
@@ -34,6 +35,11 @@ _APPROXIMATIONS = {
         "measure, or leave it out and lower dt."
     ),
     "batches": "RandomBatch's noise changes the answer: {error}. Raise its size, or lower dt.",
+    "walls": (
+        "The step is too long for the walls: what happens at them is off by about {amount}. Within "
+        "one step a particle may meet two walls, be reset twice, feel a fast drift, or jump out "
+        "and back. Lower dt."
+    ),
     "index": (
         "By t={t:.6g}, the model indexes past an array's end for {amount} of the particles, and "
         "JAX uses the nearest entry. Lengthen the array, or if that entry is meant, say so with "
@@ -51,11 +57,12 @@ class Finding:
 
     Attributes:
         cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", "clock",
-            the jumps' "compensator" or "cutoff", random "batches", a "mesh", or an "index".
+            the jumps' "compensator" or "cutoff", random "batches", a "mesh", an "index", a
+            cell list's "radius", or the "walls".
         size: The estimated relative error: of a variance, or of a mean against the spread or the
             distance travelled. For the clock it is that of the coefficients or the times, for a
-            mesh that of the forces, and for a cutoff it may be that of the skewness or kurtosis.
-            For an index it is the share of the particles.
+            mesh or a radius that of the forces, and for a cutoff it may be that of the skewness or
+            kurtosis. For an index it is the share of the particles.
         t: About when it is worst, among the save times.
         message: The same in words, with the fix.
     """
@@ -114,6 +121,8 @@ def _message(
         )
     if cause == "mesh":
         return mesh_message(size, f" at t={t:.6g}")
+    if cause == "radius":
+        return radius_message(size, f" at t={t:.6g}")
     if cause in _APPROXIMATIONS:
         return _APPROXIMATIONS[cause].format(error=error, amount=amount, t=t)
     if cause == "rounding":

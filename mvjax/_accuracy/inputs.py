@@ -8,8 +8,8 @@ from mvjax._accuracy.findings import USE_FLOAT64
 from mvjax._accuracy.verdict import ROUNDING
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.trees import evenly
 from mvjax._laws.interface import is_law, landmarks
-from mvjax._model.sample import evenly
 
 _LOOKED_AT = 1024
 

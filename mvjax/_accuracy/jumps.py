@@ -67,7 +67,7 @@ def small_jumps_error(jumps: Jumps, t: Array, x: Array, mu: Measure, h: Array) -
         nodes, masses = (jnp.asarray(a, x.dtype) for a in source.small_rule())
         sizes = jax.vmap(functools.partial(jumps.size, k, t, x, mu), out_axes=-1)(nodes)
         linear = jumps.slope(k, t, x, mu)[..., None] * nodes
-        parts.append((sizes, linear, h * masses, h * masses * (not source.compensated)))
+        parts.append((sizes, linear, h * masses, h * masses * (1 - source.compensation)))
     sizes, linear, masses, free = (jnp.concatenate(a, axis=-1) for a in zip(*parts, strict=True))
     unit = jnp.maximum(jnp.abs(sizes).max(axis=-1), jnp.abs(linear).max(axis=-1))
     sizes, linear = (a / jnp.where(unit > 0, unit, 1)[..., None] for a in (sizes, linear))

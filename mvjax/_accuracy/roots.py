@@ -1,31 +1,31 @@
 """The bias of a derivative where particles reach the zero of a root in the noise."""
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.sums import centre_and_spread
-from mvjax._model.sample import SampleMeasure
+from mvjax._model.sample import Sample
 from mvjax._schemes.coefficients import Tamed
 
 TOLERATED = 0.12
 _AT_THE_ZERO = 0.03  # Of the particles. Fewer do no harm.
 
 
-def root_bias(tamed: Tamed, n: int, t: Array, points: Array) -> Array | None:
+def root_bias(tamed: Tamed, n: int, t: Array, sample: Sample) -> Array | None:
     """Its relative size, or None without such a root.
 
     On CIR and Heston models it is about 1.5 times (g²)′ dt, over the particles' spread.
     """
-    mu = SampleMeasure(points, n)
-    found = jax.vmap(lambda x: tamed.steepness(t, x, mu))(points)
+    found = sample.each(partial(tamed.steepness, t), sample.measure(n, tamed.dynamics.model))
     if found is None:
         return None
     level, change, steep = found
     moving = level > 0
     slope = 2 * jnp.where(moving, jnp.abs(change), 0).sum(axis=0) / moving.sum(axis=0)
-    bias = jnp.nan_to_num(1.5 * slope * tamed.dt / centre_and_spread(points)[1], posinf=0)
+    bias = jnp.nan_to_num(1.5 * slope * tamed.dt / centre_and_spread(sample.points)[1], posinf=0)
     return jnp.where((steep | ~moving).mean(axis=0) > _AT_THE_ZERO, bias, 0).max()
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._model.sample import evenly
+from mvjax._base.trees import evenly
 
 PARTICLES = 128  # From all replicas and devices together.
 _SHARES = np.linspace(0, 1, 17) ** 2

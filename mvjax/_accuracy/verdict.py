@@ -12,13 +12,13 @@ from mvjax._accuracy.jumps import SmallJumps
 from mvjax._accuracy.memory import History, accumulated, built_up, history_of
 from mvjax._accuracy.stiffness import modes_of, stiffness, sufficient_share
 from mvjax._base.compiling import compiled
-from mvjax._measure.particle_mesh import TOLERATED
+from mvjax._measure.approximation import TOLERATED
 from mvjax._schemes.scheme import Scheme
 
 # Relative errors that are worth a warning. At unit scale, the paper's tamer withholds a few
 # percent of the drift, and more in the first moments of a wide start.
 _TAMING, _EARLY_TAMING, ROUNDING, CLOCK = 0.2, 0.6, 0.02, 0.05
-_COMPENSATOR, _CUTOFF, _BATCHES = 0.02, 0.05, 0.1
+_COMPENSATOR, _CUTOFF, _BATCHES, _WALLS = 0.02, 0.05, 0.1, 0.05
 _TAMED_SHARE = 0.28  # Withholding less only slows the clock a little, however long the run.
 _EARLY = 0.1  # Of the run.
 _SHRINKAGE = 0.03  # Of a cloud's widest spread, or loudest noise.
@@ -32,7 +32,8 @@ class Facts(NamedTuple):
     age: Any  # The steps that earlier runs have taken.
     lost: Any  # The standard deviation of what rounding took from each coordinate of x0.
     blur: Any  # How far the save times are rounded, as a share of their gaps.
-    mesh: Any  # The relative error of a mesh's forces, at the start and at the end.
+    mesh: Any  # The relative error of the forces by a mesh and by cells, at the start and the end.
+    resets: Any  # How often a particle is reset in a step.
 
 
 def is_plainly_sound(evidence: Evidence, steps: float) -> bool:
@@ -94,8 +95,10 @@ def weigh_evidence(scheme: Scheme, evidence: Evidence, facts: Facts) -> Array:
         row(_if_made(evidence.compensator, history) * ~failed, _COMPENSATOR)[0],
         row(_cutoff(evidence.small_jumps, history) * ~failed, _CUTOFF)[0],
         row(_if_made(evidence.batches, history) * ~failed, _BATCHES)[0],
-        _mesh(facts) * ~failed,
+        _forces(facts.mesh[0], facts.at) * ~failed,
         _first_stray(evidence, facts.at),
+        _forces(facts.mesh[1], facts.at) * ~failed,
+        _walls(evidence, history, facts) * ~failed,
     ]
     return jnp.stack(rows).astype(facts.at.dtype)
 
@@ -127,10 +130,18 @@ def _first_stray(evidence: Evidence, at: Array) -> Array:
     return jnp.stack([shares[first], at[first], 0])
 
 
-def _mesh(facts: Facts) -> Array:
-    worst = jnp.argmax(facts.mesh)
-    size = jnp.where(facts.mesh[worst] > TOLERATED, facts.mesh[worst], 0)
-    return jnp.stack([size, worst * facts.at[-1], 0])
+def _forces(errors: Array, at: Array) -> Array:
+    worst = jnp.argmax(errors)
+    return jnp.stack([jnp.where(errors[worst] > TOLERATED, errors[worst], 0), worst * at[-1], 0])
+
+
+def _walls(evidence: Evidence, history: History, facts: Facts) -> Array:
+    """Its mean over the run. A particle that is reset also loses half a step each time."""
+    if evidence.walls is None:
+        return jnp.zeros(3)
+    steps = history.steps[:, 0]
+    size = jnp.nan_to_num(evidence.walls) @ steps / jnp.maximum(steps.sum(), 1) + facts.resets / 2
+    return jnp.stack([jnp.where(size > _WALLS, size, 0), facts.at[-1], 0])
 
 
 def _rounding(evidence: Evidence, history: History) -> Array:

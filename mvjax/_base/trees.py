@@ -1,10 +1,12 @@
 """The leaves of pytrees: which are numbers to trace, and what they are called."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 
 def is_parameter(leaf: Any) -> bool:
@@ -14,11 +16,11 @@ def is_parameter(leaf: Any) -> bool:
     return isinstance(leaf, float | jax.Array)
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+def named_leaves(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
     """The leaves of a pytree, by names such as `marks.scale`."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
     }
 
 
@@ -34,3 +36,40 @@ def stacked_in_front(args: Any, axes: Any) -> list[jax.Array]:
 def bytes_in(tree: Any) -> int:
     """Of arrays, or of their shapes and types."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A frozen object of the same class with these fields, made without its constructor."""
+    new = object.__new__(type(module))
+    vars(new).update(vars(module) | fields)
+    return new
+
+
+def taken(tree: T, index: Any) -> T:
+    """Each leaf's entries at `index` along the last axis. One past the end gets the last."""
+    return jax.tree.map(
+        lambda a: jnp.asarray(a).at[..., index].get(mode="clip", wrap_negative_indices=False), tree
+    )
+
+
+def evenly(points: Any, most: int, axis: int = 0) -> Any:
+    """At most `most` of the points."""
+    return points[(slice(None),) * (axis % points.ndim) + (_evenly(points.shape[axis], most),)]
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """The places that `evenly` picks among `count`."""
+    return np.array(range(count)[_evenly(count, most)])
+
+
+def _evenly(count: int, most: int) -> slice:
+    """An odd stride keeps both kinds of a cloud that alternates."""
+    stride = (max(count // most, 1) - 1) | 1
+    return slice(0, stride * most, stride)
+
+
+def padded(x: jax.Array, size: int, axis: int = -1) -> jax.Array:
+    """`x`, with its last entry repeated until the axis has this size."""
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (0, size - x.shape[axis])
+    return jnp.pad(x, widths, mode="edge") if size > x.shape[axis] else x

@@ -12,19 +12,23 @@ from mvjax import Euler, SemiImplicit, TamedEuler, TamedMilstein, TamedWeak2, mo
 from mvjax._base.checks import check_real
 from mvjax._cli.failures import USER_FILES
 from mvjax._fitting.data import Data
-from mvjax._laws.continuous import Exponential, Laplace, Normal, Uniform
+from mvjax._laws.continuous import Cauchy, Exponential, Laplace, Normal, Uniform
 from mvjax._laws.discrete import Discrete, PointMass
 from mvjax._laws.interface import is_law
+from mvjax._measure.cell_list import CellList
 from mvjax._measure.particle_mesh import ParticleMesh
 from mvjax._measure.random_batch import RandomBatch
-from mvjax._model.model import Model
+from mvjax._model.individuals import PerParticle
+from mvjax._model.model import Model, StratonovichModel
 from mvjax._schemes.scheme import Scheme
 from mvjax._tables.headers import plain
 from mvjax._tables.tables import read_table
 
 _SCHEMES = (Euler, TamedEuler, SemiImplicit, TamedMilstein, TamedWeak2)
-_LAWS = (Normal, Uniform, Laplace, Exponential, PointMass, Discrete)
-_CALLABLE: dict[str, Any] = {kind.__name__: kind for kind in (*_LAWS, ParticleMesh, RandomBatch)}
+_LAWS = (Normal, Uniform, Laplace, Exponential, Cauchy, PointMass, Discrete)
+_CALLABLE: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_LAWS, PerParticle, CellList, ParticleMesh, RandomBatch)
+}
 
 
 def load_model(name: str, settings: list[str] | None) -> Model:
@@ -81,7 +85,10 @@ def parse(text: str, option: str) -> Any:
     try:
         node = ast.parse(text.strip(), mode="eval").body
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) in _CALLABLE:
-            kind, given = _CALLABLE[ast.unparse(node.func)], list(map(ast.literal_eval, node.args))
+            kind, given = (
+                _CALLABLE[ast.unparse(node.func)],
+                [_argument(a, option) for a in node.args],
+            )
             named = {str(word.arg): ast.literal_eval(word.value) for word in node.keywords}
         elif isinstance(value := ast.literal_eval(node), int | float):
             return value
@@ -95,6 +102,12 @@ def parse(text: str, option: str) -> Any:
             f"{', '.join(_CALLABLE)}."
         ) from None
     return kind(*given, **named)
+
+
+def _argument(node: ast.expr, option: str) -> Any:
+    return (
+        parse(ast.unparse(node), option) if isinstance(node, ast.Call) else ast.literal_eval(node)
+    )
 
 
 def _built_in(name: str) -> type[Model]:
@@ -121,7 +134,7 @@ def _from_file(spec: str) -> type[Model]:
     kinds = {
         k: v
         for k, v in vars(module).items()
-        if isinstance(v, type) and issubclass(v, Model) and v is not Model
+        if isinstance(v, type) and issubclass(v, Model) and v not in (Model, StratonovichModel)
     }
     if name not in kinds:
         raise ValueError(f"Pass {file}:Class, where Class is one of its models: {list(kinds)}.")

@@ -8,31 +8,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from mvjax._accuracy import roots
 from mvjax._accuracy.evidence import Evidence, Suspects, gather
 from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
-from mvjax._accuracy.tape import PARTICLES, marks_of, played
+from mvjax._accuracy.tape import marks_of
 from mvjax._accuracy.verdict import CLOCK, Facts, is_plainly_sound, weigh_evidence
 from mvjax._base.alarms import raise_if
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import compiled
 from mvjax._base.tangents import held_still, is_differentiated
+from mvjax._engine.assigning import assigned, seeds_of
 from mvjax._engine.grid import Grid
 from mvjax._engine.kernels import begin
 from mvjax._engine.layout import Layout
 from mvjax._engine.observing import UserObserver, look
 from mvjax._engine.problem import Clock, Problem
+from mvjax._engine.sampling import samples_of
 from mvjax._engine.state import State
-from mvjax._measure.auditing import audit
+from mvjax._measure.approximation import TOLERATED
+from mvjax._measure.auditing import AUDITED, audit
+from mvjax._measure.hits import Hits
 from mvjax._measure.measure import Measure
-from mvjax._measure.particle_mesh import TOLERATED
+from mvjax._model.individuals import own_model
 from mvjax._model.model import Model
 from mvjax._model.outline import as_written
-from mvjax._model.sample import evenly
 from mvjax._noise.bits import Stream
 from mvjax._schemes.scheme import Scheme
 from mvjax._usercode.calling import traced_afresh
@@ -65,12 +67,17 @@ class Examiner:
         blur, age = self.blur, self.age / grid.dt
         if blur < CLOCK or not (self._observes_time() or (not direct and len(self.ts) > 1)):
             blur = 0.0
-        in_doubt = not direct or blur or np.max(mesh) > TOLERATED
+        resets = (
+            _resets_in_a_step(layout, state.cloud.hits, grid.steps + age)
+            if state.cloud.hits
+            else dtype.type(0)
+        )
+        in_doubt = not direct or blur or np.max(mesh) > TOLERATED or self.problem.walled
         if not in_doubt and is_plainly_sound(evidence, grid.steps + age):
             return np.zeros((len(CAUSES), 3), dtype)
         lost = lost_spread(self.x0, layout.shape, dtype)
         age, blur = dtype.type(age), dtype.type(blur)
-        facts = Facts(at.astype(dtype), self._saved(times), age, lost, blur, mesh)
+        facts = Facts(at.astype(dtype), self._saved(times), age, lost, blur, mesh, resets)
         return weigh_evidence(self.problem.scheme, evidence, facts)
 
     def with_derivative_checked(self, out: Any, end: State) -> Any:
@@ -99,9 +106,9 @@ class Examiner:
     def _mesh_errors(self, end: State) -> Any:
         """At the start and at the end. A sample would not show how far the cloud reaches."""
         problem, grid, observe = self.problem, self.grid, self.observe
-        observe = observe if observe and "ParticleMesh" in observe.edition.notes else None
-        if "ParticleMesh" not in problem.edition.notes and observe is None:
-            return np.zeros(2, problem.layout.dtype)
+        observe = observe if observe and _is_audited(observe.edition) else None
+        if not _is_audited(problem.edition) and observe is None:
+            return np.zeros((len(AUDITED), 2), problem.layout.dtype)
         start = begin(problem, self.x0, None, True, self.edition)
         return _mesh_errors(problem, (start, end), np.array([grid.t0, grid.t1]), observe)
 
@@ -120,12 +127,18 @@ class Examiner:
         return self.observe is not None and bool(dependence(seen, layout.dtype.type(0)))
 
 
+def _is_audited(edition: Edition) -> bool:
+    return any(kind.__name__ in edition.notes for kind in AUDITED)
+
+
 def findings_on_cloud(
     model: Model, scheme: Scheme, points: np.ndarray, t0: float, t1: float, dt: float
 ) -> tuple[Finding, ...]:
     """What a run from t0 to t1 would find if its particles stayed spread like `points`."""
     layout = Layout(len(points), points.shape[1:], jnp.result_type(float))
-    problem = Problem.of(model, scheme, Clock(Stream(*np.zeros(2, np.uint32)), dt, dt, 1), layout)
+    stream = Stream(*np.zeros(2, np.uint32))
+    model = assigned(model, seeds_of(stream, layout), layout)
+    problem = Problem.of(model, scheme, Clock(stream, dt, dt, 1), layout)
     examiner = Examiner(problem, Grid.of(t0, t1, dt, None), points, np.array([t1]), None)
     return examiner.findings(examiner.verdict(begin(problem, points, None, True), direct=True))
 
@@ -133,25 +146,25 @@ def findings_on_cloud(
 @functools.partial(compiled, brief=True)
 def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> Evidence:
     tamed = held_still(problem).tamed()
-    found = gather(tamed, problem.layout.n, ts, _samples(problem.layout, state), suspects)
+    found = gather(tamed, problem.layout.n, ts, samples_of(held_still(problem), state), suspects)
     return held_still(found)  # A model may also close over what is being differentiated.
+
+
+@functools.partial(compiled, brief=True)
+def _resets_in_a_step(layout: Layout, hits: Hits, steps: float) -> Array:
+    """For a particle, over the whole run. A first hit leaves no later one waiting."""
+    return jnp.maximum(layout.to_user(hits.number) - 1, 0).mean(dtype=layout.dtype) / jnp.maximum(
+        steps, 1
+    )
 
 
 @compiled
 def _root_bias(problem: Problem, state: State, t: float) -> Array | None:
     layout = problem.layout
-    time, points = jnp.asarray(t, layout.dtype), _samples(layout, state)[-1]
-    return held_still(roots.root_bias(held_still(problem).tamed(), layout.n, time, points))
-
-
-def _samples(layout: Layout, state: State) -> Array:
-    """The tape as `(S, P[, d])` particles, on every device."""
-    play = jax.vmap(played, out_axes=-2) if layout.leading else played
-    samples = play(*jax.tree.map(layout.unpad_replicas, (state.tape, state.cloud.x)))
-    samples = evenly(samples.reshape(len(samples), *layout.shape, -1), PARTICLES, -1)
-    if layout.mesh is not None:
-        samples = lax.with_sharding_constraint(samples, NamedSharding(layout.mesh, PartitionSpec()))
-    return jnp.moveaxis(samples, -1, 1)
+    last = jax.tree.map(lambda a: a[-1], samples_of(problem := held_still(problem), state))
+    return held_still(
+        roots.root_bias(problem.tamed(), layout.n, jnp.asarray(t, layout.dtype), last)
+    )
 
 
 @functools.partial(compiled, brief=True)
@@ -160,11 +173,14 @@ def _mesh_errors(
 ) -> Array:
     """Each error is set against the larger force, since forces may come to balance."""
     problem, observe = held_still((problem, observe))
-    states = tuple(State.fresh(lax.stop_gradient(s.cloud.x), s.failed_at.shape) for s in states)
+    states = tuple(
+        State.fresh(lax.stop_gradient(s.cloud.x), s.failed_at.shape, None, s.cloud.hits)
+        for s in states
+    )
 
     def audited(t: Array, mu: Measure) -> Array:
-        def use(mu: Measure) -> None:
-            as_written(problem.model, t, mu.mean(), mu, 0)
+        def use(mu: Measure, asked: Measure) -> None:
+            as_written(own_model(problem.model, asked), t, mu.mean(), asked, 0)
             if observe is not None:
                 observe.observe(t, mu)
 
@@ -174,4 +190,5 @@ def _mesh_errors(
     both = jax.tree.map(lambda *a: jnp.stack(a), *states)
     found = lax.map(lambda at: look(problem, at[0], at[1], Partial(audited)), (both, ts))
     errors, sizes = jnp.moveaxis(held_still(found), -1, 0)
-    return jnp.nan_to_num(errors / sizes.max(axis=0), posinf=0).reshape(len(ts), -1).max(axis=1)
+    shares = jnp.moveaxis(jnp.nan_to_num(errors / sizes.max(axis=0), posinf=0), -2, 0)
+    return shares.reshape(len(AUDITED), len(ts), -1).max(axis=2)

@@ -10,14 +10,33 @@ from mvjax._base.compiling import compiled
 from mvjax._base.errors import DerivativeError, SimulationError
 from mvjax._engine.layout import Layout
 from mvjax._engine.state import State
+from mvjax._laws.levy import Source
+from mvjax._measure.cell_list import RADIUS_FIX
 from mvjax._model.model import Model, noise_growth_of
 from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
 from mvjax._schemes.cloud import Fault
 
 _FAULTS = {
     Fault.PARAMETER: ValueError(
-        "A rate or a law's scale is negative or not finite, or rate × dt is above "
-        f"{MOST_JUMPS_PER_STEP}. Correct the parameter, or lower dt."
+        "A rate or a law's scale is negative or not finite, a Stable is outside 0 < alpha < 2 or "
+        f"-1 ≤ skew ≤ 1, or rate × dt is above {MOST_JUMPS_PER_STEP}. Correct the parameter, or "
+        "lower dt."
+    ),
+    Fault.RADIUS: ValueError(
+        f"CellList's radius is above half of its period, or is not positive. {RADIUS_FIX}"
+    ),
+    Fault.WALLS: ValueError(
+        "The model's walls cross, two of them share a side, or Reset's to is not inside them. Give "
+        "each coordinate at most one low and one high, with low < high and to between them."
+    ),
+    Fault.OUTSIDE: ValueError(
+        "x0 has a particle outside the model's walls. Start from a law that stays within them, "
+        "such as mv.Uniform or mv.PointMass, or clip the particles first. For periodic walls, wrap "
+        "them: low + (x - low) % (high - low)."
+    ),
+    Fault.NO_COMPENSATOR: ValueError(
+        "jump grows like |z|^alpha or faster, so ∫ γ ν(dz) is infinite for this Stable and the "
+        "jumps cannot be compensated. Make jump grow more slowly, or use mv.TemperedStable."
     ),
     Fault.SAVE_AT: ValueError("save_at is out of order, or outside [t0, t1]. Sort or trim it."),
     Fault.ZERO_RATE: DerivativeError(
@@ -55,7 +74,7 @@ def verdict_on(layout: Layout, state: State, t: Any, faults: Any) -> Verdict:
     return Verdict(finite & (faults == 0), faults, failed_at, first < jnp.inf)
 
 
-def likely_fix(scheme: Any, model: Model, dt: float) -> str:
+def likely_fix(scheme: Any, model: Model, dt: float, sources: tuple[Source, ...]) -> str:
     """The advice for a blow-up."""
     if type(scheme).__name__ == "Euler":
         advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"
@@ -65,6 +84,8 @@ def likely_fix(scheme: Any, model: Model, dt: float) -> str:
         advice = "Check that growth is large enough and that only local_drift is superlinear"
     noise = "If the noise grows like |x|^(r+1), set noise_growth = r. "
     noise *= is_zero(noise_growth_of(model))
+    if any(source.tail_index is not None for source in sources):
+        noise += "A stable jump may also have overflowed: for a small alpha, use float64. "
     return (
         f"{advice}, or choose a dt below {dt:g}. {noise}Also check that no coefficient leaves its "
         "domain, as sqrt and log can. With throw=False you get the result, and sol.ok is false."

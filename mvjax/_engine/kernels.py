@@ -11,25 +11,28 @@ from mvjax._base.compiling import compiled
 from mvjax._base.forms import in_two_forms
 from mvjax._base.loops import Checkpointed
 from mvjax._base.platforms import accelerated
-from mvjax._base.tangents import is_differentiated
+from mvjax._engine.admission import admitted, parameter_faults
 from mvjax._engine.layout import Layout
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
 from mvjax._engine.stepping import Stepping, take
 from mvjax._engine.windows import in_windows
-from mvjax._laws.interface import is_law, is_out_of_range
-from mvjax._model.jumps import jump_sources
+from mvjax._laws.interface import is_law
+from mvjax._measure.hits import Hits
 from mvjax._noise.bits import Counter, Purpose
-from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
 from mvjax._noise.draws import draw
 from mvjax._noise.field import Instant
-from mvjax._schemes.cloud import Fault
 from mvjax._usercode.editions import Edition
 
 
 @compiled
 def begin(
-    problem: Problem, x0: Any, score: Array | None, taped: bool, edition: Edition = Edition()
+    problem: Problem,
+    x0: Any,
+    score: Array | None,
+    taped: bool,
+    edition: Edition = Edition(),
+    hits: Hits | None = None,
 ) -> State:
     """The state at t0, from `([R,] N[, d])` particles or from a law in this `edition`."""
     layout = problem.layout
@@ -39,8 +42,7 @@ def begin(
             field = problem.field(replica, Counter.of(0))
             where = field.stream, Purpose.INITIAL, field.particles(), field.origin
             state = State.fresh(draw(x0, *where, layout.dtype), ())
-        cloud = state.cloud.with_faults(_parameter_faults(problem, x0))
-        cloud = cloud.flagged(Fault.START, ~jnp.isfinite(cloud.x))
+        cloud = admitted(problem, replica, state.cloud.with_faults(parameter_faults(problem, x0)))
         if problem.scored and cloud.score is None:
             cloud = cloud.scored(jnp.zeros(cloud.x.shape[-1], layout.dtype))
         if taped:
@@ -48,21 +50,8 @@ def begin(
             state = state._replace(tape=new_tape(cloud.x, -(-PARTICLES // parts)))
         return _agreed(layout, state.holding(cloud))
 
-    return layout.map(start, None if is_law(x0) else layout.state_of(x0, score), keeps_state=True)
-
-
-def _parameter_faults(problem: Problem, x0: Any) -> Array:
-    """The checks on parameters again, for those that were hidden by jit."""
-    faults = Fault.PARAMETER.where(is_out_of_range(x0))
-    total = 0.0
-    for source in jump_sources(problem.model, problem.clock.noise_dt):
-        rate = source.rate
-        total += rate
-        faults |= Fault.PARAMETER.where((rate < 0) | is_out_of_range(source.marks))
-        if problem.scored:
-            faults |= Fault.ZERO_RATE.where((rate == 0) & is_differentiated(rate))
-    bearable = jnp.less_equal(total * problem.clock.dt, MOST_JUMPS_PER_STEP)
-    return faults | Fault.PARAMETER.where(~bearable)
+    given = None if is_law(x0) else layout.state_of(x0, score, hits)
+    return layout.map(start, given, keeps_state=True)
 
 
 def _agreed(layout: Layout, state: State) -> State:
@@ -97,11 +86,18 @@ def advance(
 
 @compiled
 @in_two_forms
-def extend(problem: Problem, state: State, origin: Counter, start: Instant, stop: Instant) -> State:
-    """Take part of the step that begins at the cell `origin`."""
+def extend(
+    problem: Problem,
+    state: State,
+    origin: Counter,
+    start: Instant,
+    stop: Instant,
+    horizon: Instant | None,
+) -> State:
+    """Take part of the step that begins at the cell `origin`. `horizon` is as in `moved`."""
 
     def run(replica: Any, state: State) -> State:
-        step = problem.stepper()(problem.field(replica, origin), start, stop)
-        return _agreed(problem.layout, take(step, state))
+        step = problem.stepper(replica)(problem.field(replica, origin), start, stop)
+        return _agreed(problem.layout, take(step, state, horizon))
 
     return problem.layout.map(run, state, keeps_state=True)

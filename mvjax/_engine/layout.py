@@ -13,9 +13,11 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from mvjax._base.platforms import accelerated
+from mvjax._base.trees import padded
 from mvjax._engine.state import State
+from mvjax._measure.hits import Hits
 from mvjax._measure.shard import Shard
-from mvjax._model.outline import Frame
+from mvjax._model.shapes import Frame
 from mvjax._schemes.cloud import Cloud
 
 # Numbers stepped at once. On a CPU a batch should stay in cache; a GPU wants it large.
@@ -78,9 +80,9 @@ class Layout:
     @property
     def state_specs(self) -> State:
         x = self._spec(*[None] * len(self.shape), self.particle_axis)
-        specs: Any = x, self._spec(self.particle_axis), self._spec()
+        specs: Any = x, (each := self._spec(self.particle_axis)), self._spec(), each
         tape: Any = self._spec(*[None] * (len(self.shape) + 1), self.particle_axis)
-        return State(Cloud(*specs), specs[-1], tape)
+        return State(Cloud(*specs), specs[2], tape)
 
     def sharding(self, *before: None) -> NamedSharding | None:
         """How `([R,] N[, d])` particles are handed to the user. Uneven axes are gathered."""
@@ -101,18 +103,18 @@ class Layout:
     def from_user(self, x: Array) -> Array:
         """The inverse of `to_user`. Padding repeats the last particle, which keeps it tame."""
         x = jnp.moveaxis(x, len(self.leading), -1)
-        return _pad(self.pad_replicas(x), -1, self.shard.size * self.shard.devices)
+        return padded(self.pad_replicas(x), self.shard.size * self.shard.devices)
 
-    def state_of(self, x: Any, score: Any = None) -> State:
+    def state_of(self, x: Any, score: Any = None, hits: Hits | None = None) -> State:
         """The state that holds `([R,] N[, d])` particles. Without R, all replicas share them."""
         rows = (*self.leading, self.n)
         x = self.from_user(jnp.broadcast_to(x, (*rows, *self.shape))).astype(self.dtype)
-        score = None if score is None else self.from_user(jnp.broadcast_to(score, rows))
-        return State.fresh(x, x.shape[: len(self.leading)], score)
+        rest = jax.tree.map(lambda a: self.from_user(jnp.broadcast_to(a, rows)), (score, hits))
+        return State.fresh(x, x.shape[: len(self.leading)], *rest)
 
     def pad_replicas(self, x: Array) -> Array:
         rows = self._local_replicas * self._devices(self.replica_axis)
-        return _pad(x, 0, rows) if self.leading else x
+        return padded(x, rows, 0) if self.leading else x
 
     def unpad_replicas(self, x: Array) -> Array:
         return x[: self.replicas] if self.leading else x
@@ -131,8 +133,7 @@ class Layout:
             rows = first + jnp.arange(count), state
             if batch == count:
                 return jax.vmap(f)(*rows)
-            padded = -(-count // batch) * batch
-            rows = jax.tree.map(lambda a: _pad(a, 0, padded), rows)
+            rows = jax.tree.map(lambda a: padded(a, -(-count // batch) * batch, 0), rows)
             out = lax.map(lambda row: f(*row), rows, batch_size=batch if batch > 1 else None)
             return jax.tree.map(lambda a: a[:count], out)
 
@@ -143,9 +144,3 @@ class Layout:
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
         )(state)
-
-
-def _pad(x: Array, axis: int, size: int) -> Array:
-    widths = [(0, 0)] * x.ndim
-    widths[axis] = (0, size - x.shape[axis])
-    return jnp.pad(x, widths, mode="edge") if size > x.shape[axis] else x

@@ -12,12 +12,14 @@ from jax import Array
 
 from mvjax._base.compiling import compiled
 from mvjax._base.forms import in_two_forms
+from mvjax._engine.layout import Layout
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
+from mvjax._measure.hits import Hits
 from mvjax._measure.measure import Measure
-from mvjax._model.outline import Frame, outline_of_observer
-from mvjax._noise.bits import Counter
-from mvjax._noise.field import Instant
+from mvjax._model.model import Model
+from mvjax._model.outline import outline_of_observer, outline_of_observer_of
+from mvjax._model.shapes import Frame
 from mvjax._tuning.lanes import swapped
 from mvjax._usercode.calling import UserFunction
 from mvjax._usercode.editions import Edition, edition_of
@@ -48,8 +50,10 @@ class UserObserver(eqx.Module):
     observe: Observer
     edition: Edition = eqx.field(static=True)
 
-    def __init__(self, observe: Observer, frame: Frame) -> None:
+    def __init__(self, observe: Observer, frame: Frame, model: Model) -> None:
         self.observe, self.edition = observe, edition_of(observe, outline_of_observer, frame)
+        if self.edition.identities and not self.edition.digest:  # It may read the model's fields.
+            self.edition = edition_of((observe, model), outline_of_observer_of, frame)
         if isinstance(observe, types.FunctionType) and self.edition.digest:
             self.observe = _stand_in(observe.__code__, self.edition, frame)
             self.observe.latest = observe
@@ -71,11 +75,20 @@ def _observed(problem: Problem, state: State, t: Any, observe: Observer) -> Any:
     layout = problem.layout
 
     def run(replica: Any, state: State) -> Any:
-        step = problem.stepper()(problem.field(replica, Counter.of(0)), Instant(), Instant())
-        time, mu = jnp.asarray(t, layout.dtype), step.measure(state.cloud, stepping=False)
+        time = jnp.asarray(t, layout.dtype)
+        mu = problem.at_rest(replica).measure(state.cloud, stepping=False)
         return jax.tree.map(jnp.asarray, swapped(lambda: observe(time, mu)))
 
     return jax.tree.map(layout.unpad_replicas, layout.map(run, state, keeps_state=False))
+
+
+@compiled
+def hits_of(layout: Layout, hits: Hits | None, t0: Any) -> Hits | None:
+    """In the layout that users see."""
+    if hits is None:
+        return None
+    time = jnp.where(hits.time == -jnp.inf, t0, hits.time)
+    return jax.tree.map(layout.to_user, hits._replace(time=time))
 
 
 def saved_shapes(problem: Problem, observe: Observer | None) -> Any:

@@ -10,8 +10,12 @@ from jax import Array
 
 from mvjax._base.checks import is_traced
 from mvjax._base.platforms import runs_cpu_form
+from mvjax._engine.assigning import local_values
 from mvjax._engine.layout import Layout
+from mvjax._laws.levy import Source
+from mvjax._model.boundary import has_walls
 from mvjax._model.dynamics import Dynamics
+from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model
 from mvjax._model.outline import edition_of_model
 from mvjax._model.traits import Traits
@@ -46,6 +50,7 @@ class Problem(eqx.Module):
     scored: bool = eqx.field(static=True)
     edition: Edition = eqx.field(static=True)  # The model's.
     scheme_edition: Edition = eqx.field(static=True, default=Edition())
+    walled: bool = eqx.field(static=True, default=False)
     crowded: bool = eqx.field(static=True, default=False)  # As in `NoiseField`.
     load: float | None = eqx.field(static=True, default=None)  # As in `Room`, if it is known.
 
@@ -54,7 +59,8 @@ class Problem(eqx.Module):
         cls, model: Model, scheme: Scheme, clock: Clock, layout: Layout, scored: bool = False
     ) -> "Problem":
         """The problem as its code stands today."""
-        problem = cls(model, scheme, clock, layout, scored, edition_of_model(model, layout.frame))
+        walled, edition = has_walls(model), edition_of_model(model, layout.frame)
+        problem = cls(model, scheme, clock, layout, scored, edition, walled=walled)
         if not has_user_code(type(scheme)):
             return problem
         small = dataclasses.replace(problem, layout=Layout(layout.n, layout.shape, layout.dtype))
@@ -82,16 +88,27 @@ class Problem(eqx.Module):
 
     def tamed(self) -> Tamed:
         layout = self.layout
-        dynamics = Dynamics(self.model, layout.shape, layout.dtype, self.clock.noise_dt)
+        dynamics = Dynamics(self.model, layout.frame, self.clock.noise_dt, self.walled)
         return Tamed(
             self.scheme, Traits(dynamics, layout.n), jnp.asarray(self.clock.dt, layout.dtype)
         )
 
-    def stepper(self) -> Callable[[NoiseField, Instant, Instant], Step]:
-        tamed = self.tamed()
-        return lambda *when: Step(tamed.scheme, tamed.traits, tamed.dt, *when)
+    def sources(self) -> tuple[Source, ...]:
+        return jump_sources(self.model, self.clock.noise_dt, self.layout.frame)
+
+    def stepper(self, replica: Any) -> Callable[[NoiseField, Instant, Instant], Step]:
+        tamed, own = self.tamed(), local_values(self.model, replica, self.layout.shard)
+
+        def step(field: NoiseField, start: Instant, stop: Instant) -> Step:
+            return Step(tamed.scheme, tamed.traits, tamed.dt, field, start, stop, own)
+
+        return step
+
+    def at_rest(self, replica: Any) -> Step:
+        """A step of no length, for its measure and its coefficients."""
+        return self.stepper(replica)(self.field(replica, Counter.of(0)), Instant(), Instant())
 
 
 def _outline_of_step(problem: Problem, seed: Array) -> Cloud:
-    step = problem.stepper()(problem.field(0, Counter.of(0)), Instant(), Instant(1))
+    step = problem.stepper(0)(problem.field(0, Counter.of(0)), Instant(), Instant(1))
     return step.scheme.step(step, problem.layout.state_of(seed).cloud)

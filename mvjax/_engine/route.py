@@ -9,10 +9,12 @@ import numpy as np
 from mvjax._accuracy.tape import marks_of
 from mvjax._base.checks import is_traced
 from mvjax._base.loops import Checkpointed
+from mvjax._base.sums import namespace
 from mvjax._base.tangents import forbid_derivative
 from mvjax._engine.grid import Grid, Place
 from mvjax._engine.problem import Clock
 from mvjax._noise.bits import Counter
+from mvjax._noise.field import Instant
 from mvjax._schemes.cloud import Fault
 
 
@@ -38,6 +40,7 @@ class Route(NamedTuple):
     replay: Checkpointed | None = None  # What reverse mode keeps between two stops.
     faults: Any = np.int32(0)  # What is wrong with the route itself, if jit hid it.
     marks: Any = None  # The steps after which the tape is written, if the walk leaves one.
+    last: Place | None = None  # The end, if it is off the grid.
 
     def cell(self, step: Any, cells: Any) -> Counter:
         """The noise cell at which a step begins. On the host, `step` may exceed 32 bits."""
@@ -45,6 +48,14 @@ class Route(NamedTuple):
             return self.origin.plus_product(step, cells)
         high, low = map(int, self.origin)
         return Counter.of((high << 32) + low + step * int(cells))
+
+    def end_of_step(self, step: Any, cells: Any, dtype: np.dtype) -> Instant:
+        """Where a step ends: with its last cell, or with the route."""
+        if self.last is None:
+            return Instant(cells)
+        xp, is_last = namespace(step, cells, self.last), step == self.last.step
+        cell = xp.where(is_last, self.last.cell, cells).astype(np.int32)
+        return Instant(cell, xp.where(is_last, self.last.fraction, 0).astype(dtype))
 
     def marks_after(self, step: Any) -> Any:
         """The marks as they count from a step, in 32 bits."""
@@ -59,9 +70,8 @@ def listed_route(grid: Grid, save_at: Any) -> tuple[np.ndarray, Route]:
     stops = [Stop(place, t) for place, t in zip(places, ts.tolist(), strict=True)]
     if places[-1] != (last := grid.place(grid.t1)):
         stops.append(Stop(last, grid.t1))
-    return ts, Route(
-        grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid), marks=marks_of(grid.steps)
-    )
+    route = Route(grid.place(grid.t0), stops, len(ts), grid.t1, _origin(grid))
+    return ts, route._replace(marks=marks_of(grid.steps), last=last if last.off_grid else None)
 
 
 def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route]:
@@ -92,9 +102,9 @@ def stacked_route(grid: Grid, save_at: Any, dtype: np.dtype) -> tuple[Any, Route
         jnp.resize(jnp.asarray(ts, None if is_traced(ts) else dtype), places.step.shape),
     )
     start, faults = for_scan(first, dtype, on_grid=not first.off_grid), Fault.SAVE_AT.where(wrong)
-    return ts, Route(
-        start, stops, len(ts), grid.t1, _origin(grid), replay, faults, marks_of(grid.steps)
-    )
+    route = Route(start, stops, len(ts), grid.t1, _origin(grid), replay, faults)
+    end = for_scan(last, dtype, on_grid=False) if last.off_grid else None
+    return ts, route._replace(marks=marks_of(grid.steps), last=end)
 
 
 def _origin(grid: Grid) -> Counter:

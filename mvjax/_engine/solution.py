@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from mvjax._accuracy.findings import Finding, findings_of
 from mvjax._base.checks import is_traced
 from mvjax._base.drawable import Drawable
 from mvjax._base.tangents import forbid_derivative
 from mvjax._measure.ensemble import NO_PATHWISE_DERIVATIVE
+from mvjax._measure.hits import Hits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Solution(eqx.Module, Drawable):
         settings: The model's and the scheme's names, `t0`, `t1`, `dt`, `noise_dt`, `n` and
             `replicas`.
         parameters: The model's parameters, by name.
+        per_particle: For each `mv.PerParticle` by name, the particles' values: `([R,] N, ...)`.
     """
 
     ts: Float[Array, " saves"]
@@ -53,6 +55,9 @@ class Solution(eqx.Module, Drawable):
     _score: Array | None = None
     _watched: Any = None
     _verdict: Any = None  # As `weigh_evidence` gives it. None if an older release made the run.
+    per_particle: dict[str, Any] = eqx.field(default_factory=dict)
+    _seeds: Any = None  # As in `Ending`.
+    _hits: Hits | None = None
 
     @property
     def accurate(self) -> Bool[Array, ""]:
@@ -85,6 +90,20 @@ class Solution(eqx.Module, Drawable):
         return self._pathwise(self._xs, "sol.xs")
 
     @property
+    def hit_time(self) -> Float[Array, "..."]:
+        """When each particle was first absorbed or reset, or infinity: `([R,] N)`."""
+        return self._hits_or_none().time
+
+    @property
+    def hit_count(self) -> Int[Array, "..."]:
+        """How often each particle has been absorbed or reset: `([R,] N)`."""
+        return self._hits_or_none().number
+
+    def _hits_or_none(self) -> Hits:
+        rows = self.ok.ndim + (self.settings.replicas is not None) + 1
+        return self._hits or Hits.none(self._final.shape[:rows], self._final.dtype)
+
+    @property
     def key(self) -> Array:
         """The run's key, in raw form. Pass it to `solve` to continue the same noise."""
         return self._key
@@ -108,10 +127,14 @@ class Ending(NamedTuple):
     particles: Any
     score: Array | None = None
     watched: Any = None
+    seeds: Any = None  # From which the particles' own values were drawn.
+    hits: Hits | None = None
 
 
 def ending_of(solution: Solution) -> Ending:
-    return Ending(solution._final, solution._score, solution._watched)
+    return Ending(
+        solution._final, solution._score, solution._watched, solution._seeds, solution._hits
+    )
 
 
 def verdict_of(solution: Solution) -> Any:

@@ -11,17 +11,19 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from mvjax._accuracy.findings import report
+from mvjax._accuracy.tails import check_moments
 from mvjax._base.alarms import raise_if
 from mvjax._base.checks import is_traced
 from mvjax._base.compiling import at_top_level, compiled
 from mvjax._base.platforms import device_of, runs_cpu_form
 from mvjax._base.tangents import forbid_second_derivative
+from mvjax._engine.assigning import assigned, seeds_of, shown_values
 from mvjax._engine.examining import Examiner
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
 from mvjax._engine.memory import check_memory
-from mvjax._engine.observing import Observer, UserObserver, look, saved_shapes
+from mvjax._engine.observing import Observer, UserObserver, hits_of, look, saved_shapes
 from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.route import listed_route, stacked_route
 from mvjax._engine.solution import Ending, Settings, Solution, ending_of
@@ -38,6 +40,7 @@ from mvjax._engine.watchers import (
 )
 from mvjax._laws.interface import is_law, outline_of_law
 from mvjax._model.fields import describe, with_float_fields
+from mvjax._model.individuals import individuals_of
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score, watched
 from mvjax._model.model import Model, check_model
@@ -102,29 +105,39 @@ def solve(
     _check_options(model, scheme, observe, checkpoint, progress, direct)
     model, words = with_float_fields(model), key_words(key)
     grid = Grid.of(_start_time(x0, t0), t1, dt, noise_dt)
-    past = ending_of(x0) if isinstance(x0, Solution) and not direct else Ending(None)
+    past = ending_of(x0) if isinstance(x0, Solution) else Ending(None)
+    past = past._replace(score=None, watched=None) if direct else past
     age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
-    sources = jump_sources(model, grid.noise_dt)
+    parameters, structure = describe(model)
+    stream, seeds = root_stream(words), None
+    if individuals_of(model):
+        seeds = seeds_of(stream, layout) if past.seeds is None else past.seeds
+        model = assigned(model, seeds, layout)
+    sources = jump_sources(model, grid.noise_dt, layout.frame)
     check_jump_rate(sources, grid.dt)
 
     device = device_of((model, x0, words))
     # On a CPU, one program serves every dt on a noise grid. A GPU gains too much from one cell.
     is_one = noise_dt is None or (grid.cells == 1 and not runs_cpu_form(device))
     cells = 1 if is_one else np.int32(grid.cells)
-    clock = Clock(root_stream(words), grid.dt, grid.noise_dt, cells)
+    clock = Clock(stream, grid.dt, grid.noise_dt, cells)
     scored = not direct and (needs_score(sources) or past.score is not None)
     problem = Problem.of(model, scheme, clock, layout, scored)
-    problem = problem.expecting(sum(source.rate for source in sources) * grid.noise_dt, device)
-    observe = None if observe is None else UserObserver(observe, layout.frame)
+    problem = problem.expecting(
+        sum(s.rate for s in sources if s.has_own_events) * grid.noise_dt, device
+    )
+    if any(source.whole_increments for source in sources):
+        check_moments(problem.tamed().traits)
+    observe = None if observe is None else UserObserver(observe, layout.frame, model)
     item = cache(partial(saved_shapes, problem, observe))
     check_memory(layout, device, save_at, None if observe is None else item)
     plan: Any = listed_route if direct else partial(stacked_route, dtype=layout.dtype)
     ts, route = plan(grid, save_at)
     edition = edition_of(x0, outline_of_law) if is_law(x0) else Edition()
-    walk = Walk(problem, x0, route, Partial(_save, observe), past.score, edition)
+    walk = Walk(problem, x0, route, Partial(_save, observe), past.score, edition, past.hits)
 
-    complain = partial(fail, fix=likely_fix(scheme, model, grid.dt))
+    complain = partial(fail, fix=likely_fix(scheme, model, grid.dt, sources))
     examiner = Examiner(problem, grid, x0, ts, observe, age, edition)
     if direct:
         watchers: list[Watcher] = [
@@ -132,7 +145,13 @@ def solve(
             partial(stopping_early, grid, complain, throw),
         ]
         if checkpoint is not None:
-            watchers.append(partial(checkpointing, checkpoint, Request(grid, ts, observe, words)))
+            watchers.append(
+                partial(
+                    checkpointing,
+                    checkpoint,
+                    Request(grid, ts, observe, words, parameters, structure),
+                )
+            )
         if progress:
             watchers.append(showing_progress)
         final, score, saved, verdict, end = in_stretches(walk, device, item, watchers)
@@ -148,7 +167,6 @@ def solve(
             final, saved = examiner.with_derivative_checked((final, saved), end)
             final, saved = raise_if((final, saved), ~verdict.ok, complain, verdict)
 
-    parameters, structure = describe(model)
     names = type(model).__name__, type(scheme).__name__
     steps = grid.t0, grid.t1, grid.dt, grid.noise_dt
     return Solution(
@@ -163,6 +181,9 @@ def solve(
         _score=score,
         _watched=(watched(sources, final), past.watched) if scored else None,
         _verdict=accuracy,
+        per_particle=shown_values(model, layout),
+        _seeds=seeds,
+        _hits=end.cloud.hits and hits_of(layout, end.cloud.hits, grid.t0),
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mvjax._measure.hits import Hits
 from mvjax._schemes.cloud import Cloud
 
 
@@ -16,9 +17,15 @@ class State(NamedTuple):
     tape: Array | None = None
 
     @classmethod
-    def fresh(cls, x: Array, leading: tuple[int, ...], score: Array | None = None) -> "State":
+    def fresh(
+        cls,
+        x: Array,
+        leading: tuple[int, ...],
+        score: Array | None = None,
+        hits: Hits | None = None,
+    ) -> "State":
         """Particles to which nothing has happened. `leading` is the shape of the replicas."""
-        cloud = Cloud(x, score, jnp.zeros(leading, jnp.int32))
+        cloud = Cloud(x, score, jnp.zeros(leading, jnp.int32), hits)
         # Inside a user's shard_map, `jnp.full` would lack the mesh that the loop's results have.
         return cls(cloud, jnp.inf * jnp.ones(leading, x.dtype))
 

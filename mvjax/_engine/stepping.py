@@ -1,5 +1,6 @@
 """One replica's whole steps, one after another."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,28 +8,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._accuracy.tape import slot_after, written
+from mvjax._base.errors import UnsupportedError
 from mvjax._base.loops import Replay
 from mvjax._base.pausing import repeat
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
-from mvjax._model.jumps import jump_sources
+from mvjax._laws.levy import event_rate
 from mvjax._noise.bits import Counter
 from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.choice import refusal
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.jumps import check_rates
 from mvjax._schemes.step import Step
+from mvjax._schemes.walls import within_walls
 
 
-def moved(step: Step, cloud: Cloud) -> Cloud:
-    return step.scheme.step(step, check_rates(step, cloud))
+def moved(step: Step, cloud: Cloud, horizon: Instant | None = None) -> Cloud:
+    """A `horizon` says that this only looks ahead, into a step that ends there."""
+    if reason := refusal(step.scheme, step.traits):
+        raise UnsupportedError(reason)
+    free = step.scheme.step(step, check_rates(step, cloud))
+    if not step.dynamics.walled:
+        return free
+    if horizon is None or cloud.hits is None:
+        return within_walls(step, cloud, free, None)
+    whole = dataclasses.replace(step, stop=horizon)
+    return within_walls(step, cloud, free, (whole, step.scheme.step(whole, cloud).x))
 
 
-def take(step: Step, state: State) -> State:
+def take(step: Step, state: State, horizon: Instant | None = None) -> State:
     cloud, failed_at, tape = state
     # A particle that is not finite stays so and shows in the mean, which most models need anyway.
     finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()
     failed_at = jnp.where(finite, failed_at, jnp.minimum(failed_at, step.t))
-    return State(moved(step, cloud), failed_at, tape)
+    return State(moved(step, cloud, horizon), failed_at, tape)
 
 
 class Stepping:
@@ -36,13 +49,12 @@ class Stepping:
 
     def __init__(self, problem: Problem, replica: Any, origin: Counter, marks: Any) -> None:
         self.problem, self.marks = problem, marks
-        self.stepper, self.field = problem.stepper(), problem.field(replica, origin)
+        self.stepper, self.field = problem.stepper(replica), problem.field(replica, origin)
 
     @property
     def rate(self) -> Any:
-        """That of all jumps together, or None if the model has none."""
-        sources = jump_sources(self.problem.model, self.problem.clock.noise_dt)
-        return sum(source.rate for source in sources) if sources else None
+        """That of a particle's own jumps together, or None if it has none."""
+        return event_rate(self.problem.sources())
 
     def field_after(self, steps: Array) -> NoiseField:
         origin, cells = self.field.origin, self.problem.clock.cells

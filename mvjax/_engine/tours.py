@@ -53,10 +53,17 @@ class Tours:
             visits=np.int32(visits),
             origin=route.cell(here.step, problem.clock.cells),
             marks=route.marks_after(here.step),
+            last=_counted_from(here, route.last, dtype) if problem.walled else None,
         )
         count, visit = np.int32(len(stops)), self.walk.visit_with
         state, shown, kept = _tour(problem, ahead, count, visit, position.state)
         return Position(here.moved_to(stops[-1].place.step), state, shown or state), kept
+
+
+def _counted_from(here: Place, last: Place | None, dtype: np.dtype) -> Place | None:
+    if last is None:
+        return None
+    return for_scan(last._replace(step=min(last.step - here.step, 2**31 - 1)), dtype, on_grid=False)
 
 
 @functools.partial(compiled, consumes=4)

@@ -22,6 +22,7 @@ from mvjax._engine.observing import look
 from mvjax._engine.problem import Problem
 from mvjax._engine.route import Route, Stop
 from mvjax._engine.state import State
+from mvjax._measure.hits import Hits
 from mvjax._noise.field import Instant
 from mvjax._usercode.editions import Edition
 
@@ -59,9 +60,11 @@ class Walk(NamedTuple):
     visit_with: Visit
     score: Array | None = None
     edition: Edition = Edition()  # That of x0.
+    hits: Hits | None = None  # Those so far.
 
     def start(self) -> Position:
-        state = begin(self.problem, self.x0, self.score, self.route.marks is not None, self.edition)
+        taped = self.route.marks is not None
+        state = begin(self.problem, self.x0, self.score, taped, self.edition, self.hits)
         return Position(self.route.start, state, state)
 
     def move(self, position: Position, stop: Stop) -> Position:
@@ -71,12 +74,14 @@ class Walk(NamedTuple):
             problem, here = problem.on(stop.clock), Place(0)
         cells, dtype = problem.clock.cells, problem.layout.dtype
 
-        def part(since: Place, until: Instant, state: State) -> State:
-            origin = self.route.cell(since.step, cells)
-            return extend(problem, state, origin, since.instant(dtype), until)
+        def part(since: Place, until: Instant, looks_ahead: bool, state: State) -> State:
+            origin, horizon = self.route.cell(since.step, cells), None
+            if looks_ahead and state.cloud.hits is not None:
+                horizon = self.route.end_of_step(since.step, cells, dtype)
+            return extend(problem, state, origin, since.instant(dtype), until, horizon)
 
         leaves = here.off_grid is not False and here.off_grid & (there.step > here.step)
-        state = _when(leaves, lambda state: part(here, Instant(cells), state), state)
+        state = _when(leaves, partial(part, here, Instant(cells), False), state)
 
         first = here.step + leaves
         if is_traced(count := there.step - first) or count:
@@ -85,7 +90,7 @@ class Walk(NamedTuple):
             state = advance(problem, state, origin, np.int32(0) + count, marks, self.route.replay)
 
         last = here.moved_to(there.step)
-        shown = _when(there.is_after(last), partial(part, last, there.instant(dtype)), state)
+        shown = _when(there.is_after(last), partial(part, last, there.instant(dtype), True), state)
         return Position(last, state, shown)
 
     def visit(self, position: Position, stop: Stop) -> tuple[Position, Any]:

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Request(NamedTuple):
     ts: np.ndarray
     observe: UserObserver | None
     key: np.ndarray
+    parameters: dict[str, Any]  # With `structure`, the model as `describe` gives it.
+    structure: tuple[tuple[str, str], ...]
 
 
 class Checkpointer(abc.ABC):

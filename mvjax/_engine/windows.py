@@ -17,9 +17,9 @@ from jax import Array, lax
 from mvjax._accuracy.tape import all_written, slot_after
 from mvjax._base.loops import Checkpointed, any_in_batch, while_loop
 from mvjax._base.platforms import FORM, Form
+from mvjax._base.trees import evenly
 from mvjax._engine.state import State
 from mvjax._engine.stepping import Stepping, moved
-from mvjax._model.sample import evenly
 from mvjax._noise.bits import Counter
 from mvjax._noise.census import MOST_IN_TURN, Room, take_census
 from mvjax._noise.field import Counted, Instant

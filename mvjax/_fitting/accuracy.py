@@ -26,7 +26,9 @@ def check_data(data: Data, experiment: Experiment) -> None:
 def check_simulation(model: Model, experiment: Experiment, dt: float) -> None:
     """The fitted model's particles lie where the data do, so it is examined there."""
     span = float(experiment.ts[0]), float(experiment.ts[-1])
-    found = findings_on_cloud(model, experiment.scheme, experiment.points, *span, dt)
+    found = findings_on_cloud(
+        experiment.at_points(model), experiment.scheme, experiment.points, *span, dt
+    )
     # `check_data` has judged the start.
     report(
         dataclasses.replace(finding, message=f"In the fit's simulations: {finding}")

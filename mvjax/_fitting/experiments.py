@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mvjax._base.errors import DerivativeError
 from mvjax._fitting.simulating import Steps
 from mvjax._model.model import Model
 from mvjax._model.stiffness import first_step
@@ -31,6 +32,25 @@ class Setup(NamedTuple):
     scheme: Scheme | None = None
 
 
+def _check_can_be_fitted(traits: Traits) -> None:
+    box = traits.dynamics.box()
+    if box.stopping:
+        raise DerivativeError(
+            "fit needs derivatives, which a model with mv.Absorb or mv.Reset does not have. Pass a "
+            "loss on mv.solve with one key to an optimiser that needs none, such as Nelder-Mead."
+        )
+    if box.periodic:
+        raise ValueError(
+            "fit compares moments, which jump where mv.Periodic wraps a particle round. Unwrap the "
+            "data with numpy.unwrap, and fit the model without that wall."
+        )
+    if "neighbours" in traits.calls():
+        raise ValueError(
+            "fit simulates more particles than the data have, so a graph does not fit them. Take "
+            "jax.grad of your own loss on mv.solve."
+        )
+
+
 class Experiment(abc.ABC):
     """Data, and the simulation that imitates them."""
 
@@ -41,7 +61,9 @@ class Experiment(abc.ABC):
         model, n, scheme = setup
         self.shape, self.points = points.shape[1:], points
         self.scheme = accurate_scheme(model, self.shape, scheme)
-        pairwise = Traits.of(model, self.shape).sums_over_pairs()
+        traits = Traits.of(model, self.shape)
+        _check_can_be_fitted(traits)
+        pairwise = traits.sums_over_pairs()
         self.n = n or (1000 if pairwise else int(np.clip(4 * size, 16_000, 200_000)))
 
     def first_step(self, model: Model) -> float:
@@ -54,6 +76,10 @@ class Experiment(abc.ABC):
 
     def copies(self, size: int) -> int:
         return max(round(self.n / size), 1)
+
+    def at_points(self, model: Model) -> Model:
+        """The model for a cloud of all `points`."""
+        return model
 
     def held_out(self) -> Any:
         """The sample as it would seem to weights that did not come from it, if that is known."""

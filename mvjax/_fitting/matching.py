@@ -12,6 +12,7 @@ from mvjax._fitting.data import Snapshots, Stationary
 from mvjax._fitting.experiments import Draw, Experiment, Pairs, Setup, as_floats
 from mvjax._fitting.features import basis, held_out_shift, spread, whitener
 from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
+from mvjax._model.individuals import individuals_of
 from mvjax._model.model import Model
 from mvjax._schemes.cloud import Cloud
 
@@ -35,6 +36,14 @@ class OnClouds(Experiment):
     """Starts from copies of the first cloud, and matches the features of the targets."""
 
     sample: Sample
+
+    def __init__(self, setup: Setup, points: np.ndarray, size: int) -> None:
+        if given := [k for k, node in individuals_of(setup.model).items() if node.law is None]:
+            raise ValueError(
+                f"{given[0]} has a value for each particle, but these data do not say which is "
+                "which. Give mv.PerParticle a law, such as mv.Discrete(values), or pass Tracks."
+            )
+        super().__init__(setup, points, size)
 
     def _take(self, clouds: list[np.ndarray], targets: list[np.ndarray]) -> None:
         if min(map(len, targets)) < _FEWEST_POINTS:

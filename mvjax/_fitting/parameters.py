@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvjax._base.trees import is_parameter, named_leaves
+from mvjax._model.individuals import PerParticle
 from mvjax._model.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 def _under(leaf: str, name: str) -> bool:
-    return leaf == name or leaf.startswith(name + ".")
+    """`frequency.scale` is short for `frequency.law.scale`."""
+    return any(f"{path}.".startswith(f"{name}.") for path in (leaf, leaf.replace(".law.", ".")))
 
 
 def _listed(names: Sequence[str]) -> list[str]:
@@ -55,7 +57,7 @@ class Parameters:
             raise ValueError(f"params is empty. Name the fields to fit, from {fields}.")
         for name in self.names:
             if not any(_under(leaf, name) for leaf in leaves):
-                close = difflib.get_close_matches(name, fields, 1)
+                close = difflib.get_close_matches(name, [*fields, *leaves], 1)
                 raise ValueError(
                     f"{type(self.model).__name__} has no field {name!r} that holds floats. "
                     + (f"Did you mean {close[0]!r}?" if close else f"Choose from {fields}.")
@@ -110,6 +112,8 @@ class Parameters:
 
 def _field(tree: Any, name: str) -> Any:
     for part in name.split("."):
+        if isinstance(tree, PerParticle) and not hasattr(tree, part):
+            tree = tree.law
         if isinstance(tree, list | tuple):
             tree = tree[int(part)]
         else:

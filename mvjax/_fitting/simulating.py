@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.loops import Checkpointed
+from mvjax._engine.assigning import assigned, seeds_of
 from mvjax._engine.grid import Place
 from mvjax._engine.layout import Layout
 from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.route import Route, Stop
 from mvjax._engine.state import State
 from mvjax._engine.walk import Walk, at_once
+from mvjax._model.individuals import repeated
 from mvjax._model.jumps import jump_sources
 from mvjax._model.likelihood import needs_score
 from mvjax._model.model import Model
@@ -68,7 +70,9 @@ def simulate(
         cloud, kept = visit(state.cloud, item)
         return state.holding(cloud), kept
 
-    layout, scored = Layout(len(x0), x0.shape[1:], x0.dtype), needs_score(jump_sources(model))
+    layout = Layout(len(x0), x0.shape[1:], x0.dtype)
+    model = assigned(repeated(model, len(x0)), seeds_of(stream, layout), layout)
+    scored = needs_score(jump_sources(model, frame=layout.frame))
     problem = Problem.of(model, scheme, clock(0, dts.max(), epochs[0]), layout, scored)
     stops = Stop(Place(steps.counts), data, jax.vmap(clock)(np.arange(len(dts)), dts, epochs))
     replay = Checkpointed(math.isqrt(MOST_STEPS), math.isqrt(MOST_STEPS))

@@ -15,6 +15,7 @@ from mvjax._fitting.data import Tracks, seen_points
 from mvjax._fitting.experiments import Draw, Experiment, Pairs, Setup, as_floats
 from mvjax._fitting.features import basis, spread, whitener
 from mvjax._fitting.simulating import Steps, likelihood_weights, simulate
+from mvjax._model.individuals import PerParticle, individuals_of, with_own
 from mvjax._model.model import Model
 from mvjax._schemes.cloud import Cloud
 
@@ -45,11 +46,28 @@ def on_one_grid(data: Tracks) -> tuple[np.ndarray, np.ndarray]:
     return ts, xs[:, :, ~np.isnan(xs[:, 0]).all(axis=0)]
 
 
+def _check_own_values(model: Model, seen: int, tracks: int) -> None:
+    for name, node in individuals_of(model).items():
+        if node.law is not None:
+            raise ValueError(
+                f"{name} is drawn from a law, but a track's copies would have to share its value. "
+                "To fit the law, pass the tracks' points as Snapshots. Or give "
+                "mv.PerParticle an array with a value for each track."
+            )
+        if not len(node.values) == seen == tracks:
+            raise ValueError(
+                f"{name} has {len(node.values)} values, but {seen} of the {tracks} tracks have "
+                "points. Pass one value for each track, and leave out those that are empty."
+            )
+
+
 class OnTracks(Experiment):
     """Matches features of each transition, weighted by functions of where it began."""
 
     def __init__(self, setup: Setup, data: Tracks) -> None:
         self.ts, xs = on_one_grid(data)
+        _check_own_values(setup.model, xs.shape[-1], len(data.xs))
+        self.track = np.nonzero(seen_points(data))[0]
         super().__init__(setup, data.xs[seen_points(data)], xs.shape[-1])
         if setup.n is None and len(self.ts) > 32:  # Many transitions average the noise out.
             self.n = min(self.n, max(4 * xs.shape[-1], 2000))
@@ -63,6 +81,10 @@ class OnTracks(Experiment):
         self.reset = (seen | (last < 0))[1:]
         self._choose_features(self.ts[1:, None] - self.ts[last[:-1]])
         self.sample = as_floats(self.ends)
+
+    def at_points(self, model: Model) -> Model:
+        nodes = individuals_of(model).values()
+        return with_own(model, [PerParticle(node.values[self.track]) for node in nodes])
 
     def _choose_features(self, gaps: np.ndarray) -> None:
         def picked(a: np.ndarray) -> np.ndarray:

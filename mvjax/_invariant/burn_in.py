@@ -8,6 +8,7 @@ from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.words import figures
 from mvjax._invariant.chains import Chains
 from mvjax._invariant.starts import far_starts, near_starts
+from mvjax._model.boundary import has_walls
 from mvjax._model.stiffness import first_step
 from mvjax._studies.statistics import mean_and_error
 
@@ -45,6 +46,8 @@ def drift(seen: np.ndarray, tolerance: float) -> np.ndarray:
 
 def burn_in(chains: Chains, clouds: list[Any], atol: float) -> Settled:
     """Double the window until the system has settled, or raise."""
+    if has_walls(chains.model, quietly=True):
+        return _settle(chains, near_starts(clouds), atol)
     try:
         return _settle(chains, far_starts(chains.model, clouds), atol)
     except SimulationError:

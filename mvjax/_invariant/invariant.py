@@ -20,6 +20,8 @@ from mvjax._invariant.chains import REPLICAS, Budget, Chains, draw_particles
 from mvjax._laws.interface import is_law, particle_shape
 from mvjax._measure.measure import Measure
 from mvjax._model.fields import with_float_fields
+from mvjax._model.individuals import individuals_of
+from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model, check_model, defines
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import key_words
@@ -108,6 +110,11 @@ def invariant_measure(
         raise TypeError("x0 must be a law, such as mv.Normal(0.0, 1.0) or mv.Discrete(particles).")
     atol, budget = check_positive("atol", atol), check_positive("budget", budget)
     model, shape = with_float_fields(model), particle_shape(x0)
+    if individuals_of(model):
+        raise ValueError(
+            "invariant_measure changes N as it goes, and averaging over time does not remove the "
+            "error of one draw of a mv.PerParticle. Run mv.solve with replicas= for a long time."
+        )
     traits = Traits.of(model, shape)
     if traits.depends_on_time():
         raise ValueError(
@@ -195,7 +202,9 @@ class _Averaging:
         """Fluctuations in time shrink with N, unless the law itself moves."""
         swing, with_fewer = np.diff(self.seen, axis=2).std(axis=(1, 2))
         moving = (swing > self.atol) & (with_fewer < 1.15 * swing)
-        if moving.any() and not defines(self.chains.model, "common_diffusion"):
+        model = self.chains.model
+        shared = defines(model, "common_diffusion") or any(s.common for s in jump_sources(model))
+        if moving.any() and not shared:
             raise ConvergenceError(
                 "The system does not settle: observe keeps swinging, by as much with many "
                 "particles as with few. The law seems to oscillate. Follow it with mv.solve."

@@ -11,8 +11,9 @@ from jax import Array
 from mvjax._base.compiling import compiled
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
-from mvjax._model.outline import Frame, edition_of_model
+from mvjax._model.outline import edition_of_model
 from mvjax._model.sample import SampleMeasure
+from mvjax._model.shapes import Frame
 from mvjax._model.stiffness import step_and_spread
 from mvjax._usercode.editions import Edition
 
@@ -51,5 +52,10 @@ def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
 @partial(compiled, brief=True)
 def _drift_at(model: Model, edition: Edition, points: Any, n: int) -> Array:
     """The drift of a cloud that has collapsed to each of the points."""
-    dynamics, t = Dynamics(model, points.shape[1:], points.dtype), jnp.zeros((), points.dtype)
-    return jax.vmap(lambda x: dynamics.mean_velocity(t, x, SampleMeasure(x[None], n)))(points)
+    dynamics, t = (
+        Dynamics(model, Frame(points.shape[1:], points.dtype, n)),
+        jnp.zeros((), points.dtype),
+    )
+    return jax.vmap(lambda x: dynamics.mean_velocity(t, x, SampleMeasure(x[None], n, model)))(
+        points
+    )

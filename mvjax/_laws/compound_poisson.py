@@ -24,14 +24,23 @@ class CompoundPoisson(LevyMeasure):
         compensated: True integrates against Ñ, and False against N.
         bound: A number that the function `rate` never exceeds. Candidates are drawn in
             proportion to it and thinned, so a tight bound is faster. A run above it raises.
+        common: Whether all particles of a replica share the times and the marks.
     """
 
     rate: Any
     marks: Any
     compensated: bool = eqx.field(static=True)
     bound: Any
+    common: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, rate: Any, marks: Any, compensated: bool = True, bound: Any = None) -> None:
+    def __init__(
+        self,
+        rate: Any,
+        marks: Any,
+        compensated: bool = True,
+        bound: Any = None,
+        common: bool = False,
+    ) -> None:
         if not is_law(marks):
             raise TypeError(
                 f"marks={marks!r} is not a law. Pass one such as mv.Normal(0.0, 1.0), "
@@ -47,7 +56,7 @@ class CompoundPoisson(LevyMeasure):
         self.rate = rate if callable(rate) else check_real("rate", rate, at_least=0, fix=fix)
         self.bound = None if bound is None else check_positive("bound", bound)
         self.marks = marks
-        self.compensated = bool(compensated)
+        self.compensated, self.common = bool(compensated), bool(common)
         if jnp.ndim(self._source().rate) != 0:
             raise ValueError(
                 "rate must be one number. For several sources of jumps, return a tuple of "
@@ -62,6 +71,10 @@ class _Finite(Source[CompoundPoisson]):
     @property
     def marks(self) -> Any:
         return self.measure.marks
+
+    @property
+    def common(self) -> bool:
+        return self.measure.common
 
     def quadrature(self) -> tuple[Any, Any] | None:
         return interface.quadrature_rule(self.marks)

@@ -109,6 +109,22 @@ class Laplace(_Symmetric):
         return np.concatenate([-z, z]), np.tile(weights, 2)
 
 
+class Cauchy(_Symmetric):
+    """The Lorentzian law with the median `loc` and the half-width `scale`. It has no mean."""
+
+    def _standard(self, upper: Any, p: Any) -> Any:
+        xp = _module_of(p)
+        return xp.where(upper, 1, -1) * xp.sin(np.pi * (0.5 - p)) / xp.sin(np.pi * p)
+
+    def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+        z, weights = legendre.leggauss(nodes)
+        return np.tan(np.pi / 2 * z), weights
+
+    def mean(self) -> Any:
+        """NaN, as there is none."""
+        return self.loc * np.nan
+
+
 class Uniform(_LocationScale):
     """The uniform law between `low` and `high`."""
 

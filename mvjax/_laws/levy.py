@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import equinox as eqx
 from jax import Array
 
+from mvjax._laws.interface import is_out_of_range
 from mvjax._laws.rules import Rule
 from mvjax._measure.measure import Measure
 
@@ -40,6 +41,35 @@ class Source(abc.ABC, Generic[M]):
     cell: Any = None
     thinned: ClassVar[bool] = False
     state_dependent: ClassVar[bool] = False
+    whole_increments: ClassVar[bool] = False  # Whether a step's sum is drawn, and no candidates.
+
+    @property
+    def common(self) -> bool:
+        """Whether a replica's particles share the candidates."""
+        return False
+
+    @property
+    def has_own_events(self) -> bool:
+        return not (self.common or self.whole_increments)
+
+    def if_linear(self) -> "Source":
+        """A better way, for a γ that is linear in z."""
+        return self
+
+    @property
+    def tail_index(self) -> Any:
+        """The power from which on the marks have no moments, or None."""
+        return None
+
+    @property
+    def out_of_range(self) -> Any:
+        """The constructor's checks, for parameters that are known only at run time."""
+        return (self.rate < 0) | is_out_of_range(self.marks)
+
+    @property
+    def compensation(self) -> Any:
+        """1 if the jumps are compensated and else 0, where only the run may know."""
+        return float(self.compensated)
 
     @property
     def compensated(self) -> bool:
@@ -98,6 +128,12 @@ class Source(abc.ABC, Generic[M]):
     def small_rule(self) -> tuple[Any, Any]:
         """Nodes and masses for the largest of those jumps."""
         raise NotImplementedError
+
+
+def event_rate(sources: tuple[Source, ...]) -> Any:
+    """That of one particle's own candidates, from all sources. None if there are none."""
+    rates = [source.rate for source in sources if source.has_own_events]
+    return sum(rates) if rates else None
 
 
 def source_of(measure: LevyMeasure, cell: Any = None) -> Source:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import legendre
 
 from mvjax._usercode.calling import call_plainly
 
@@ -57,6 +58,13 @@ def _on_a_lattice(count: int, dim: int) -> Levels:
     points = np.arange(count)[:, None] * root ** -np.arange(float(dim)) % 1
     u = (points.argsort(axis=0, kind="stable").argsort(axis=0) + 0.5) / count
     return Levels(u > 0.5, np.minimum(u, 1 - u), np.ones(count), 2 * count**-0.7)
+
+
+def unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss and Legendre's nodes and weights on equal panels of [0, 1]."""
+    u, weights = legendre.leggauss(nodes)
+    starts = np.arange(panels)[:, None]
+    return ((starts + (u + 1) / 2) / panels).ravel(), np.tile(weights / 2 / panels, panels)
 
 
 def sample_of(law: Any, key: Any) -> Array:

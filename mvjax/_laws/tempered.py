@@ -11,25 +11,18 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import legendre
 
 from mvjax._base.checks import check_positive, check_real, is_traced
 from mvjax._base.sums import namespace
 from mvjax._base.tangents import held_still
 from mvjax._laws.law import BuiltInLaw
 from mvjax._laws.levy import HEADROOM, LevyMeasure, Source
-from mvjax._laws.rules import Rule
+from mvjax._laws.rules import Rule, unit_rule
 from mvjax._measure.measure import Measure
 
 # The default cutoff leaves this many jumps to draw on each side, in the time in which jumps of the
 # tempering's own size come once. But in one cell of the noise they stay within these bounds.
 _DRAWN, _FEWEST, _MOST = 16, 1 / 8, 8
-
-
-def _unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    u, weights = legendre.leggauss(nodes)
-    starts = np.arange(panels)[:, None]
-    return ((starts + (u + 1) / 2) / panels).ravel(), np.tile(weights / 2 / panels, panels)
 
 
 def _default_cutoff(intensity: Any, decay: Any, alpha: Any, cell: Any) -> Any:
@@ -206,12 +199,12 @@ class _Tempered(Source[TemperedStable]):
         return Rule(*self._large_rule(4, count // 8))
 
     def small_rule(self) -> tuple[Array, Array]:
-        u, weights = _unit_rule(24)
+        u, weights = unit_rule(24)
         return self._in_logs(-u, weights, np.full((2, 1), 7.0))
 
     def _large_rule(self, *size: int) -> tuple[Array, Array]:
         return self._in_logs(
-            *_unit_rule(*size), jnp.log1p(40 / (self._sides[1] * self.cutoff))[:, None]
+            *unit_rule(*size), jnp.log1p(40 / (self._sides[1] * self.cutoff))[:, None]
         )
 
     def _in_logs(self, u: np.ndarray, weights: np.ndarray, width: Any) -> tuple[Array, Array]:
@@ -226,7 +219,7 @@ class _Tempered(Source[TemperedStable]):
         """∫ |z|^order ν(dz) below the cutoff, for each side."""
         intensity, decay = self._sides
         cutoff, s = self.cutoff, order - self.measure.alpha
-        u, weights = _unit_rule(48)
+        u, weights = unit_rule(48)
         # The integral of u^(s-1) is exact. Only the smooth remainder needs the rule.
         remainder = (jnp.expm1(-decay[:, None] * cutoff * u) * u ** (s - 1) * weights).sum(axis=1)
         return intensity * cutoff**s * (1 / s + remainder)

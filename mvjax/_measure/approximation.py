@@ -5,22 +5,49 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jax import Array
+import jax
+import numpy as np
+from jax import Array, lax
 
 from mvjax._measure.ensemble import Ensemble
 
 Kernel = Callable[[Array], Any]
 
+TOLERATED = 0.03  # Of the forces.
+_AUDITED = 32  # Particles.
+
 
 class Approximation(eqx.Module):
-    """A faster, inexact way to compute `Measure.convolve`."""
+    """A faster way to compute `Measure.convolve`, which suits some kernels."""
 
     @abc.abstractmethod
     def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Any: ...
+
+    def _error(self, ensemble: Ensemble, kernel: Kernel) -> Array | None:
+        """The root mean squares of the forces' error and of the exact forces, if it can tell."""
+        return None
+
+
+def error_of(method: Approximation, ensemble: Ensemble, kernel: Kernel) -> Array | None:
+    return method._error(ensemble, kernel)
+
+
+def at_a_few(ensemble: Ensemble, f: Callable[[Array], Array]) -> Array:
+    """`f`, which sums over all particles, at some of them."""
+    points = few_points(ensemble)
+    return jax.vmap(f)(points) if ensemble.x.size < 2**16 else lax.map(f, points)
+
+
+def few_points(ensemble: Ensemble) -> Array:
+    chosen = np.linspace(0, ensemble.shard.n - 1, _AUDITED).astype(int)
+    return ensemble.shard.pick(ensemble.x, chosen).T
 
 
 def approximate(method: Any, ensemble: Ensemble, kernel: Kernel, x: Array) -> Any:
     """The mean of `kernel(x - y)` over the particles y, by `method`."""
     if not isinstance(method, Approximation):
-        raise TypeError(f"method={method!r}. Pass mv.RandomBatch(), mv.ParticleMesh() or None.")
+        raise TypeError(
+            f"method={method!r}. Pass mv.CellList(radius), mv.RandomBatch(), mv.ParticleMesh() or "
+            "None."
+        )
     return method._convolve(ensemble, kernel, x)

@@ -1,14 +1,18 @@
 """What lies behind `mu`. Each way to interact is a function of it."""
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mvjax._base.sums import total
 from mvjax._base.tangents import forbid_derivative, tangent_only
+from mvjax._base.trees import replaced
+from mvjax._measure.hits import Hits
 from mvjax._measure.shard import Shard
 
 NO_PATHWISE_DERIVATIVE = (
@@ -35,6 +39,35 @@ class Context(eqx.Module):
     """Whether a function passed to `expect` may depend on x."""
     total: Array | None = None
     """The sum of this device's particles, if it is known."""
+    own: tuple[Array, ...] = ()
+    """The particles' own values of the parameters that differ between them."""
+    model_with: Callable[[tuple[Array, ...]], Any] | None = None
+    """The model of a particle that has these values."""
+    hits: Hits | None = None
+    periodic: tuple[int, ...] = eqx.field(static=True, default=())
+    """The coordinates that the model wraps round."""
+    personal: bool = eqx.field(static=True, default=False)
+    """Whether weights, or what a conditional mean is of, may depend on the particle that asks."""
+    rehearsal: bool = eqx.field(static=True, default=False)
+    """Whether the particles only stand in for a run's, so that a graph does not fit them."""
+
+
+class Asker(eqx.Module):
+    """The particle whose coefficients are being computed."""
+
+    index: Array
+    """Its place on this device."""
+    number: Array
+    """Its place among all."""
+    own: tuple[Array, ...] = ()
+    in_order: bool = eqx.field(static=True, default=False)
+    """Whether all of this device's particles ask at once."""
+
+
+class Weighting(enum.Enum):
+    EQUAL = enum.auto()
+    NORMALISED = enum.auto()  # The weights are 0 or more, and their mean is 1.
+    FREE = enum.auto()
 
 
 class Ensemble(eqx.Module):
@@ -43,15 +76,15 @@ class Ensemble(eqx.Module):
     x: Array
     """`(N,)` or `(d, N)`, with any padding."""
     weights: Array | None
-    """1 for a particle and 0 for padding, with the score's derivative. None if all are 1."""
+    """They are 0 for padding, and carry the score's derivative. None if all are 1."""
     mean: Array
     """Kept, so that loops over jumps do not compute it again."""
     context: Context
-    asking: Array | None
-    """The index of the particle whose coefficients are being computed."""
+    asker: Asker | None
+    weighting: Weighting = eqx.field(static=True)
 
     def __init__(self, x: Array, context: Context) -> None:
-        self.x, self.context, self.asking = x, context, None
+        self.x, self.context, self.asker, self.weighting = x, context, None, Weighting.EQUAL
         self.weights = _weights(context, x.dtype)
         if context.total is None or self.weights is not None:
             self.mean = self.average(x)
@@ -64,12 +97,28 @@ class Ensemble(eqx.Module):
 
     def average(self, values: Array) -> Array:
         """The mean over all devices of one value for each particle, along the last axis."""
-        values = weigh(values.astype(jnp.result_type(values, self.x)), self.weights)
+        values = self.weigh(values.astype(jnp.result_type(values, self.x)), self.weights)
         return self.shard.sum(total(values)) / float(self.shard.n)
+
+    @property
+    def weigh(self) -> Callable[[Array, Any], Array]:
+        """How to multiply values by these particles' weights."""
+        return weigh if self.weighting is Weighting.EQUAL else weigh_or_skip
+
+    def with_weights(self, weights: Array, weighting: Weighting) -> "Ensemble":
+        new = replaced(self, weights=weights, weighting=weighting)
+        return replaced(new, mean=new.average(self.x))
 
     def gathered(self) -> Array:
         """The particles of all devices, without padding."""
         return self.shard.gather(self.x)
+
+    def everywhere(self) -> "Ensemble":
+        """The same, with all particles on each device."""
+        context, parts = self.context, (self.x, self.weights)
+        x, weights, own, hits = jax.tree.map(self.shard.gather, (*parts, context.own, context.hits))
+        context = replaced(context, shard=Shard(self.shard.n), own=own, hits=hits, total=None)
+        return replaced(self, x=x, weights=weights, context=context)
 
     def pathwise(self, value: Array, name: str) -> Array:
         """Mark a value that comes from single particles, and so carries no score."""
@@ -78,6 +127,13 @@ class Ensemble(eqx.Module):
 
 def weigh(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * weights
+
+
+def weigh_or_skip(values: Array, weights: Array | None) -> Array:
+    """The same, but a weight of 0 also silences a value that is not finite."""
+    if weights is None:
+        return values
+    return jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values) * weights
 
 
 def _weights(context: Context, dtype: Any) -> Array | None:

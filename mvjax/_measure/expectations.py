@@ -21,14 +21,29 @@ def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
     """The mean of `f(y)`, streamed if it may be a sum over pairs."""
     if ensemble.context.pairwise or inside_expectation():
         return streamed_mean(ensemble, UserFunction("The function in mu.expect", f))
+    return jax.tree.map(ensemble.average, values_of(ensemble, f))
+
+
+def values_of(ensemble: Ensemble, f: Callable[..., Any], *more: Any) -> Any:
+    """`f(y, *more)` for each of this device's particles, along the last axis."""
     token = _INSIDE_EXPECT.set(True)
     try:
         # A GPU would rather store what the drift shares with f than compute it twice.
         x = lax.optimization_barrier(ensemble.x) if accelerated() else ensemble.x
-        values = jax.vmap(f, in_axes=-1, out_axes=-1)(x)
+        return jax.vmap(f, in_axes=-1, out_axes=-1)(x, *more)
     finally:
         _INSIDE_EXPECT.reset(token)
-    return jax.tree.map(ensemble.average, values)
+
+
+def numbers_of(ensemble: Ensemble, name: str, f: Callable[..., Any], *more: Any) -> Array:
+    """The same for a function, known to users as `name`, that must give one number."""
+    values = values_of(ensemble, lambda *args: jnp.asarray(f(*args)), *more)
+    if values.size != values.shape[-1] or jnp.iscomplexobj(values):
+        raise ValueError(
+            f"{name} returned {values.dtype}{list(values.shape[:-1])} for one particle. "
+            "Return one real number."
+        )
+    return values.ravel().astype(ensemble.x.dtype)
 
 
 def inside_expectation() -> bool:

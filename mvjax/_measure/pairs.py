@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.platforms import accelerated
-from mvjax._measure.ensemble import Ensemble, weigh
+from mvjax._measure.ensemble import Ensemble
 from mvjax._measure.streaming import blocked_total, streamed_total
 
 
@@ -18,7 +18,7 @@ def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
 
     def term(item: tuple[Array, Array | None]) -> Any:
         y, weight = item
-        return jax.tree.map(lambda v: weigh(v + jnp.zeros((), y.dtype), weight), f(y))
+        return jax.tree.map(lambda v: ensemble.weigh(v + jnp.zeros((), y.dtype), weight), f(y))
 
     def total_of(items: Any) -> Any:
         if accelerated():

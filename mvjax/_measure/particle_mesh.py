@@ -19,13 +19,11 @@ from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.loops import when_any
 from mvjax._base.sums import root_mean_square
 from mvjax._base.words import percentage
-from mvjax._measure.approximation import Approximation, Kernel
+from mvjax._measure.approximation import TOLERATED, Approximation, Kernel, at_a_few, few_points
 from mvjax._measure.boxes import Box, bulk_and_whole, widening
 from mvjax._measure.ensemble import Ensemble, weigh
 
 _DEFAULT_POINTS = {1: 2048, 2: 128, 3: 32}
-_AUDITED = 32  # Particles.
-TOLERATED = 0.03  # Of the forces.
 
 
 class ParticleMesh(Approximation):
@@ -49,10 +47,23 @@ class ParticleMesh(Approximation):
 
     def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Array:
         if not is_traced(ensemble):  # No run is there to judge it.
-            found = mesh_error(self, ensemble, kernel)
+            found = self._error(ensemble, kernel)
             if not is_traced(found) and found[0] > TOLERATED * found[1]:
                 warn_of_accuracy(mesh_message(float(found[0] / found[1])))
         return _on_grids(self, ensemble, kernel, x)
+
+    def _error(self, ensemble: Ensemble, kernel: Kernel) -> Array:
+        def force(r: Array) -> Array:
+            if self.period is not None:
+                r -= jnp.reshape(self.period * jnp.round(r / self.period), r.shape).astype(r.dtype)
+            return kernel(r)
+
+        def exact(x: Array) -> Array:
+            return ensemble.average(jax.vmap(lambda y: force(x - y), -1, -1)(ensemble.x))
+
+        truth = at_a_few(ensemble, exact)
+        found = jax.vmap(lambda x: _on_grids(self, ensemble, kernel, x))(few_points(ensemble))
+        return jnp.stack([root_mean_square(a.ravel()) for a in (found - truth, truth)])
 
 
 def mesh_message(share: float, when: str = "") -> str:
@@ -61,25 +72,6 @@ def mesh_message(share: float, when: str = "") -> str:
         f"ParticleMesh's grid is too coarse for the kernel: the forces{when} are off by {amount}. "
         "Pass more points, or use method=mv.RandomBatch() or the exact method=None."
     )
-
-
-def mesh_error(mesh: ParticleMesh, ensemble: Ensemble, kernel: Kernel) -> Array:
-    """The root mean squares of the error and of the exact force, over a few particles."""
-    chosen = np.linspace(0, ensemble.shard.n - 1, _AUDITED).astype(int)
-
-    def exact(x: Array) -> Array:
-        def force(y: Array) -> Array:
-            r = x - y
-            if mesh.period is not None:
-                r -= jnp.reshape(mesh.period * jnp.round(r / mesh.period), r.shape).astype(r.dtype)
-            return kernel(r)
-
-        return ensemble.average(jax.vmap(force, -1, -1)(ensemble.x))
-
-    points = ensemble.shard.pick(ensemble.x, chosen).T
-    truth = jax.vmap(exact)(points) if ensemble.x.size < 2**16 else lax.map(exact, points)
-    errors = jax.vmap(lambda x: _on_grids(mesh, ensemble, kernel, x))(points) - truth
-    return jnp.stack([root_mean_square(errors.ravel()), root_mean_square(truth.ravel())])
 
 
 def _on_grids(mesh: ParticleMesh, ensemble: Ensemble, kernel: Kernel, x: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from mvjax._base.checks import check_count
 from mvjax._base.errors import UnsupportedError
 from mvjax._measure.approximation import Approximation, Kernel
-from mvjax._measure.ensemble import Ensemble
+from mvjax._measure.ensemble import Ensemble, Weighting
 from mvjax._measure.streaming import streamed_total
 
 
@@ -26,14 +26,16 @@ class RandomBatch(Approximation):
 
     def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Any:
         context = ensemble.context
-        if context.partners is None or ensemble.asking is None:
+        if context.partners is None or ensemble.asker is None:
             raise UnsupportedError(
                 "RandomBatch works only in the coefficients of a model that TamedEuler or Euler "
                 "is stepping: its noise is of order dt. Use one of them, or another method."
             )
-        partners = context.partners(ensemble.asking, self.size)
+        partners = context.partners(ensemble.asker.index, self.size)
         others = ensemble.gathered()[..., partners]
         weights = jnp.ones(self.size, x.dtype)
-        if context.score is not None and ensemble.weights is not None:
+        differ = context.score is not None or ensemble.weighting is not Weighting.EQUAL
+        if differ and ensemble.weights is not None:
             weights = context.shard.gather(ensemble.weights)[partners]
-        return streamed_total(lambda y: y[1] * kernel(x - y[0]), (others, weights)) / self.size
+        items = others, weights
+        return streamed_total(lambda y: ensemble.weigh(kernel(x - y[0]), y[1]), items) / self.size

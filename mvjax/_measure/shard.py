@@ -20,6 +20,11 @@ class Shard:
     def size(self) -> int:
         return -(-self.n // self.devices)
 
+    @property
+    def first(self) -> Array | None:
+        """The place among all of this device's first particle, or None on a single device."""
+        return None if self.axis is None else lax.axis_index(self.axis) * self.size
+
     def sum(self, x: Any) -> Any:
         return x if self.axis is None else lax.psum(x, self.axis)
 

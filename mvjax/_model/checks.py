@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 from mvjax._base.checks import check_real
+from mvjax._model.boundary import check_name_of_walls
 
 _SIGNATURES = {
     "local_drift": ("t", "x"),
@@ -38,6 +39,7 @@ def check_definition(model: Any, own: set[str]) -> None:
     name = type(model).__name__
     check_real(f"{name}.growth", model.growth, at_least=0)
     _check_noise_growth(model, own)
+    check_name_of_walls(model, own)
     for present, absent in _PARTNERS:
         if present in own and absent not in own:
             raise TypeError(

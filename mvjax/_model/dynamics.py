@@ -8,10 +8,15 @@ from jax import Array
 from mvjax._base.sums import root, root_mean_square
 from mvjax._measure.ensemble import weigh
 from mvjax._measure.measure import Measure
-from mvjax._model.jumps import Jumps
-from mvjax._model.model import Model, defines, method_of, noise_growth_of
-from mvjax._model.shapes import Shapes
+from mvjax._model.boundary import walls_of
+from mvjax._model.box import Box
+from mvjax._model.individuals import individuals_of, own_model, typical
+from mvjax._model.ito import stratonovich_drift
+from mvjax._model.jumps import Jumps, jump_sources
+from mvjax._model.model import Model, StratonovichModel, defines, method_of, noise_growth_of
+from mvjax._model.shapes import Frame
 from mvjax._usercode.calling import UserFunction, call_plainly
+from mvjax._usercode.dependence import dependence
 from mvjax._usercode.indices import strays
 from mvjax._usercode.programs import Program
 
@@ -19,22 +24,31 @@ from mvjax._usercode.programs import Program
 class Dynamics:
     """The drifts, the diffusions and the `jumps`, for particles of one shape and dtype.
 
-    In a run, `cell` is its `noise_dt`.
+    In a run, `cell` is its `noise_dt`. Wherever the particles differ, `mu` says which one asks.
     """
 
-    def __init__(self, model: Model, shape: tuple[int, ...], dtype: Any, cell: Any = None) -> None:
-        self.model, self.shape, self.dtype = model, shape, dtype
-        self.shapes = Shapes(type(model).__name__, shape, dtype)
-        self.jumps = Jumps(model, self.shapes, cell)
+    def __init__(self, model: Model, frame: Frame, cell: Any = None, walled: bool = False) -> None:
+        self.model, self.shape, self.dtype = model, frame.shape, frame.dtype
+        self.cell, self.walled, self.is_individual = cell, walled, bool(individuals_of(model))
+        self.jumps = Jumps(model, frame, jump_sources(model, cell, frame))
+        self.shapes = self.jumps.shapes
+        if defines(model, "compensator"):
+            self.jumps.check_own_compensator()
         names = "local_drift", "mean_field_drift", "diffusion", "common_diffusion"
         self._b1, self._b2, self._g, self._g0 = (method_of(model, name) for name in names)
         self.has_diffusion = defines(model, "diffusion") or bool(self.jumps.small)
         self.has_common_noise = defines(model, "common_diffusion")
         self.noise_growth = noise_growth_of(model)
 
-    def local_drift(self, t: Array, x: Array) -> Array:
+    def box(self, mu: Measure | None = None) -> Box:
+        """The walls of the particle that asks, or of any."""
+        model = typical(self.model) if mu is None else own_model(self.model, mu)
+        return Box(walls_of(model) if self.walled else (), self.shapes)
+
+    def local_drift(self, t: Array, x: Array, mu: Measure | None = None) -> Array:
         """b1."""
-        return self.shapes.like_x("local_drift", self._b1(t, x))
+        asker = [mu] * (self.is_individual and isinstance(self._b1, UserFunction))
+        return self.shapes.like_x("local_drift", self._b1(t, x, *asker))
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """b2."""
@@ -43,17 +57,30 @@ class Dynamics:
     def untamed_drift(self, t: Array, x: Array, mu: Measure, calm: Array | None = None) -> Array:
         """b2, less the compensator, plus the mean of uncompensated small jumps.
 
-        `calm` is the factor by which the jumps are tamed.
+        For Stratonovich noise it has Itô's correction. `calm` is the factor that tames the noise.
         """
         drift = self.mean_field_drift(t, x, mu) - weigh(self.jumps.compensator(t, x, mu), calm)
         for k, (mean, _) in self.jumps.small.items():
             if mean is not None:
                 drift += weigh(jnp.asarray(mean, self.dtype) * self.jumps.slope(k, t, x, mu), calm)
+        if isinstance(self.model, StratonovichModel):
+            drift += weigh(self._ito_correction(t, x, mu), None if calm is None else calm**2)
+        return drift
+
+    def _ito_correction(self, t: Array, x: Array, mu: Measure) -> Array:
+        drift = jnp.zeros_like(x)
+        for name, g in (("diffusion", self._g), ("common_diffusion", self._g0)):
+
+            def checked(x: Array, name: str = name, g: Any = g) -> Array:
+                return self.shapes.like_g(name, g(t, x, mu))
+
+            if dependence(checked, x):
+                drift += stratonovich_drift(checked, x)
         return drift
 
     def mean_velocity(self, t: Array, x: Array, mu: Measure) -> Array:
         """How a particle moves on average: both drifts, and the jumps that are not compensated."""
-        drift = self.local_drift(t, x) + self.untamed_drift(t, x, mu)
+        drift = self.local_drift(t, x, mu) + self.untamed_drift(t, x, mu)
         return drift + self.jumps.uncompensated_mean(t, x, mu)
 
     def diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
@@ -103,7 +130,10 @@ class Dynamics:
 
     def reads_past_an_end(self, t: Array, x: Array, mu: Measure) -> Array:
         """Whether a drift or a diffusion uses an index that is out of range."""
-        model, others = self.model, ("mean_field_drift", "diffusion", "common_diffusion")
+        model, others = (
+            own_model(self.model, mu),
+            ("mean_field_drift", "diffusion", "common_diffusion"),
+        )
 
         def as_written() -> Any:
             return model.local_drift(t, x), [getattr(model, name)(t, x, mu) for name in others]
@@ -112,7 +142,7 @@ class Dynamics:
 
     def all_coefficients(self, t: Array, x: Array, mu: Measure) -> Any:
         """Everything that a step evaluates. Checkpoints store these values, in this order."""
-        drifts = self.local_drift(t, x), self.untamed_drift(t, x, mu)
+        drifts = self.local_drift(t, x, mu), self.untamed_drift(t, x, mu)
         return drifts, self.common_diffusion(t, x, mu), self.noise(t, x, mu)
 
 

@@ -7,14 +7,20 @@ import jax
 import numpy as np
 
 from mvjax._base.trees import is_parameter, named_leaves
+from mvjax._measure.graphs import as_bcoo
 from mvjax._model.model import Model
 
 
 def with_float_fields(model: Model) -> Model:
-    """Read `Cubic(coupling=1)` as 1.0 if the field is declared a float, so that it is traced."""
+    """Read `Cubic(coupling=1)` as 1.0 if the field is declared a float, so that it is traced.
+
+    So is a sparse matrix of SciPy's, once it is JAX's.
+    """
     names = {f.name for f in dataclasses.fields(model) if f.type in (float, "float")}
 
     def convert(path: Any, leaf: Any) -> Any:
+        if hasattr(leaf, "tocoo"):
+            return as_bcoo(leaf)
         return float(leaf) if type(leaf) is int and path[0].name in names else leaf
 
     return jax.tree.map_with_path(convert, model)

@@ -13,15 +13,53 @@ from mvjax._laws.levy import LevyMeasure, Source, source_of
 from mvjax._laws.rules import sampled_rule
 from mvjax._measure.measure import Measure
 from mvjax._model.compensator import Integral, integrate
+from mvjax._model.individuals import individuals_of, typical
 from mvjax._model.model import Model, defines, method_of
-from mvjax._model.shapes import Shapes
+from mvjax._model.own_jumps import for_all_particles
+from mvjax._model.sample import SampleMeasure
+from mvjax._model.shapes import Frame, Shapes
 from mvjax._usercode.calling import call_plainly
+from mvjax._usercode.dependence import Dependence, dependence
 
 
-def jump_sources(model: Model, cell: Any = None) -> tuple[Source, ...]:
-    """A source for each of the model's Lévy measures, in a run whose `noise_dt` is `cell`."""
+def jump_sources(model: Model, cell: Any = None, frame: Frame | None = None) -> tuple[Source, ...]:
+    """A source for each of the model's Lévy measures, in a run whose `noise_dt` is `cell`.
+
+    With the run's `frame`, each is also chosen to suit γ.
+    """
     if not defines(model, "levy_measure"):
         return ()
+    measures = _measures_of(typical(model))
+    if individuals_of(model):
+        parts = [lambda own, k=k: _measures_of(own)[k] for k in range(len(measures))]
+        measures = tuple(for_all_particles(model, part) for part in parts)
+    sources = tuple(source_of(each, cell) for each in measures)
+    if frame is None or all(source.tail_index is None for source in sources):
+        return sources
+    return tuple(_suited(model, sources, k, frame) for k in range(len(sources)))
+
+
+def _suited(model: Model, sources: tuple[Source, ...], k: int, frame: Frame) -> Source:
+    if (source := sources[k]).tail_index is None:
+        return source
+    jumps, x = Jumps(model, frame, sources), np.zeros(frame.shape, frame.dtype)
+
+    def size(z: Array) -> Array:
+        points = jnp.stack([x, x])
+        mu = SampleMeasure(points, frame.n, model)
+        return jumps.size(k, jnp.zeros((), frame.dtype), points[0], mu, z)
+
+    if dependence(size, jumps.zero_marks[k]) == Dependence.LINEAR:
+        return source.if_linear()
+    if source.whole_increments:
+        raise ValueError(
+            "A Stable with a vector of scales needs a jump that is linear in z. Return a tuple of "
+            "Stable from levy_measure, one for each coordinate."
+        )
+    return source
+
+
+def _measures_of(model: Model) -> tuple[LevyMeasure, ...]:
     measure = call_plainly(f"{type(model).__name__}.levy_measure", model.levy_measure)
     measures = tuple(measure) if isinstance(measure, tuple | list) else (measure,)
     if not measures or not all(isinstance(each, LevyMeasure) for each in measures):
@@ -29,22 +67,26 @@ def jump_sources(model: Model, cell: Any = None) -> tuple[Source, ...]:
             f"{type(model).__name__}.levy_measure returned {measure!r}. Return a Lévy measure, "
             "such as mv.CompoundPoisson(rate, marks), or a tuple of them."
         )
-    return tuple(source_of(each, cell) for each in measures)
+    return measures
 
 
 class Jumps:
-    """`small` has the drift and the noise level of each source of infinite activity, by index."""
+    """γ and its integrals, for these sources."""
 
-    def __init__(self, model: Model, shapes: Shapes, cell: Any = None) -> None:
-        self.model, self.shapes, self.name, self.dtype = model, shapes, shapes.name, shapes.dtype
-        self.sources = jump_sources(model, cell)
+    def __init__(self, model: Model, frame: Frame, sources: tuple[Source, ...]) -> None:
+        self.model, self.name, self.dtype = model, type(model).__name__, frame.dtype
+        self.shapes, self.sources = Shapes(self.name, frame.shape, frame.dtype), sources
         self._jump, self._compensator = (method_of(model, name) for name in ("jump", "compensator"))
-        self.several = bool(self.sources) and isinstance(model.levy_measure(), tuple | list)
-        self.small = {
+        self.several = bool(self.sources) and isinstance(
+            typical(model).levy_measure(), tuple | list
+        )
+
+    @functools.cached_property
+    def small(self) -> dict[int, tuple[Any, Any]]:
+        """The drift and the noise level of each source of infinite activity, by index."""
+        return {
             k: small for k, source in enumerate(self.sources) if (small := source.small_jumps())
         }
-        if defines(model, "compensator"):
-            self._check_own_compensator()
 
     def size(self, source: int, t: Array, x: Array, mu: Measure, z: Array) -> Array:
         """γ of one source."""
@@ -130,8 +172,8 @@ class Jumps:
             )
         return jumps
 
-    def _check_own_compensator(self) -> None:
-        if self.small:
+    def check_own_compensator(self) -> None:
+        if self.small or all(source.whole_increments for source in self.sources):
             raise ValueError(
                 f"{self.name} has jumps of infinite activity, whose compensator depends on the "
                 "cutoff. Remove compensator: the quadrature handles it."

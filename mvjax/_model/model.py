@@ -1,6 +1,7 @@
 """The base class that users write their equation on."""
 
 import numbers
+import warnings
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax import Array
 from mvjax._laws.continuous import Normal
 from mvjax._measure.measure import Measure
 from mvjax._model.checks import check_definition
+from mvjax._model.individuals import for_the_asker, individuals_of
 from mvjax._usercode.calling import UserFunction
 
 
@@ -18,6 +20,9 @@ class Model(eqx.Module):
 
     Fields are parameters: they are traced, differentiable and fittable. Every method is
     optional, and one that is left out is zero and costs nothing. `x` has shape `()` or `(d,)`.
+
+    For walls, define `boundary(self)`. It returns `mv.Reflect`, `mv.Absorb`, `mv.Reset` or
+    `mv.Periodic`, or a tuple of them. A field with `mv.PerParticle` differs between particles.
 
     Attributes:
         growth: The q for which b1 grows like |x|^(q+1). The default, 0, means no taming.
@@ -61,6 +66,21 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         check_definition(self, _own_names(self))
+        if getattr(type(self), "stratonovich", None) is True and not isinstance(
+            self, StratonovichModel
+        ):
+            warnings.warn(
+                f"mvjax does not read {type(self).__name__}.stratonovich, so the noise is Itô's. "
+                "For Stratonovich noise, derive the model from mv.StratonovichModel.",
+                stacklevel=2,
+            )
+
+
+class StratonovichModel(Model):
+    """A model whose Brownian noise is Stratonovich's: g ∘ dB + g0 ∘ dB0. The jumps stay Itô's.
+
+    Every scheme adds the drift ½ Σ (g_j · ∇) g_j over the columns of g and g0.
+    """
 
 
 def _own_names(model: Model) -> set[str]:
@@ -75,8 +95,10 @@ def defines(model: Model, method: str) -> bool:
 
 def method_of(model: Model, method: str) -> Any:
     """A coefficient, ready to be traced."""
-    f = getattr(model, method)
-    return UserFunction(f"{type(model).__name__}.{method}", f) if defines(model, method) else f
+    if not defines(model, method):
+        return getattr(model, method)
+    f = for_the_asker(model, method) if individuals_of(model) else getattr(model, method)
+    return UserFunction(f"{type(model).__name__}.{method}", f)
 
 
 def noise_growth_of(model: Model) -> Any:

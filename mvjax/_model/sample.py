@@ -1,19 +1,37 @@
 """A few particles that stand in for a run's measure, so that the model is cheap to probe."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from mvjax._measure.ensemble import Context
+from mvjax._base.trees import evenly, taken
+from mvjax._measure.cell_list import CellList, cut_off
+from mvjax._measure.ensemble import Asker, Context
+from mvjax._measure.lifting import asked_by
 from mvjax._measure.measure import Measure
 from mvjax._measure.random_batch import RandomBatch
 from mvjax._measure.shard import Shard
+from mvjax._model.individuals import Own, stand_ins, with_own
+
+
+def rehearsal(model: Any, count: int, own: Own | None = None, **more: Any) -> Context:
+    """The context of `count` particles that stand in for those of a run of `model`."""
+    return Context(
+        Shard(count),
+        own=stand_ins(model, count) if own is None else own,
+        model_with=None if model is None else Partial(lambda own: with_own(model, own)),
+        rehearsal=True,
+        **more,
+    )
 
 
 class SampleMeasure(Measure):
-    """The measure of `points`, which a model takes for one of `whole` particles.
+    """The measure of `points`, which `model` takes for one of `whole` particles.
 
     A model may hold an array with an entry for each particle, so `n` and `particles` keep their
     true size. Sums over so few pairs need no fast method.
@@ -21,8 +39,8 @@ class SampleMeasure(Measure):
 
     whole: int = eqx.field(static=True)
 
-    def __init__(self, points: Array, whole: int, tame: Any = None) -> None:
-        super().__init__(points, Context(Shard(len(points)), tame=tame))
+    def __init__(self, points: Array, whole: int, model: Any, **options: Any) -> None:
+        super().__init__(points, rehearsal(model, len(points), **options))
         self.whole = whole
 
     @property
@@ -36,6 +54,8 @@ class SampleMeasure(Measure):
 
     def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
         tamed = self._tamed(kernel, growth)
+        if isinstance(method, CellList):
+            tamed = cut_off(method, self._ensemble, tamed)
         return self.expect(lambda y: tamed(jnp.asarray(x, y.dtype) - y))
 
 
@@ -44,20 +64,40 @@ class BatchedMeasure(SampleMeasure):
 
     first: Array
 
-    def __init__(self, points: Array, whole: int, first: Array) -> None:
-        super().__init__(points, whole)
-        self.first = first
+    def __init__(self, mu: Any, first: Array) -> None:
+        self._ensemble, self.whole, self.first = mu._ensemble, mu.whole, first
 
     def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
-        exact = super().convolve(kernel, x)
+        exact = super().convolve(kernel, x, method=method)
         if not isinstance(method, RandomBatch):
             return exact
-        points = self._ensemble.x.T
-        one = SampleMeasure(points[self.first % len(points)][None], self.whole).convolve(kernel, x)
+        ensemble = self._ensemble
+        y, weight = taken((ensemble.x, ensemble.weights), self.first % ensemble.shard.n)
+        one = ensemble.weigh(self._tamed(kernel, 0)(jnp.asarray(x, y.dtype) - y), weight)
         return exact + (one - exact) / method.size**0.5
 
 
-def evenly(points: Any, most: int, axis: int = 0) -> Any:
-    """At most `most` of the points. An odd stride keeps both kinds of a cloud that alternates."""
-    stride = (max(points.shape[axis] // most, 1) - 1) | 1
-    return points[(slice(None),) * (axis % points.ndim) + (slice(0, stride * most, stride),)]
+class Sample(NamedTuple):
+    """Some particles, `(P[, d])`, and along the last axis their own values."""
+
+    points: Array
+    own: Own = ()
+
+    @classmethod
+    def of(cls, points: Array, model: Any) -> "Sample":
+        """For points whose own values are not known."""
+        return cls(points, stand_ins(model, len(points)))
+
+    def few(self, most: int) -> "Sample":
+        return Sample(evenly(self.points, most), tuple(evenly(a, most, -1) for a in self.own))
+
+    def measure(self, whole: int, model: Any, **options: Any) -> SampleMeasure:
+        return SampleMeasure(self.points, whole, model, own=self.own, **options)
+
+    def each(self, f: Callable[..., Any], mu: Measure, *more: Array) -> Any:
+        """`f(x, mu, *more)` for each particle, along the first axis."""
+
+        def one(own: Own, x: Array, *more: Array) -> Any:
+            return f(x, asked_by(mu, Asker(jnp.uint32(0), jnp.uint32(0), own)), *more)
+
+        return jax.vmap(one, (-1, 0, *[0] * len(more)))(self.own, self.points, *more)

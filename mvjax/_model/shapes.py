@@ -9,6 +9,19 @@ from jax import Array
 
 
 @dataclasses.dataclass(frozen=True)
+class Frame:
+    """A run has `n` particles of this shape and dtype."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    n: int = 2**20  # Outside a run, enough for any index into `mu.particles`.
+
+    @classmethod
+    def of(cls, cloud: Any) -> "Frame":
+        return cls(cloud.shape[1:], jnp.result_type(cloud), len(cloud))
+
+
+@dataclasses.dataclass(frozen=True)
 class Shapes:
     """What the methods of the model called `name` must return."""
 

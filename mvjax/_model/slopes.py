@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mvjax._base.sums import ulp_of
+from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
-from mvjax._model.sample import SampleMeasure
+from mvjax._model.sample import Sample
 
 _DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
 
@@ -25,7 +25,7 @@ class Slopes(NamedTuple):
 
 
 def slopes_of(
-    dynamics: Dynamics, t: Array, points: Array, n: int, nudge: Array, *, mean_jumps: bool = False
+    dynamics: Dynamics, t: Array, sample: Sample, n: int, nudge: Array, *, mean_jumps: bool = False
 ) -> Slopes:
     """Move a sample of a run's `n` particles by `nudge`, which has a size for each coordinate.
 
@@ -33,16 +33,17 @@ def slopes_of(
     """
 
     def drifts(move: Array, law_move: Array) -> tuple[Array, Array]:
-        mu = SampleMeasure(points + law_move.reshape(dynamics.shape), n)
+        def moved(by: Array) -> Sample:
+            return sample._replace(points=sample.points + by.reshape(dynamics.shape))
 
-        def both(x: Array) -> tuple[Array, Array]:
+        def both(x: Array, mu: Measure) -> tuple[Array, Array]:
             rest = dynamics.untamed_drift(t, x, mu)
             rest += dynamics.jumps.uncompensated_mean(t, x, mu) if mean_jumps else 0
-            return dynamics.local_drift(t, x).ravel(), rest.ravel()
+            return dynamics.local_drift(t, x, mu).ravel(), rest.ravel()
 
-        return jax.vmap(both)(points + move.reshape(dynamics.shape))
+        return moved(move).each(both, moved(law_move).measure(n, dynamics.model))
 
-    return _by_differences(drifts, nudge, len(points))
+    return _by_differences(drifts, nudge, len(sample.points))
 
 
 def _by_differences(

@@ -10,11 +10,13 @@ from jax import Array
 
 from mvjax._base.compiling import compiled
 from mvjax._base.sums import centre_and_spread, ulp_of
+from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.jumps import jump_sources
 from mvjax._model.model import Model
-from mvjax._model.outline import Frame, edition_of_model
-from mvjax._model.sample import SampleMeasure
+from mvjax._model.outline import edition_of_model
+from mvjax._model.sample import Sample
+from mvjax._model.shapes import Frame
 from mvjax._model.slopes import Slopes, nudge_for, slopes_of
 from mvjax._usercode.editions import Edition
 
@@ -43,7 +45,7 @@ def step_and_spread(
         slopes, spread, noise = jax.device_get(probe(guess, len(cloud)))
         with np.errstate(all="ignore"):
             mixing = float(np.nan_to_num(np.square(noise / spread), posinf=0).max())
-        jump_rate = float(sum(source.rate for source in jump_sources(model)))
+        jump_rate = float(sum(s.rate for s in jump_sources(model) if s.tail_index is None))
         step = 0.5 / (_speed(slopes, implicit) or jump_rate or mixing or 0.5 / guess)
         if not bare.any() or 0.4 < step / guess < 2.5:
             break
@@ -67,16 +69,17 @@ def _speed(slopes: Slopes, implicit: bool) -> float:
 def _probe(
     model: Model, edition: Edition, t: float, points: Any, jitter: Any, dt: float, n: int
 ) -> tuple[Slopes, Array, Array]:
-    dynamics = Dynamics(model, points.shape[1:], points.dtype)
+    dynamics = Dynamics(model, Frame(points.shape[1:], points.dtype, n))
     time, h = (jnp.asarray(value, points.dtype) for value in (t, dt))
-    mu = SampleMeasure(points, n)
+    sample = Sample.of(points, model)
 
-    def rates(x: Array) -> tuple[Array, Array]:
+    def rates(x: Array, mu: Measure) -> tuple[Array, Array]:
         return dynamics.noise_level(time, x, mu), jnp.abs(dynamics.mean_velocity(time, x, mu))
 
-    noise, speed = (rate.mean(axis=0) for rate in jax.vmap(rates)(points))
+    noise, speed = (rate.mean(axis=0) for rate in sample.each(rates, sample.measure(n, model)))
     points += jitter * (noise * jnp.sqrt(h) + speed * h)
     x = points.reshape(len(points), -1)
     spread = centre_and_spread(x)[1]
     nudge = nudge_for(spread, ulp_of(x).mean(axis=0), 0 * spread, 0 * spread)
-    return slopes_of(dynamics, time, points, n, nudge, mean_jumps=True), spread, noise.ravel()
+    slopes = slopes_of(dynamics, time, sample._replace(points=points), n, nudge, mean_jumps=True)
+    return slopes, spread, noise.ravel()

@@ -10,21 +10,22 @@ from jax.tree_util import Partial
 
 from mvjax._base.errors import DerivativeError, UnsupportedError
 from mvjax._base.tangents import has_derivative
-from mvjax._measure.ensemble import Context
 from mvjax._measure.expectations import inside_expectation
-from mvjax._measure.lifting import asked_by, lift
+from mvjax._measure.lifting import asked_by_first, lift
 from mvjax._measure.measure import Measure
-from mvjax._measure.shard import Shard
+from mvjax._model.boundary import has_walls
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
-from mvjax._model.outline import Frame, edition_of_model
+from mvjax._model.outline import edition_of_model
+from mvjax._model.sample import rehearsal
+from mvjax._model.shapes import Frame
 from mvjax._usercode.dependence import dependence
 
 
-def trial_measure(cloud: Array, kind: type[Measure] = Measure) -> Measure:
+def trial_measure(cloud: Array, model: Model, kind: type[Measure] = Measure) -> Measure:
     """A `mu` that serves any coefficient outside a run. Nothing is tamed, and nothing is random."""
-    context = Context(Shard(len(cloud)), partners=Partial(_first_particles))
-    return asked_by(kind(cloud, context), jnp.uint32(0))
+    context = rehearsal(model, len(cloud), partners=Partial(_first_particles))
+    return asked_by_first(kind(cloud, context))
 
 
 def _first_particles(particle: Array, count: int) -> Array:
@@ -41,8 +42,8 @@ class Traits:
     @classmethod
     def of(cls, model: Model, shape: tuple[int, ...]) -> "Traits":
         """Outside a run. The model is first checked, and JAX forgets what is stale in it."""
-        edition_of_model(model, Frame(shape, jnp.result_type(float)))
-        return cls(Dynamics(model, shape, jnp.result_type(float)))
+        edition_of_model(model, frame := Frame(shape, jnp.result_type(float)))
+        return cls(Dynamics(model, frame, walled=has_walls(model, quietly=True)))
 
     def noise_shape(self, coefficient: Any) -> tuple[int, ...]:
         """The shape of the dW that goes with `diffusion` or `common_diffusion`."""
@@ -60,30 +61,50 @@ class Traits:
     def noise_depends_on_law(self) -> bool:
         return bool(dependence(lambda y: self.dynamics.noise(*self._example(y)), self._cloud))
 
-    @functools.cached_property
+    def jump_depends_on_state(self, source: int) -> bool:
+        def slope(cloud: Array) -> Array:
+            t, _, mu = self._example(cloud)
+            z = jnp.ones_like(self.dynamics.jumps.zero_marks[source])
+            return self.dynamics.jumps.size(source, t, cloud[0], mu, z)
+
+        return bool(dependence(slope, self._cloud))
+
+    def common_noise_depends_on_law(self) -> bool:
+        g0 = self.dynamics.common_diffusion
+        return bool(dependence(lambda y: g0(*self._example(y)), self._cloud))
+
+    @property
     def pairwise(self) -> bool:
         """Whether some function that the model passes to `mu.expect` depends on x."""
-        seen: list[bool] = []
+        return "expect" in self._varying and not self.personal
 
-        @jax.custom_batching.custom_vmap
-        def spy(value: Any) -> Any:
-            return value
+    @property
+    def personal(self) -> bool:
+        """Whether some weights, or what a conditional mean is of, depend on x."""
+        return "weights" in self._varying
 
-        @spy.def_vmap
-        def note(axis_size: int, batched: list[Any], value: Any) -> tuple[Any, Any]:
-            seen.append(True)
-            return value, batched[0]
-
-        class Spying(Measure):
-            def expect(self, f: Any) -> Any:
-                return spy(super().expect(f))
+    @functools.cached_property
+    def _varying(self) -> set[str]:
+        seen: set[str] = set()
 
         def probe(cloud: Array) -> Any:
-            t, _, mu = self._example(cloud, Spying)
+            t, _, mu = self._example(cloud, _spying(seen, len(cloud)))
             return lift(lambda mu, x: self.dynamics.all_coefficients(t, x, mu), mu, cloud.T)
 
         jax.eval_shape(probe, self._cloud)
-        return bool(seen)
+        return seen
+
+    def calls(self) -> set[str]:
+        """The names of the methods of `mu` that the coefficients use."""
+        names: set[str] = set()
+
+        class Spying(Measure):
+            def __getattribute__(self, name: str) -> Any:
+                names.add(name)
+                return super().__getattribute__(name)
+
+        jax.eval_shape(lambda: self.dynamics.all_coefficients(*self._example(kind=Spying)))
+        return names
 
     def sums_over_pairs(self) -> bool:
         """Whether a step costs O(N²)."""
@@ -99,11 +120,12 @@ class Traits:
                 return super().convolve(kernel, x, **options)
 
         jax.eval_shape(lambda: self.dynamics.all_coefficients(*self._example(kind=Spying)))
-        return any(seen) or self.pairwise
+        return any(seen) or self.pairwise or self.personal
 
     def uses_random_batches(self) -> bool:
         t, x, _ = self._example()
-        mu = Measure(jnp.zeros_like(self._cloud))
+        cloud = jnp.zeros_like(self._cloud)
+        mu = Measure(cloud, rehearsal(self.dynamics.model, len(cloud)))
         try:
             jax.eval_shape(lambda: self.dynamics.all_coefficients(t, x, mu))
         except UnsupportedError:
@@ -119,13 +141,49 @@ class Traits:
         return True
 
     def local_drift_is_differentiable(self) -> bool:
-        t, x, _ = self._example()
-        return has_derivative(lambda x: self.dynamics.local_drift(t, x), x)
+        t, x, mu = self._example()
+        return has_derivative(lambda x: self.dynamics.local_drift(t, x, mu), x)
 
     def _example(
         self, cloud: Array | None = None, kind: type[Measure] = Measure
     ) -> tuple[Array, Array, Measure]:
         """Arguments to trace the coefficients with."""
         shape, dtype = self.dynamics.shape, self.dynamics.dtype
-        mu = trial_measure(jnp.zeros_like(self._cloud) if cloud is None else cloud, kind)
+        cloud = jnp.zeros_like(self._cloud) if cloud is None else cloud
+        mu = trial_measure(cloud, self.dynamics.model, kind)
         return jnp.zeros((), dtype), jnp.zeros(shape, dtype), mu
+
+
+def _spying(seen: set[str], n: int) -> type[Measure]:
+    """A measure that notes in `seen` which of its sums differ between `n` particles that ask."""
+
+    def spy(name: str, value: Any) -> Any:
+        watch = jax.custom_batching.custom_vmap(lambda value: value)
+
+        @watch.def_vmap
+        def note(size: int, batched: list[Any], value: Any) -> tuple[Any, Any]:
+            if size == n or name == "expect":  # Else the batch is the user's, or a quadrature's.
+                seen.add(name)
+            return spy(name, value), batched[0]
+
+        return watch(value)
+
+    def weighed(mu: Any) -> Any:
+        spy("weights", mu._ensemble.weights)
+        return mu
+
+    class Spying(Measure):
+        def expect(self, f: Any) -> Any:
+            return spy("expect", super().expect(f))
+
+        def weighted(self, weight: Any) -> Any:
+            return weighed(super().weighted(weight))
+
+        def tilted(self, log_weight: Any) -> Any:
+            return weighed(super().tilted(log_weight))
+
+        def conditional(self, f: Any, *, at: Any, **options: Any) -> Any:
+            spy("weights", super().conditional(f, at=0.0, **options))
+            return super().conditional(f, at=at, **options)
+
+    return Spying

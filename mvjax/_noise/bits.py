@@ -2,6 +2,7 @@
 
 import enum
 import math
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -101,10 +102,14 @@ class Purpose(enum.IntEnum):
     CHOICE = enum.auto()
     PARTNER = enum.auto()
     STAGE = enum.auto()
+    OWN = enum.auto()
+    WALL = enum.auto()
+    SHOCK = enum.auto()
+    STABLE = enum.auto()
 
 
-# Initial particles are the same in every version, as a checkpoint knows its x0 by them.
-_UNVERSIONED = {Purpose.REPLICA, Purpose.INITIAL}
+# A checkpoint knows its x0 by the first particles, and does not store the particles' own values.
+_UNVERSIONED = {Purpose.REPLICA, Purpose.INITIAL, Purpose.OWN}
 
 
 class Stream(NamedTuple):
@@ -122,10 +127,21 @@ class Stream(NamedTuple):
         offset = threefry((0, version - 1), (int(purpose), index))
         return Stream(word(self.first) + offset[0], word(self.second) + offset[1])
 
+    def after(self, purpose: Purpose, time: Any) -> "Stream":
+        """This one for a `time` of 0 or None, and for each later one another."""
+        if time is None:
+            return self
+        other = self.split(purpose, lax.bitcast_convert_type(jnp.float32(time), jnp.uint32))
+        return Stream(*(jnp.where(time > 0, b, a) for a, b in zip(self, other, strict=True)))
+
     def bits(self, particle: Counter, step: Counter, rounds: int = 20) -> Words:
         # The high words go into the key. That spares each step a hash of its own.
         key = self.first ^ step.high, self.second ^ particle.high
         return threefry(key, (word(particle.low), word(step.low)), rounds)
+
+
+def name_word(name: str) -> np.uint32:
+    return np.uint32(zlib.crc32(name.encode()))
 
 
 def key_words(key: Any) -> Any:

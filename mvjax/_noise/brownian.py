@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mvjax._noise.bits import Counter, Purpose, Stream
+from mvjax._base.platforms import apart
+from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, exponential
 from mvjax._noise.draws import coordinates
 from mvjax._noise.field import Instant, NoiseField
 from mvjax._noise.normals import normal
@@ -82,6 +84,18 @@ def stage_normals(
     if common:
         return normal(stream, _everyone(), field.origin, field.dtype)
     return field.normals(stream, field.origin)
+
+
+def bridge_depths(field: NoiseField, axes: np.ndarray, start: Instant, upper: bool) -> Array:
+    """Exponential numbers, `(axes, particles)`, which say how far down or up a bridge goes.
+
+    They belong to the step, so a look ahead into it has the same.
+    """
+    later = None if start.fraction is None else start.in_cells(field.dtype)
+    stream = field.stream.split(Purpose.WALL).after(Purpose.WALL, later)
+    stream = stream.split(Purpose.WALL, axes[:, None])
+    bits = apart(lambda: stream.bits(field.particles(), field.origin, STEP_ROUNDS)[upper])
+    return exponential(bits).astype(field.dtype)
 
 
 def _everyone() -> Counter:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mvjax._measure.hits import Hits
+
 
 class Fault(enum.IntFlag):
     """What can go wrong in a run, other than a particle blowing up.
@@ -19,6 +21,10 @@ class Fault(enum.IntFlag):
     SAVE_AT = enum.auto()
     ZERO_RATE = enum.auto()
     START = enum.auto()
+    WALLS = enum.auto()
+    OUTSIDE = enum.auto()
+    RADIUS = enum.auto()
+    NO_COMPENSATOR = enum.auto()
 
     def where(self, failed: Any) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))
@@ -30,6 +36,7 @@ class Cloud(NamedTuple):
     x: Array
     score: Array | None  # See `Context.score`.
     faults: Array
+    hits: Hits | None = None  # If a wall absorbs or resets.
 
     def moved(self, x: Array) -> "Cloud":
         return self._replace(x=x)

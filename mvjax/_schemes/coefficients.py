@@ -40,12 +40,12 @@ class Tamed:
 
     def drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """The whole drift."""
-        return self.local_drift(t, x) + self.mean_field_drift(t, x, mu)
+        return self.local_drift(t, x, mu) + self.mean_field_drift(t, x, mu)
 
-    def local_drift(self, t: Array, x: Array) -> Array:
+    def local_drift(self, t: Array, x: Array, mu: Measure | None = None) -> Array:
         """b1. An implicit scheme takes it as it is."""
         growth = 0 if self.scheme.implicit else self.dynamics.model.growth
-        return self.tamer(lambda x: self.dynamics.local_drift(t, x), x, growth)
+        return self.tamer(lambda x: self.dynamics.local_drift(t, x, mu), x, growth)
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """b2, less the compensator of the tamed jumps."""

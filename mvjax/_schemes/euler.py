@@ -22,6 +22,8 @@ class Euler(Scheme):
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 1.0
     takes_random_batches: ClassVar[bool] = True
+    takes_common_jumps: ClassVar[bool] = True
+    takes_stable_increments: ClassVar[bool] = True
     takes_jumps_in_turn: ClassVar[bool] = False
 
     def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:

@@ -1,7 +1,7 @@
 """Apply a model's jumps to a cloud: all from the left point, or one after another."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,9 +9,7 @@ from jax import Array, lax
 from mvjax._base.platforms import accelerated
 from mvjax._base.sums import joint_total
 from mvjax._base.tangents import tangent_only
-from mvjax._laws.interface import log_mass
-from mvjax._laws.levy import HEADROOM
-from mvjax._measure.ensemble import weigh
+from mvjax._laws.levy import event_rate
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._noise.bits import STEP_ROUNDS, Purpose, uniform
@@ -19,20 +17,13 @@ from mvjax._noise.blocks import Events
 from mvjax._noise.census import counted_events
 from mvjax._noise.draws import draw
 from mvjax._noise.events import fold_events
+from mvjax._noise.field import Instant
 from mvjax._schemes.cloud import Cloud, Fault
+from mvjax._schemes.crowd_jumps import add_crowd_jumps, add_shocks
+from mvjax._schemes.kicks import Kick, kick_of, out_of_bounds
 from mvjax._schemes.step import Step
 
 T = TypeVar("T")
-
-_BOUND_SLACK = 1 + 1e-5  # For rounding, when a rate equals its bound.
-
-
-class Kick(NamedTuple):
-    """What events do to their particles."""
-
-    size: Array
-    score: Array
-    out_of_bounds: Array
 
 
 def take(array: Array, events: Events) -> Array:
@@ -60,16 +51,17 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
     sources, stream, dtype = step.sources, step.field.stream, step.field.dtype
     marks = [
         draw(s.marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
-        for k, s in enumerate(sources)
+        for k, s in sources.items()
     ]
     choice = stream.split(Purpose.CHOICE).bits(events.name, events.cell, STEP_ROUNDS)
     which, keep = (uniform(bits, dtype) for bits in choice)
-    rates = jnp.cumsum(lax.stop_gradient(jnp.array([s.rate for s in sources], dtype)))
+    rates = jnp.cumsum(lax.stop_gradient(jnp.array([s.rate for s in sources.values()], dtype)))
 
     def one(mu: Measure, t: Array, x: Array, marks: list[Array], which: Array, keep: Array) -> Kick:
-        kick = _kick(step, 0, t, x, mu, marks[0], keep)
-        for k in range(1, len(sources)):
-            other = _kick(step, k, t, x, mu, marks[k], keep)
+        kick, *others = (
+            kick_of(step, k, t, x, mu, z, keep) for k, z in zip(sources, marks, strict=True)
+        )
+        for k, other in enumerate(others, 1):
             chosen = (which * rates[-1] >= rates[k - 1]) & (rates[k] > rates[k - 1])
             kick = Kick(*(jnp.where(chosen, b, a) for a, b in zip(kick, other, strict=True)))
         return kick
@@ -78,28 +70,9 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
     return lift(one, mu, t, x, marks, which, keep, index=events.particle)
 
 
-def _kick(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
-    source = step.sources[k]
-    size = weigh(step.dynamics.jumps.size(k, t, x, mu, z), step.calm(t, x, mu))
-    score = log_mass(source.marks, z)
-    if not source.thinned:
-        rate = source.rate
-        score += jnp.log(jnp.where(rate > 0, rate, 1))
-        return Kick(size, jnp.asarray(score, x.dtype), jnp.zeros((), bool))
-    chance = source.acceptance(t, x, mu, z)
-    kept = keep < chance
-    score = jnp.where(kept, score, 0) + jnp.log(jnp.where(kept, chance, 1 - chance))
-    wrong = _out_of_bounds(chance) & source.state_dependent
-    return Kick(jnp.where(kept, size, 0), score.astype(x.dtype), wrong)
-
-
-def _out_of_bounds(chance: Array) -> Array:
-    return (chance * HEADROOM > _BOUND_SLACK) | (chance < 0)
-
-
 def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     """Record the events' likelihood, and any rate that left its bounds."""
-    if any(source.state_dependent for source in step.sources):
+    if any(source.state_dependent for source in step.sources.values()):
         cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
     return _note_score(cloud, events, kick)
 
@@ -119,7 +92,7 @@ def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool
 
 
 def _total_rate(step: Step) -> Any:
-    return sum(source.rate for source in step.sources)
+    return event_rate(step.dynamics.jumps.sources)
 
 
 def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | None) -> Cloud:
@@ -129,7 +102,8 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
         kick = kicks(step, events, t, take(cloud.x if at is None else at, events), mu)
         return note(step, cloud.moved(add(cloud.x, events, kick.size)), events, kick)
 
-    return note_waiting(step, fold(step, apply, cloud, in_turn=at is None))
+    cloud = note_waiting(step, fold(step, apply, cloud, in_turn=at is None))
+    return cloud.moved(add_crowd_jumps(step, cloud.x, t, cloud.x if at is None else at, mu))
 
 
 def with_jumps(
@@ -148,7 +122,8 @@ def with_jumps(
     kick = kicks(step, events, step.t, take(cloud.x, events), mu)
     sizes = jnp.where(events.live, kick.size, 0)
     zero, sizes = lax.optimization_barrier((jnp.zeros((), sizes.dtype), sizes))
-    jumped = add(moved := move(cloud.x, nothing + zero), events, sizes)
+    others = add_crowd_jumps(step, nothing + zero, step.t, cloud.x, mu)
+    jumped = add(moved := move(cloud.x, others), events, sizes)
     step.totals.note(jumped, joint_total(moved, sizes))
     # `check_rates` has seen these rates already.
     return note_waiting(step, _note_score(cloud.moved(jumped), events, kick))
@@ -157,20 +132,23 @@ def with_jumps(
 def jumps_either_side(step: Step, cloud: Cloud, mu: Measure, share: Array) -> tuple[Cloud, Array]:
     """The unmoved cloud, and the sums of its jumps before and after a `share` of the step."""
 
+    def placed(sizes: Array, when: Instant, share: Array = share) -> Array:
+        early = step.since_start(when) < step.h * share
+        return jnp.stack([jnp.where(early, sizes, 0), jnp.where(early, 0, sizes)])
+
     def apply(sums: Cloud, events: Events) -> Cloud:
         kick = kicks(step, events, step.t, take(cloud.x, events), mu)
-        early = step.since_start(events.when) < step.h * take(share, events)
-        sizes = jnp.stack([jnp.where(early, kick.size, 0), jnp.where(early, 0, kick.size)])
+        sizes = placed(kick.size, events.when, take(share, events))
         return note(step, sums.moved(add(sums.x, events, sizes)), events, kick)
 
     nothing = jnp.zeros((2, *cloud.x.shape), cloud.x.dtype)
     sums = note_waiting(step, fold(step, apply, cloud.moved(nothing), in_turn=False))
-    return sums.moved(cloud.x), sums.x
+    return sums.moved(cloud.x), add_shocks(step, sums.x, step.t, cloud.x, mu, placed)
 
 
 def check_rates(step: Step, cloud: Cloud) -> Cloud:
     """Flag a rate that is out of bounds for any particle, whether it jumps or not."""
-    for source in step.sources:
+    for source in step.dynamics.jumps.sources:
         if source.state_dependent:
 
             def chance(mu: Measure, x: Array, source: Any = source) -> Array:
@@ -178,13 +156,13 @@ def check_rates(step: Step, cloud: Cloud) -> Cloud:
 
             chances = lift(chance, mu := step.measure(cloud), cloud.x)
             undefined = jnp.isnan(chances) & jnp.isfinite(mu.mean()).all()
-            cloud = cloud.flagged(Fault.RATE_BOUND, _out_of_bounds(chances) | undefined)
+            cloud = cloud.flagged(Fault.RATE_BOUND, out_of_bounds(chances) | undefined)
     return cloud
 
 
 def note_waiting(step: Step, cloud: Cloud) -> Cloud:
     """Add the likelihood of the time spent waiting for jumps at a constant rate."""
-    rates = [s.rate for s in step.sources if not s.thinned]
+    rates = [s.rate for s in step.sources.values() if not s.thinned]
     if cloud.score is None or not rates:
         return cloud
     waiting = jnp.asarray(sum(rates) * step.h, cloud.x.dtype)

@@ -20,6 +20,8 @@ class Scheme(eqx.Module):
         weak_order: The rate in dt of the error of expectations. For a model with `growth`
             0 nothing is tamed, and it is at least 1.
         takes_random_batches: Whether its order can bear the noise of `RandomBatch`.
+        takes_common_jumps: Whether it adds jumps that all particles share.
+        takes_stable_increments: Whether it adds a stable process's increments.
         implicit: Whether it solves for `local_drift`, and so neither tames it nor needs a step
             that follows it.
         drift_stages: In how many parts it adds a step's drift to x. Each is rounded.
@@ -31,6 +33,8 @@ class Scheme(eqx.Module):
     strong_order: ClassVar[float]
     weak_order: ClassVar[float]
     takes_random_batches: ClassVar[bool] = False
+    takes_common_jumps: ClassVar[bool] = False
+    takes_stable_increments: ClassVar[bool] = False
     implicit: ClassVar[bool] = False
     drift_stages: ClassVar[int] = 1
     splits_noise: ClassVar[bool] = False

@@ -3,14 +3,13 @@
 from functools import partial
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mvjax._base.errors import UnsupportedError
 from mvjax._base.linear import as_rows, jacobian, rate_of, scaled, solve_implicit, trace
-from mvjax._measure.lifting import lift
+from mvjax._measure.lifting import each, lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
 from mvjax._schemes.cloud import Cloud
@@ -34,6 +33,7 @@ class SemiImplicit(Guarded):
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 1.0
     takes_random_batches: ClassVar[bool] = True
+    takes_common_jumps: ClassVar[bool] = True
     takes_jumps_in_turn: ClassVar[bool] = False
     implicit: ClassVar[bool] = True
     drift_stages: ClassVar[int] = 2
@@ -47,7 +47,7 @@ class SemiImplicit(Guarded):
         b1, t, h, mu = step.dynamics.local_drift, step.t, step.h, step.measure(cloud)
 
         def rates(x: Array) -> Array:
-            return jax.vmap(lambda x: rate_of(scaled(h, jacobian(partial(b1, t), x))), -1)(x)
+            return each(lambda mu, x: rate_of(scaled(h, jacobian(partial(b1, t, mu=mu), x))), mu, x)
 
         share = _early_share(first := rates(cloud.x))
         cloud, jumps = jumps_either_side(step, cloud, mu, share)
@@ -59,7 +59,7 @@ class SemiImplicit(Guarded):
             part, sign = jnp.where(late, 1 - share, share), jnp.where(late, -1, 1)
             push = part * (h * rest + whole) + sign * jnp.sqrt(share * (1 - share)) * bridge + jump
             theta = jnp.where(late, _theta(first, rates(x)), 0.5)
-            return _stage(b1, t + (late * share + part / 2) * h, x, part * h, push, theta), None
+            return _stage(b1, mu, t + (late * share + part / 2) * h, x, part * h, push, theta), None
 
         # Unrolled, the stages would fuse with the cipher into one kernel too large to vectorise.
         return cloud.moved(lax.scan(stage, cloud.x, (np.array([False, True]), jumps))[0])
@@ -94,18 +94,18 @@ def _kicks(step: Step, x: Array, mu: Measure) -> list[Array]:
     return kicks
 
 
-def _stage(b1: Any, t: Array, x: Array, tau: Array, push: Array, theta: Any) -> Array:
+def _stage(b1: Any, mu: Measure, t: Array, x: Array, tau: Array, push: Array, theta: Any) -> Array:
     """x + (I - θ τ J)⁻¹ (τ b1 + push), for all particles."""
 
-    def solved(t: Array, x: Array, weight: Array, move: Array) -> Any:
-        matrix = scaled(weight, jacobian(partial(b1, t), x))
+    def solved(mu: Measure, t: Array, x: Array, weight: Array, move: Array) -> Any:
+        matrix = scaled(weight, jacobian(partial(b1, t, mu=mu), x))
         solution, determinant = solve_implicit(matrix, move)
         # Where b1 repels faster than the stage can follow, the implicit move would point backwards.
         repels = (determinant < 0.5) | (trace(matrix) > 0.5)
         return solution, repels, 1 + 2 * rate_of(matrix)
 
-    move = tau * jax.vmap(b1, -1, -1)(t, x) + push
-    solution, repels, damping = jax.vmap(solved, -1, -1)(t, x, theta * tau, move)
+    move = tau * each(lambda mu, t, x: b1(t, x, mu), mu, t, x) + push
+    solution, repels, damping = each(solved, mu, t, x, theta * tau, move)
     return x + jnp.where(repels, move / damping, as_rows(solution).reshape(x.shape))
 
 

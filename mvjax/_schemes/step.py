@@ -12,6 +12,7 @@ from mvjax._laws.levy import Source
 from mvjax._measure.ensemble import Context
 from mvjax._measure.measure import Measure
 from mvjax._measure.totals import Totals
+from mvjax._model.individuals import Own, with_own
 from mvjax._model.likelihood import watched
 from mvjax._noise.brownian import brownian, stage_normals
 from mvjax._noise.field import Instant, NoiseField
@@ -26,11 +27,13 @@ class Step(Tamed):
     field: NoiseField
     start: Instant
     stop: Instant
+    own: Own = ()  # The values of this device's particles.
     totals: Totals = dataclasses.field(default_factory=Totals)
 
     @property
-    def sources(self) -> tuple[Source, ...]:
-        return self.dynamics.jumps.sources
+    def sources(self) -> dict[int, Source]:
+        """Those from which each particle has events of its own, by index."""
+        return {k: s for k, s in enumerate(self.dynamics.jumps.sources) if s.has_own_events}
 
     @property
     def t(self) -> Array:
@@ -53,14 +56,20 @@ class Step(Tamed):
 
     def measure(self, cloud: Cloud, *, stepping: bool = True) -> Measure:
         """The empirical measure of a cloud. An observer's, not `stepping`, tames nothing."""
+        dynamics = self.dynamics
         context = Context(
             self.field.shard,
             score=cloud.score,
-            watched=watched(self.sources, cloud.x) if cloud.score is not None else None,
+            watched=watched(dynamics.jumps.sources, cloud.x) if cloud.score is not None else None,
             tame=Partial(self.tamer) if stepping else None,
             partners=Partial(self._partners) if self.scheme.takes_random_batches else None,
             pairwise=stepping and self.traits.pairwise,
             total=self.totals.known(cloud.x),
+            own=self.own,
+            model_with=Partial(lambda own: with_own(dynamics.model, own)),
+            hits=cloud.hits,
+            periodic=dynamics.box().periodic_axes if dynamics.walled else (),
+            personal=stepping and self.traits.personal,
         )
         return Measure(cloud.x.T, context)
 

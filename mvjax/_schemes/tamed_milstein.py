@@ -8,10 +8,10 @@ from jax import Array
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
+from mvjax._model.ito import fails_to_commute, milstein_term
 from mvjax._noise.blocks import Events
 from mvjax._schemes.cloud import Cloud, Fault
 from mvjax._schemes.guarded import Guarded
-from mvjax._schemes.ito import fails_to_commute, milstein_term
 from mvjax._schemes.jumps import fold, kicks, note, note_waiting, put, take
 from mvjax._schemes.step import Step
 
@@ -30,7 +30,7 @@ class TamedMilstein(Guarded):
     Each particle takes Milstein steps from one of its jumps to the next. The noise must
     commute, as scalar noise does, and diagonal noise whose g_k depends on x_k alone. A run
     with other noise raises. If g depends on `mu`, a further error of size √(Δ/N) remains.
-    It refuses common noise and random batches.
+    It refuses common noise, common jumps, random batches and a stable process's increments.
     """
 
     strong_order: ClassVar[float] = 1.0

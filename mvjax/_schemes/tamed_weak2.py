@@ -9,10 +9,10 @@ from jax import Array
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import noise_term
+from mvjax._model.ito import curvature_term, milstein_term
 from mvjax._noise.brownian import area_signs
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.guarded import Guarded
-from mvjax._schemes.ito import curvature_term, milstein_term
 from mvjax._schemes.jumps import add_jumps
 from mvjax._schemes.step import Step
 
@@ -22,11 +22,13 @@ class TamedWeak2(Guarded):
 
     A step is half the drift, the first half's jumps, the diffusion, the second half's jumps,
     and half the drift again. Each part is solved to second order, the mean field included.
-    Its order needs g to be twice differentiable. It refuses common noise and random batches.
+    Its order needs g to be twice differentiable. It refuses common noise, common jumps,
+    random batches, and stable noise whose size depends on the state.
     """
 
     strong_order: ClassVar[float] = 0.5
     weak_order: ClassVar[float] = 2.0
+    takes_stable_increments: ClassVar[bool] = True
     longest_stage: ClassVar[float] = 0.5
     drift_stages: ClassVar[int] = 2
     splits_noise: ClassVar[bool] = True

@@ -14,15 +14,13 @@ from jax.tree_util import Partial
 
 from mvjax._base.compiling import compiled
 from mvjax._base.sums import ulp_of
-from mvjax._base.trees import is_parameter
+from mvjax._base.trees import evenly, is_parameter
 from mvjax._engine.observing import Observer, look
 from mvjax._engine.problem import Problem
 from mvjax._engine.state import State
-from mvjax._measure.ensemble import Context
-from mvjax._measure.lifting import asked_by
+from mvjax._measure.lifting import asked_by_first
 from mvjax._measure.measure import Measure
-from mvjax._measure.shard import Shard
-from mvjax._model.sample import SampleMeasure, evenly
+from mvjax._model.sample import SampleMeasure
 from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.draws import draw
 from mvjax._storage.hosts import on_host
@@ -104,12 +102,13 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
 
     def at(item: tuple[Array, Array]) -> Any:
         t, points = item
-        context = Context(Shard(len(points)), tame=Partial(_by_growth), partners=Partial(_in_turn))
-        mu = asked_by(_Whole(points, context, layout.n), jnp.uint32(0))
+        mu = asked_by_first(_Whole(points, layout.n, problem.model))
 
         def equation(k: Array, x: Array) -> Any:
             sizes = [jumps.size(j, t, x, mu, z[k % _MARKS]) for j, z in enumerate(marks)]
-            return dynamics.all_coefficients(t, x, mu), sizes
+            box = dynamics.box(mu)
+            walls = [(side.level, box.landing(side.wall, x.ravel())) for side in box.sides]
+            return dynamics.all_coefficients(t, x, mu), sizes, walls
 
         seen = observe and jax.tree.map(
             lambda a: evenly(jnp.ravel(jnp.asarray(a)), _OBSERVED), observe(t, mu)
@@ -130,9 +129,8 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
 class _Whole(SampleMeasure):
     """Unlike its parent it honours `method`, whose settings are part of the equation."""
 
-    def __init__(self, points: Array, context: Context, whole: int) -> None:
-        Measure.__init__(self, points, context)
-        self.whole = whole
+    def __init__(self, points: Array, whole: int, model: Any) -> None:
+        super().__init__(points, whole, model, tame=Partial(_by_growth), partners=Partial(_in_turn))
 
     def convolve(self, kernel: Any, x: Any, **options: Any) -> Any:
         return Measure.convolve(self, kernel, x, **options)

@@ -26,6 +26,7 @@ from mvjax._model.compensator import Integral, summed
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.jumps import Jumps, jump_sources
 from mvjax._model.model import defines
+from mvjax._model.shapes import Frame
 from mvjax._model.traits import trial_measure
 from mvjax._storage.hosts import on_host
 
@@ -77,9 +78,8 @@ def _start(t: Array, mu: Measure) -> Any:
 
 class _Jumps(Jumps):
     def __init__(self, dynamics: Dynamics) -> None:
-        super().__init__(dynamics.model, dynamics.shapes)
-        self.sources = tuple(source_of(_with_cutoff(s.measure)) for s in self.sources)
-        self.small = {k: self.sources[k].small_jumps() for k in self.small}  # type: ignore[misc]
+        sources = tuple(source_of(_with_cutoff(s.measure)) for s in dynamics.jumps.sources)
+        super().__init__(dynamics.model, Frame(dynamics.shape, dynamics.dtype), sources)
 
     def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
         if (found := super().mean_jump(source, t, x, mu)).nodes is None:
@@ -98,10 +98,10 @@ def _with_cutoff(measure: Any) -> Any:
 def _equation(problem: Problem) -> tuple[Any, Array]:
     """The fingerprint, and whether that rule or cutoff is far off."""
     like = np.zeros(problem.layout.shape, problem.layout.dtype)
-    dynamics = Dynamics(problem.model, like.shape, like.dtype)
+    dynamics = Dynamics(problem.model, problem.layout.frame)
     dynamics.jumps = _Jumps(dynamics)
     cloud = np.linspace(-1.3, 2.9, _SAMPLED * like.size).reshape(-1, *like.shape).astype(like.dtype)
-    t, mu = jnp.zeros((), like.dtype), trial_measure(jnp.asarray(cloud))
+    t, mu = jnp.zeros((), like.dtype), trial_measure(jnp.asarray(cloud), problem.model)
 
     def at(x: Array) -> Any:
         marks = [z + 0.7 for z in map(jnp.asarray, dynamics.jumps.zero_marks)]

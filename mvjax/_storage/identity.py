@@ -9,8 +9,9 @@ import numpy as np
 
 from mvjax._engine.stretches import Run
 from mvjax._engine.watchers import Request
-from mvjax._model.fields import describe
-from mvjax._model.model import noise_growth_of
+from mvjax._model.boundary import walls_of
+from mvjax._model.individuals import typical
+from mvjax._model.model import StratonovichModel, noise_growth_of
 from mvjax._storage import fingerprints
 from mvjax._storage.versions import library_versions
 
@@ -19,7 +20,7 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
     """What must be equal. The manifest holds it."""
     problem, grid = run.walk.problem, request.grid
     layout = problem.layout
-    parameters, structure = describe(problem.model)
+    parameters, structure = request.parameters, request.structure
     facts = {
         "model": type(problem.model).__name__,
         "growth": float(problem.model.growth),
@@ -33,6 +34,12 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
     }
     if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):
         facts["noise_growth"] = r
+    if problem.walled:
+        facts["walls"] = [type(wall).__name__ for wall in walls_of(typical(problem.model))]
+    if common := [k for k, source in enumerate(problem.sources()) if source.common]:
+        facts["common jumps"] = common
+    if isinstance(problem.model, StratonovichModel):
+        facts["noise"] = "Stratonovich"
     return facts
 
 

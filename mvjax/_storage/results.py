@@ -11,13 +11,14 @@ import numpy as np
 
 from mvjax._base.extras import import_extra
 from mvjax._base.trees import named_leaves
-from mvjax._engine.solution import Settings, Solution, verdict_of
+from mvjax._engine.solution import Settings, Solution, ending_of, verdict_of
+from mvjax._measure.hits import Hits
 from mvjax._storage.atomic import atomically
 from mvjax._storage.hosts import on_host
 from mvjax._storage.shielded import shielded
 from mvjax._storage.versions import check_format, library_versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds hits and the particles' own values. A result with neither has 1.
 _FORMAT = "mvjax-solution"
 
 
@@ -49,9 +50,14 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
         "observed": _encode(solution.observed, "observed", (*lead, "time"), variables),
         "parameters": _encode(solution.parameters, "parameter", (), variables),
     }
+    ending, rows = ending_of(solution), (*lead, "particle")
+    if is_new := bool(ending.hits or solution.per_particle):
+        trees["hits"] = _encode(ending.hits and ending.hits._asdict(), "hit", rows, variables)
+        trees["per_particle"] = _encode(solution.per_particle, "per_particle", rows, variables)
+        trees["seeds"] = _encode(ending.seeds, "seeds", (), variables)
     attributes = {
         "format": _FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if is_new else 1,
         "settings": json.dumps(dataclasses.asdict(settings)),
         "trees": json.dumps(trees),
         "versions": json.dumps(library_versions()),
@@ -79,6 +85,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
     check_format(path, dataset.attrs["format_version"], FORMAT_VERSION)
     settings, trees = (json.loads(dataset.attrs[name]) for name in ("settings", "trees"))
     settings["structure"] = tuple(map(tuple, settings["structure"]))
+    hits = _decode(trees.get("hits"), dataset)
     return Solution(
         ts=dataset["time"].values,
         observed=_decode(trees["observed"], dataset),
@@ -89,6 +96,9 @@ def load(path: str | os.PathLike[str]) -> Solution:
         _final=dataset["final"].values,
         _xs=dataset["xs"].values if "xs" in dataset else None,
         _verdict=dataset["accuracy"].values if "accuracy" in dataset else None,
+        per_particle=_decode(trees.get("per_particle"), dataset) or {},
+        _seeds=_decode(trees.get("seeds"), dataset),
+        _hits=hits and Hits(**hits),
     )
 
 

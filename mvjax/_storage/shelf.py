@@ -9,13 +9,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from mvjax._engine.grid import Place
 from mvjax._engine.kernels import begin
-from mvjax._engine.observing import look, saved_shapes
+from mvjax._engine.observing import hits_of, look, saved_shapes
 from mvjax._engine.state import State
 from mvjax._engine.stretches import Run
 from mvjax._engine.walk import Position
 from mvjax._engine.watchers import Request
+from mvjax._measure.hits import Hits
 from mvjax._storage.identity import Witness
 from mvjax._storage.places import index_if_missing
+from mvjax._usercode.editions import Edition
 
 
 class Shelf:
@@ -34,6 +36,8 @@ class Shelf:
             return
         arrays = {"x": look(self.problem, state, 0.0, None)}
         arrays |= {f"saved{k}": a for k, a in enumerate(jax.tree.leaves(run.kept.so_far()))}
+        if hits := hits_of(self.problem.layout, state.cloud.hits, grid.t0):
+            arrays |= {f"hit_{name}": a for name, a in hits._asdict().items()}
         verdict = run.walk.judge(state, grid.time(place.step))
         progress = {
             "place": [grid.first_step + place.step, place.cell, place.fraction],
@@ -77,7 +81,12 @@ class Shelf:
             )
         leaves, structure = jax.tree.flatten(saved_shapes(self.problem, self.request.observe))
         arrays = self._read(arrays=self.args.StandardRestore(self._targets(leaves, count)))
-        cloud, failed_at, _ = begin(self.problem, arrays["x"], None, True)
+        hits = (
+            Hits(*(arrays[f"hit_{name}"] for name in Hits._fields))
+            if "hit_time" in arrays
+            else None
+        )
+        cloud, failed_at, _ = begin(self.problem, arrays["x"], None, True, Edition(), hits)
         cloud = cloud.with_faults(0 * cloud.faults + progress["faults"])
         tape = run.position.state.tape  # It holds the start, and nothing of the time since.
         state = State(cloud, jnp.minimum(failed_at, progress["failed_at"]), tape)
@@ -94,9 +103,14 @@ class Shelf:
         whole = whole if layout.mesh is None else NamedSharding(layout.mesh, PartitionSpec())
         shape = (*layout.leading, layout.n, *layout.shape)
         saved = whole if self.request.observe else layout.sharding(None) or whole
-        return {
-            "x": jax.ShapeDtypeStruct(shape, layout.dtype, sharding=layout.sharding() or whole)
-        } | {
+        spread, hits = layout.sharding() or whole, self.run.position.state.cloud.hits
+        cloud = {"x": jax.ShapeDtypeStruct(shape, layout.dtype, sharding=spread)} | {
+            f"hit_{name}": jax.ShapeDtypeStruct(
+                (*layout.leading, layout.n), a.dtype, sharding=spread
+            )
+            for name, a in (hits._asdict() if hits else {}).items()
+        }
+        return cloud | {
             f"saved{k}": jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype, sharding=saved)
             for k, leaf in enumerate(leaves * bool(count))
         }

@@ -13,8 +13,10 @@ from mvjax._base.compiling import brief_options
 from mvjax._laws.interface import particle_shape
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.fields import with_float_fields
-from mvjax._model.model import Model, check_model, defines
-from mvjax._model.outline import Frame, edition_of_model
+from mvjax._model.individuals import individuals_of, typical
+from mvjax._model.model import Model, StratonovichModel, check_model, defines
+from mvjax._model.outline import edition_of_model
+from mvjax._model.shapes import Frame
 from mvjax._model.traits import Traits
 from mvjax._noise.bits import key_words
 from mvjax._theorems.ratios import CLOUD_ROWS, POINT_ROWS, Ratios
@@ -66,14 +68,14 @@ def check_assumptions(
     rng, model = np.random.default_rng(key_words(key)), with_float_fields(model)
     with jax.enable_x64():
         edition_of_model(model, Frame(shape, np.dtype(float)))  # JAX forgets what is stale.
-        search = _Search(Ratios(model, shape), rng, known)
+        search = _Search(Ratios(typical(model), shape), rng, known)
         search.check_growth()
         search.find_constants()
         search.check_compensator()
         dynamics = search.ratios.dynamics
         columns = math.prod(Traits(dynamics).noise_shape(dynamics.diffusion))
         check_units(dynamics)
-        outside = _outside_the_paper(dynamics)
+        outside = _outside_the_paper(dynamics, model)
     found = {name: search.found[name] for name in CONSTANTS}
     setting = type(model).__name__, math.prod(shape), columns, float(model.growth), delta
     return judge(*setting, found, tuple(known), search.violations, outside)
@@ -163,11 +165,20 @@ class _Search:
             self.violations.append(Violation(name, message, worst.witness))
 
 
-def _outside_the_paper(dynamics: Dynamics) -> list[str]:
+def _outside_the_paper(dynamics: Dynamics, model: Model) -> list[str]:
+    """`dynamics` is that of one of the model's particles."""
+    sources, traits = dynamics.jumps.sources, Traits(dynamics)
     features = {
-        "coefficients that depend on time": Traits(dynamics).depends_on_time(),
+        "coefficients that depend on time": traits.depends_on_time(),
         "common noise": dynamics.has_common_noise,
-        "a jump rate that is a function": any(s.state_dependent for s in dynamics.jumps.sources),
+        "a jump rate that is a function": any(s.state_dependent for s in sources),
         "jumps of infinite activity": bool(dynamics.jumps.small),
+        "stable jumps, which have no variance": any(s.tail_index is not None for s in sources),
+        "common jumps": any(s.common for s in sources),
+        "Stratonovich noise": isinstance(model, StratonovichModel),
+        "walls": dynamics.walled,
+        "parameters that differ between particles": bool(individuals_of(model)),
+        "interaction through a graph": "neighbours" in traits.calls(),
+        "conditional means": "conditional" in traits.calls(),
     }
     return [name for name, present in features.items() if present]

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from mvjax._measure.measure import Measure
+from mvjax._model.boundary import has_walls
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.model import Model
 from mvjax._model.sample import SampleMeasure
+from mvjax._model.shapes import Frame
 from mvjax._theorems.search import Region, Witness, between, vector
 
 CLOUD = 8  # Particles in each trial law.
@@ -27,7 +29,7 @@ class Ratios:
     """A model's ratios at t = 0, in float64."""
 
     def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
-        self.dynamics = Dynamics(model, shape, jnp.float64)
+        self.dynamics = Dynamics(model, Frame(shape, jnp.float64, CLOUD), walled=has_walls(model))
         self.jumps = self.dynamics.jumps
         self.shape, self.dim, self.q = shape, math.prod(shape), float(model.growth)
         self.t = jnp.zeros(())
@@ -109,7 +111,7 @@ class Ratios:
         (x1, cloud1), (x2, cloud2) = state(1), state(-1)
         witness = {"x1": x1, "x2": x2, "cloud1": cloud1, "cloud2": cloud2}
         # Its sums are exact, as the assumptions are about the equation and not a fast form of it.
-        mu1, mu2 = (SampleMeasure(cloud, CLOUD) for cloud in (cloud1, cloud2))
+        mu1, mu2 = (SampleMeasure(cloud, CLOUD, self.dynamics.model) for cloud in (cloud1, cloud2))
         return (x1, mu1), (x2, mu2), size**2, witness
 
     def _b2(self, x: Array, mu: Measure) -> Array:

@@ -43,8 +43,8 @@ def _changes(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
     t, shapes = jnp.zeros(()), np.random.default_rng(0).normal(size=(8, CLOUD + 1, *dynamics.shape))
 
     def values(points: Array) -> Array:
-        x, mu = points[0], SampleMeasure(points[1:], CLOUD)
-        drifts = dynamics.local_drift(t, x), dynamics.mean_field_drift(t, x, mu)
+        x, mu = points[0], SampleMeasure(points[1:], CLOUD, dynamics.model)
+        drifts = dynamics.local_drift(t, x, mu), dynamics.mean_field_drift(t, x, mu)
         return jnp.stack([*drifts, dynamics.noise_level(t, x, mu)]).reshape(3, -1)
 
     points = np.multiply.outer(np.append(0, _RADII), shapes / np.abs(shapes[:, 0]).max())

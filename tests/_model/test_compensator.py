@@ -13,13 +13,14 @@ from support import KEY, assert_mean, jumping
 import mvjax as mv
 from mvjax._model.compensator import COARSE, FINE
 from mvjax._model.dynamics import Dynamics
+from mvjax._model.shapes import Frame
 
 ABOVE, BEYOND = stats.norm.sf(0.5), stats.norm.pdf(0.5)  # E[1; z > 0.5] and E[z; z > 0.5].
 
 
 def integral(gamma, measure, x):
     """Over the marks, and the nodes of the fine rule that was used."""
-    jumps, used = Dynamics(jumping(gamma, measure), np.shape(x), np.float32).jumps, []
+    jumps, used = Dynamics(jumping(gamma, measure), Frame(np.shape(x), np.float32)).jumps, []
 
     def at(x):
         found = jumps.mean_jump(0, 0 * x.sum(), x, mv.Measure(x[None]))

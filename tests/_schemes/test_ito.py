@@ -3,9 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-
 from mvjax._schemes.ito import curvature_term, milstein_term
+from numpy.testing import assert_allclose
 
 
 @pytest.mark.parametrize("m", [2, 5], ids=["unrolled", "mapped"])

@@ -40,6 +40,16 @@ def _over_columns(term: Callable[..., Array], *rows: Array) -> Array:
     return jax.vmap(term)(*rows).sum(axis=0)
 
 
+def stratonovich_drift(g: Diffusion, x: Array) -> Array:
+    """½ Σ (g_j · ∇) g_j, by which g ∘ dB exceeds g dB."""
+    columns = _columns(g(x), x)
+
+    def term(column: Array, unit: Array) -> Array:
+        return _times(_slope(g, x, column), unit, x)
+
+    return _over_columns(term, columns, jnp.eye(len(columns), dtype=x.dtype)) / 2
+
+
 def milstein_term(g: Diffusion, x: Array, dw: Array, h: Array, areas: Array | None = None) -> Array:
     """Σ (g_j · ∇) g_k I_jk, where 2 I_jk = ΔB_j ΔB_k - h δ_jk + areas_jk."""
     dw = dw.ravel()

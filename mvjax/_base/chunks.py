@@ -1,0 +1,27 @@
+"""A function of many items along the last axis, a chunk at a time so that its memory is bounded."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.trees import padded
+
+
+def in_chunks(f: Callable[..., Any], most: int, *arrays: Any) -> Any:
+    """`f(*arrays)`, which must treat the items apart. Reverse mode holds one chunk too."""
+    n = jax.tree.leaves(arrays)[0].shape[-1]
+    if (count := -(-n // max(most, 1))) == 1:
+        return f(*arrays)
+    size = -(-n // count)
+
+    def split(a: Array) -> Array:
+        return jnp.moveaxis(padded(a, count * size).reshape(*a.shape[:-1], count, size), -2, 0)
+
+    def joined(a: Array) -> Array:
+        return jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], count * size)[..., :n]
+
+    one = jax.checkpoint(lambda chunk: f(*chunk), prevent_cse=False)
+    return jax.tree.map(joined, lax.map(one, jax.tree.map(split, arrays)))

@@ -1,0 +1,81 @@
+"""Find a model's walls. `boundary` may also be a helper or a field of the user's own."""
+
+import inspect
+import traceback
+import warnings
+from typing import Any
+
+import jax
+
+from mvjax._model import walls
+from mvjax._model.individuals import typical
+from mvjax._model.walls import Absorb, Periodic, Reflect, Reset, Wall
+from mvjax._usercode.calling import call_plainly
+
+_KINDS = {kind.__name__: kind for kind in (Reflect, Absorb, Reset, Periodic)}
+
+
+def walls_of(model: Any) -> tuple[Wall, ...]:
+    """What one particle's `boundary` gives. If that holds no wall, it is no business of ours."""
+    found, name = model.boundary, f"{type(model).__name__}.boundary"
+    found = call_plainly(name, found) if callable(found) else found
+    entries = [v for v in (found if isinstance(found, list | tuple) else [found]) if v is not None]
+    ours = tuple(entry for entry in entries if isinstance(entry, Wall))
+    if ours and len(ours) < len(entries):
+        raise TypeError(f"{name} returned walls among other things. Return walls alone.")
+    return ours
+
+
+def has_walls(model: Any, *, quietly: bool = False) -> bool:
+    """Whether `boundary` gives walls. If it fails and may be a helper, that is only a warning."""
+    name = type(model).__name__
+    if (written := inspect.getattr_static(model, "boundary", None)) is None:
+        return False
+    try:
+        if callable(model.boundary) and not _takes_no_arguments(model.boundary):
+            if _names_a_wall(written):
+                raise TypeError(
+                    f"{name}.boundary must take no arguments: def boundary(self). For a wall that "
+                    "moves, measure x from the wall, and take the wall's speed off the drift."
+                )
+            return False
+        return bool(walls_of(typical(model)))
+    except Exception as error:
+        files = {frame.filename for frame in traceback.extract_tb(error.__traceback__)}
+        if _names_a_wall(written) or walls.__file__ in files:
+            raise
+        if not quietly:
+            warnings.warn(
+                f"{name}.boundary() raised {error!r}, so the model has no walls. If it is a "
+                "helper of yours, call it _boundary.",
+                stacklevel=2,
+            )
+        return False
+
+
+def check_name_of_walls(model: Any, own: set[str]) -> None:
+    """Warn of walls that are kept under another name, where nothing reads them."""
+    for name in () if "boundary" in own else sorted(own):
+        written = inspect.getattr_static(model, name, None)
+        is_routine = inspect.isroutine(written) or isinstance(written, property)
+        held = [] if is_routine else jax.tree.leaves(written, lambda v: isinstance(v, Wall))
+        if _names_a_wall(written) or any(isinstance(value, Wall) for value in held):
+            warnings.warn(
+                f"{type(model).__name__}.{name} holds walls, but mvjax reads only boundary, so the "
+                "model has none. Return them from def boundary(self).",
+                stacklevel=2,
+            )
+
+
+def _takes_no_arguments(f: Any) -> bool:
+    try:
+        inspect.signature(f).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _names_a_wall(written: Any) -> bool:
+    f: Any = written.fget if isinstance(written, property) else written
+    names = getattr(getattr(f, "__code__", None), "co_names", ())
+    return any(f.__globals__.get(n, _KINDS[n]) is _KINDS[n] for n in names if n in _KINDS)

@@ -1,0 +1,77 @@
+"""Poisson events that all particles of a replica share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.loops import FromStart, any_in_batch, while_loop
+from mvjax._noise.bits import Counter, Purpose, Stream, exponential, uniform, word
+from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
+from mvjax._noise.draws import draw
+from mvjax._noise.field import Instant, NoiseField
+
+T = TypeVar("T")
+
+
+class Shock(NamedTuple):
+    """One event. If it is not `live` it must have no effect. `keep` is uniform, for thinning."""
+
+    live: Array
+    when: Instant
+    mark: Array
+    keep: Array
+
+
+class _Cursor(NamedTuple):
+    """At a cell's event number `slot`, or for 0 at the cell's start."""
+
+    cell: Array
+    slot: Array
+    clock: Array
+
+    def is_before(self, instant: Instant) -> Array:
+        within = False if instant.fraction is None else self.clock < instant.fraction
+        return (self.cell < instant.cell) | ((self.cell == instant.cell) & within)
+
+
+def fold_shocks(
+    field: NoiseField,
+    source: Any,
+    number: int,
+    span: tuple[Instant, Instant],
+    apply: Callable[[T, Shock], T],
+    state: T,
+) -> T:
+    """Call `apply`, which must only add to the state, on each event of the source `number`."""
+    (start, stop), stream = span, field.stream.split(Purpose.SHOCK, number)
+    expected = lax.stop_gradient(source.rate * field.noise_dt).astype(jnp.float32)
+    # A rate that is out of range is reported by the caller. Here it must only not hang.
+    expected = jnp.where((expected > 0) & (expected <= 2 * MOST_JUMPS_PER_STEP), expected, 0)
+
+    def onward(at: _Cursor) -> _Cursor:
+        bits, _ = stream.bits(Counter(word(0), at.slot), field.cell(at.cell))
+        stays = (clock := at.clock + exponential(bits) / expected) < 1
+        return _Cursor(at.cell + ~stays, (at.slot + 1) * stays, jnp.where(stays, clock, 0))
+
+    def following(at: _Cursor) -> _Cursor:
+        def passes(at: _Cursor) -> Array:
+            return at.is_before(stop) & ((at.slot == 0) | at.is_before(start))
+
+        return lax.while_loop(passes, onward, onward(at))
+
+    def take(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
+        at, state = carry
+        return following(at), apply(state, _shock(field, source, stream, at, at.is_before(stop)))
+
+    first = following(_Cursor(jnp.int32(start.cell), word(0), jnp.float32(0)))
+    how = FromStart(additive=True)
+    return while_loop(lambda c: any_in_batch(c[0].is_before(stop)), take, (first, state), how)[1]
+
+
+def _shock(field: NoiseField, source: Any, stream: Stream, at: _Cursor, live: Array) -> Shock:
+    name, cell = Counter(word(0), at.slot[None]), field.cell(at.cell)
+    mark = draw(source.marks, stream, Purpose.MARK, name, cell, field.dtype)[..., 0]
+    keep = uniform(stream.split(Purpose.CHOICE).bits(name, cell)[0][0], field.dtype)
+    return Shock(live, Instant(at.cell, at.clock.astype(field.dtype)), mark, keep)
