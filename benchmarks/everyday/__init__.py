@@ -19,7 +19,9 @@ GIVEN = ["kuramoto", "dense_jumps", "small_replicas", "observed", "ranked", "lor
 GIVEN += ["pairs"]
 TUNED_ON = ["neural", "weak2", "firing", "sweep"]
 HELD_OUT = ["double", "common", "quantiles", "saving", "gradient"]  # Written after the tuning.
-CASES = GIVEN + TUNED_ON + HELD_OUT
+BUILT_IN = ["contagion", "spiking", "frequencies", "vicsek", "chemotaxis", "vortices", "smile"]
+BUILT_IN += ["consensus"]
+CASES = GIVEN + TUNED_ON + HELD_OUT + BUILT_IN
 PEERS = ["NumPy", "diffrax", "Numba"]
 
 

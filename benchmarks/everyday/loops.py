@@ -31,6 +31,19 @@ def pieces(n, width=2**15):
     return [slice(i, i + width) for i in range(0, n, width)]
 
 
+def inverse_square_sums(state, charges, epsilon):
+    """For each of the `(2, N)` points, the sum of charge × r / (|r|² + ε²) over all."""
+    (x, y), sums = state, np.empty_like(state)
+    for part in pieces(len(x), 16):
+        dx, dy = x[part, None] - x, y[part, None] - y
+        weight = dx * dx
+        weight += dy * dy
+        weight += epsilon**2
+        np.divide(charges, weight, out=weight)
+        sums[:, part] = np.vecdot(dx, weight), np.vecdot(dy, weight)
+    return sums
+
+
 @serial
 def normals(rng, out):
     """Drawing first lets the update vectorise. Numba's float64 ziggurat is its faster one."""

@@ -97,7 +97,7 @@ class _Dense:
 
     def alone(self, term: Term, operands: Operands) -> Arrays:
         items, (matrix,), (number,), extras = operands
-        row = matrix.at[number].get(mode="clip")
+        row = jnp.take(matrix, number, axis=0, mode="clip")
         return [total(weigh_or_skip(v, row)) for v in across(lambda y: term(extras, y), items)]
 
     def together(self, term: Term, operands: Operands) -> Arrays:
@@ -111,7 +111,7 @@ class _Dense:
                 jax.vmap(one, -1, -1), _PAIRS_AT_ONCE // len(matrix), [numbers], extras
             )
         if not self.in_order or len(numbers) != len(matrix):
-            matrix = matrix.at[numbers].get(mode="clip")
+            matrix = jnp.take(matrix, numbers, axis=0, mode="clip")
         return [jnp.inner(v, matrix, precision="highest") for v in _terms(term, items)]
 
 

@@ -59,7 +59,7 @@ def fold_shocks(
         def passes(at: _Cursor) -> Array:
             return at.is_before(stop) & ((at.slot == 0) | at.is_before(start))
 
-        return lax.while_loop(passes, onward, onward(at))
+        return lax.while_loop(passes, onward, onward(lax.stop_gradient(at)))
 
     def take(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         at, state = carry

@@ -1,5 +1,6 @@
 """Each built-in model against a value known by other means. Its docstring gives the source."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,10 @@ import mvjax as mv
 from mvjax import models
 
 WEAK2 = mv.TamedWeak2()
+
+
+def order(t, mu):
+    return jnp.hypot(mu.expect(jnp.cos), mu.expect(jnp.sin))
 
 
 def settled(model, x0, observe, *, n, dt=2**-4, start=30, gap=5, scheme=WEAK2):
@@ -27,9 +32,6 @@ def test_desai_zwanzig(sigma, mean):
 
 @pytest.mark.parametrize(("coupling", "r"), [(1.5, 0.724159), (2, 0.831462), (4, 0.930152)])
 def test_kuramoto(coupling, r):
-    def order(t, mu):
-        return jnp.hypot(mu.expect(jnp.cos), mu.expect(jnp.sin))
-
     assert_mean(settled(models.Kuramoto(coupling), mv.Normal(), order, n=5000), r, bias=0.001)
 
 
@@ -84,3 +86,82 @@ def test_spiking_neurons():
     rate = max(np.roots([np.pi / 2, -0.5, -1]))
     means, _ = settled(models.SpikingNeurons(), mv.Uniform(), moments, n=5000, start=8, gap=2)
     assert_mean(means, rate, bias=0.002)
+
+
+@pytest.mark.parametrize(("alpha", "dt", "share"), [(0.0, 2**-5, 0.317311), (0.5, 2**-7, 0.378761)])
+def test_default_contagion(alpha, dt, share):
+    model = models.DefaultContagion(alpha)
+    sol = mv.solve(model, model.initial_law(), n=10**6, t1=1, dt=dt, key=KEY)
+    assert_allclose(np.isfinite(sol.hit_time).mean(), share, atol=0.003)
+
+
+@pytest.mark.parametrize(("coupling", "rate"), [(0.0, 0.119976), (0.5, 0.134775)])
+def test_integrate_and_fire(coupling, rate):
+    model, options = models.IntegrateAndFire(coupling=coupling), {"dt": 2**-7, "key": KEY}
+    early = mv.solve(model, model.initial_law(), n=40_000, t1=5, **options)
+    late = mv.solve(model, early, t1=25, **options)
+    assert_allclose((late.hit_count - early.hit_count).mean() / 20, rate, rtol=0.02)
+
+
+@pytest.mark.parametrize("coupling", [2.0, 4.0])
+def test_random_kuramoto(coupling):
+    model = models.RandomKuramoto(coupling=coupling)
+    r = settled(model, mv.Normal(), order, n=50_000, dt=2**-6, start=10, gap=0.5, scheme=mv.Euler())
+    assert_allclose(r.mean(), (1 - 1 / coupling) ** 0.5, atol=0.008)
+
+
+@pytest.mark.long
+def test_vicsek_with_many_neighbours_is_kuramoto():
+    def heading(t, mu):
+        return jnp.hypot(*mu.expect(lambda y: jnp.array([jnp.cos(y[2]), jnp.sin(y[2])])))
+
+    model, x0 = models.Vicsek(length=4.0), mv.Uniform([0, 0, -1], [4, 4, 1])
+    r = settled(model, x0, heading, n=2000, dt=2**-6, start=4, gap=1, scheme=mv.Euler())
+    assert_mean(r, 0.831462, bias=0.006)
+
+
+def test_a_step_of_vicsek_is_the_sum_over_its_neighbours():
+    x = np.random.default_rng(0).uniform(0, 10, (400, 3))
+    gaps = (x[:, None, :2] - x[:, :2] + 5) % 10 - 5
+    near = np.square(gaps).sum(axis=-1) <= 1
+    turn = 2 * (near * np.sin(x[:, 2] - x[:, 2:])).sum(axis=1) / near.sum(axis=1)
+    moved = x + 0.1 * np.c_[np.cos(x[:, 2]) / 2, np.sin(x[:, 2]) / 2, turn]
+    moved[:, :2] %= 10
+    assert_allclose(
+        mv.solve(models.Vicsek(sigma=0), x, t1=0.1, dt=0.1, key=KEY).final, moved, 0, 1e-5
+    )
+
+
+@pytest.mark.parametrize("chi", [2 * np.pi, 6 * np.pi])
+def test_keller_segel(chi):
+    model, options = models.KellerSegel(chi), {"n": 500, "replicas": 40, "save_at": [0, 0.25]}
+    xs = mv.solve(model, model.initial_law(), t1=0.25, dt=2**-7, key=KEY, **options).xs
+    growth = np.diff(np.square(xs).sum(axis=-1).mean(axis=-1)) / 0.25
+    assert_mean(growth, 4 - chi / (2 * np.pi), bias=0.04)
+
+
+def test_two_gaussian_vortices():
+    model = models.PointVortices(mv.PerParticle(np.tile([2.0, -2.0], 2000)))
+    x0 = np.random.default_rng(0).normal(size=(4000, 2)) * np.tile([[0.3], [0.6]], (2000, 1))
+    ring = np.exp(2j * np.pi * np.arange(64) / 64)
+
+    def speed(t, mu):
+        u = jax.vmap(lambda x: model.velocity(x, mu))(0.5 * np.c_[ring.real, ring.imag])
+        return jnp.mean(u[:, 1] * ring.real - u[:, 0] * ring.imag)
+
+    sol = mv.solve(model, x0, t1=0.5, dt=2**-5, observe=speed, key=KEY)
+    assert_allclose(sol.observed, 0.13586, atol=0.012)  # 3 standard errors.
+
+
+def test_local_stochastic_volatility_reprices_a_flat_smile():
+    model = models.LocalStochasticVolatility()
+    x = mv.solve(model, model.initial_law(), n=200_000, t1=1, dt=2**-7, key=KEY).final
+    calls = np.maximum(np.exp(x[:, :1]) - np.array([0.8, 1, 1.2]), 0)
+    assert_mean(calls, [0.21186, 0.07966, 0.02147], bias=3e-4)
+
+
+def test_consensus_finds_the_global_minimum():
+    model = models.ConsensusOptimisation()
+    x = mv.solve(model, model.initial_law(), n=2000, t1=16, dt=2**-5, key=KEY).final
+    assert_allclose(np.median(x, axis=0), [1, 1], atol=0.02)
+    assert np.quantile(np.abs(x - 1), 0.99) < 0.03
