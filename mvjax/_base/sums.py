@@ -31,6 +31,17 @@ def _total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return total(primals[0]), tangents[0].sum(axis=-1)
 
 
+def running_total(counts: Array) -> Array:
+    """`cumsum` of a vector of integers, which XLA's own is slow at on a CPU."""
+    if accelerated():
+        return jnp.cumsum(counts, dtype=counts.dtype)
+    if (n := len(counts)) == 1:
+        return counts
+    rows = jnp.pad(counts, (0, -n % _SLABS)).reshape(-1, _SLABS)
+    within = lax.dot(rows, np.tri(_SLABS, dtype=counts.dtype).T)
+    return (within + (running_total(within[:, -1]) - within[:, -1])[:, None]).ravel()[:n]
+
+
 def joint_total(a: Array, b: Array) -> Array:
     """`a.sum(-1) + b.sum(-1)` in one reduction, which on a GPU is two kernels and not five."""
     width = max(a.shape[-1], b.shape[-1])

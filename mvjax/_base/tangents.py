@@ -33,6 +33,17 @@ def _tangent_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return tangent_only(primals[0]), tangents[0]
 
 
+@jax.custom_jvp
+def still_where(mask: Array, x: Array) -> Array:
+    """`x`, without a derivative where `mask`. If nothing is differentiated, the mask is dropped."""
+    return x
+
+
+@still_where.defjvp
+def _still_where_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    return still_where(*primals), jnp.where(primals[0], 0, tangents[1])
+
+
 def held_still(tree: T) -> T:
     """`stop_gradient` on the traced leaves. The others stay NumPy's or Python's."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.checks import check_positive
+from mvjax._base.platforms import apart
+from mvjax._base.trees import taken
 from mvjax._measure.ensemble import Ensemble, Weighting
 from mvjax._measure.expectations import numbers_of, values_of
 
@@ -21,6 +23,7 @@ _REACH = 5 * _FINE
 _TAIL, _E_FOLD = 256, 16  # The nodes beyond each end of the even part, and those in a factor e.
 _WIDEST = 8192  # Half of the even part, for a bandwidth that the user chose.
 _TRIMS, _KEPT = 3, 5.0  # The latter in mean absolute deviations.
+_GAUGED = 2048  # So many particles give the scale to 2%.
 _IN_ONE_SUM = 2**14  # Adding more in a row would cost float32 its digits.
 
 
@@ -35,11 +38,14 @@ class _Axis(NamedTuple):
 
     def locate(self, value: Array) -> tuple[Array, Array]:
         """The node below, and the share of the way to the next."""
-        u = (value - self.centre) / self.spacing
+        place = apart(lambda: self._place((value - self.centre) * (1 / self.spacing)))
+        below = jnp.floor(place)
+        return below.astype(jnp.int32) + (self.half + _TAIL), place - below
+
+    def _place(self, u: Array) -> Array:
         even = jnp.clip(u, -self.half, self.half)
         beyond = jnp.minimum(_E_FOLD * jnp.log(1 + jnp.abs(u - even) / _E_FOLD), _TAIL)
-        below = jnp.floor(place := even + jnp.sign(u) * beyond)
-        return below.astype(jnp.int32) + (self.half + _TAIL), place - below
+        return even + jnp.sign(u) * beyond
 
 
 def conditional_mean(
@@ -54,15 +60,13 @@ def conditional_mean(
         raise TypeError("mu.conditional's f returned complex numbers. Return (z.real, z.imag).")
     rows = [jnp.ones_like(g), *(row for v in values for row in v.reshape(-1, len(g)))]
     rows = [ensemble.weigh(row.astype(dtype), ensemble.weights) for row in rows]
-    sums = _smoothed(ensemble.shard.sum(_binned(axis, g, rows)))
-
-    seen = sums[0] != 0
-    means = iter((sums[1:] / jnp.where(seen, sums[0], 1))[:, _nearest(seen)])
+    # In a kernel of its own, a table that several coefficients ask for is made once.
+    means = iter(apart(_means, ensemble.shard.sum(apart(lambda: _binned(axis, g, rows)))))
     node, share = axis.locate(at)
 
     def read(like: Array) -> Array:
         tables = [next(means) for _ in range(like[..., 0].size)]
-        ends = ([table.at[k].get(mode="clip") for k in (node, node + 1)] for table in tables)
+        ends = ([apart(taken, table, k) for k in (node, node + 1)] for table in tables)
         found = [(1 - share) * low + share * high for low, high in ends]
         return jnp.stack(found, -1).reshape((*at.shape, *like.shape[:-1]))
 
@@ -70,8 +74,12 @@ def conditional_mean(
 
 
 def _axis(ensemble: Ensemble, g: Array, bandwidth: Any) -> _Axis:
-    centre, deviation = _bulk(ensemble, g)
     n: Any = ensemble.shard.n
+    if ensemble.weighting is Weighting.EQUAL:
+        few = ensemble.shard.pick(g, np.linspace(0, n - 1, min(n, _GAUGED)).astype(int))
+        centre, deviation = _bulk(lambda values: values.mean(dtype=g.dtype), few)
+    else:
+        centre, deviation = _bulk(ensemble.average, g)
     if bandwidth is not None:
         if jnp.ndim(bandwidth := check_positive("bandwidth", bandwidth)):
             raise ValueError("bandwidth must be one number. Pass one, or None for the default.")
@@ -84,15 +92,15 @@ def _axis(ensemble: Ensemble, g: Array, bandwidth: Any) -> _Axis:
     return _Axis(centre, jnp.where(spacing == 0, 1, spacing), half)
 
 
-def _bulk(ensemble: Ensemble, g: Array) -> tuple[Array, Array]:
+def _bulk(average: Callable[[Array], Array], g: Array) -> tuple[Array, Array]:
     """The mean and the mean absolute deviation, without the outliers."""
-    centre = ensemble.average(g)
-    deviation = ensemble.average(jnp.abs(g - centre))
+    centre = average(g)
+    deviation = average(jnp.abs(g - centre))
     for _ in range(_TRIMS):
         kept = jnp.abs(g - centre) <= _KEPT * deviation
-        share = ensemble.average(kept)
-        middle = centre + ensemble.average(jnp.where(kept, g - centre, 0)) / share
-        spread = ensemble.average(jnp.where(kept, jnp.abs(g - middle), 0)) / share
+        share = average(kept)
+        middle = centre + average(jnp.where(kept, g - centre, 0)) / share
+        spread = average(jnp.where(kept, jnp.abs(g - middle), 0)) / share
         # If most particles share one value, the others are no outliers but all the scale there is.
         has_scale = spread > 8 * jnp.finfo(g.dtype).eps * (jnp.abs(centre) + deviation)
         centre, deviation = middle, jnp.where(has_scale, spread, deviation)
@@ -110,6 +118,13 @@ def _binned(axis: _Axis, g: Array, rows: list[Array]) -> Array:
     )
     lower, upper = sums.reshape(blocks, axis.nodes, 2, -1).sum(0).transpose(1, 2, 0)
     return lower + jnp.roll(upper, 1, -1)
+
+
+def _means(sums: Array) -> Array:
+    """At each node, from the rows' sums, of which the first is that of the weights."""
+    sums = apart(_smoothed, sums)
+    seen = sums[0] != 0
+    return (sums[1:] / jnp.where(seen, sums[0], 1))[:, _nearest(seen)]
 
 
 def _smoothed(sums: Array) -> Array:

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._base.platforms import apart
-from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, exponential
+from mvjax._noise.bits import Counter, Purpose, Stream, exponential
 from mvjax._noise.draws import coordinates
 from mvjax._noise.field import Instant, NoiseField
 from mvjax._noise.normals import normal
@@ -92,9 +91,8 @@ def bridge_depths(field: NoiseField, axes: np.ndarray, start: Instant, upper: bo
     They belong to the step, so a look ahead into it has the same.
     """
     later = None if start.fraction is None else start.in_cells(field.dtype)
-    stream = field.stream.split(Purpose.WALL).after(Purpose.WALL, later)
-    stream = stream.split(Purpose.WALL, axes[:, None])
-    bits = apart(lambda: stream.bits(field.particles(), field.origin, STEP_ROUNDS)[upper])
+    stream = field.stream.split(Purpose.WALL, int(upper)).after(Purpose.WALL, later)
+    bits = field.words(stream.split(Purpose.WALL, axes[:, None]), field.origin)
     return exponential(bits).astype(field.dtype)
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mvjax._base.platforms import accelerated, apart, woven
 from mvjax._measure.shard import Shard
-from mvjax._noise.bits import Counter, Purpose, Stream, word
+from mvjax._noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, word
 from mvjax._noise.normals import normal, normals
 
 
@@ -68,6 +69,18 @@ class NoiseField:
         if size * devices > 2**32 or (size % 2 and devices > 1):
             return normal(stream, self.particles(), cell, self.dtype)
         return normals(stream, self.first_particle.low, size, cell, self.dtype)
+
+    def words(self, stream: Stream, cell: Counter) -> Array:
+        """32 bits for each of this device's particles. As for normals, two share a cipher call."""
+        size, devices = self.shard.size, self.shard.devices
+        if accelerated() or size * devices > 2**32 or (size % 2 and devices > 1):
+            high, low = self.particles()
+            return jnp.where(low & 1 == 0, *stream.bits(Counter(high, low >> 1), cell, STEP_ROUNDS))
+        pairs = Counter(
+            word(0), (self.first_particle.low >> 1) + lax.iota(jnp.uint32, -(-size // 2))
+        )
+        both = apart(lambda: woven(*stream.bits(pairs, cell, STEP_ROUNDS)))
+        return both.reshape(*both.shape[:-2], -1)[..., :size]
 
     def at(self, origin: Counter, counted: Counted | None = None) -> "NoiseField":
         return dataclasses.replace(self, origin=origin, counted=counted)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mvjax._base.checks import is_zero
 from mvjax._base.linear import Field
-from mvjax._base.tangents import has_derivative
+from mvjax._base.tangents import has_derivative, still_where
 from mvjax._measure.measure import Measure
 from mvjax._model.dynamics import Dynamics
 from mvjax._model.traits import Traits
@@ -66,9 +66,8 @@ class Tamed:
 
         There g's slope would multiply a path's derivative by a huge factor whose mean is 1.
         """
-        still = lax.stop_gradient(x)
-        found = self.steepness(t, still, mu)
-        return x if found is None else jnp.where(found[2], still, x)
+        found = self.steepness(t, lax.stop_gradient(x), mu)
+        return x if found is None else still_where(found[2], x)
 
     def steepness(self, t: Array, x: Array, mu: Measure) -> tuple[Array, Array, Array] | None:
         """g, g g′ and whether g′ is too steep, for each coordinate. None if g takes no root."""

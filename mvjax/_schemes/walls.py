@@ -5,11 +5,13 @@ bridge of variance s² that moves by Δ has its lowest point (√(Δ² + 2 s² e
 That tells whether it met a wall (Gobet, 2000), and how far it was pushed (Lépingle, 1995).
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from mvjax._base.platforms import apart
 from mvjax._base.tangents import forbid_derivative
 from mvjax._measure.ensemble import weigh
 from mvjax._measure.hits import Hits
@@ -57,7 +59,7 @@ def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Arra
     sides = model_box.reflecting + model_box.stopping
     depths = [bridge_depths(step.field, side.axes, step.start, side.inward < 0) for side in sides]
 
-    def settle(mu: Measure, x: Array, y: Array, ahead: Array | None, depths: list[Array]) -> tuple:
+    def settle(mu: Measure, x: Array, y: Array, ahead: Any, depths: Any, share: Any) -> tuple:
         box, level = dynamics.box(mu), jnp.zeros_like(x)
         if sides and (dynamics.has_diffusion or dynamics.has_common_noise):
             level = weigh(dynamics.diffusion_level(step.t, x, mu), step.calm(step.t, x, mu))
@@ -73,15 +75,21 @@ def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Arra
         crossing = forbid_derivative(
             crossing, (end, box.stopping[0].level, crossing), _NO_DERIVATIVE
         )
-        hit = crossing.share * full.h <= step.h
+        hit = (crossing.share if share is None else share) * full.h <= step.h
         end = jnp.where(hit, crossing.landing, end if ahead is None else _mirrored(box, end))
         flags = hit, hit & crossing.absorbs, hit & crossing.wrong
         return box.wrapped(end).reshape(x.shape), (crossing.share, *flags)
 
-    x, met = lift(settle, step.measure(before), before.x, free.x, ahead, depths)
+    settled = partial(
+        lift, settle, step.measure(before), before.x, apart(lambda: free.x), ahead, depths
+    )
+    x, met = settled(None)
     if hits is None:
         return free.moved(x)
-    share, hit, absorbed, wrong = met
+    share = apart(
+        lambda: met[0]
+    )  # Else it would be found again for each thing that follows from it.
+    x, (_, hit, absorbed, wrong) = settled(share)
     hit &= ~hits.absorbed
     after = Hits(
         time=jnp.minimum(hits.time, jnp.where(hit, step.t + share * full.h, jnp.inf)),
@@ -120,18 +128,16 @@ def _first_crossing(box: Box, bridge: _Bridge) -> _Crossing:
 
 def _crossing(box: Box, side: Side, e: Array, bridge: _Bridge) -> _Crossing:
     """The time is that at which a straight line to the end, or to its mirror image, meets it."""
-    before, after, deviation = (
-        side.depth(bridge.start),
-        side.depth(bridge.end),
-        side.part(bridge.deviation),
-    )
-    crosses = (after <= 0) | (2 * (before / deviation) * (after / deviation) < e)
+    before, after = side.depth(bridge.start), side.depth(bridge.end)
+    per = 1 / side.part(bridge.deviation)
+    crosses = (after <= 0) | (2 * (before * per) * (after * per) < e)
     shares = jnp.where(before > 0, before / (before + jnp.abs(after)), 0)
     shares = jnp.where(crosses, shares, jnp.inf)
     share, point, absorbs = shares.min(), bridge.end, isinstance(side.wall, Absorb)
     if absorbs:  # The other coordinates stop too.
         point = bridge.start + jnp.minimum(share, 1) * (bridge.end - bridge.start)
-    point = side.put(point, jnp.where(shares == share, side.level, side.part(point)))
+    is_first = len(shares) == 1 or shares == share
+    point = side.put(point, jnp.where(is_first, side.level, side.part(point)))
     for other in box.stopping:  # It may have passed a second wall, later in the step.
         point = other.put(point, jnp.where(other.depth(point) < 0, other.level, other.part(point)))
     wrong = False if absorbs else box.resets_badly(side.wall, point)

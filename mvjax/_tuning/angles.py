@@ -16,11 +16,11 @@ _FEW = 64  # For fewer numbers than this, a branch costs more than it saves.
 
 
 def sin(x: Array) -> Array:
-    return _or_exact(lambda x: jnp.where(x == 0, x, _sine(x, 0.0)), lax.sin, x)
+    return _or_exact(lambda x, far: jnp.where(x == 0, x, _sine(x, 0.0, far)), lax.sin, x)
 
 
 def cos(x: Array) -> Array:
-    return _or_exact(lambda x: _sine(x, 0.5), lax.cos, x)
+    return _or_exact(lambda x, far: _sine(x, 0.5, far), lax.cos, x)
 
 
 def tan(x: Array) -> Array:
@@ -49,28 +49,47 @@ def acos(x: Array) -> Array:
     return atan2(jnp.sqrt((1 - x) * (1 + x)), x)
 
 
-def _or_exact(near: Callable[[Array], Array], exact: Callable[[Array], Array], x: Array) -> Array:
-    """`near` where x is small enough for it. Mostly all of x is, and `exact` is never called."""
-    reach = 2.0 ** (jnp.finfo(x.dtype).nmant // 2 + 1)
+def _or_exact(
+    fast: Callable[[Array, bool], Array], exact: Callable[[Array], Array], x: Array
+) -> Array:
+    """`fast(x, far)` where x is small enough for it. Mostly all of x is, so the rest never runs."""
+    near, far = (2.0**12, 2.0**22) if x.dtype == jnp.float32 else (2.0**27, None)
 
-    def either(x: Array) -> Array:
-        return jnp.where(abs(x) < reach, near(x), exact(x))
+    def within(reach: float) -> Array:
+        return jnp.where(abs(x) < reach, fast(x, reach == far), jnp.nan)
 
-    if x.size < _FEW:
-        return either(x)
-    y = jnp.where(abs(x) < reach, near(x), jnp.nan)
-    return lax.cond(jnp.isnan(total(y.ravel())), lambda: either(x), lambda: y)
+    def mended(y: Array, other: Callable[[], Array]) -> Array:
+        def either() -> Array:
+            return jnp.where(jnp.isnan(y), other(), y)
+
+        return (
+            either() if x.size < _FEW else lax.cond(jnp.isnan(total(y.ravel())), either, lambda: y)
+        )
+
+    def beyond() -> Array:
+        return exact(x) if far is None else mended(within(far), lambda: exact(x))
+
+    return mended(within(near), beyond)
 
 
-def _sine(x: Array, shift: float) -> Array:
-    """sin(x + shift π). π is taken off in pieces whose multiples are exact (Cody and Waite)."""
+def _sine(x: Array, shift: float, far: bool) -> Array:
+    """sin(x + shift π). π is taken off in pieces whose multiples are exact (Cody and Waite).
+
+    If x is `far` out, so is the count of them: first its thousands, and then the rest.
+    """
     pieces, series = _constants(jnp.finfo(x.dtype).nmant)
-    count = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
+    many = _rounded(x * (2**-11 / math.pi)) * 2**11 if far else 0
+    rest = x - many * pieces[0] - many * pieces[1] if far else x
+    count = _rounded(rest * (1 / math.pi) + shift)
     for piece in pieces:
-        x -= (count - shift) * piece
+        x = (x - many * piece if far else x) - (count - shift) * piece
     square = x * x
     value = lax.clamp(x.dtype.type(-1), x + x * square * series(square), x.dtype.type(1))
     return jnp.where(count.astype(jnp.int32) & 1 == 0, value, -value)
+
+
+def _rounded(x: Array) -> Array:
+    return lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
 
 
 @functools.cache
