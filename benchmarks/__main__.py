@@ -25,6 +25,7 @@ SUITES = [
     "guards",
     "gradient",
     "pairwise",
+    "neighbours",
     "distance",
     "fitting",
 ]

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from mvjax._accuracy import roots
+from mvjax._accuracy.crowding import crowd_rate, with_crowding
 from mvjax._accuracy.evidence import Evidence, Suspects, gather
 from mvjax._accuracy.findings import CAUSES, Finding, findings_of
 from mvjax._accuracy.inputs import blur_of, is_coarse, lost_spread
@@ -63,6 +64,8 @@ class Examiner:
         suspects = Suspects(coarse, "RandomBatch" in edition.notes, edition.has_varying_index)
         with jax.debug_nans(False):  # A probe may leave the model's domain, though the run did not.
             evidence = _evidence(self.problem, state, times.astype(dtype), suspects)
+            if "CellList" in edition.notes:
+                evidence = _with_crowding(self.problem, state, dtype.type(grid.t1), evidence)
             mesh = self._mesh_errors(state)
         blur, age = self.blur, self.age / grid.dt
         if blur < CLOCK or not (self._observes_time() or (not direct and len(self.ts) > 1)):
@@ -148,6 +151,13 @@ def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> 
     tamed = held_still(problem).tamed()
     found = gather(tamed, problem.layout.n, ts, samples_of(held_still(problem), state), suspects)
     return held_still(found)  # A model may also close over what is being differentiated.
+
+
+@functools.partial(compiled, brief=True)
+def _with_crowding(problem: Problem, state: State, t: Any, evidence: Evidence) -> Evidence:
+    problem, state = held_still((problem, state.holding(state.cloud.scored(None))))
+    rates = look(problem, state, t, Partial(lambda t, mu: crowd_rate(problem.tamed(), t, mu)))
+    return with_crowding(evidence, held_still(rates))
 
 
 @functools.partial(compiled, brief=True)

@@ -39,8 +39,11 @@ def at_a_few(ensemble: Ensemble, f: Callable[[Array], Array]) -> Array:
 
 
 def few_points(ensemble: Ensemble) -> Array:
-    chosen = np.linspace(0, ensemble.shard.n - 1, _AUDITED).astype(int)
-    return ensemble.shard.pick(ensemble.x, chosen).T
+    return ensemble.shard.pick(ensemble.x, few_numbers(ensemble.shard.n)).T
+
+
+def few_numbers(n: int) -> np.ndarray:
+    return np.linspace(0, n - 1, _AUDITED).astype(int)
 
 
 def approximate(method: Any, ensemble: Ensemble, kernel: Kernel, x: Array) -> Any:

@@ -76,7 +76,7 @@ def conditional_mean(
 def _axis(ensemble: Ensemble, g: Array, bandwidth: Any) -> _Axis:
     n: Any = ensemble.shard.n
     if ensemble.weighting is Weighting.EQUAL:
-        few = ensemble.shard.pick(g, np.linspace(0, n - 1, min(n, _GAUGED)).astype(int))
+        few = ensemble.shard.pick(g, _scattered(n))
         centre, deviation = _bulk(lambda values: values.mean(dtype=g.dtype), few)
     else:
         centre, deviation = _bulk(ensemble.average, g)
@@ -90,6 +90,12 @@ def _axis(ensemble: Ensemble, g: Array, bandwidth: Any) -> _Axis:
         n = n / ensemble.average(ensemble.weights)  # So many equal weights would be as noisy.
     spacing = 0.9 * (np.pi / 2) ** 0.5 * deviation * n**-0.2 / _FINE  # Silverman's rule.
     return _Axis(centre, jnp.where(spacing == 0, 1, spacing), half)
+
+
+def _scattered(n: int) -> np.ndarray:
+    """Some of n places, in step with no pattern that the particles may have."""
+    turns = np.arange(_GAUGED) * (5**0.5 - 1) / 2 % 1
+    return np.arange(n) if n <= _GAUGED else np.sort(turns * n).astype(int)
 
 
 def _bulk(average: Callable[[Array], Array], g: Array) -> tuple[Array, Array]:

@@ -133,7 +133,21 @@ def weigh_or_skip(values: Array, weights: Array | None) -> Array:
     """The same, but a weight of 0 also silences a value that is not finite."""
     if weights is None:
         return values
-    return jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values) * weights
+    return _product(values, weights)
+
+
+@jax.custom_jvp
+def _product(values: Array, weights: Array) -> Array:
+    """It reads each value once, so that XLA need not store them."""
+    return jnp.where(weights == 0, 0, values * weights)
+
+
+@_product.defjvp
+def _product_jvp(primals: Any, tangents: Any) -> Any:
+    def product(values: Array, weights: Array) -> Array:
+        return jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values) * weights
+
+    return jax.jvp(product, primals, tangents)
 
 
 def _weights(context: Context, dtype: Any) -> Array | None:

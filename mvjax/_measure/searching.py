@@ -56,7 +56,7 @@ class _Sum:
 
 def sum_over(search: Search, term: Callable[..., Any], items: Arrays, shared: Any, own: Any) -> Any:
     """The sum of `term(*item)`, a pytree of floats, over the partners that `search` finds."""
-    program = Program.of(term, *_one_of(items))
+    program = Program.of(term, *one_of(items))
     traced = {v: value for v, value in program.constants.items() if is_traced(value)}
     fixed = {v: value for v, value in program.constants.items() if v not in traced}
     program = dataclasses.replace(program, constants=fixed, arguments=[*traced, *program.arguments])
@@ -68,7 +68,8 @@ def sum_over(search: Search, term: Callable[..., Any], items: Arrays, shared: An
     return program.structure.unflatten(_Sum(search, flat, None).bind(operands))
 
 
-def _one_of(items: Arrays) -> list[Any]:
+def one_of(items: Arrays) -> list[Any]:
+    """The shapes of one item."""
     return [jax.ShapeDtypeStruct(a.shape[:-1], a.dtype) for a in items]
 
 
@@ -78,7 +79,7 @@ def _alone(*arrays: Array, how: _Sum) -> Arrays:
 
 def _types(*types: Any, how: _Sum) -> list[Any]:
     operands = how.structure.unflatten(types)
-    found = jax.make_jaxpr(how.term)(operands.extras, _one_of(operands.items)).out_avals
+    found = jax.make_jaxpr(how.term)(operands.extras, one_of(operands.items)).out_avals
     return [each.update(weak_type=False) for each in found]
 
 

@@ -15,7 +15,7 @@ from mvjax._base.loops import FromStart, any_in_batch, while_loop
 from mvjax._base.platforms import accelerated, apart
 from mvjax._base.sums import add_in_pairs, running_total
 from mvjax._base.trees import taken
-from mvjax._measure.searching import Arrays, Term
+from mvjax._measure.searching import Arrays, Term, one_of
 from mvjax._tuning.lanes import across
 
 TEAM = 8
@@ -48,55 +48,65 @@ class Teams(NamedTuple):
 
 def team_sums(term: Term, items: Arrays, extras: Arrays, teams: Teams, runs: Runs) -> Arrays:
     """Each asker's sums over its team's runs of `items`."""
-    size, count = teams.members.shape
-    *before, loads = itertools.accumulate((length for _, length in runs), initial=0)
-    offsets = [begin - done for (begin, _), done in zip(runs, before, strict=True)]
-    jobs = apart(lambda: jnp.where(teams.is_used, -(-loads // _JOB), 0))
-    ends = running_total(jobs)
-    table = apart(lambda: jnp.stack([ends - jobs, loads, *before[1:], *offsets], axis=-1))
-    rows = jax.tree.map(
-        lambda a: apart(lambda: jnp.moveaxis(taken(a, teams.members), -1, 0)), extras
-    )
+    (size, count), jobs = teams.members.shape, _Jobs.of(runs, teams.is_used)
+    askers = [apart(lambda a=a: jnp.moveaxis(taken(a, teams.members), -1, 0)) for a in extras]
+    rows = [*map(_by_coordinate, items)]
+    shapes = jax.eval_shape(term, one_of(extras), one_of(items))
     batch = min(_AT_ONCE_ELSEWHERE if accelerated() else _AT_ONCE * TEAM // size, 4 * count)
 
-    def some_sums(first: Array) -> tuple[Array, Arrays]:
-        """The teams of the next jobs, and their sums along the first axis."""
-        job = first + lax.iota(jnp.int32, batch)
-        team = _team_of(job, ends)
-        begun, load, *known = _fetched(table, team)
-        k = _JOB * (job - begun) + lax.broadcasted_iota(jnp.int32, (_JOB, batch), 0)
-        offset = known[len(runs) - 1]
-        for done, other in zip(known[: len(runs) - 1], known[len(runs) :], strict=True):
-            offset = jnp.where(k >= done, other, offset)
-        index = apart(lambda: k + offset)
-        candidates = [_by_entry(lambda row: apart(lambda: taken(row, index)), a) for a in items]
-        own = [_fetched(a, team) for a in rows]
-        return team, [jnp.moveaxis(s, -1, 0) for s in _block(term, own, candidates, k < load, size)]
-
     def turn(carry: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-        team, found = some_sums(carry[0])
-        return carry[0] + batch, [
-            s.at[team].add(new, mode="clip") for s, new in zip(carry[1], found, strict=True)
-        ]
+        first, sums = carry
+        team, index, live = jobs.listed(first + lax.iota(jnp.int32, batch))
+        own = [_fetched(a, team) for a in askers]
+        candidates = jax.tree.map(lambda row: apart(taken, row, index), rows)
 
-    shapes = jax.eval_shape(some_sums, jnp.int32(0))[1]
-    start = jnp.int32(0), [jnp.zeros((count, *s.shape[1:]), s.dtype) for s in shapes]
-    _, sums = while_loop(
-        lambda c: any_in_batch(c[0] < ends[-1]), turn, start, FromStart(additive=True)
-    )
+        def added(total: Array, entries: Arrays) -> Array:
+            found = jnp.stack(entries).reshape(*total.shape[1:], batch)
+            return total.at[team].add(jnp.moveaxis(found, -1, 0), mode="clip")
+
+        return first + batch, [*map(added, sums, _block(term, size, own, candidates, live))]
+
+    def more(carry: tuple[Array, Arrays]) -> Array:
+        return any_in_batch(carry[0] < jobs.ends[-1])
+
+    zeros = [jnp.zeros((count, *like.shape, size), like.dtype) for like in shapes]
+    _, sums = while_loop(more, turn, (jnp.int32(0), zeros), FromStart(additive=True))
     return [taken(lax.collapse(jnp.moveaxis(s, 0, -1), s.ndim - 2), teams.seat) for s in sums]
 
 
-def _team_of(job: Array, ends: Array) -> Array:
-    """For consecutive jobs. No team before the last is without one."""
-    first = jnp.searchsorted(
-        ends, job[0], side="right", method="compare_all" if accelerated() else "scan"
-    )
-    later = taken(ends, first + lax.iota(jnp.int32, len(job))) - job[0]
-    begins = (
-        jnp.zeros(len(job), jnp.int32).at[later].add(1, mode="drop", wrap_negative_indices=False)
-    )
-    return jnp.minimum(first + running_total(begins), len(ends) - 1)
+class _Jobs(NamedTuple):
+    """A team's runs count as one list. Its row has its first job, and two numbers for each run."""
+
+    ends: Array  # Of each team's jobs.
+    table: Array
+
+    @classmethod
+    def of(cls, runs: Runs, is_used: Array) -> "_Jobs":
+        """The two numbers are where the run ends in the list, and the way from there to `items`."""
+        stops = [*itertools.accumulate(length for _, length in runs)]
+        offsets = [begin + length - stop for (begin, length), stop in zip(runs, stops, strict=True)]
+        # A team without candidates has a job too, so that a batch has no more teams than jobs.
+        counts = apart(lambda: jnp.maximum(-(-stops[-1] // _JOB), 1) * is_used)
+        ends = running_total(counts)
+        return cls(ends, apart(lambda: jnp.stack([ends - counts, *stops, *offsets], axis=-1)))
+
+    def listed(self, jobs: Array) -> tuple[Array, Array, Array]:
+        """For consecutive jobs: their teams, `(_JOB, jobs)` candidates, and which ones count."""
+        team = self._teams_of(jobs)
+        first, *rest = _fetched(self.table, team)
+        stops, offsets = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+        k = _JOB * (jobs - first) + lax.broadcasted_iota(jnp.int32, (_JOB, len(jobs)), 0)
+        offset = offsets[0]
+        for stop, other in zip(stops, offsets[1:], strict=False):
+            offset = jnp.where(k >= stop, other, offset)
+        return team, apart(lambda: k + offset), k < stops[-1]
+
+    def _teams_of(self, jobs: Array) -> Array:
+        method = "compare_all" if accelerated() else "scan"
+        first = jnp.searchsorted(self.ends, jobs[0], side="right", method=method)
+        later = taken(self.ends, first + lax.iota(jnp.int32, len(jobs))) - jobs[0]
+        begins = jnp.zeros_like(jobs).at[later].add(1, mode="drop", wrap_negative_indices=False)
+        return jnp.minimum(first + running_total(begins), len(self.ends) - 1)
 
 
 def _fetched(rows: Array, team: Array) -> Array:
@@ -105,32 +115,26 @@ def _fetched(rows: Array, team: Array) -> Array:
     return flat.reshape(*rows.shape[1:], len(team))
 
 
-def _by_entry(f: Any, a: Array) -> Any:
-    return f(a) if a.ndim == 1 else [_by_entry(f, row) for row in a]
+def _by_coordinate(a: Array) -> Any:
+    """They are split before the loop, in which each turn would copy them."""
+    return a if a.ndim == 1 else [apart(lambda row=row: row) for row in a]
 
 
-def _block(term: Term, own: Arrays, candidates: Any, live: Array, size: int) -> Arrays:
-    """`(..., size, jobs)` sums, from `(..., size, jobs)` askers and `(_JOB, jobs)` candidates."""
-    shapes = jax.eval_shape(
-        term,
-        [a[..., 0, 0] for a in own],
-        [jax.eval_shape(lambda c=c: jnp.array(c)[..., 0, 0]) for c in candidates],
-    )
+def _block(term: Term, size: int, own: Arrays, candidates: Any, live: Array) -> list[Arrays]:
+    """For each entry of each term, `(size, jobs)` sums. `own` is `(..., size, jobs)`."""
 
-    def one(own: Arrays, item: Any, live: Array) -> Any:
+    def pair(own: Arrays, item: Any, live: Array) -> list[Arrays]:
         values = term(own, [*map(jnp.array, item)])
         return [[jnp.where(live, entry, 0) for entry in value.ravel()] for value in values]
 
-    def member(own: Arrays) -> Any:
-        return jax.vmap(lambda *c: across(one, own, *c))(candidates, live)
+    def member(own: Arrays) -> list[Arrays]:
+        return jax.vmap(lambda *one: across(pair, own, *one))(candidates, live)
 
-    terms = jax.vmap(member, -2, axis_size=size)(own)
-    sums = jax.tree.map(_summed, terms)
-    return [
-        jnp.stack(s).reshape(*like.shape, size, -1) for s, like in zip(sums, shapes, strict=True)
-    ]
+    return jax.tree.map(_summed, jax.vmap(member, -2, axis_size=size)(own))
 
 
 def _summed(terms: Array) -> Array:
-    terms = apart(lambda: terms)
-    return apart(lambda: add_in_pairs([terms[:, k] for k in range(_JOB)]))
+    if accelerated():
+        return terms.sum(axis=1)
+    stored = apart(lambda: terms)
+    return apart(lambda: add_in_pairs([stored[:, k] for k in range(_JOB)]))

@@ -18,6 +18,8 @@ from mvjax._measure.random_batch import RandomBatch
 from mvjax._measure.shard import Shard
 from mvjax._model.individuals import Own, stand_ins, with_own
 
+_NEIGHBOURS = 5
+
 
 def rehearsal(model: Any, count: int, own: Own | None = None, **more: Any) -> Context:
     """The context of `count` particles that stand in for those of a run of `model`."""
@@ -54,9 +56,14 @@ class SampleMeasure(Measure):
 
     def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
         tamed = self._tamed(kernel, growth)
-        if isinstance(method, CellList):
-            tamed = cut_off(method, self._ensemble, tamed)
-        return self.expect(lambda y: tamed(jnp.asarray(x, y.dtype) - y))
+        if not isinstance(method, CellList):
+            return self.expect(lambda y: tamed(jnp.asarray(x, y.dtype) - y))
+        # Where neighbours are rare, one in the sample would stand for far too many.
+        ensemble, points = self._ensemble, self._ensemble.x.T
+        is_near = jax.vmap(jax.vmap(cut_off(method, ensemble, lambda r: jnp.ones(()))))
+        is_dense = is_near(points[:, None] - points).sum() >= _NEIGHBOURS * len(points)
+        near = self.convolve(cut_off(method, ensemble, tamed), x)
+        return near * jnp.where(is_dense, 1, len(points) / self.whole)
 
 
 class BatchedMeasure(SampleMeasure):

@@ -115,6 +115,22 @@ def test_a_kernel_that_goes_on_beyond_the_radius_warns():
         run(pulled(mv.CellList(0.2)))
 
 
+@long
+@pytest.mark.parametrize("dim", [1, 2])
+def test_stiffness_is_judged_from_the_real_neighbours(dim):
+    """Each of about 20 neighbours pulls at the rate 1, and no two of a sample are neighbours."""
+    side = 1000.0 if dim == 1 else 40.0
+
+    def drift(self, t, x, mu):
+        cells = mv.CellList(1.0, axes=range(dim))
+        return -mu.n * mu.convolve(lambda r: r * (jnp.sum(r**2) <= 1), x, method=cells)
+
+    model, x0 = model_of(mean_field_drift=drift), mv.Uniform(np.zeros(dim), side)
+    assert mv.solve(model, x0, n=10_000, t1=0.016, dt=0.002, key=KEY).accurate
+    with pytest.warns(mv.AccuracyWarning, match="too stiff"):
+        mv.solve(model, x0, n=10_000, t1=0.6, dt=0.075, key=KEY)
+
+
 @coarse
 def test_mistakes_name_the_fix():
     with pytest.raises(ValueError, match="at most half the period"):

@@ -113,7 +113,7 @@ def test_only_a_cpu_gets_the_swap(platform, is_own):
 
 
 def test_a_phase_that_has_wound_far_keeps_its_sine():
-    x = np.float32([*np.linspace(-3, 3, 200), 1e4, 1e7, 3e20])
+    x = np.float32([*np.linspace(-3, 3, 200), 1e4, -7e5, 4e6, 1e7, 3e20])
     model = model_of(local_drift=lambda self, t, x: jnp.array([0.0, jnp.sin(x[0])]))
     sol = mv.solve(model, np.stack([x, 0 * x], axis=1), t1=1, dt=1, key=KEY)
     assert_allclose(sol.final[:, 1], np.sin(x.astype(float)), atol=2e-7)
