@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
+  - walls.md
+  - interactions.md
   - noise.md
   - schemes.md
   - accuracy.md

@@ -26,6 +26,7 @@ SUITES = [
     "gradient",
     "pairwise",
     "neighbours",
+    "walls",
     "distance",
     "fitting",
 ]

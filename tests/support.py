@@ -19,6 +19,7 @@ SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein(), mv.SemiImplicit
 
 # For a test that compiles long, of code that the schemes share.
 MAIN_SCHEMES = [*SCHEMES[:2], *(pytest.param(s, marks=pytest.mark.long) for s in SCHEMES[2:])]
+EULER_FIRST = [SCHEMES[0], *(pytest.param(s, marks=pytest.mark.long) for s in SCHEMES[1:])]
 
 
 def name_of(value):

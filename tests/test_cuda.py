@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import KEY, MAIN_SCHEMES, model_of, moments, name_of
+from support import EULER_FIRST, KEY, model_of, moments, name_of
 
 import mvjax as mv
 
@@ -17,7 +17,7 @@ def lowered(f, *arguments):
 
 
 @pytest.mark.parametrize(
-    "scheme", [pytest.param(mv.Euler(), marks=pytest.mark.long), *MAIN_SCHEMES], ids=name_of
+    "scheme", [*EULER_FIRST, pytest.param(mv.Euler(), marks=pytest.mark.long)], ids=name_of
 )
 def test_solve_and_its_gradient(scheme):
     def variance(model):

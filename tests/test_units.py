@@ -11,7 +11,7 @@ from equations import Well
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, name_of
+from support import KEY, MAIN_SCHEMES, name_of
 
 import mvjax as mv
 
@@ -43,7 +43,7 @@ class Rich(Well):
         return z
 
 
-@pytest.mark.parametrize("scheme", [mv.Euler(), *SCHEMES[1:]], ids=name_of)
+@pytest.mark.parametrize("scheme", [mv.Euler(), *MAIN_SCHEMES[1:]], ids=name_of)
 @given(unit=scales, clock=scales, shift=shifts)
 @example(unit=1.0, clock=1.0, shift=1e4)
 @example(unit=1.0, clock=1.0, shift=1e7)
@@ -82,6 +82,7 @@ def test_the_default_tolerance_warns_in_small_units():
         mv.invariant_measure(Well(1e-6), mv.Normal(0.0, 1e-6), observe=_spread, key=KEY)
 
 
+@pytest.mark.long
 def test_a_second_invariant_measure_is_found_wherever_the_origin_is():
     class Deep(Well):
         def diffusion(self, t, x, mu):
@@ -160,6 +161,7 @@ def test_the_assumptions_hold_their_constants_or_warn(scale, what):
     assert report is None or report.constants == pytest.approx(_report().constants, rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0.0), (1.0, 1e4)])
 def test_a_mesh_round_a_single_point(unit, origin):
     mu, mesh = mv.Measure(np.full(8, origin)), mv.ParticleMesh(64)

@@ -41,7 +41,6 @@ class Solution(eqx.Module, Drawable):
         settings: The model's and the scheme's names, `t0`, `t1`, `dt`, `noise_dt`, `n` and
             `replicas`.
         parameters: The model's parameters, by name.
-        per_particle: For each `mv.PerParticle` by name, the particles' values: `([R,] N, ...)`.
     """
 
     ts: Float[Array, " saves"]
@@ -55,7 +54,7 @@ class Solution(eqx.Module, Drawable):
     _score: Array | None = None
     _watched: Any = None
     _verdict: Any = None  # As `weigh_evidence` gives it. None if an older release made the run.
-    per_particle: dict[str, Any] = eqx.field(default_factory=dict)
+    _own: dict[str, Any] | None = None
     _seeds: Any = None  # As in `Ending`.
     _hits: Hits | None = None
 
@@ -88,6 +87,11 @@ class Solution(eqx.Module, Drawable):
     def xs(self) -> Float[Array, "..."] | None:
         """The particles at `ts`: `([R,] S, N[, d])`, or None if the run had `observe`."""
         return self._pathwise(self._xs, "sol.xs")
+
+    @property
+    def per_particle(self) -> dict[str, Any]:
+        """For each `mv.PerParticle` by name, the particles' values: `([R,] N, ...)`."""
+        return self._own or {}
 
     @property
     def hit_time(self) -> Float[Array, "..."]:

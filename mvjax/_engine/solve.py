@@ -181,7 +181,7 @@ def solve(
         _score=score,
         _watched=(watched(sources, final), past.watched) if scored else None,
         _verdict=accuracy,
-        per_particle=shown_values(model, layout),
+        _own=None if seeds is None else shown_values(model, layout),
         _seeds=seeds,
         _hits=end.cloud.hits and hits_of(layout, end.cloud.hits, grid.t0),
     )

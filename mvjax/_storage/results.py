@@ -96,7 +96,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
         _final=dataset["final"].values,
         _xs=dataset["xs"].values if "xs" in dataset else None,
         _verdict=dataset["accuracy"].values if "accuracy" in dataset else None,
-        per_particle=_decode(trees.get("per_particle"), dataset) or {},
+        _own=_decode(trees.get("per_particle"), dataset) or None,
         _seeds=_decode(trees.get("seeds"), dataset),
         _hits=hits and Hits(**hits),
     )

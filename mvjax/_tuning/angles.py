@@ -67,7 +67,7 @@ def _or_exact(
         )
 
     def beyond() -> Array:
-        return exact(x) if far is None else mended(within(far), lambda: exact(x))
+        return exact(x) if far is None or x.size < _FEW else mended(within(far), lambda: exact(x))
 
     return mended(within(near), beyond)
 

@@ -114,7 +114,9 @@ def test_semi_implicit_warns_of_what_it_cannot_follow():
     assert error / 2 < finding.size < 2 * error
 
 
-@pytest.mark.parametrize("scheme", [EULER, WEAK2, IMPLICIT], ids=name_of)
+@pytest.mark.parametrize(
+    "scheme", [EULER, WEAK2, pytest.param(IMPLICIT, marks=pytest.mark.long)], ids=name_of
+)
 @pytest.mark.parametrize("start", [1e3, 1e4])
 def test_a_move_that_float32_loses_warns_and_is_right_in_float64(scheme, start):
     model, options = Linear(push=0.1, sigma=0.0), {"t1": 10, "dt": 1e-3, "scheme": scheme}
@@ -152,6 +154,7 @@ def test_a_lost_spread_that_the_noise_outgrows_does_not():
     assert run(Linear(), x0, t1=1, dt=0.1).accurate
 
 
+@pytest.mark.long
 def test_a_clock_that_float32_cannot_hold_warns_if_anything_reads_it():
     x0, late = np.zeros(1), {"t0": 1e8, "t1": 1e8 + 3, "dt": 2**-6}
     warned("float64.*t0", Forced(), x0, **late)
@@ -165,7 +168,13 @@ def test_a_clock_that_float32_cannot_hold_warns_if_anything_reads_it():
     assert run(Forced(), x0, t0=1e3, t1=1e3 + 3, dt=2**-6).accurate
 
 
-@pytest.mark.parametrize("name", mv.models.__all__)
+SLOW_TO_COMPILE = {"Vicsek", "LocalStochasticVolatility"}  # Their own tests would fail on an alarm.
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.long] * (n in SLOW_TO_COMPILE)) for n in mv.models.__all__],
+)
 def test_a_built_in_model_raises_no_alarm(name):
     model = getattr(mv.models, name)()
     times = np.arange(6.0)

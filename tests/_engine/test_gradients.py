@@ -42,6 +42,7 @@ def test_ou_gradients_match_the_closed_form():
     assert_mean(gradients, quick_jit(jax.grad(exact))(p), bias=0.005)
 
 
+@pytest.mark.long
 def test_the_derivative_of_mertons_call_in_the_jump_rate():
     def call(t, mu):
         return np.exp(-0.05 * 0.25) * mu.expect(lambda s: jnp.maximum(s - 100, 0))

@@ -112,6 +112,7 @@ def test_a_vector_model_takes_the_same_paths(scheme):
     assert_allclose(found.final, known.final, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.long
 def test_jumps_taken_in_turn_keep_their_order():
     class Growing(Levy):
         def jump(self, t, x, mu, z):
@@ -121,6 +122,7 @@ def test_jumps_taken_in_turn_keep_their_order():
     assert_allclose(found.final, known.final, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unit", [1.0, 1e-6, 1e6])
 def test_a_users_model_takes_the_same_paths_in_any_units(unit):
     found, known = both(Herd(unit), unit * np.linspace(-1, 1, N))
@@ -143,6 +145,7 @@ def test_small_replicas_with_pairs_take_the_same_paths():
     assert_allclose(found.final, known.final, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_particle_gets_the_same_noise_whatever_n_is():
     few, many = (accelerated_run(Levy(), np.zeros(n)).final for n in (101, N))
     assert_allclose(few, many[:101], atol=1e-5)

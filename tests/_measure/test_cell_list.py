@@ -94,6 +94,7 @@ def test_a_gradient_agrees_with_the_exact_sums():
     assert_allclose(ours, theirs, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_one_point_with_weights_and_an_open_axis():
     x = np.random.default_rng(0).uniform(size=(200, 3))
     r = x[0] - x

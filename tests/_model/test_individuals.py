@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import KEY, SCHEMES, assert_mean, name_of
+from support import EULER_FIRST, KEY, assert_mean, name_of
 
 import mvjax as mv
 
 long = pytest.mark.long
-ALL_SCHEMES = [SCHEMES[0], *(pytest.param(s, marks=long) for s in SCHEMES[1:])]
 
 
 class Unlike(mv.Model):
@@ -46,7 +45,7 @@ def run(model, n=6, shape=(), **options):
     return mv.solve(model, np.zeros((n, *shape)), **{"t1": 1, "dt": 0.5, "key": KEY} | options)
 
 
-@pytest.mark.parametrize("scheme", ALL_SCHEMES, ids=name_of)
+@pytest.mark.parametrize("scheme", EULER_FIRST, ids=name_of)
 def test_every_coefficient_reads_the_particles_own_values(scheme):
     kinds = np.array([[1.0, 0.5, 0.3, 4.0], [-2.0, 2.0, 1.0, 0.5], [3.0, 1.0, 0.2, 0.0]])
     model = Unlike(*map(mv.PerParticle, np.tile(kinds, (10_000, 1)).T))

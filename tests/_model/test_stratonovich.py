@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, assert_mean, model_of, name_of
+from support import EULER_FIRST, KEY, assert_mean, model_of, name_of
 
 import mvjax as mv
 
@@ -18,7 +18,7 @@ class Turning(mv.StratonovichModel):
 
 @pytest.mark.parametrize(
     "scheme",
-    [SCHEMES[0], *(pytest.param(s, marks=pytest.mark.long) for s in SCHEMES[1:])],
+    EULER_FIRST,
     ids=name_of,
 )
 def test_a_rotation_keeps_the_radius(scheme):

@@ -74,6 +74,7 @@ def test_common_noise():
     assert_mean(variances, 0.99 * 0.75 * -np.expm1(-2) / 2, bias=0.007)
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_stiff_variance():
     def variance(k):
         return mv.solve(Stiff(k), np.zeros(50_000), t1=0.05, dt=0.01, **IMPLICIT).final.var()
@@ -81,6 +82,7 @@ def test_the_gradient_of_a_stiff_variance():
     assert jax.grad(variance)(1000.0) == pytest.approx(-0.5 / 1000**2, rel=0.04)
 
 
+@pytest.mark.long
 def test_its_weak_order_is_one():
     options = {"n": 50_000, "t1": 1, "dts": 2.0 ** -np.arange(4, 7), "replicas": 4}
     assert 0.85 < mv.weak_error(Example1(), mv.PointMass(1.0), **options, **IMPLICIT).slope < 1.3

@@ -10,12 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import KEY, SCHEMES, assert_mean, coarse, jumping, model_of, name_of
+from support import EULER_FIRST, KEY, SCHEMES, assert_mean, coarse, jumping, model_of, name_of
 
 import mvjax as mv
 
 long = pytest.mark.long
-ALL_SCHEMES = [SCHEMES[0], *(pytest.param(s, marks=long) for s in SCHEMES[1:])]
 
 
 class Walled(mv.Model):
@@ -40,7 +39,7 @@ def passed(t, distance=1.0, drift=0.0):
     return stats.norm.cdf(early) + np.exp(2 * drift * distance) * stats.norm.cdf(late)
 
 
-@pytest.mark.parametrize("scheme", ALL_SCHEMES, ids=name_of)
+@pytest.mark.parametrize("scheme", EULER_FIRST, ids=name_of)
 def test_the_bridge_makes_absorption_exact_for_constant_coefficients(scheme):
     sol = run(Walled(mv.Absorb(0.0), drift=-0.5), 1.0, scheme=scheme)
     for t in (0.25, 0.5, 1):
@@ -59,7 +58,7 @@ def test_walls_have_no_unit(length, time, origin):
     assert_mean(sol.hit_time <= time / 2, passed(0.5))
 
 
-@pytest.mark.parametrize("scheme", ALL_SCHEMES, ids=name_of)
+@pytest.mark.parametrize("scheme", EULER_FIRST, ids=name_of)
 def test_reflection_is_exact_for_brownian_motion(scheme):
     x = run(Walled(mv.Reflect(high=0.0)), -0.3, scheme=scheme).final
     assert stats.kstest(-x, stats.foldnorm(0.3).cdf).pvalue > 1e-3
@@ -92,6 +91,7 @@ def test_each_side_and_coordinate_may_have_its_own_kind():
     assert_mean(sol.final[:, 2] ** 2 - np.minimum(sol.hit_time, 1), 0, bias=0.01)
 
 
+@pytest.mark.long
 def test_a_bridge_takes_its_variance_from_all_columns_and_the_common_noise():
     model = model_of(
         diffusion=lambda self, t, x, mu: jnp.array([[0.6, 0.0], [0.48, 0.64]]),

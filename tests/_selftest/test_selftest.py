@@ -17,7 +17,7 @@ from mvjax._selftest.comparison import mean_of
     [
         ("noise", []),
         ("jumps", []),
-        ("gradient", []),
+        pytest.param("gradient", [], marks=pytest.mark.long),
         ("schemes", schemes.CASES[:1]),
         pytest.param("schemes", schemes.CASES[1:], marks=pytest.mark.long),
     ],

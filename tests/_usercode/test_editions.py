@@ -96,7 +96,7 @@ def test_each_value_has_an_edition_of_its_own_and_is_traced_as_it_stands(way):
     for speed in (1.0, 2.0, 2.0, 1.0):
         write(speed)
         editions.append(edition_of_model(model, FRAME))
-        drift = Dynamics(model, (), np.float32).local_drift
+        drift = Dynamics(model, Frame((), np.float32)).local_drift
         traces.append(jax.make_jaxpr(lambda x, drift=drift: drift(x, x))(0.0))  # Kept, as jit does.
         assert jax.core.eval_jaxpr(traces[-1].jaxpr, traces[-1].consts, 0.0)[0] == speed
     assert editions[0] == editions[3] != editions[1] == editions[2]

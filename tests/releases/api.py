@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -43,7 +44,7 @@ def _members(kind, path, inherited):
 def _signature(f):
     parameters = inspect.signature(f).parameters.values()
     public = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
-    return str(inspect.Signature(public))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(public)))
 
 
 def _commands():

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from mvjax._schemes.ito import curvature_term, milstein_term
 from numpy.testing import assert_allclose
+
+from mvjax._model.ito import curvature_term, milstein_term
 
 
 @pytest.mark.parametrize("m", [2, 5], ids=["unrolled", "mapped"])
