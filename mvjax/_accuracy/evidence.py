@@ -62,12 +62,16 @@ class Suspects(NamedTuple):
 def gather(tamed: Tamed, n: int, ts: Array, samples: Sample, suspects: Suspects) -> Evidence:
     """The evidence of a sample at each of the times `ts`, from a run of `n` particles."""
 
+    widest = None
+    if tamed.dynamics.walled:
+        widest = jnp.nanmax(jax.vmap(centre_and_spread)(samples.points)[1], axis=0).ravel()
+
     def of(item: tuple[Array, Sample]) -> Evidence:
         # A model may hold a callback or a check that must never see an empty slot's NaN.
         t, sample = item
         filled = jnp.isfinite(sample.points).all()
         sample = jax.tree.map(lambda own, every: jnp.where(filled, own, every[0]), sample, samples)
-        found = _Inquiry(tamed, n, t, sample).evidence(suspects)
+        found = _Inquiry(tamed, n, t, sample).evidence(suspects, widest)
         return found._replace(valid=found.valid & filled)
 
     return lax.map(of, (ts, samples))
@@ -79,7 +83,8 @@ class _Inquiry:
         self.probes, self.x = sample.few(_PROBES), sample.points.reshape(len(sample.points), -1)
         self.mu = self.probes.measure(n, self.dynamics.model)
 
-    def evidence(self, suspects: Suspects) -> Evidence:
+    def evidence(self, suspects: Suspects, widest: Array | None) -> Evidence:
+        """With walls, `widest` is the cloud's largest spread in the run."""
         h, x = self.tamed.dt, self.x
         wanted, applied, level, noise, calm = jax.tree.map(
             lambda a: a.reshape(x.shape), self.sample.each(self._coefficients, self.mu)
@@ -118,7 +123,7 @@ class _Inquiry:
             small_jumps=self._small_jumps(),
             batches=self._batches() if suspects.random_batches else None,
             strays=self._strays() if suspects.varying_index else None,
-            walls=self._walls(spread, h * slopes.diagonal[0]) if self.dynamics.walled else None,
+            walls=None if widest is None else self._walls(widest, h * slopes.diagonal[0]),
         )
 
     def _walls(self, spread: Array, rates: Array) -> Array:

@@ -36,9 +36,10 @@ _APPROXIMATIONS = {
     ),
     "batches": "RandomBatch's noise changes the answer: {error}. Raise its size, or lower dt.",
     "walls": (
-        "The step is too long for the walls: what happens at them is off by about {amount}. Within "
-        "one step a particle may meet two walls, be reset twice, feel a fast drift, or jump out "
-        "and back. Lower dt."
+        "The step is too long for the walls: what happens at them is off by {amount}. Within one "
+        "step a particle may meet two walls, be reset twice, feel a fast drift or a fading noise, "
+        "or jump out and back. Lower dt. Where the noise ends at 0, as √x does, a reflecting wall "
+        "does harm: leave it out, and write jnp.sqrt(jnp.maximum(x, 0))."
     ),
     "index": (
         "By t={t:.6g}, the model indexes past an array's end for {amount} of the particles, and "

@@ -139,7 +139,7 @@ def _walls(evidence: Evidence, history: History, facts: Facts) -> Array:
     """Its mean over the run. A particle that is reset also loses half a step each time."""
     if evidence.walls is None:
         return jnp.zeros(3)
-    steps = history.steps[:, 0]
+    steps = history.steps[:, 0] * ~jnp.isnan(evidence.walls)
     size = jnp.nan_to_num(evidence.walls) @ steps / jnp.maximum(steps.sum(), 1) + facts.resets / 2
     return jnp.stack([jnp.where(size > _WALLS, size, 0), facts.at[-1], 0])
 

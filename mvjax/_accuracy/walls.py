@@ -16,26 +16,35 @@ _NEAR = 3.0  # In standard deviations of a step's move.
 def walls_error(
     tamed: Tamed, t: Array, sample: Sample, mu: Measure, spread: Array, rates: Array
 ) -> Array:
-    """The relative error near the walls, where the drift has these `rates` in a step."""
+    """The relative error at the walls, where the drift has these `rates` in a step.
+
+    It is NaN if all particles are absorbed.
+    """
     dynamics, h = tamed.dynamics, tamed.dt
 
-    def error(x: Array, mu: Measure) -> tuple[Array, Array]:
-        box, flat = dynamics.box(mu), x.ravel()
-        kick = jnp.sqrt(h) * dynamics.diffusion_level(t, x, mu).ravel()
+    def errors(x: Array, mu: Measure) -> tuple[Array, Array]:
+        def kick_at(point: Array) -> Array:
+            return jnp.sqrt(h) * dynamics.diffusion_level(t, point.reshape(x.shape), mu).ravel()
+
+        box, flat, kick = dynamics.box(mu), x.ravel(), kick_at(x)
         leaps = _jumps_in_a_step(tamed, t, x, mu).ravel()
         # A path may meet both sides of a narrow box, and a fast drift bends it.
         narrow = 4 * jax.scipy.special.erfc(box.widths() / kick / 2**0.5)
-        errors = jnp.nan_to_num(narrow) + (kick > 0) * jnp.square(rates) / 6
-        errors += _OVERSHOOT * jnp.nan_to_num(leaps / jnp.maximum(spread, leaps))
-        found = [jnp.zeros(1, x.dtype)]
+        missed = jnp.nan_to_num(narrow) + (kick > 0) * jnp.square(rates) / 6
+        missed += _OVERSHOOT * jnp.nan_to_num(leaps / jnp.maximum(spread, leaps))
+        found = [jnp.zeros((2, 1), x.dtype)]
         for side in box.reflecting + box.stopping:
-            is_near = side.depth(flat) < _NEAR * side.part(kick + leaps)
-            found.append(jnp.where(is_near, side.part(errors), 0))
-        worst = jnp.concatenate(found).max()
-        return worst, worst > 0
+            is_near = side.depth(flat) <= _NEAR * side.part(kick + leaps)
+            there = kick_at(side.put(flat, jnp.where(is_near, side.level, side.part(flat))))
+            fading = jnp.square(jnp.nan_to_num((kick - there) / jnp.maximum(kick, there)))
+            found.append(jnp.where(is_near, jnp.stack([*map(side.part, (missed, fading))]), 0))
+        return jnp.concatenate(found, axis=1).max(axis=1), box.absorbs(flat)
 
-    errors, near = sample.each(error, mu)
-    return jnp.minimum(errors.sum() / jnp.maximum(near.sum(), 4), 1)
+    found, absorbed = sample.each(errors, mu)
+    missed, fading = found.T
+    # The first counts against the few that meet a wall. The second moves those near it alone.
+    size = missed.sum() / jnp.maximum((missed > 0).sum(), 4) + fading.mean()
+    return jnp.where(absorbed.all(), jnp.nan, jnp.minimum(size, 1))
 
 
 def _jumps_in_a_step(tamed: Tamed, t: Array, x: Array, mu: Measure) -> Array:

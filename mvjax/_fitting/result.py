@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from mvjax._base.drawable import Drawable
+from mvjax._base.trees import named_leaves
+from mvjax._model.individuals import PerParticle
 from mvjax._model.model import Model
 
 
@@ -58,13 +60,19 @@ class Fit(Drawable):
         ]
         with np.printoptions(precision=4, threshold=12):
             for name, value in self.params.items():
-                if isinstance(value, float):
-                    text = f"{value:.5g} ± {self.stderr[name]:.2g}"
-                elif isinstance(value, jax.Array):
-                    text = f"{value} ± {self.stderr[name]}"
-                else:
-                    text = type(value).__name__
+                text = _with_error(value, self.stderr[name])
                 lines.append(f"  {name} = {text}{' (at a bound)' * (name in self.at_bound)}")
         if self.unidentified:
             lines.append(f"  The data cannot fix or tell apart: {', '.join(self.unidentified)}")
         return "\n".join(lines)
+
+
+def _with_error(value: Any, error: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.5g} ± {error:.2g}"
+    if isinstance(value, jax.Array):
+        return f"{value} ± {error}"
+    if isinstance(value, PerParticle):
+        errors = named_leaves(error)
+        return ", ".join(f"{k} {_with_error(v, errors[k])}" for k, v in named_leaves(value).items())
+    return type(value).__name__

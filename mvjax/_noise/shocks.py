@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.loops import FromStart, any_in_batch, while_loop
-from mvjax._noise.bits import Counter, Purpose, Stream, exponential, uniform, word
-from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
+from mvjax._noise.bits import Counter, Purpose, Stream, uniform, word
+from mvjax._noise.blocks import MOST_JUMPS_PER_STEP, TICKS, gaps
 from mvjax._noise.draws import draw
 from mvjax._noise.field import Instant, NoiseField
 
@@ -29,10 +29,10 @@ class _Cursor(NamedTuple):
 
     cell: Array
     slot: Array
-    clock: Array
+    clock: Array  # In ticks. A loop that only adds may keep no other floats.
 
     def is_before(self, instant: Instant) -> Array:
-        within = False if instant.fraction is None else self.clock < instant.fraction
+        within = False if instant.fraction is None else self.clock < word(instant.fraction * TICKS)
         return (self.cell < instant.cell) | ((self.cell == instant.cell) & within)
 
 
@@ -52,20 +52,20 @@ def fold_shocks(
 
     def onward(at: _Cursor) -> _Cursor:
         bits, _ = stream.bits(Counter(word(0), at.slot), field.cell(at.cell))
-        stays = (clock := at.clock + exponential(bits) / expected) < 1
+        stays = (clock := at.clock + gaps(bits, expected)) < TICKS
         return _Cursor(at.cell + ~stays, (at.slot + 1) * stays, jnp.where(stays, clock, 0))
 
     def following(at: _Cursor) -> _Cursor:
         def passes(at: _Cursor) -> Array:
             return at.is_before(stop) & ((at.slot == 0) | at.is_before(start))
 
-        return lax.while_loop(passes, onward, onward(lax.stop_gradient(at)))
+        return lax.while_loop(passes, onward, onward(at))
 
     def take(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         at, state = carry
         return following(at), apply(state, _shock(field, source, stream, at, at.is_before(stop)))
 
-    first = following(_Cursor(jnp.int32(start.cell), word(0), jnp.float32(0)))
+    first = following(_Cursor(jnp.int32(start.cell), word(0), word(0)))
     how = FromStart(additive=True)
     return while_loop(lambda c: any_in_batch(c[0].is_before(stop)), take, (first, state), how)[1]
 
@@ -74,4 +74,4 @@ def _shock(field: NoiseField, source: Any, stream: Stream, at: _Cursor, live: Ar
     name, cell = Counter(word(0), at.slot[None]), field.cell(at.cell)
     mark = draw(source.marks, stream, Purpose.MARK, name, cell, field.dtype)[..., 0]
     keep = uniform(stream.split(Purpose.CHOICE).bits(name, cell)[0][0], field.dtype)
-    return Shock(live, Instant(at.cell, at.clock.astype(field.dtype)), mark, keep)
+    return Shock(live, Instant(at.cell, at.clock.astype(field.dtype) / TICKS), mark, keep)

@@ -165,7 +165,8 @@ def test_the_measure_of_the_survivors():
 def test_saves_between_steps_agree_with_the_hit_times(wrap, saves):
     ts = np.linspace(0.02, 0.93, saves)
     sol = wrap(lambda: run(Walled(mv.Absorb(0.0)), 0.5, 20_000, t1=0.93, save_at=ts))()
-    assert_array_equal(sol.xs == 0, sol.hit_time <= ts[:, None].astype("float32") + 1e-7)
+    since = ts[:, None] - np.asarray(sol.hit_time)
+    assert np.all(((sol.xs == 0) == (since > 0)) | (abs(since) < 1e-6))
     assert sol.xs.min() == 0
     assert_mean(np.isfinite(sol.hit_time), passed(0.93, 0.5))
     assert_allclose(sol.final, run(Walled(mv.Absorb(0.0)), 0.5, 20_000, t1=0.93).final, 0, 1e-5)
@@ -245,3 +246,33 @@ def test_no_particle_is_ever_outside(low, width, sigma, drift):
 def test_a_step_that_is_too_long_for_the_walls_warns(model, scheme):
     with pytest.warns(mv.AccuracyWarning, match="too long for the walls"):
         run(model, 0.0, 1000, scheme=scheme)
+
+
+@long
+def test_reflecting_a_noise_that_ends_at_the_wall_warns():
+    """The mean of this square-root process stays at 0.1."""
+    model = model_of(
+        local_drift=lambda self, t, x: 0.1 - x,
+        diffusion=lambda self, t, x, mu: jnp.sqrt(x),
+        boundary=mv.Reflect(0.0),
+    )
+    with pytest.warns(mv.AccuracyWarning, match="leave it out"):
+        sol = run(model, 0.1, t1=2, dt=2**-5)
+    assert 0.5 < sol.findings[0].size / (sol.final.mean() / 0.1 - 1) < 2
+
+
+@long
+def test_a_stable_process_leaves_an_interval_in_the_known_time():
+    """Getoor's mean time is 1 / Γ(1 + α). A long step misses exits, and says by how much."""
+    model = jumping(lambda x, z: z, mv.Stable(1.5, 1.0), boundary=mv.Absorb(-1, 1))
+    assert_mean(run(model, 0.0, 20_000, t1=12, dt=2**-10).hit_time, 0.752253, bias=0.008)
+    with pytest.warns(mv.AccuracyWarning, match="too long for the walls"):
+        sol = run(model, 0.0, 20_000, t1=12, dt=2**-4)
+    assert 0.5 < sol.findings[0].size / (sol.hit_time.mean() / 0.752253 - 1) < 2
+
+
+@long
+def test_a_barrier_on_geometric_brownian_motion_raises_no_alarm():
+    model = model_of(diffusion=lambda self, t, x, mu: 0.4 * x, boundary=mv.Absorb(80.0))
+    hit = np.isfinite(run(model, 100.0, dt=2**-5).hit_time)
+    assert_mean(hit, passed(1, np.log(1.25) / 0.4, 0.2), bias=0.002)
