@@ -28,9 +28,9 @@ def walls_of(model: Any) -> tuple[Wall, ...]:
 
 def has_walls(model: Any, *, quietly: bool = False) -> bool:
     """Whether `boundary` gives walls. If it fails and may be a helper, that is only a warning."""
-    name = type(model).__name__
-    if (written := inspect.getattr_static(model, "boundary", None)) is None:
+    if not hasattr(type(model), "boundary") and "boundary" not in vars(model):
         return False
+    name, written = type(model).__name__, inspect.getattr_static(model, "boundary")
     try:
         if callable(model.boundary) and not _takes_no_arguments(model.boundary):
             if _names_a_wall(written):

@@ -29,8 +29,9 @@ def jump_sources(model: Model, cell: Any = None, frame: Frame | None = None) -> 
     """
     if not defines(model, "levy_measure"):
         return ()
-    measures = _measures_of(typical(model))
-    if individuals_of(model):
+    unlike = individuals_of(model)
+    measures = _measures_of(typical(model) if unlike else model)
+    if unlike:
         parts = [lambda own, k=k: _measures_of(own)[k] for k in range(len(measures))]
         measures = tuple(for_all_particles(model, part) for part in parts)
     sources = tuple(source_of(each, cell) for each in measures)

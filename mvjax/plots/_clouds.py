@@ -11,7 +11,7 @@ from mvjax._base.trees import named_leaves
 from mvjax._distances.clouds import as_cloud
 from mvjax._engine.solution import Solution
 from mvjax._fitting.data import Snapshots
-from mvjax.plots._smoothing import extent, smooth_density
+from mvjax.plots._smoothing import extent, piles, smooth_density
 from mvjax.plots._style import axes, colour, legend, line
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _MOST_CURVES = 6
 
 
 def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
-    """Smoothed densities of one coordinate.
+    """Smoothed densities of one coordinate. The legend has the share that a wall has absorbed.
 
     Args:
         clouds: A cloud; a dict of clouds by label; or a `Solution` or `Snapshots`, which gives
@@ -33,8 +33,13 @@ def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
         if np.ptp(x) == 0:
             ax.axvline(x[0], label=name, **line(k))
             continue
-        (grid,), density = smooth_density(x[:, None], extent(x[:, None]))
-        ax.plot(grid, density, label=name, **line(k))
+        walls = piles(x)
+        free = x[~np.isin(x, walls), None]
+        (grid,), density = smooth_density(free, extent(free))
+        shown = ~((x.min() in walls) & (grid < x.min()) | (x.max() in walls) & (grid > x.max()))
+        shares = [f"{np.mean(x == wall):.0%} at {wall:.4g}" for wall in walls]
+        title = ", ".join(filter(None, [name, *shares])) if walls else name
+        ax.plot(grid[shown], density[shown] * (len(free) / len(x)), label=title, **line(k))
     return legend(ax)
 
 

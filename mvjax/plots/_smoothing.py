@@ -15,6 +15,13 @@ def extent(points: np.ndarray) -> np.ndarray:
     return np.stack([low - margin, high + margin], axis=1)
 
 
+def piles(x: np.ndarray) -> list[float]:
+    """The ends of a cloud at which many particles lie exactly, as an absorbing wall leaves them."""
+    ends = [end for end in (x.min(), x.max()) if (x == end).sum() > max(2, len(x) / 200)]
+    others = x[~np.isin(x, ends)][:1000]
+    return ends if len(np.unique(others)) > max(1, len(others) / 2) else []
+
+
 def smooth_density(points: np.ndarray, limits: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """The grid's axes and the density on it, by a Gaussian kernel with Silverman's width."""
     from scipy.ndimage import gaussian_filter

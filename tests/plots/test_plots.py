@@ -46,3 +46,11 @@ def test_an_outlier_does_not_flatten_a_density():
     sol = mv.solve(mv.Model(), x, t1=1, dt=1, key=KEY)
     peak = mv.plots.densities(sol).lines[0].get_ydata().max()
     assert peak == pytest.approx((2 * np.pi) ** -0.5, rel=0.1)
+
+
+def test_the_absorbed_are_counted_and_not_smoothed_past_their_wall():
+    x = np.append(np.zeros(3000), np.random.default_rng(0).gamma(3, size=7000))
+    (curve,) = mv.plots.densities({"end": x}).lines
+    assert curve.get_label() == "end, 30% at 0"
+    assert curve.get_xdata().min() >= 0
+    assert np.trapezoid(curve.get_ydata(), curve.get_xdata()) == pytest.approx(0.7, abs=0.01)
