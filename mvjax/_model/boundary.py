@@ -5,8 +5,6 @@ import traceback
 import warnings
 from typing import Any
 
-import jax
-
 from mvjax._model import walls
 from mvjax._model.individuals import typical
 from mvjax._model.walls import Absorb, Periodic, Reflect, Reset, Wall
@@ -55,10 +53,9 @@ def has_walls(model: Any, *, quietly: bool = False) -> bool:
 
 def check_name_of_walls(model: Any, own: set[str]) -> None:
     """Warn of walls that are kept under another name, where nothing reads them."""
-    for name in () if "boundary" in own else sorted(own):
+    for name in () if "boundary" in own else sorted(n for n in own if not n.startswith("__")):
         written = inspect.getattr_static(model, name, None)
-        is_routine = inspect.isroutine(written) or isinstance(written, property)
-        held = [] if is_routine else jax.tree.leaves(written, lambda v: isinstance(v, Wall))
+        held = written[:2] if isinstance(written, list | tuple) else [written]
         if _names_a_wall(written) or any(isinstance(value, Wall) for value in held):
             warnings.warn(
                 f"{type(model).__name__}.{name} holds walls, but mvjax reads only boundary, so the "

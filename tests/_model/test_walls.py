@@ -110,6 +110,8 @@ def test_walls_that_would_be_ignored_are_not():
         run(lambda self: self.missing)
     with pytest.warns(UserWarning, match="reads only boundary"):
         model_of(boundaries=lambda self: mv.Absorb(0.0))
+    with pytest.warns(UserWarning, match="reads only boundary"):
+        model_of(walls=(mv.Absorb(0.0),), table={1: 2, "unsortable": 3})
 
 
 def test_a_wall_that_is_edited_is_followed():
