@@ -61,9 +61,8 @@ def _diverges(step: Step, k: int, x: Array) -> Array:
         def grows(x: Array, mu: Measure, sign: int = sign) -> Array:
             marks = (sign * source.measure.scale * _FAR).astype(x.dtype)
             near, far = (jnp.abs(jumps.size(k, step.t, x, mu, z)) for z in marks)
-            return jnp.isinf(far) | (far > near * (_FAR[1] / _FAR[0]) ** source.tail_index) & (
-                near > 0
-            )
+            most = near * (_FAR[1] / _FAR[0]) ** source.tail_index
+            return jnp.isinf(far) | ((far > most) & (near > 0))
 
         wrong |= sample.each(grows, mu).any() & (sign * source.measure.skew > -1)
     return wrong & (source.compensation > 0)

@@ -88,7 +88,8 @@ def hits_of(layout: Layout, hits: Hits | None, t0: Any) -> Hits | None:
     if hits is None:
         return None
     time = jnp.where(hits.time == -jnp.inf, t0, hits.time)
-    return jax.tree.map(layout.to_user, hits._replace(time=time))
+    number = jnp.where(jnp.isnan(time), -1, hits.number)  # So it too waits for a run's checks.
+    return jax.tree.map(layout.to_user, hits._replace(time=time, number=number))
 
 
 def saved_shapes(problem: Problem, observe: Observer | None) -> Any:

@@ -124,9 +124,8 @@ def solve(
     clock = Clock(stream, grid.dt, grid.noise_dt, cells)
     scored = not direct and (needs_score(sources) or past.score is not None)
     problem = Problem.of(model, scheme, clock, layout, scored)
-    problem = problem.expecting(
-        sum(s.rate for s in sources if s.has_own_events) * grid.noise_dt, device
-    )
+    rate = sum(source.rate for source in sources if source.has_own_events)
+    problem = problem.expecting(rate * grid.noise_dt, device)
     if any(source.whole_increments for source in sources):
         check_moments(problem.tamed().traits)
     observe = None if observe is None else UserObserver(observe, layout.frame, model)
@@ -145,27 +144,22 @@ def solve(
             partial(stopping_early, grid, complain, throw),
         ]
         if checkpoint is not None:
-            watchers.append(
-                partial(
-                    checkpointing,
-                    checkpoint,
-                    Request(grid, ts, observe, words, parameters, structure),
-                )
-            )
+            request = Request(grid, ts, observe, words, parameters, structure)
+            watchers.append(partial(checkpointing, checkpoint, request))
         if progress:
             watchers.append(showing_progress)
         final, score, saved, verdict, end = in_stretches(walk, device, item, watchers)
         accuracy = examiner.verdict(end, direct=True)
-        ts = examiner.held(ts)
+        ts, hits = examiner.held(ts), end.cloud.hits
         report(examiner.findings(accuracy))
     else:
         forbid_second_derivative((model, x0))
         final, score, saved, verdict, end = _at_once(walk)
         accuracy = examiner.verdict(end, direct=False)
-        ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
+        ts, hits = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype), end.cloud.hits
         if throw:
             final, saved = examiner.with_derivative_checked((final, saved), end)
-            final, saved = raise_if((final, saved), ~verdict.ok, complain, verdict)
+            final, saved, hits = raise_if((final, saved, hits), ~verdict.ok, complain, verdict)
 
     names = type(model).__name__, type(scheme).__name__
     steps = grid.t0, grid.t1, grid.dt, grid.noise_dt
@@ -183,7 +177,7 @@ def solve(
         _verdict=accuracy,
         _own=None if seeds is None else shown_values(model, layout),
         _seeds=seeds,
-        _hits=end.cloud.hits and hits_of(layout, end.cloud.hits, grid.t0),
+        _hits=hits and hits_of(layout, hits, grid.t0),
     )
 
 

@@ -1,5 +1,6 @@
 """`Measure.convolve` for a kernel that ends at a radius."""
 
+import operator
 import warnings
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._base.checks import check_count, check_positive, is_traced
+from mvjax._base.checks import check_positive, is_traced
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.sums import root_mean_square
 from mvjax._base.words import percentage
@@ -43,16 +44,10 @@ class CellList(Approximation):
         if jnp.ndim(self.radius):
             raise ValueError("radius must be one number. Let the kernel end sooner on some axes.")
         several = isinstance(period, list | tuple) or np.ndim(period)
-        lengths = [
-            p if p is None else check_positive("period", p)
-            for p in (period if several else [period])
-        ]
+        given = period if several else [period]
+        lengths = [p if p is None else check_positive("period", p) for p in given]
         self.period = tuple(lengths) if several else lengths[0]
-        self.axes = (
-            None
-            if axes is None
-            else tuple(check_count("axes", k, -(2**31)) for k in np.ravel(axes))
-        )
+        self.axes = None if axes is None else tuple(map(operator.index, np.ravel(axes)))
         if not is_traced(self) and is_too_wide(self):
             raise ValueError(
                 f"radius={radius} is above half of period={period}, so a particle would meet "
@@ -71,10 +66,8 @@ class CellList(Approximation):
         def term(y: Array, weight: Array | None = None) -> Array:
             return whole.weigh(cut_off(self, whole, kernel)(x - y), weight)
 
-        points, here = (
-            jnp.stack([a.reshape(-1, *tail)[k] for k in periods])
-            for a, tail in ((whole.x, (whole.shard.n,)), (x, ()))
-        )
+        points = jnp.stack([jnp.atleast_2d(whole.x)[k] for k in periods])
+        here = jnp.stack([x.ravel()[k] for k in periods])
         lengths = jnp.array([0 if p is None else p for p in periods.values()], x.dtype)
         items = [a for a in (whole.x, whole.weights) if a is not None]
         own = [here, jnp.asarray(self.radius, x.dtype)]

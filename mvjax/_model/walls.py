@@ -17,10 +17,8 @@ class Wall(eqx.Module):
 
     def __init__(self, low: Any = None, high: Any = None) -> None:
         name = type(self).__name__
-        self.low, self.high = (
-            _side(f"{name}'s low", low, -np.inf),
-            _side(f"{name}'s high", high, np.inf),
-        )
+        self.low = _side(f"{name}'s low", low, -np.inf)
+        self.high = _side(f"{name}'s high", high, np.inf)
         if self.low is None and self.high is None:
             raise ValueError(f"{name} is open on both sides. Pass low=, high= or both.")
         if not is_traced((self.low, self.high)):
@@ -80,10 +78,8 @@ class Periodic(Wall):
 def _side(name: str, value: Any, infinite: float) -> Any:
     """None, a number, an array that jit hides, or a tuple of numbers and Nones."""
     if isinstance(value, list | tuple) or (not is_traced(value) and np.ndim(value)):
-        entries = tuple(
-            _side(name, v, infinite)
-            for v in (value.tolist() if hasattr(value, "tolist") else value)
-        )
+        listed = value.tolist() if hasattr(value, "tolist") else value
+        entries = tuple(_side(name, entry, infinite) for entry in listed)
         if not entries or any(isinstance(v, tuple) or np.ndim(v) for v in entries):
             raise ValueError(f"{name} is {value}. Pass a number, or one for each coordinate.")
         return entries

@@ -72,23 +72,18 @@ def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Arra
         if not box.stopping:
             return box.wrapped(end).reshape(x.shape), None
         crossing = _first_crossing(box, path if ahead is None else bridge(ahead, full.h))
-        crossing = forbid_derivative(
-            crossing, (end, box.stopping[0].level, crossing), _NO_DERIVATIVE
-        )
+        crossing = forbid_derivative(crossing, (end, crossing), _NO_DERIVATIVE)
         hit = (crossing.share if share is None else share) * full.h <= step.h
         end = jnp.where(hit, crossing.landing, end if ahead is None else _mirrored(box, end))
         flags = hit, hit & crossing.absorbs, hit & crossing.wrong
         return box.wrapped(end).reshape(x.shape), (crossing.share, *flags)
 
-    settled = partial(
-        lift, settle, step.measure(before), before.x, apart(lambda: free.x), ahead, depths
-    )
+    ends = before.x, apart(lambda: free.x), ahead
+    settled = partial(lift, settle, step.measure(before), *ends, depths)
     x, met = settled(None)
     if hits is None:
         return free.moved(x)
-    share = apart(
-        lambda: met[0]
-    )  # Else it would be found again for each thing that follows from it.
+    share = apart(lambda: met[0])  # Else each thing that follows from it would find it again.
     x, (_, hit, absorbed, wrong) = settled(share)
     hit &= ~hits.absorbed
     after = Hits(

@@ -29,15 +29,12 @@ class LocalStochasticVolatility(Model):
         return self.sigma
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
-        return jnp.array(
-            [-(self._level(t, x, mu) ** 2) / 2, self.kappa * (self.theta - _variance(x))]
-        )
+        level = self._level(t, x, mu)
+        return jnp.array([-(level**2) / 2, self.kappa * (self.theta - _variance(x))])
 
     def diffusion(self, t: Array, x: Array, mu: Measure) -> Array:
-        own = self.xi * jnp.sqrt(_variance(x))
-        return jnp.array(
-            [[self._level(t, x, mu), 0], [self.rho * own, jnp.sqrt(1 - self.rho**2) * own]]
-        )
+        level, own = self._level(t, x, mu), self.xi * jnp.sqrt(_variance(x))
+        return jnp.array([[level, 0], [self.rho * own, jnp.sqrt(1 - self.rho**2) * own]])
 
     def initial_law(self) -> Law:
         return PointMass([0.0, self.theta])

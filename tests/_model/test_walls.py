@@ -68,6 +68,15 @@ def test_what_jit_hides_is_checked_too():
             f(low).block_until_ready()
 
 
+@pytest.mark.parametrize("name", ["hit_time", pytest.param("hit_count", marks=pytest.mark.long)])
+def test_hits_that_are_read_under_jit_wait_for_the_checks(name):
+    def hits(x0):
+        return getattr(mv.solve(mv.models.DefaultContagion(), x0, t1=1, dt=1, key=KEY), name)
+
+    with pytest.raises(Exception, match="outside"):
+        jax.jit(hits)(-np.ones(2)).block_until_ready()
+
+
 @pytest.mark.parametrize(
     "helper",
     [

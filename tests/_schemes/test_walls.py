@@ -185,6 +185,7 @@ def test_a_start_on_an_absorbing_wall_is_a_hit_but_no_flux():
     model = Walled(mv.Absorb(0.0), drift=1.0, sigma=0.0)
     sol = mv.solve(model, [0.0, 1.0], observe=lambda t, mu: (mu.absorbed(), mu.flux()), **options)
     assert_array_equal(sol.hit_time, [2, np.inf])
+    assert_array_equal(sol.final, [0, 2])
     assert_array_equal(sol.observed, [[0.5, 0.5], [0, 0]])
 
 
