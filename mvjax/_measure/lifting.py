@@ -35,16 +35,20 @@ def own_model_of(mu: Measure) -> Any:
     return context.model_with(tuple(a[..., 0] for a in context.own) if asker is None else asker.own)
 
 
-def asked_by_first(mu: Measure) -> Measure:
-    own = tuple(a[..., 0] for a in mu._ensemble.context.own)
+def asked_with(mu: Measure, own: tuple[Array, ...]) -> Measure:
+    """`mu` for a particle that has these values, and whose place does not matter."""
     return asked_by(mu, Asker(jnp.uint32(0), jnp.uint32(0), own))
+
+
+def asked_by_first(mu: Measure) -> Measure:
+    return asked_with(mu, tuple(a[..., 0] for a in mu._ensemble.context.own))
 
 
 def each(f: Callable[..., Any], mu: Measure, *arrays: Any) -> Any:
     """As `lift`, by plain `vmap`, for an `f` that needs `mu` only to know its own values."""
 
     def one(own: tuple[Array, ...], *values: Any) -> Any:
-        return f(asked_by(mu, Asker(jnp.uint32(0), jnp.uint32(0), own)), *values)
+        return f(asked_with(mu, own), *values)
 
     return jax.vmap(one, -1, -1)(mu._ensemble.context.own, *arrays)
 

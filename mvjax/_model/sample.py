@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 
 from mvjax._base.trees import evenly, taken
 from mvjax._measure.cell_list import CellList, cut_off
-from mvjax._measure.ensemble import Asker, Context
-from mvjax._measure.lifting import asked_by
+from mvjax._measure.ensemble import Context
+from mvjax._measure.lifting import asked_with
 from mvjax._measure.measure import Measure
 from mvjax._measure.random_batch import RandomBatch
 from mvjax._measure.shard import Shard
@@ -105,6 +105,6 @@ class Sample(NamedTuple):
         """`f(x, mu, *more)` for each particle, along the first axis."""
 
         def one(own: Own, x: Array, *more: Array) -> Any:
-            return f(x, asked_by(mu, Asker(jnp.uint32(0), jnp.uint32(0), own)), *more)
+            return f(x, asked_with(mu, own), *more)
 
         return jax.vmap(one, (-1, 0, *[0] * len(more)))(self.own, self.points, *more)

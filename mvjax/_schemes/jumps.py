@@ -9,6 +9,7 @@ from jax import Array, lax
 from mvjax._base.platforms import accelerated
 from mvjax._base.sums import joint_total
 from mvjax._base.tangents import tangent_only
+from mvjax._base.trees import taken
 from mvjax._laws.levy import event_rate
 from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
@@ -28,7 +29,7 @@ T = TypeVar("T")
 
 def take(array: Array, events: Events) -> Array:
     """The entries of the events' particles."""
-    return array.at[..., events.particle].get(mode="clip", wrap_negative_indices=False)
+    return taken(array, events.particle)
 
 
 def put(array: Array, events: Events, values: Array) -> Array:
