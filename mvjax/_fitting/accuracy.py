@@ -23,9 +23,9 @@ def check_data(data: Data, experiment: Experiment) -> None:
     check_rounding("the data", experiment.points, jnp.result_type(float), spread)
 
 
-def check_simulation(model: Model, experiment: Experiment, dt: float) -> None:
+def check_simulation(model: Model, experiment: Experiment, dt: float, stretch: float) -> None:
     """The fitted model's particles lie where the data do, so it is examined there."""
-    span = float(experiment.ts[0]), float(experiment.ts[-1])
+    span = stretch * float(experiment.ts[0]), stretch * float(experiment.ts[-1])
     found = findings_on_cloud(
         experiment.at_points(model), experiment.scheme, experiment.points, *span, dt
     )

@@ -1,6 +1,8 @@
 """The three kinds of data that `fit` takes."""
 
 import dataclasses
+import importlib
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,7 +70,8 @@ class Tracks:
 
     Args:
         ts: Increasing times, `(T,)`, or `(P, T)` if each particle has its own, padded with NaN.
-        xs: `(P, T)` or `(P, T, d)`, with NaN for a gap. A point with any NaN is a gap.
+        xs: `(P, T)` or `(P, T, d)`, with NaN for a gap. A point with any NaN is a gap,
+            but a coordinate that is NaN throughout is one that was not observed.
     """
 
     ts: np.ndarray
@@ -113,7 +116,9 @@ class Tracks:
         times = np.broadcast_to(self.ts, self._seen.shape)[self._seen]
         order = np.argsort(times, kind="stable")
         ts, starts = np.unique(times[order], return_index=True)
-        return Snapshots(ts, np.split(self.xs[self._seen][order], starts[1:]), self.missing)
+        points = self.xs[self._seen][order]
+        points = points[:, seen_coordinates(self)] if points.ndim == 2 else points
+        return Snapshots(ts, np.split(points, starts[1:]), self.missing)
 
     def __repr__(self) -> str:
         return (
@@ -148,6 +153,29 @@ class Stationary:
 Data = Snapshots | Tracks | Stationary
 
 
+def as_data(data: Any) -> Data:
+    """A DataFrame goes to `read_table`, which sits above this package in the layout."""
+    if isinstance(data, Data):
+        return data
+    if is_frame(data):
+        return importlib.import_module("mvjax._tables.tables").read_table(data)
+    raise TypeError(
+        f"data is a {type(data).__name__}. Pass mv.Snapshots, mv.Tracks or mv.Stationary, what "
+        "mv.read_table returns, or a DataFrame."
+    )
+
+
+def is_frame(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
 def seen_points(tracks: Tracks) -> np.ndarray:
     """`(P, T)`, and false at the gaps."""
-    return ~np.isnan(tracks.xs.reshape(*tracks.xs.shape[:2], -1)).any(axis=-1)
+    gaps, columns = np.isnan(tracks.xs.reshape(*tracks.xs.shape[:2], -1)), seen_coordinates(tracks)
+    return ~(gaps[..., columns] if len(columns) else gaps).any(axis=-1)
+
+
+def seen_coordinates(tracks: Tracks) -> np.ndarray:
+    """Those that are not NaN throughout."""
+    return np.flatnonzero(~np.isnan(tracks.xs).all(axis=(0, 1)))

@@ -32,7 +32,7 @@ class Setup(NamedTuple):
     scheme: Scheme | None = None
 
 
-def _check_can_be_fitted(traits: Traits) -> None:
+def check_can_be_fitted(traits: Traits) -> None:
     box = traits.dynamics.box()
     if box.stopping:
         raise DerivativeError(
@@ -62,17 +62,22 @@ class Experiment(abc.ABC):
         self.shape, self.points = points.shape[1:], points
         self.scheme = accurate_scheme(model, self.shape, scheme)
         traits = Traits.of(model, self.shape)
-        _check_can_be_fitted(traits)
+        check_can_be_fitted(traits)
         pairwise = traits.sums_over_pairs()
         self.n = n or (1000 if pairwise else int(np.clip(4 * size, 16_000, 200_000)))
 
-    def first_step(self, model: Model) -> float:
+    def steps_for(self, model: Model) -> Steps:
         """An implicit scheme starts with a few steps between observations, however stiff."""
         step = self.natural_step(model, float(self.ts[0])) / 2
-        return max(step, float(np.median(np.diff(self.ts))) / 8) if self.scheme.implicit else step
+        least = float(np.median(np.diff(self.ts))) / 8 if self.scheme.implicit else 0
+        return Steps.of(self.ts, max(step, least))
 
     def natural_step(self, model: Model, t: float = 0.0) -> float:
         return first_step(model, as_floats(self.points), t, implicit=self.scheme.implicit)
+
+    def restretched(self, model: Model, steps: Steps) -> Steps:
+        """The steps, for a model that has become much faster or slower than they were made for."""
+        return steps
 
     def copies(self, size: int) -> int:
         return max(round(self.n / size), 1)

@@ -2,34 +2,32 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array
 
 from mvjax._base.checks import check_count
-from mvjax._base.compiling import compiled
-from mvjax._base.errors import SimulationError
+from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.progress import progress_bar
-from mvjax._fitting.accuracy import check_data, check_simulation
-from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
-from mvjax._fitting.experiments import Experiment, Setup, as_floats
-from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
-from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
+from mvjax._fitting.by_likelihood import fit_by_likelihood, is_too_slow, obstacle
+from mvjax._fitting.data import Data, Tracks, as_data
+from mvjax._fitting.experiments import Setup, check_can_be_fitted
+from mvjax._fitting.objectives import Loss
+from mvjax._fitting.observing import Noise, hint_of_hidden, noise_of, points_of
 from mvjax._fitting.parameters import Bounds, Parameters
-from mvjax._fitting.result import Fit
-from mvjax._fitting.simulating import MOST_STEPS, Steps
-from mvjax._fitting.tracking import OnTracks
-from mvjax._fitting.uncertainty import Uncertainty, assess
+from mvjax._fitting.result import POOR_FIT, Fit, Outcome
+from mvjax._fitting.tracking import check_own_values
+from mvjax._measure.measure import Measure
 from mvjax._model.fields import with_float_fields
 from mvjax._model.model import Model, check_model
+from mvjax._model.traits import Traits
 from mvjax._noise.bits import key_words
-from mvjax._schemes.choice import weak_order
+from mvjax._schemes.choice import accurate_scheme
 from mvjax._schemes.scheme import Scheme
 
-_TOLERATED = 0.5  # Standard errors.
-_REFINEMENTS = 5
+Method = Literal["likelihood", "moments"]
 
 
 def fit(
@@ -40,6 +38,9 @@ def fit(
     key: Array,
     positive: Sequence[str] = (),
     bounds: Bounds | None = None,
+    observation_noise: Noise = None,
+    observed: int | Sequence[int] | None = None,
+    method: Method | None = None,
     loss: Loss | None = None,
     optimizer: Any = None,
     max_steps: int = 200,
@@ -47,123 +48,123 @@ def fit(
     progress: bool = False,
     scheme: Scheme | None = None,
 ) -> Fit:
-    """Fit a model's fields to data. It halves the step until its bias is lost in the errors.
+    """Fit a model's fields to data: tracks by their likelihood, and clouds by their moments.
 
     Args:
-        model: The equation, with its fields at their starting values.
-        data: `mv.Snapshots`, `mv.Tracks` or `mv.Stationary`.
+        model: The equation, with its fields at their starting values. They may be far off, or 0.
+        data: `mv.Snapshots`, `mv.Tracks` or `mv.Stationary`, or a DataFrame for `mv.read_table`.
         params: The names of the fields to fit. One can hold an array or a small network.
         key: A JAX key.
         positive: The names of those that must stay above 0.
         bounds: `(low, high)` by name, with None for no bound.
-        loss: `loss(simulated, observed)` on two clouds, summed over the times. For tracks the
-            clouds are scaled increments. The default matches moments and Fourier features.
-        optimizer: An optax optimiser. It sees each parameter divided by its starting size. The
-            default is Levenberg-Marquardt, or L-BFGS for your own loss.
+        observation_noise: For tracks, the standard deviation of a measurement: a number, one for
+            each coordinate, or "fit".
+        observed: For tracks that lack some of the model's coordinates, the place in x of each
+            that they have. So `[0]` is the position of x = (position, velocity).
+        method: "likelihood" or "moments". The default is the first wherever it is usable.
+        loss: `loss(simulated, observed)` on two clouds, summed over the times, in place of the
+            moments. For tracks the clouds are scaled increments.
+        optimizer: An optax optimiser for the moments or the loss. It sees each parameter divided
+            by its starting size. The default is Levenberg-Marquardt, or L-BFGS for your own loss.
         max_steps: The most steps of the optimiser.
-        n: About how many particles to simulate. The default is four times the data's.
+        n: About how many particles the moments simulate. The default is four times the data's.
         progress: Whether to draw a progress bar.
-        scheme: The default is `TamedWeak2` where it applies. For a stiff model, pass
-            `mv.SemiImplicit()`.
+        scheme: The one that the moments simulate with. The default is `TamedWeak2` where it
+            applies. For a stiff model, pass `mv.SemiImplicit()`.
     """
-    from mvjax._fitting.descent import descend  # optax takes a while to import.
-
     check_model(model)
     key, max_steps = jax.numpy.asarray(key_words(key)), check_count("max_steps", max_steps)
     parameters = Parameters(with_float_fields(model), params, positive, bounds or {})
-    n = None if n is None else check_count("n", n, at_least=2)
-    experiment = _experiment(Setup(parameters.model, n, scheme), data)
-    check_data(data, experiment)
-    setup = parameters, experiment, key
-    objective = Moments(*setup) if loss is None else Custom(*setup, loss)
-    theta, losses = parameters.start, [objective.value(parameters.start)]
-    if not np.isfinite(losses[0]):
-        raise SimulationError(
-            "The model fails at its starting values. Run mv.solve from the data to see why."
-        )
-    order = weak_order(experiment.scheme, model)
+    setup = Setup(parameters.model, None if n is None else check_count("n", n, at_least=2), scheme)
+    if method not in (None, "likelihood", "moments"):
+        raise ValueError(f"method={method!r}. Pass 'likelihood' or 'moments', or leave it out.")
+    data, outcome = as_data(data), None
+    own = (
+        "loss="
+        if loss
+        else "optimizer="
+        if optimizer
+        else "method='moments'" * (method == "moments")
+    )
     with progress_bar("Fitting", None, progress) as show:
+        shared: Any = {"key": key, "max_steps": max_steps, "show": show}
+        if isinstance(data, Tracks):
+            outcome = _of_tracks(
+                parameters, data, setup, observation_noise, observed, method, own, shared
+            )
+        elif (
+            method == "likelihood"
+            or observed is not None
+            or np.any(np.not_equal(observation_noise or 0, 0))
+        ):
+            raise UnsupportedError(
+                "observation_noise=, observed= and the likelihood need to know which particle is "
+                f"which, and {type(data).__name__} data do not say. Pass mv.Tracks, or leave them out."
+            )
+        if outcome is None:
+            from mvjax._fitting.by_moments import fit_by_moments  # optax takes a while to import.
 
-        def record(value: float) -> None:
-            losses.append(value)
-            show(len(losses))
+            outcome = fit_by_moments(
+                parameters, data, setup, loss=loss, optimizer=optimizer, **shared
+            )
+    _warn(outcome)
+    return outcome.fit
 
-        def settle(theta: np.ndarray) -> tuple[np.ndarray, Uncertainty]:
-            theta = descend(objective, theta, optimizer, max_steps + 1 - len(losses), record)
-            return theta, assess(objective, theta)
 
-        for refinement in range(_REFINEMENTS + 1):
-            theta, doubt = settle(theta)
-            if len(losses) <= max_steps and _reweighed(objective, theta, doubt):
-                theta, doubt = settle(theta)
-            bias = _in_errors(doubt.halving / (1 - 2**-order), doubt)
-            finest = refinement == _REFINEMENTS or 4 * objective.steps.counts.max() > MOST_STEPS
-            if bias <= _TOLERATED / 2 or finest or len(losses) > max_steps:
-                break
-            objective.steps = Steps(2 * objective.steps.counts)
-    converged = max(bias, _in_errors(doubt.remaining, doubt)) <= _TOLERATED
-    result = _result(objective, theta, doubt, losses, converged)
-    check_simulation(result.model, experiment, result.dt)
-    if not converged:
-        cause = "The step's bias is still large" if bias > _TOLERATED else "The loss can still fall"
-        warnings.warn(f"The fit did not converge. {cause}: raise max_steps or n.", stacklevel=2)
-    if result.unidentified:
+def _of_tracks(
+    parameters: Parameters,
+    data: Tracks,
+    setup: Setup,
+    noise: Noise,
+    observed: Any,
+    method: Method | None,
+    own_choice: str,
+    shared: dict[str, Any],
+) -> Outcome | None:
+    """By the likelihood, or None if the moments are to take over."""
+    model = parameters.model
+    points = points_of(data, model, observed)
+    check_own_values(model, data)
+    try:
+        traits = Traits.of(model, points.shape)
+        scheme = accurate_scheme(model, points.shape, setup.scheme)
+    except (TypeError, ValueError, IndexError) as error:
+        if hint := hint_of_hidden(model, points):
+            raise ValueError(hint) from error
+        raise
+    check_can_be_fitted(traits)
+    noisy = bool(noise_of(noise, points).any())
+    is_needed = method == "likelihood" or noisy or points.observed != tuple(range(points.dim))
+    why = obstacle(traits, noisy)
+    if is_needed and (why or own_choice):
+        problem = f"{own_choice} rules it out" if own_choice else f"{type(model).__name__} {why}"
+        raise UnsupportedError(
+            f"Observation noise, hidden coordinates and method='likelihood' need the likelihood, "
+            f"but {problem}. Leave out one or the other."
+        )
+    if why or own_choice or (not is_needed and is_too_slow(traits, points)):
+        return None
+    has_field = any(not name.startswith("_") and name in vars(Measure) for name in traits.calls())
+    options = {"has_field": has_field, "scheme": type(scheme).__name__} | shared
+    outcome = fit_by_likelihood(parameters, data, points, noise, **options)
+    if outcome is None and is_needed:
+        raise SimulationError(
+            "The tracks have no finite likelihood, at the starting values or at a first guess. "
+            "Check that noise reaches every coordinate, and that the model is finite at the data."
+        )
+    return outcome
+
+
+def _warn(outcome: Outcome) -> None:
+    result = outcome.fit
+    if outcome.doubt:
+        warnings.warn(f"The fit did not converge. {outcome.doubt}", stacklevel=3)
+    if result.unidentified and "stalled" not in (outcome.doubt or ""):
         names = ", ".join(result.unidentified)
-        warnings.warn(f"The data cannot fix or tell apart: {names}. Fit fewer.", stacklevel=2)
-    return result
-
-
-def _experiment(setup: Setup, data: Any) -> Experiment:
-    if isinstance(data, Snapshots):
-        return OnSnapshots(setup, data)
-    if isinstance(data, Tracks):
-        return OnTracks(setup, data)
-    if isinstance(data, Stationary):
-        return OnStationary(setup, data)
-    raise TypeError(
-        f"data is a {type(data).__name__}. Pass mv.Snapshots, mv.Tracks or mv.Stationary, or what "
-        "mv.read_table returns."
-    )
-
-
-def _reweighed(objective: Objective, theta: np.ndarray, doubt: Uncertainty) -> bool:
-    """Where the data's own weights bias the estimate, take the fitted model's instead."""
-    experiment = objective.experiment
-    if not isinstance(experiment, OnClouds) or _in_errors(doubt.weighting, doubt) <= _TOLERATED / 2:
-        return False
-    model = objective.parameters.apply(theta)
-    experiment.reweigh(compiled(experiment.pairs)(model, objective.steps, objective.other_noise))
-    return True
-
-
-def _in_errors(shift: np.ndarray, doubt: Uncertainty) -> float:
-    return float(np.nan_to_num(np.abs(shift) / np.maximum(doubt.stderr, 1e-300), nan=np.inf).max())
-
-
-def _result(
-    objective: Objective,
-    theta: np.ndarray,
-    doubt: Uncertainty,
-    losses: list[float],
-    converged: bool,
-) -> Fit:
-    parameters, experiment, steps = objective.parameters, objective.experiment, objective.steps
-    stderr = np.where(doubt.pinned, np.nan, np.where(doubt.unidentified, np.inf, doubt.stderr))
-    model, misfit = parameters.apply(theta), None
-    if isinstance(objective, Moments):
-        count = jax.eval_shape(objective.residuals, as_floats(theta), steps, objective.draw).size
-        misfit = 2 * objective.value(theta) / max(count - len(theta), 1)
-    return Fit(
-        model=model,
-        params=parameters.by_name(theta),
-        stderr=parameters.by_name(stderr),
-        covariance=doubt.covariance,
-        unidentified=tuple(dict.fromkeys(parameters.owner[doubt.unidentified].tolist())),
-        at_bound=tuple(dict.fromkeys(parameters.owner[doubt.pinned].tolist())),
-        losses=np.array(losses),
-        converged=bool(converged),
-        misfit=misfit,
-        scheme=type(experiment.scheme).__name__,
-        dt=float((np.diff(experiment.ts) / steps.counts).max()),
-        _simulate=lambda: compiled(experiment.pairs)(model, steps, objective.draw),
-    )
+        warnings.warn(f"The data cannot fix or tell apart: {names}. Fit fewer.", stacklevel=3)
+    if (result.misfit or 0) > POOR_FIT and not (outcome.doubt or outcome.is_explained):
+        warnings.warn(
+            f"The model does not describe the data: the misfit is {result.misfit:.3g}, where a right "
+            "model leaves about 1. So the standard errors mean little. See mv.plots.residuals.",
+            stacklevel=3,
+        )

@@ -142,9 +142,17 @@ class OnStationary(OnClouds):
 
     def __init__(self, setup: Setup, data: Stationary) -> None:
         super().__init__(setup, data.sample, len(data.sample))
-        look = self._STEPS_PER_LOOK * self.natural_step(setup.model)
-        self.ts = look * np.arange(self._LOOKS + 1)
+        self.ts = self._STEPS_PER_LOOK * np.arange(self._LOOKS + 1.0)  # In natural steps.
         self._take(data.clouds, data.clouds)
+
+    def steps_for(self, model: Model) -> Steps:
+        return Steps.of(self.ts, 1 if self.scheme.implicit else 0.5)._replace(
+            stretch=self.natural_step(model)
+        )
+
+    def restretched(self, model: Model, steps: Steps) -> Steps:
+        natural = self.natural_step(model)
+        return steps if 0.5 <= natural / steps.stretch <= 2 else steps._replace(stretch=natural)
 
     def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:
         frames = np.repeat(self.frames, self._LOOKS, axis=0)

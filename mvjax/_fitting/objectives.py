@@ -42,7 +42,7 @@ class Local(NamedTuple):
 class Objective(abc.ABC):
     def __init__(self, parameters: Parameters, experiment: Experiment, key: Array) -> None:
         self.parameters, self.experiment, self.key = parameters, experiment, key
-        self.steps = Steps.of(experiment.ts, experiment.first_step(parameters.model))
+        self.steps = experiment.steps_for(parameters.model)
         self._value = compiled(self.loss)
         self._value_and_grad = compiled(jax.value_and_grad(self.loss))
 
@@ -62,6 +62,16 @@ class Objective(abc.ABC):
 
     def value(self, theta: np.ndarray) -> float:
         return float(self._value(as_floats(theta), self.steps, self.draw))
+
+    def misses(self, theta: np.ndarray) -> np.ndarray | None:
+        """The residuals, if the loss has any."""
+        return None
+
+    def misfit(self, theta: np.ndarray) -> float | None:
+        misses = self.misses(theta)
+        return (
+            None if misses is None else 2 * _half_square(misses) / max(len(misses) - len(theta), 1)
+        )
 
     def slope(self, theta: np.ndarray, *on: Any) -> tuple[float, np.ndarray]:
         """The value and the unscaled gradient, by reverse mode."""
@@ -95,7 +105,10 @@ class Moments(Objective):
         return jnp.sum(self.residuals(theta, steps, draw) ** 2) / 2
 
     def value(self, theta: np.ndarray) -> float:
-        return _half_square(self._residuals(as_floats(theta), self.steps, self.draw))
+        return _half_square(self.misses(theta))
+
+    def misses(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(self._residuals(as_floats(theta), self.steps, self.draw), float)
 
     def expand(self, theta: np.ndarray) -> Local:
         at, scale = as_floats(theta), self.parameters.scale(theta)
@@ -112,7 +125,7 @@ class Moments(Objective):
         # A curvature of 4 is a standard error of half the parameter's size.
         weak = np.clip(_WEAK * curvature.trace(), 1e-9, 4.0)
         floor = 6 * noise.T @ noise + weak * np.eye(len(theta))
-        residuals = np.asarray(self._residuals(at, self.steps, self.draw))
+        residuals = self.misses(theta)
         return Local(_half_square(residuals), residuals @ jacobian, curvature, floor, gradient_on)
 
 

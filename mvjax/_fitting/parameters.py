@@ -45,6 +45,7 @@ class Parameters:
         }
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.start = np.concatenate([leaves[leaf].ravel() for leaf in self.shapes]).astype(float)
+        self.least = np.abs(self.start)  # No entry's `scale` is smaller.
         owners = [next(n for n in self.names if _under(leaf, n)) for leaf in self.shapes]
         self.owner = np.repeat(owners, self.sizes)
         self.low, self.high = np.full((2, len(self.start)), [[-np.inf], [np.inf]])
@@ -71,15 +72,25 @@ class Parameters:
         own = self.owner == name
         self.low[own] = np.maximum(self.low[own], -np.inf if pair[0] is None else pair[0])
         self.high[own] = np.minimum(self.high[own], np.inf if pair[1] is None else pair[1])
-        if not ((self.low < self.start) & (self.start < self.high))[own].all():
+        inside = (self.low <= self.start) & (self.start <= self.high) & (self.low < self.high)
+        if not inside[own].all():
             raise ValueError(
-                f"{name} starts at {self.start[own].squeeze()}, which is not strictly inside its "
-                f"bounds {pair}. Start the model between them."
+                f"{name} starts at {self.start[own].squeeze()}, which is not inside its bounds "
+                f"{pair}. Start the model between them."
             )
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.low, self.high
+
+    @property
+    def is_idle(self) -> np.ndarray:
+        """Which entries start at 0 or on a bound."""
+        return (self.start == 0) | (self.start == self.low) | (self.start == self.high)
 
     def scale(self, theta: np.ndarray) -> np.ndarray:
         """The size against which a change in each entry is large or small."""
-        parts = np.split(np.maximum(np.abs(theta), np.abs(self.start)), np.cumsum(self.sizes)[:-1])
+        parts = np.split(np.maximum(np.abs(theta), self.least), np.cumsum(self.sizes)[:-1])
         return np.repeat([np.sqrt(np.mean(part**2)) or 1.0 for part in parts], self.sizes)
 
     def move(self, theta: np.ndarray, change: np.ndarray) -> np.ndarray:

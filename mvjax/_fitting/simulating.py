@@ -35,10 +35,14 @@ CloudVisit = Callable[[Cloud, Any], tuple[Cloud, Any]]
 
 
 class Steps(NamedTuple):
-    """The steps in each gap between observations, and the noise cells in a step."""
+    """The steps in each gap between observations, and the noise cells in a step.
+
+    A run to a stationary law takes `stretch` times as long as its times say.
+    """
 
     counts: np.ndarray
     cells: Any = np.int32(2)
+    stretch: float = 1.0
 
     @classmethod
     def of(cls, ts: np.ndarray, dt: float) -> "Steps":
@@ -46,7 +50,7 @@ class Steps(NamedTuple):
 
     def halved(self) -> "Steps":
         """Half the step on the same noise, to measure the bias."""
-        return Steps(2 * self.counts, self.cells // 2)
+        return self._replace(counts=2 * self.counts, cells=self.cells // 2)
 
 
 def simulate(
@@ -61,7 +65,7 @@ def simulate(
 ) -> Any:
     """What `visit` keeps at each time after the first. It is NaN if the run fails."""
     stream, dts = root_stream(key_words(key)), np.diff(ts).astype(x0.dtype) / steps.counts
-    dts, epochs = dts.astype(x0.dtype), ts[:-1].astype(x0.dtype)
+    dts, epochs = ((steps.stretch * a).astype(x0.dtype) for a in (dts, ts[:-1]))
 
     def clock(gap: Any, dt: Any, epoch: Any) -> Clock:
         return Clock(stream.split(Purpose.REPLICA, gap), dt, dt / steps.cells, steps.cells, epoch)

@@ -29,8 +29,6 @@ def on_one_grid(data: Tracks) -> tuple[np.ndarray, np.ndarray]:
     track, slot = np.nonzero(seen)
     times = np.broadcast_to(data.ts, seen.shape)[track, slot]
     gaps = np.diff(times)[np.diff(track) == 0]
-    if len(gaps) < 10:
-        raise ValueError("The tracks hold under 10 transitions. Add data, or pass Snapshots.")
     if len(np.unique(times)) > max(_MOST_TIMES, seen.sum(axis=1).max() * 2):
         cell = min(np.median(gaps) / 16, np.ptp(times) / 64)
         times = times.min() + np.round((times - times.min()) / cell) * cell
@@ -46,7 +44,8 @@ def on_one_grid(data: Tracks) -> tuple[np.ndarray, np.ndarray]:
     return ts, xs[:, :, ~np.isnan(xs[:, 0]).all(axis=0)]
 
 
-def _check_own_values(model: Model, seen: int, tracks: int) -> None:
+def check_own_values(model: Model, data: Tracks) -> None:
+    seen, tracks = seen_points(data).any(axis=1).sum(), len(data.xs)
     for name, node in individuals_of(model).items():
         if node.law is not None:
             raise ValueError(
@@ -66,7 +65,6 @@ class OnTracks(Experiment):
 
     def __init__(self, setup: Setup, data: Tracks) -> None:
         self.ts, xs = on_one_grid(data)
-        _check_own_values(setup.model, xs.shape[-1], len(data.xs))
         self.track = np.nonzero(seen_points(data))[0]
         super().__init__(setup, data.xs[seen_points(data)], xs.shape[-1])
         if setup.n is None and len(self.ts) > 32:  # Many transitions average the noise out.

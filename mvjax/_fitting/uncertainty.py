@@ -19,6 +19,8 @@ class Uncertainty(NamedTuple):
     covariance: np.ndarray
     unidentified: np.ndarray
     pinned: np.ndarray
+    blind: int  # How many directions the loss is flat in.
+    idle: bool  # Whether one of them is a single parameter.
     remaining: np.ndarray  # The Newton step that is left.
     halving: np.ndarray  # How far half the step would move the estimate.
     weighting: np.ndarray  # How far weights that owe nothing to the data would move it.
@@ -51,6 +53,8 @@ def assess(objective: Objective, theta: np.ndarray) -> Uncertainty:
         covariance=covariance,
         unidentified=np.linalg.norm(blind, axis=1) > _INVOLVED,
         pinned=pinned,
+        blind=blind.shape[1],
+        idle=bool((~pinned & (local.curvature.diagonal() <= local.floor.diagonal())).any()),
         remaining=response @ local.gradient,
         halving=response @ (finer - local.gradient),
         weighting=response @ (held_out - local.gradient),

@@ -1,0 +1,152 @@
+"""When tracks have a usable likelihood, and the result of a fit by it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mvjax._base.errors import warn_of_accuracy
+from mvjax._fitting.data import Tracks, seen_points
+from mvjax._fitting.maximising import Maximiser, Maximum
+from mvjax._fitting.observing import Noise, noise_of
+from mvjax._fitting.parameters import Parameters
+from mvjax._fitting.result import Fit, Outcome
+from mvjax._laws.compound_poisson import CompoundPoisson
+from mvjax._likelihood.points import Points
+from mvjax._model.boundary import has_walls
+from mvjax._model.traits import Traits
+
+_TOLERATED = 0.5  # Standard errors.
+_NOTICED = 3.0
+_MOST_PAIRS = 200_000  # Moves times tracks.
+_NOISE = "observation_noise"
+
+
+def obstacle(traits: Traits, noisy: bool) -> str | None:
+    """Why the model has no usable likelihood."""
+    dynamics = traits.dynamics
+    sources = dynamics.jumps.sources
+    if has_walls(dynamics.model, quietly=True):
+        return "has walls"
+    if dynamics.has_common_noise or any(source.common for source in sources):
+        return "has common noise"
+    if not all(isinstance(source.measure, CompoundPoisson) for source in sources):
+        return "has jumps of infinite activity"
+    return None if dynamics.has_diffusion or noisy else "has no diffusion"
+
+
+def is_too_slow(traits: Traits, points: Points) -> bool:
+    """Whether each move would have to look at too many other tracks."""
+    is_pairwise = traits.sums_over_pairs() or "convolve" in traits.calls()
+    return is_pairwise and len(points.t) * len(points.firsts) > _MOST_PAIRS
+
+
+def fit_by_likelihood(
+    parameters: Parameters,
+    data: Tracks,
+    points: Points,
+    noise: Noise,
+    *,
+    has_field: bool,
+    scheme: str,
+    key: Any,
+    max_steps: int,
+    show: Callable[[int], None],
+) -> Outcome | None:
+    """None if the likelihood is nowhere finite."""
+    losses, scale, fits_noise = [], noise_of(noise, points), isinstance(noise, str)
+    if fits_noise and _NOISE in parameters.names:
+        raise ValueError(f"The model has a field called {_NOISE} too. Rename it.")
+
+    def record(value: float) -> None:
+        losses.append(-value)
+        show(len(losses))
+
+    with jax.enable_x64():
+        maximiser = Maximiser(parameters, points, scale, fits_noise, has_field, np.asarray(key))
+        if (found := maximiser.maximise(max_steps, record)) is None:
+            return None
+    count, shape = len(parameters.start), (len(scale),) * (len(scale) > 1)
+    errors = np.sqrt(found.covariance.diagonal())
+    errors = np.where(found.pinned, np.nan, np.where(found.unidentified, np.inf, errors))
+    params, stderr = parameters.by_name(found.theta[:count]), parameters.by_name(errors[:count])
+    if fits_noise:
+        params[_NOISE], stderr[_NOISE] = (_plain(a[count:], shape) for a in (found.theta, errors))
+    owner = np.append(parameters.owner, [_NOISE] * (len(errors) - count))
+    doubt = _doubt(found, len(losses) > max_steps)
+    is_counted = ~np.isnan(found.residuals[0])
+    clouds = (a.T.reshape(-1, *shape) for a in (found.imitated, found.residuals[:, is_counted]))
+    comparison = {"scaled increments": tuple(clouds)}
+    result = Fit(
+        model=parameters.apply(found.theta[:count]),
+        params=params,
+        stderr=stderr,
+        covariance=found.covariance,
+        unidentified=tuple(dict.fromkeys(owner[found.unidentified].tolist())),
+        at_bound=tuple(dict.fromkeys(owner[found.pinned].tolist())),
+        losses=np.array(losses),
+        converged=doubt is None,
+        misfit=found.diagnosis.misfit,
+        scheme=scheme,
+        dt=found.dt,
+        _simulate=lambda: comparison,
+        method="likelihood",
+        log_likelihood=found.log_likelihood,
+        approximation=_approximation(found),
+        observation_noise=None if noise is None else params.get(_NOISE, _plain(scale, shape)),
+        residuals=_like_the_tracks(found.residuals, data, points),
+        ts=data.ts,
+    )
+    explained = doubt is None and not fits_noise and _warn_of_noise(found, scale)
+    if found.calibration.left > _TOLERATED:
+        warn_of_accuracy(
+            f"The likelihood is approximate: {found.approximation}. That biases the estimates by "
+            f"about {found.calibration.left:.2g} standard errors, which simulation could not "
+            "remove. Observe more often, or without noise pass method='moments'."
+        )
+    return Outcome(result, doubt, explained)
+
+
+def _plain(values: np.ndarray, shape: tuple[int, ...]) -> Any:
+    return values if shape else float(values[0])
+
+
+def _doubt(found: Maximum, is_spent: bool) -> str | None:
+    if found.remaining > _TOLERATED:
+        if is_spent:
+            return "The likelihood can still rise: raise max_steps."
+        return "The search has stalled: start nearer, or fit fewer parameters."
+    if found.step_bias > _TOLERATED:
+        return "The step's bias is still large: the gaps are too long for this model."
+    return None
+
+
+def _approximation(found: Maximum) -> str | None:
+    if found.approximation is None or not found.calibration.imitations:
+        return found.approximation
+    if removed := found.calibration.removed:
+        return f"{found.approximation}. Its bias, of {removed:.2g} standard errors, was found by simulation and removed"
+    return f"{found.approximation}. Simulation found no bias"
+
+
+def _warn_of_noise(found: Maximum, given: np.ndarray) -> bool:
+    """Noise in one point makes the residuals on its two sides opposite."""
+    _, correlation, score = found.diagnosis
+    if score[k := score.argmin()] > -_NOTICED - 0.2 * np.log(len(score)):
+        return False
+    where = f" of coordinate {k}" * (len(score) > 1)
+    warn_of_accuracy(
+        f"The data seem to have {'more ' * bool(given.any())}measurement noise, of "
+        f"{np.hypot(given[k], found.noise_seen[k]):.2g} or more: successive residuals{where} have "
+        f"a correlation of {correlation[k]:.2f} ± {correlation[k] / score[k]:.2f}. That biases the "
+        "estimates. Pass observation_noise='fit', or its standard deviation."
+    )
+    return True
+
+
+def _like_the_tracks(residuals: np.ndarray, data: Tracks, points: Points) -> np.ndarray:
+    track, slot = np.nonzero(seen_points(data))
+    placed = np.full((*data.xs.shape[:2], len(residuals)), np.nan)
+    placed[track[points.ends], slot[points.ends]] = residuals.T
+    return placed[..., 0] if data.xs.ndim == 2 else placed

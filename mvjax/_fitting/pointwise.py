@@ -1,0 +1,69 @@
+"""What a model does at the data's own points, which takes no simulation and cannot blow up."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._fitting.parameters import Parameters
+from mvjax._likelihood.coefficients import Coefficients, Crowd, Setting, Situation, jitted
+from mvjax._likelihood.marks import Marks
+from mvjax._likelihood.matrices import outer
+
+_CROWD = 96
+
+
+class Rates(NamedTuple):
+    """For `(blocks, n)` points. `velocity` includes the jumps, and `noise` does not.
+
+    `push` and `scatter` are the jumps' first two moments, times their `rate`.
+    """
+
+    velocity: Any
+    noise: Any
+    rate: Any
+    push: Any
+    scatter: Any
+
+
+class Pointwise:
+    """Points come in blocks, `(d, blocks, n)`, and each block is the law for its own points."""
+
+    def __init__(
+        self, parameters: Parameters, shape: tuple[int, ...], x: np.ndarray, t: Any, track: Any
+    ) -> None:
+        t, track = np.broadcast_to(t, x.shape[1:]), np.broadcast_to(track, x.shape[1:])
+        track = track.astype(np.int32)
+        ranks = ((np.arange(_CROWD) + 0.5) / _CROWD * x.shape[-1]).astype(int)
+        chosen = np.argsort(x[0])[:, ranks]
+        points = np.take_along_axis(x, chosen[None], -1)
+        points += x.mean(-1, keepdims=True) - points.mean(-1, keepdims=True)
+        crowds = Crowd(points.swapaxes(0, 1), np.take_along_axis(track, chosen, -1))
+        first = Crowd(crowds.points[0], crowds.tracks[0])
+        coefficients = Coefficients(parameters.apply, parameters.start, shape, first, 2**20)
+        self.marks = Marks(coefficients)
+        self._blocks = jax.device_put((crowds, x.swapaxes(0, 1), t, track))
+        self._rates = jitted(jax.vmap(self._of_block, (None, 0), -2))
+
+    def __call__(self, theta: np.ndarray, x: np.ndarray | None = None) -> Rates:
+        """At the points, or at others `x` in the same mean field."""
+        crowds, own, *rest = self._blocks
+        blocks = crowds, own if x is None else x.swapaxes(0, 1), *rest
+        return Rates(*map(np.asarray, self._rates(self.marks.setting(theta), blocks)))
+
+    def _of_block(self, setting: Setting, block: Any) -> Rates:
+        coefficients, (crowd, *points) = self.marks.coefficients, block
+        summary = coefficients.summary(setting.theta, crowd)
+
+        def of_point(x: Array, t: Array, track: Array) -> Rates:
+            at = Situation(setting, t, track, summary)
+            velocity, noise = coefficients.velocity(at, x), coefficients.variance(at, x)
+            if not self.marks.parts:
+                return Rates(velocity, noise, *map(jnp.zeros_like, (t, x, noise)))
+            rate, mean, cov = self.marks.kicks(at, x)
+            moments = (rate * moment for moment in (1, mean, cov + outer(mean)))
+            return Rates(velocity, noise, *(moment.sum(-1) for moment in moments))
+
+        return jax.vmap(of_point, -1, -1)(*points)

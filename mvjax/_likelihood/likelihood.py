@@ -1,0 +1,169 @@
+"""One model's likelihood for one set of tracks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mvjax._base.threads import side_by_side
+from mvjax._likelihood.bridge import log_densities
+from mvjax._likelihood.coefficients import Coefficients, Crowd, Setting, jitted
+from mvjax._likelihood.field import Field, field_of, hidden_law
+from mvjax._likelihood.filtering import Filter, Sight, Terms
+from mvjax._likelihood.flow import Flow
+from mvjax._likelihood.marks import Marks
+from mvjax._likelihood.points import Census, Points, census_of, in_lanes
+from mvjax._likelihood.sampling import imitated
+from mvjax._model.model import Model
+
+# What multiplies the hidden coordinates' variance at the start, so that it says next to nothing.
+# A nonlinear drift would be averaged over all of that range.
+_VAGUE, _VAGUE_IF_NONLINEAR = 1e6, 4.0
+
+
+class Resolution(NamedTuple):
+    """The steps in a gap, and the pieces of the sum over paths, or 0 for none."""
+
+    steps: int = 1
+    pieces: int = 0
+
+
+class Likelihood:
+    """Make and use it in float64. `hidden_guess` is where hidden coordinates may be.
+
+    Its methods take `theta`, and the standard deviation of each observed coordinate's `noise`.
+    Their results have a column for each move, in the order of `points.ends`.
+    """
+
+    def __init__(
+        self,
+        model_at: Callable[[Any], Model],
+        theta: np.ndarray,
+        points: Points,
+        *,
+        noisy: bool,
+        has_field: bool,
+        hidden_guess: np.ndarray,
+    ) -> None:
+        self.points, self._guess = points, hidden_guess
+        self.remembers = noisy or bool(points.hidden)
+        self._filter = Filter(points.observed, self.remembers)
+        moves, self._place = in_lanes(points, self.remembers)
+        census = census_of(points) if has_field else _first_points(points)
+        size = 2 * len(census.track)
+        weights = None if census.weights is None else np.ones(size)
+        crowd = Crowd(np.zeros((points.dim, size)), np.zeros(size, np.int32), weights)
+        self.coefficients = Coefficients(model_at, theta, points.shape, crowd, size // 2)
+        self._moves, self._census = jax.device_put((moves, census))
+        self.is_linear = self.coefficients.is_linear()
+        self.marks = Marks(self.coefficients, theta)
+        self._flow = Flow(self.coefficients, self.marks, self.is_linear)
+        self._joint = Flow(self.coefficients, Marks(self.coefficients), False, smears=True)
+        self._gap = np.median(points.gaps)
+        self.counted = points.age[points.ends] > points.burnt
+        self._terms, self._sums = jitted(self._all_terms), jitted(self._paths, static_argnums=0)
+        self._field, self._hidden = jitted(self._field_of), jitted(self._hidden_law)
+        self._imitation = jitted(self._imitated)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether each forecast is taken to be one Gaussian, unless paths are summed."""
+        return not self.marks.parts
+
+    @property
+    def can_sum_paths(self) -> bool:
+        is_plain = self.is_gaussian and not self.remembers
+        return is_plain and self.points.dim == 1 and not self.is_linear
+
+    def surroundings(self, theta: Any, noise: Any, steps: int, *, vague: bool = True) -> Any:
+        """What the other methods need to know of the parameters."""
+        d, census = self.points.dim, self._census
+        sight = Sight(np.square(noise), np.zeros(d), np.zeros((d, d)))
+        smeared = self._joint.marks.setting(theta)
+        if self.points.hidden:
+            sight = Sight(sight.noise, *jax.device_get(self._hidden(smeared, census, steps)))
+        field = Field(None, [[], [], []])
+        if self.coefficients.summary_size:
+            field = self._field(smeared, sight, census, max(steps // 2, 1))
+        widening = (_VAGUE if self.is_linear else _VAGUE_IF_NONLINEAR) if vague else 1
+        return self.marks.setting(theta), field, sight._replace(cov=widening * sight.cov)
+
+    def terms(self, surroundings: Any, resolution: Resolution, after: Any = None) -> Terms:
+        """For the tracks, or for those that `imitation` made."""
+        moves = self._moves if after is None else self._moves._replace(after=after)
+        steps, pieces = resolution
+        terms = self._terms(*surroundings, moves, steps)
+        if pieces:
+            logs = self._sums(pieces, *surroundings[:2], moves, max(steps // pieces, 1))
+            terms = terms._replace(log=logs)
+        return Terms(*map(self.by_move, terms))
+
+    def imitation(self, surroundings: Any, steps: int, seed: np.ndarray) -> Array:
+        theta = surroundings[0].theta
+        rules = jax.device_get(self.coefficients.rules(theta)) if self.marks.parts else {}
+        rules = {k: (nodes, weights.cumsum()) for k, (nodes, weights) in rules.items()}
+        return self._imitation(rules, *surroundings, self._moves, steps, seed)
+
+    def starts(self, after: Any) -> np.ndarray:
+        """Where an imitation's moves began."""
+        real = self.points.values[:, self.points.ends - 1]
+        return np.where(self.by_move(self._moves.fresh), real, np.roll(self.by_move(after), 1, -1))
+
+    def warm_up(self, theta: np.ndarray, noise: np.ndarray, *, imitates: bool) -> None:
+        """Compile the programs side by side."""
+        d, census = self.points.dim, self._census
+        sight, field = Sight(noise, np.zeros(d), np.zeros((d, d))), Field(None, [[], [], []])
+        smeared, jobs = self._joint.marks.setting(theta), []
+        if self.coefficients.summary_size:
+            blank = self.coefficients.blank_summary(len(census.edges) - 1)
+            field = Field(census.edges, [blank] * 3)
+            jobs.append(lambda: self._field(smeared, sight, census, 0))
+        if self.points.hidden:
+            jobs.append(lambda: self._hidden(smeared, census, 0))
+        surroundings = self.marks.setting(theta), field, sight
+        jobs.insert(0, lambda: self._terms(*surroundings, self._moves, 0))
+        if imitates:
+            jobs.append(lambda: self.imitation(surroundings, -1, np.zeros(4, np.uint32)))
+        side_by_side(lambda job: job(), jobs)
+
+    def by_move(self, values: Any) -> np.ndarray:
+        rows = np.moveaxis(np.asarray(values), 0, -2)
+        return rows.reshape(*rows.shape[:-2], -1).take(self._place, axis=-1)
+
+    def _all_terms(
+        self, setting: Setting, field: Field, sight: Sight, moves: Any, steps: Any
+    ) -> Any:
+        return self._filter.terms(self._flow, field.locator(setting), sight, moves, steps)
+
+    def _paths(self, pieces: int, setting: Setting, field: Field, moves: Any, steps: Any) -> Array:
+        return log_densities(self._flow, field.locator(setting), moves, pieces, steps)
+
+    def _field_of(self, setting: Setting, sight: Sight, census: Census, steps: Any) -> Field:
+        return field_of(self._joint, self._filter, setting, sight, census, steps)
+
+    def _hidden_law(self, setting: Setting, census: Census, steps: Any) -> tuple[Array, Array]:
+        return hidden_law(self._joint, self._filter, setting, self._guess, census, self._gap, steps)
+
+    def _imitated(
+        self,
+        rules: Any,
+        setting: Setting,
+        field: Field,
+        sight: Sight,
+        moves: Any,
+        steps: Any,
+        seed: Array,
+    ) -> Array:
+        key = jax.random.wrap_key_data(seed, impl="rbg")
+        return imitated(
+            self._flow, self._filter, field.locator(setting), rules, sight, moves, steps, key
+        )
+
+
+def _first_points(points: Points) -> Census:
+    """All that a model without a mean field needs."""
+    firsts = points.firsts[:: max(len(points.firsts) // 64, 1)]
+    edges, track = np.array([points.t.min(), points.t.max()]), points.track[firsts].astype(np.int32)
+    return Census(edges, points.t[None, firsts], None, None, None, points.values[:, firsts], track)

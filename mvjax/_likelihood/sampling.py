@@ -1,0 +1,84 @@
+"""Other tracks that the model might have made, in the same mean field and at the same times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._base.trees import taken
+from mvjax._likelihood.coefficients import BATCHED, Situation
+from mvjax._likelihood.filtering import Filter, Sight
+from mvjax._likelihood.flow import Flow, Gaussian
+from mvjax._likelihood.matrices import applied, square_root
+from mvjax._likelihood.points import Moves
+
+
+def imitated(
+    flow: Flow,
+    filter: Filter,
+    where: Any,
+    rules: Any,
+    sight: Sight,
+    moves: Moves,
+    steps: Any,
+    key: Array,
+) -> Array:
+    """New values for `moves.after`. Each fresh move starts where the real one did.
+
+    Gaussian steps alternate with the jumps that fall due in them, in Strang's order. `rules` has each
+    source's marks, with their cumulative weights.
+    """
+    d, lanes = len(sight.mean), moves.t.shape[1]
+
+    def drawn(state: Gaussian, normals: Array) -> Array:
+        return state.mean + applied(square_root(state.cov), normals)
+
+    def visit(x: Array, item: Any) -> tuple[Array, Array]:
+        move, key = item
+        locate, h = where(move.track), move.span / steps
+
+        def step(k: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, blur = both
+            own = jax.random.fold_in(key, k)
+            normals = jax.random.normal(own, (3, d, 1, lanes))
+            if filter.remembers:
+                start = drawn(filter.started(sight, move.before), normals[1])
+                x = jnp.where(move.fresh & (k == 0), start, x)
+            begin, end = (move.t + jnp.clip(k + side, 0, steps) * h for side in (-0.5, 0.5))
+            state = flow(Gaussian.at(x), locate, begin, end - begin, 1)
+            x = drawn(state, normals[0])
+            if flow.marks.parts:
+                x = _jumped(flow, rules, locate(end, state), x[:, 0], h * (k < steps), own)[:, None]
+            return x, normals[2] if filter.remembers else blur
+
+        x = x if filter.remembers else filter.started(sight, move.before).mean
+        x, blur = lax.fori_loop(0, steps + 1, step, (x, jnp.zeros_like(x)))
+        rows = np.array(filter.observed)
+        return x, x[rows, 0] + jnp.sqrt(sight.noise)[:, None] * blur[rows, 0]
+
+    keys = jax.random.split(key, len(moves.t))
+    return lax.scan(visit, jnp.zeros((d, 1, lanes)), (moves, keys))[1]
+
+
+def _jumped(flow: Flow, rules: Any, at: Situation, x: Array, time: Array, key: Array) -> Array:
+    """Jump after jump, for so long."""
+    coefficients = flow.coefficients
+
+    def next_jump(at: Situation, x: Array, uniforms: Array) -> tuple[Array, Array]:
+        wait, size = jnp.inf, jnp.zeros_like(x)
+        for (k, (nodes, levels)), (clock, level) in zip(rules.items(), uniforms, strict=True):
+            own = -jnp.log1p(-clock) / coefficients.rate(k, at, x)
+            z = taken(nodes, jnp.searchsorted(levels, level))
+            size = jnp.where(own < wait, coefficients.jump(k, at, x, z), size)
+            wait = jnp.fmin(own, wait)
+        return wait, size
+
+    def again(state: Any) -> Any:
+        x, left, turn = state
+        uniforms = jax.random.uniform(jax.random.fold_in(key, turn), (len(rules), 2, len(left)))
+        wait, size = jax.vmap(next_jump, (BATCHED, -1, -1), -1)(at, x, uniforms)
+        return jnp.where(wait < left, x + size, x), left - wait, turn + 1
+
+    return lax.while_loop(lambda state: (state[1] > 0).any(), again, (x, time, 0))[0]
