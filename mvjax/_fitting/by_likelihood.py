@@ -8,9 +8,11 @@ import numpy as np
 
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._fitting.data import Tracks, seen_points
+from mvjax._fitting.estimates import estimates_of
 from mvjax._fitting.maximising import Maximiser, Maximum
 from mvjax._fitting.observing import Noise, noise_of
 from mvjax._fitting.parameters import Parameters
+from mvjax._fitting.residuals import Diagnosis
 from mvjax._fitting.result import Fit, Outcome
 from mvjax._laws.compound_poisson import CompoundPoisson
 from mvjax._likelihood.points import Points
@@ -64,9 +66,11 @@ def fit_by_likelihood(
         show(len(losses))
 
     with jax.enable_x64():
-        maximiser = Maximiser(parameters, points, scale, fits_noise, has_field, np.asarray(key))
-        if (found := maximiser.maximise(max_steps, record)) is None:
+        options: Any = {"fits_noise": fits_noise, "has_field": has_field, "seed": np.asarray(key)}
+        maximiser = Maximiser(parameters, points, scale, **options)
+        if (maximum := maximiser.maximise(max_steps, record)) is None:
             return None
+        found = estimates_of(maximiser, maximum)
     count, shape = len(parameters.start), (len(scale),) * (len(scale) > 1)
     errors = np.sqrt(found.covariance.diagonal())
     errors = np.where(found.pinned, np.nan, np.where(found.unidentified, np.inf, errors))
@@ -74,7 +78,7 @@ def fit_by_likelihood(
     if fits_noise:
         params[_NOISE], stderr[_NOISE] = (_plain(a[count:], shape) for a in (found.theta, errors))
     owner = np.append(parameters.owner, [_NOISE] * (len(errors) - count))
-    doubt = _doubt(found, len(losses) > max_steps)
+    doubt = _doubt(maximum, len(losses) > max_steps)
     is_counted = ~np.isnan(found.residuals[0])
     clouds = (a.T.reshape(-1, *shape) for a in (found.imitated, found.residuals[:, is_counted]))
     comparison = {"scaled increments": tuple(clouds)}
@@ -89,20 +93,20 @@ def fit_by_likelihood(
         converged=doubt is None,
         misfit=found.diagnosis.misfit,
         scheme=scheme,
-        dt=found.dt,
+        dt=float(points.gaps.max() / maximum.resolution.steps),
         _simulate=lambda: comparison,
         method="likelihood",
         log_likelihood=found.log_likelihood,
-        approximation=_approximation(found),
+        approximation=found.approximation,
         observation_noise=None if noise is None else params.get(_NOISE, _plain(scale, shape)),
         residuals=_like_the_tracks(found.residuals, data, points),
         ts=data.ts,
     )
-    explained = doubt is None and not fits_noise and _warn_of_noise(found, scale)
-    if found.calibration.left > _TOLERATED:
+    explained = doubt is None and not fits_noise and _warn_of_noise(found.diagnosis, scale)
+    if maximum.calibration and maximum.calibration.left > _TOLERATED:
         warn_of_accuracy(
             f"The likelihood is approximate: {found.approximation}. That biases the estimates by "
-            f"about {found.calibration.left:.2g} standard errors, which simulation could not "
+            f"about {maximum.calibration.left:.2g} standard errors, which simulation could not "
             "remove. Observe more often, or without noise pass method='moments'."
         )
     return Outcome(result, doubt, explained)
@@ -113,7 +117,7 @@ def _plain(values: np.ndarray, shape: tuple[int, ...]) -> Any:
 
 
 def _doubt(found: Maximum, is_spent: bool) -> str | None:
-    if found.remaining > _TOLERATED:
+    if found.summit.remaining > _TOLERATED:
         if is_spent:
             return "The likelihood can still rise: raise max_steps."
         return "The search has stalled: start nearer, or fit fewer parameters."
@@ -122,23 +126,15 @@ def _doubt(found: Maximum, is_spent: bool) -> str | None:
     return None
 
 
-def _approximation(found: Maximum) -> str | None:
-    if found.approximation is None or not found.calibration.imitations:
-        return found.approximation
-    if removed := found.calibration.removed:
-        return f"{found.approximation}. Its bias, of {removed:.2g} standard errors, was found by simulation and removed"
-    return f"{found.approximation}. Simulation found no bias"
-
-
-def _warn_of_noise(found: Maximum, given: np.ndarray) -> bool:
+def _warn_of_noise(diagnosis: Diagnosis, given: np.ndarray) -> bool:
     """Noise in one point makes the residuals on its two sides opposite."""
-    _, correlation, score = found.diagnosis
+    _, correlation, score, seen = diagnosis
     if score[k := score.argmin()] > -_NOTICED - 0.2 * np.log(len(score)):
         return False
     where = f" of coordinate {k}" * (len(score) > 1)
     warn_of_accuracy(
         f"The data seem to have {'more ' * bool(given.any())}measurement noise, of "
-        f"{np.hypot(given[k], found.noise_seen[k]):.2g} or more: successive residuals{where} have "
+        f"{np.hypot(given[k], seen[k]):.2g} or more: successive residuals{where} have "
         f"a correlation of {correlation[k]:.2f} ± {correlation[k] / score[k]:.2f}. That biases the "
         "estimates. Pass observation_noise='fit', or its standard deviation."
     )

@@ -12,11 +12,22 @@ _CLIP = 3.0
 
 
 class Diagnosis(NamedTuple):
-    """For each coordinate, how each residual goes with the one before, and that in standard errors."""
+    """For each coordinate: how successive residuals go together, and that in standard errors.
+
+    `noise` is the least observation noise that would explain it.
+    """
 
     misfit: float
     correlation: np.ndarray
     score: np.ndarray
+    noise: np.ndarray
+
+
+class Imitation(NamedTuple):
+    """The residuals of made-up moves, and their `starts`, or None if each has the real one's."""
+
+    residuals: np.ndarray
+    starts: np.ndarray | None = None
 
 
 def standardised(terms: Terms) -> np.ndarray:
@@ -24,40 +35,46 @@ def standardised(terms: Terms) -> np.ndarray:
 
 
 def diagnose(
-    points: Points, counted: np.ndarray, real: Terms, imitations: list[np.ndarray], fitted: int
+    points: Points, counted: np.ndarray, real: Terms, imitations: list[Imitation], fitted: int
 ) -> Diagnosis:
     """Means of the residuals' shapes, and of their products with what was known before them."""
-    ends = points.ends[counted]
+    ends, residuals = points.ends[counted], standardised(real)
     follows = np.diff(ends, prepend=-1) == 1
-    x, t, gap = map(
-        _centred,
-        (points.values[:, ends - 1], points.t[None, ends], np.log(points.gaps[None, counted])),
-    )
+    starts = points.values[:, ends - 1]
+    t, gap = _centred(points.t[None, ends]), _centred(np.log(points.gaps[None, counted]))
+    level = np.mean([_calm(other.residuals) for other in imitations], axis=(0, 2))[:, None]
 
-    def features(residuals: np.ndarray, level: np.ndarray, x: np.ndarray) -> np.ndarray:
-        r, calm = residuals.clip(-_CLIP, _CLIP), np.cos(1.4 * residuals) - level
-        before, calm_before = (np.roll(a, 1, axis=1) * follows for a in (r, calm))
-        known = [before, x, x**2 - 1, t, gap, calm_before]
-        shapes = [r, r**2, calm, np.sin(1.4 * residuals), np.cos(2.8 * residuals)]
-        return np.concatenate([a * b for a in (r, calm) for b in known] + shapes)
+    def features(other: Imitation) -> np.ndarray:
+        x, past = (starts, residuals) if other.starts is None else (other.starts, other.residuals)
+        r, calm, x = (
+            other.residuals.clip(-_CLIP, _CLIP),
+            _calm(other.residuals) - level,
+            _centred(x),
+        )
+        before = np.roll([past.clip(-_CLIP, _CLIP), _calm(past) - level], 1, axis=-1) * follows
+        products = [a * b for a in (r, calm) for b in (*before, x, x**2 - 1, t, gap)]
+        return np.concatenate(
+            [*products, r, r**2, calm, np.sin(1.4 * r), _calm(2 * other.residuals)]
+        )
 
-    level = np.mean([np.cos(1.4 * r).mean(axis=1, keepdims=True) for r, _ in imitations], axis=0)
-    own = features(standardised(real), level, x)
-    others = np.concatenate(
-        [features(r, level, x if y is None else _centred(y)) for r, y in imitations], axis=1
-    )
-    excess = (own.mean(axis=1) - others.mean(axis=1)) * np.sqrt(
-        len(ends) / (1 + 1 / len(imitations))
-    )
-    both = np.concatenate([own - own.mean(axis=1, keepdims=True), others[:, : len(ends)]], axis=1)
+    own = features(Imitation(residuals))
+    mean = own.mean(axis=1)
+    excess = mean - np.mean([(other := features(each)).mean(axis=1) for each in imitations], axis=0)
+    scores = excess * np.sqrt(len(ends) / (1 + 1 / len(imitations)))
+    both = np.concatenate([a - a.mean(axis=1, keepdims=True) for a in (own, other)], axis=1)
     count = np.count_nonzero(both.std(axis=1) > 1e-6)
-    misfit = np.square(whitener(both) @ excess).sum() / max(count - fitted, 1)
-    lagged = slice(len(points.values))
-    size = np.mean(standardised(real).clip(-_CLIP, _CLIP) ** 2, axis=1) * max(follows.mean(), 1e-9)
-    correlation = (own[lagged].mean(axis=1) - others[lagged].mean(axis=1)) / size
-    return Diagnosis(
-        float(misfit), correlation, excess[lagged] / own[lagged].std(axis=1).clip(1e-9)
-    )
+    misfit = np.square(whitener(both) @ scores).sum() / max(count - fitted, count / 2)
+    lagged = slice(len(residuals))
+    size = np.mean(residuals.clip(-_CLIP, _CLIP) ** 2, axis=1) * max(follows.mean(), 1e-9)
+    correlation = excess[lagged] / size
+    noise = np.sqrt(np.abs(correlation) * np.median(real.var, axis=1))
+    score = scores[lagged] / own[lagged].std(axis=1).clip(1e-9)
+    return Diagnosis(float(misfit), correlation, score, noise)
+
+
+def _calm(residuals: np.ndarray) -> np.ndarray:
+    """A measure of smallness that no outlier sways."""
+    return np.cos(1.4 * residuals)
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:

@@ -7,8 +7,7 @@ import numpy as np
 
 from mvjax._fitting.surface import Slopes, Spot, Surface
 
-_SETTLED = 2e-3  # The squared length of the step that is left, in standard errors.
-_TOWARDS_A_BOUND = 0.99
+_SETTLED = 0.02  # The squared length of the step that is left, in standard errors.
 _DAMPINGS = 10.0 ** np.arange(-5, 9)
 _POWERS = np.array([0.5, 1, 2, 3, 4, 6, 9])
 _FEW = 12  # Parameters, if each is to be tried alone.
@@ -23,6 +22,11 @@ class Summit(NamedTuple):
     slopes: Slopes
     free: np.ndarray
     remaining: float
+
+    @property
+    def step(self) -> np.ndarray:
+        """The last one, which is too short to need a check, or else 0."""
+        return self.slopes.inverse(self.free) @ self.slopes.gradient * (self.remaining < 0.5)
 
     @property
     def is_sound(self) -> bool:
@@ -40,8 +44,9 @@ class Budget:
         self._record(value)
 
 
-def climb(surface: Surface, spot: Spot, budget: Budget, most: int = 10**9) -> Summit:
+def climb(surface: Surface, spot: Spot, budget: Budget, most: int | None = None) -> Summit:
     """To the nearest maximum, in at most `most` steps."""
+    most = budget.steps if most is None else most
     while True:
         slopes = surface.slopes(spot)
         if not np.isfinite([slopes.information, slopes.scatter]).all():
@@ -60,23 +65,28 @@ def search(surface: Surface, theta: np.ndarray, budget: Budget, *, widely: bool)
     """Climb, and look further if the summit is in doubt or `widely`. None if `theta` fails."""
     if (start := surface.charted(theta)).value == -np.inf:
         return None
-    best = climb(surface, start, budget, 30)
-    if not best.is_sound:
-        for other in _one_at_a_time(surface, surface.charted(theta)):
-            found = climb(surface, other, Budget(min(budget.steps, 15)))
+    patience = 10 if widely else 40
+    best = climb(surface, start, budget, patience)
+    if best.slopes.unidentified(best.free).any():
+        for other in _one_at_a_time(surface, start):
+            found = climb(surface, other, Budget(min(budget.steps, 10)))
             best = found if found.spot.value > best.spot.value + 1 else best
             if best.is_sound:
                 break
-        best = climb(surface, surface.charted(best.theta), budget)
-    for _ in range(_ESCAPES if widely or not best.is_sound else 0):
+    for turn in range(_ESCAPES):
+        if best.is_sound and not widely:
+            return best
         tried = surface.each(surface.at, _far_points(surface, best))
         other = max(tried, key=lambda spot: spot.value, default=best.spot)
-        if other.value < best.spot.value + 1:
+        has_escaped = other.value > best.spot.value + 1
+        if not has_escaped and best.remaining < 0.5:
             return best
         if budget.steps <= 0:
             break
-        budget.spend(other.value)
-        best = climb(surface, surface.charted(surface.theta(other.u)), budget)
+        if has_escaped:
+            budget.spend(other.value)
+        start = surface.charted(surface.theta(other.u if has_escaped else best.spot.u))
+        best = climb(surface, start, budget, patience * (turn + 1))
     return best if best.is_sound else best._replace(remaining=np.inf)
 
 
@@ -105,17 +115,13 @@ def _aim(
     surface: Surface, u: np.ndarray, slopes: Slopes, free: np.ndarray, damping: float = 0.0
 ) -> np.ndarray:
     """An entry that would cross a bound stops short of it, and the others make up for that."""
-    step, (low, high) = np.zeros(len(u)), _room(surface, u)
+    step, (low, high) = np.zeros(len(u)), surface.room(u)
     while free.any():
         aim = step + slopes.inverse(free, damping) @ (slopes.gradient - slopes.information @ step)
         if not (crossing := (aim < low) | (aim > high)).any():
             return u + aim
         step, free = np.where(crossing, aim.clip(low, high), step), free & ~crossing
     return u + step
-
-
-def _room(surface: Surface, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return _TOWARDS_A_BOUND * (surface.low - u), _TOWARDS_A_BOUND * (surface.high - u)
 
 
 def _along(surface: Surface, spot: Spot, best: Spot, promised: float) -> Spot:
@@ -125,7 +131,7 @@ def _along(surface: Surface, spot: Spot, best: Spot, promised: float) -> Spot:
         return best
     length = 0.5 / max(1 - share, 1 / 8)
     for _ in range(30):
-        other = surface.at(spot.u + (length * step).clip(*_room(surface, spot.u)))
+        other = surface.at(surface.towards(spot.u, length * step))
         if not other.value > best.value:
             break
         best, length = other, 3 * length

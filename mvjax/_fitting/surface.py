@@ -11,6 +11,7 @@ from mvjax._likelihood.filtering import Terms
 
 _CHANGE = 2e-5  # How far a difference moves the forecasts, in their standard deviations.
 _TRIES = 8
+_TOWARDS_A_BOUND = 0.99
 _BLIND = 1e-8  # An eigenvalue of the information's correlations that differences cannot resolve.
 _NEAR = 0.02  # Standard errors from a bound.
 
@@ -24,7 +25,7 @@ class Spot(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """`information` is Fisher's for Gaussians, and otherwise the `scatter` of the points' scores."""
+    """`information` is Fisher's for Gaussians, and otherwise the scores' `scatter`."""
 
     gradient: np.ndarray
     information: np.ndarray
@@ -94,8 +95,12 @@ class Surface:
             value = float(terms.log.sum())
         return Spot(u, value if np.isfinite(value) else -np.inf, terms)
 
-    def at_theta(self, theta: np.ndarray) -> Spot:
-        return self.at(np.where(self.sign, theta**2, theta))
+    def room(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The longest steps down and up, which stop short of the bounds."""
+        return _TOWARDS_A_BOUND * (self.low - u), _TOWARDS_A_BOUND * (self.high - u)
+
+    def towards(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return u + step.clip(*self.room(u))
 
     def charted(self, theta: np.ndarray) -> Spot:
         """Learn which entries have no sign, and which must keep theirs."""

@@ -1,11 +1,11 @@
 """The density of a diffusion on a line, by a sum over the paths between two points.
 
 The gap is cut into pieces, over each of which the law is a Gaussian, skewed as far as the noise
-varies. Chapman and Kolmogorov's integrals join them, by the trapezoid rule on grids that follow
+varies and the drift curves. Chapman and Kolmogorov's integrals join them, by the trapezoid rule on grids that follow
 the paths from one point to the other.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from mvjax._likelihood.coefficients import Situation
 from mvjax._likelihood.flow import Flow, Gaussian, Locate, over_points
+from mvjax._likelihood.matrices import added
 from mvjax._likelihood.points import Moves
 
 _REACH = 4.5  # Standard deviations of the paths, on each side.
@@ -22,46 +23,62 @@ _MOST_BEND = 0.3
 
 
 def log_densities(flow: Flow, where: Any, moves: Moves, pieces: int, count: Any) -> Array:
-    """By round and lane, with `count` steps in each piece."""
+    """By round and lane, with `count` steps in each piece. Far out, they underflow to -inf."""
     return lax.map(lambda move: _of_round(flow, where(move.track), move, pieces, count), moves)
 
 
 def _of_round(flow: Flow, locate: Locate, move: Moves, pieces: int, count: Any) -> Array:
-    h = move.span / pieces
-    nodes = np.linspace(-_REACH, _REACH, round(6 * pieces**0.5))[:, None]
-    # The first grid is all at the start, and the last is all at the end.
-    centres, widths, bends = (a[:, None] for a in _paths(flow, locate, move, pieces, count))
+    h, lanes = move.span / pieces, len(move.t)
+    nodes = np.linspace(-_REACH, _REACH, round(6 * pieces**0.5))[:, None, None]
+    first, (centres, widths, bends) = _paths(flow, locate, move, pieces, count)
     u = bends * nodes
-    grids = centres + widths * nodes * (1 + u / 2 + u**2 / 6)
+    grids = centres + widths * nodes * (1 + u / 2 + u**2 / 6)  # (nodes, pieces - 1, lanes)
     spacings = widths * (nodes[1] - nodes[0]) * (1 + u + u**2 / 2)
+    ts = (move.t + np.arange(1, pieces)[:, None] * h).ravel()
+    start = Gaussian.at(grids.reshape(1, len(nodes), -1))
+    end = flow(start, locate, ts, hs := jnp.tile(h, pieces - 1), count)
+    kernels = _Kernel.of(flow, locate(ts, start), start, end, hs, spacings.reshape(len(nodes), -1))
+    kernels = jax.tree.map(lambda a: a.reshape(-1, pieces - 1, lanes).swapaxes(0, 1), kernels)
+    grids, spacings = grids.swapaxes(0, 1), spacings.swapaxes(0, 1)
 
-    def onwards(logs: Array, item: Any) -> tuple[Array, None]:
-        k, here, there, spacing = item
-        start = Gaussian.at(here[None])
-        mean, variance = (
-            a.reshape(here.shape) for a in flow(start, locate, move.t + k * h, h, count)[:2]
-        )
+    def reached(masses: Array, kernel: _Kernel, there: Array) -> Array:
+        each = (_Kernel(*parts).density(there) for parts in zip(*kernel, strict=True))
+        return added(mass * density for mass, density in zip(masses, each, strict=True))
+
+    def onwards(masses: Array, item: Any) -> tuple[Array, None]:
+        kernel, there, spacing = item
+        return reached(masses, kernel, there) * spacing, None
+
+    inner = jax.tree.map(lambda a: a[:-1], kernels), grids[1:], spacings[1:]
+    masses = lax.scan(onwards, first.density(grids[0]) * spacings[0], inner)[0]
+    last = jax.tree.map(lambda a: a[-1], kernels)
+    return jnp.log((masses * last.density(move.after)).sum(0))
+
+
+class _Kernel(NamedTuple):
+    """The law after one piece. It is empty for a start outside the model's domain."""
+
+    centre: Array
+    sharpness: Array
+    bend: Array
+
+    @classmethod
+    def of(
+        cls, flow: Flow, at: Situation, start: Gaussian, end: Gaussian, h: Array, spacing: Any = 0.0
+    ) -> "_Kernel":
+        mean, variance = end.mean[0], end.cov[0, 0]
         spread = jnp.sqrt(jnp.maximum(variance, (_NARROWEST * spacing) ** 2))
-        bend = _limited(spread * _noise(flow, locate(move.t + k * h, start), (here + mean) / 2)[1])
-        # These are the mean and the standard deviation of what `_normal_score` makes normal.
+        middle = (start.mean[0] + mean) / 2
+        bend = _limited(spread * (_noise(flow, at, middle)[1] + _curve(flow, at, middle) * h / 3))
+        # These undo what `_normal_score` does to the mean and the variance.
         sharpness = (1 + 0.75 * bend**2) / spread
-        mean -= (bend / 2 + 0.875 * bend**3) / sharpness
-        logs += jnp.log(sharpness * jnp.where(spacing > 0, spacing, 1 / len(nodes)))
-        is_sound = jnp.isfinite(logs + mean)
-        logs = jnp.where(is_sound, logs, -jnp.inf)
-        mean, sharpness = (jnp.where(is_sound, a, 0) for a in (mean, sharpness))
-        scores = [
-            _normal_score((there - m) * s, b) for m, s, b in zip(mean, sharpness, bend, strict=True)
-        ]
-        terms = [log - y**2 / 2 for log, (y, _) in zip(logs, scores, strict=True)]
-        top = jnp.stack(terms).max(0)
-        total = sum(
-            jnp.exp(term - top) * slope for term, (_, slope) in zip(terms, scores, strict=True)
-        )
-        return top + jnp.log(total / np.sqrt(2 * np.pi)), None
+        centre = mean - (bend / 2 + 0.875 * bend**3) / sharpness
+        is_sound = jnp.isfinite(centre + sharpness)
+        return cls(jnp.where(is_sound, centre, 0), jnp.where(is_sound, sharpness, 0), bend)
 
-    items = np.arange(float(pieces)), grids[:-1], grids[1:], spacings[:-1]
-    return lax.scan(onwards, jnp.zeros(grids.shape[1:]), items)[0][0]
+    def density(self, x: Array) -> Array:
+        score, slope = _normal_score((x - self.centre) * self.sharpness, self.bend)
+        return jnp.exp(-(score**2) / 2) * slope * (self.sharpness / np.sqrt(2 * np.pi))
 
 
 def _normal_score(z: Array, bend: Array) -> tuple[Array, Array]:
@@ -72,7 +89,7 @@ def _normal_score(z: Array, bend: Array) -> tuple[Array, Array]:
 
 def _limited(bend: Array) -> Array:
     bend = jnp.nan_to_num(bend, posinf=0, neginf=0)
-    return bend * lax.rsqrt(1 + (bend / _MOST_BEND) ** 2)
+    return bend * jnp.sqrt(1 / (1 + (bend / _MOST_BEND) ** 2))
 
 
 def _noise(flow: Flow, at: Situation, x: Array) -> tuple[Array, Array]:
@@ -85,23 +102,33 @@ def _noise(flow: Flow, at: Situation, x: Array) -> tuple[Array, Array]:
     return over_points(local, at, x[None])
 
 
-def _paths(flow: Flow, locate: Locate, move: Moves, pieces: int, count: Any) -> list[Array]:
-    """Where the paths are between the pieces, their spread, and how that grows with x."""
+def _curve(flow: Flow, at: Situation, x: Array) -> Array:
+    """The drift's second derivative."""
+
+    def local(at: Situation, x: Array) -> Array:
+        return jax.jacfwd(jax.jacfwd(lambda x: flow.coefficients.drift(at, x)))(x)[0, 0, 0]
+
+    return over_points(local, at, x[None])
+
+
+def _paths(
+    flow: Flow, locate: Locate, move: Moves, pieces: int, count: Any
+) -> tuple[_Kernel, tuple[Array, Array, Array]]:
+    """The first piece. Then where the paths are between pieces, their spread, and its growth."""
     h = move.span / pieces
 
-    def onwards(state: Gaussian, k: Array) -> tuple[Gaussian, Any]:
-        state = flow(state.with_slope(), locate, move.t + k * h, h, count)
-        return state, (state.mean[0, 0], state.cov[0, 0, 0], state.slope[0, 0, 0])
+    def onwards(state: Gaussian, k: Array) -> tuple[Gaussian, Gaussian]:
+        return (flow(state.with_slope(), locate, move.t + k * h, h, count),) * 2
 
     start = Gaussian.at(move.before[:, None]).with_slope()
-    mean, variance, slope = lax.scan(onwards, start, np.arange(float(pieces)))[1]
+    states = lax.scan(onwards, start, np.arange(float(pieces)))[1]
+    mean, variance, slope = (a.reshape(pieces, -1) for a in states[:3])
     reach = lax.cumprod(slope[1:], reverse=True)
     gain = variance[:-1] * reach / variance[-1]
     centres = mean[:-1] + gain * (move.after[0] - mean[-1])
-    noise, growth = _noise(
-        flow, locate(move.t + move.span / 2, start), jnp.stack([centres, mean[:-1]])
-    )
+    at = locate(move.t + move.span / 2, start)
+    noise, growth = _noise(flow, at, jnp.stack([centres, mean[:-1]]))
     widening = jnp.clip(jnp.nan_to_num(noise[0] / noise[1], nan=1), 1 / 16, 16)
     widths = jnp.sqrt(variance[:-1] * jnp.maximum(1 - gain * reach, 1e-12) * widening)
-    ends = [jnp.pad(a, [(1, 1), (0, 0)]) for a in (widths, _limited(widths * growth[0]))]
-    return [jnp.concatenate([move.before, centres, move.after]), *ends]
+    first = _Kernel.of(flow, at, start, jax.tree.map(lambda a: a[0], states), h)
+    return first, (centres, widths, _limited(widths * growth[0]))

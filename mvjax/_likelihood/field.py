@@ -88,8 +88,7 @@ def field_of(
             return state, summary(state)
 
         ahead, later = lax.scan(onwards, state, np.arange(2.0))
-        alone = Mixture(jnp.ones_like(ahead.mean[0]), ahead.mean, ahead.cov)
-        updated = filter.updated([alone], values, sight.noise)[0]
+        updated = filter.updated(ahead, values, sight.noise)[0]
         nodes = [summary(state), *([part[k] for part in later] for k in range(2))]
         return jax.tree.map(functools.partial(jnp.where, seen), updated, ahead), nodes
 

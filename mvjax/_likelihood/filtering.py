@@ -14,6 +14,8 @@ from mvjax._likelihood.matrices import added, outer
 from mvjax._likelihood.mixture import Mixture, forecast
 from mvjax._likelihood.points import Moves
 
+_LOG_TAU = np.log(2 * np.pi)
+
 
 class Terms(NamedTuple):
     """Each point's log-density, and `(k, n)` its forecast's `mean`, less the point, and variance.
@@ -47,29 +49,31 @@ class Filter:
         cov = (sight.cov + jnp.diag((rows * sight.noise).sum(1)))[:, :, None, None]
         return Gaussian(mean, jnp.broadcast_to(cov, (len(mean), *mean.shape)))
 
-    def updated(self, parts: list[Mixture], values: Array, noise: Array) -> tuple[Gaussian, Terms]:
-        """The Gaussian that matches the law after seeing `values`, and how they were forecast."""
-        seen = [self._conditioned(part, values, noise) for part in parts]
-        constant = len(values) * np.log(2 * np.pi)
-        if len(parts) == 1:
-            (after, distance, means, variances), *_ = seen
-            log = -(distance + added(map(jnp.log, variances)) + constant) / 2
-            return Gaussian(*after[1:]), Terms(log[0], *map(jnp.concatenate, (means, variances)))
-        nearest = functools.reduce(jnp.minimum, [distance.min(0) for _, distance, _, _ in seen])
-        weighed = []
-        for after, distance, _, variances in seen:
-            height = functools.reduce(jnp.multiply, map(lax.rsqrt, variances))
-            weight = (after.weight + 1e-200) * height * jnp.exp((nearest - distance) / 2)
-            weighed.append(after._replace(weight=weight))
-        before, after = _merged(parts), _merged(weighed)
-        log = jnp.log(after.weight[0]) - (nearest + constant) / 2
-        k = np.array(self.observed)
-        terms = Terms(log, before.mean[k, 0] - values, before.cov[k, k, 0] + noise[:, None])
-        return Gaussian(*after[1:]), terms
+    def updated(self, state: Gaussian, values: Array, noise: Array) -> tuple[Gaussian, Terms]:
+        """The Gaussian after seeing `values`, and how they were forecast."""
+        after, distance, misses, variances = self._conditioned(state, values, noise)
+        log = -(distance + added(map(jnp.log, variances)) + len(values) * _LOG_TAU) / 2
+        return after, Terms(log[0], *map(jnp.concatenate, (misses, variances)))
 
-    def _conditioned(self, part: Mixture, values: Array, noise: Array) -> Any:
+    def _updated_mixture(
+        self, parts: list[Mixture], brief: list[Mixture], values: Array, noise: Array
+    ) -> tuple[Gaussian, Terms]:
+        """The same, with the mixture merged into one Gaussian afterwards."""
+        distances = [self._conditioned(part, values, noise)[1].min(0) for part in brief]
+        nearest, weighed = functools.reduce(jnp.minimum, distances), []
+        for part in parts:
+            after, distance, _, variances = self._conditioned(part, values, noise)
+            height = functools.reduce(jnp.multiply, [jnp.sqrt(1 / v) for v in variances])
+            height *= jnp.exp(jnp.minimum(nearest - distance, 800) / 2)
+            weighed.append(Mixture((part.weight + 1e-200) * height, after.mean, after.cov))
+        before, after, k = _merged(brief), _merged(weighed), np.array(self.observed)
+        log = jnp.log(after.weight[0]) - (nearest + len(values) * _LOG_TAU) / 2
+        terms = Terms(log, before.mean[k, 0] - values, before.cov[k, k, 0] + noise[:, None])
+        return Gaussian(after.mean, after.cov), terms
+
+    def _conditioned(self, part: Gaussian | Mixture, values: Array, noise: Array) -> Any:
         """One coordinate at a time, which needs no inverse."""
-        _, mean, cov = part
+        mean, cov = part.mean, part.cov
         distance, means, variances = 0, [], []
         for k, y, blur in zip(self.observed, values, noise, strict=True):
             means.append(mean[k] - y)
@@ -80,7 +84,7 @@ class Filter:
             miss, precision = y - mean[k], 1 / variances[-1]
             distance += miss**2 * precision
             mean, cov = mean + cov[k] * (miss * precision), cov - outer(cov[k]) * precision
-        return Mixture(part.weight, mean, cov), distance, means, variances
+        return Gaussian(mean, cov), distance, means, variances
 
     def terms(self, flow: Flow, where: Any, sight: Sight, moves: Moves, count: Any) -> Terms:
         """By round and lane. `where(track)` gives a `Locate` for lanes with those tracks."""
@@ -90,8 +94,12 @@ class Filter:
             if self.remembers:
                 start = jax.tree.map(functools.partial(jnp.where, move.fresh), start, state)
             locate: Locate = where(move.track)
-            parts = forecast(flow, start, locate, move.t, move.span, count)
-            state, terms = self.updated(parts, move.after, sight.noise)
+            if flow.marks.parts:
+                parts = forecast(flow, start, locate, move.t, move.span, count)
+                state, terms = self._updated_mixture(*parts, move.after, sight.noise)
+            else:
+                ahead = flow(start, locate, move.t, move.span, count)
+                state, terms = self.updated(ahead, move.after, sight.noise)
             return state if self.remembers else None, terms
 
         state = self.started(sight, moves.before[0]) if self.remembers else None

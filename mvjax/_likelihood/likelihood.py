@@ -1,6 +1,7 @@
 """One model's likelihood for one set of tracks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,9 @@ class Resolution(NamedTuple):
 
     steps: int = 1
     pieces: int = 0
+
+    def doubled(self) -> "Resolution":
+        return Resolution(2 * self.steps, 2 * self.pieces)
 
 
 class Likelihood:
@@ -73,6 +77,11 @@ class Likelihood:
         return not self.marks.parts
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the true forecasts are Gaussian too."""
+        return self.is_gaussian and self.is_linear
+
+    @property
     def can_sum_paths(self) -> bool:
         is_plain = self.is_gaussian and not self.remembers
         return is_plain and self.points.dim == 1 and not self.is_linear
@@ -97,7 +106,7 @@ class Likelihood:
         terms = self._terms(*surroundings, moves, steps)
         if pieces:
             logs = self._sums(pieces, *surroundings[:2], moves, max(steps // pieces, 1))
-            terms = terms._replace(log=logs)
+            terms = terms._replace(log=np.where(np.isfinite(logs), logs, terms.log))
         return Terms(*map(self.by_move, terms))
 
     def imitation(self, surroundings: Any, steps: int, seed: np.ndarray) -> Array:
@@ -106,26 +115,33 @@ class Likelihood:
         rules = {k: (nodes, weights.cumsum()) for k, (nodes, weights) in rules.items()}
         return self._imitation(rules, *surroundings, self._moves, steps, seed)
 
-    def starts(self, after: Any) -> np.ndarray:
-        """Where an imitation's moves began."""
+    def starts(self, after: Any) -> np.ndarray | None:
+        """Where an imitation's counted moves began, or None if where the real ones did."""
+        if not self.remembers:
+            return None
         real = self.points.values[:, self.points.ends - 1]
-        return np.where(self.by_move(self._moves.fresh), real, np.roll(self.by_move(after), 1, -1))
+        own = np.nan_to_num(np.roll(self.by_move(after), 1, -1))
+        return np.where(self.by_move(self._moves.fresh), real, own)[:, self.counted]
 
-    def warm_up(self, theta: np.ndarray, noise: np.ndarray, *, imitates: bool) -> None:
-        """Compile the programs side by side."""
-        d, census = self.points.dim, self._census
+    def warm_up(self, theta: np.ndarray, pieces: tuple[int, ...]) -> None:
+        """Compile the programs side by side, with the sums over paths of so many pieces."""
+        d, census, noise = self.points.dim, self._census, np.ones(len(self.points.observed))
         sight, field = Sight(noise, np.zeros(d), np.zeros((d, d))), Field(None, [[], [], []])
-        smeared, jobs = self._joint.marks.setting(theta), []
+        smeared, setting = self._joint.marks.setting(theta), self.marks.setting(theta)
         if self.coefficients.summary_size:
-            blank = self.coefficients.blank_summary(len(census.edges) - 1)
-            field = Field(census.edges, [blank] * 3)
-            jobs.append(lambda: self._field(smeared, sight, census, 0))
+            field = Field(
+                census.edges, [self.coefficients.blank_summary(len(census.edges) - 1)] * 3
+            )
+        jobs = [partial(self._sums, count, setting, field, self._moves, 0) for count in pieces]
+        jobs.append(partial(self._terms, setting, field, sight, self._moves, 0))
+        if not self.is_exact:
+            jobs.append(
+                partial(self.imitation, (setting, field, sight), -1, np.zeros(4, np.uint32))
+            )
+        if self.coefficients.summary_size:
+            jobs.append(partial(self._field, smeared, sight, census, 0))
         if self.points.hidden:
-            jobs.append(lambda: self._hidden(smeared, census, 0))
-        surroundings = self.marks.setting(theta), field, sight
-        jobs.insert(0, lambda: self._terms(*surroundings, self._moves, 0))
-        if imitates:
-            jobs.append(lambda: self.imitation(surroundings, -1, np.zeros(4, np.uint32)))
+            jobs.append(partial(self._hidden, smeared, census, 0))
         side_by_side(lambda job: job(), jobs)
 
     def by_move(self, values: Any) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Many small matrices at once, as `(d, d, ...)`. Sums over d are unrolled, so that they fuse."""
+"""Many small matrices at once, as `(d, d, ...)`. Sums over d are unrolled, so that they fuse.
+
+In float64, XLA's `rsqrt` is a scalar call that slows its whole kernel, so it is `sqrt(1 / x)` here.
+"""
 
 import functools
 import operator
@@ -42,7 +45,7 @@ def square_root(cov: Array) -> Array:
     rest, columns = cov, []
     for k in range(len(cov)):
         varies = rest[k, k] > 1e-13 * jnp.abs(cov[k, k])
-        columns.append(rest[:, k] * jnp.where(varies, lax.rsqrt(rest[k, k]), 0))
+        columns.append(rest[:, k] * jnp.where(varies, jnp.sqrt(1 / rest[k, k]), 0))
         rest = rest - outer(columns[-1])
     return jnp.stack(columns, axis=1)
 
@@ -50,8 +53,10 @@ def square_root(cov: Array) -> Array:
 def sigma_points(mean: Array, cov: Array) -> tuple[Array, np.ndarray]:
     """`(d, 2d + 1, ...)` points and weights, exact to degree 3, or on a line to degree 5."""
     d, reach = len(mean), max(len(mean), 3)
-    steps = reach**0.5 * square_root(cov)
-    points = mean[:, None] + jnp.concatenate([0 * steps[:, :1], steps, -steps], axis=1)
+    pattern = reach**0.5 * np.hstack([np.zeros((d, 1)), np.eye(d), -np.eye(d)])
+    points = mean[:, None] + product(
+        square_root(cov), pattern.reshape(d, -1, *[1] * (mean.ndim - 1))
+    )
     return points, np.array([1 - d / reach, *[0.5 / reach] * (2 * d)])
 
 
@@ -59,7 +64,8 @@ def exponentials(a: Array, noise: Array, h: Array) -> tuple[Array, Array, Array]
     """e^(Ah), and the integrals from 0 to h of e^(As) and of e^(As) D e^(Aᵀs)."""
     if len(a) == 1:
         z = a * h
-        mean = h * jnp.where(jnp.abs(z) < 1e-8, 1 + z / 2, jnp.expm1(z) / z)
+        series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))  # XLA's expm1 is slow.
+        mean = h * jnp.where(jnp.abs(z) < 4e-3, series, (jnp.exp(z) - 1) / z)
         decay = 1 + a * mean
         return decay, mean, noise * mean * (1 + decay) / 2
     pace = jnp.nan_to_num(_fastest_rate(a) * h, posinf=0).max()

@@ -40,11 +40,8 @@ class Mixture(NamedTuple):
 
 def forecast(
     flow: Flow, state: Gaussian, locate: Locate, t: Array, span: Array, count: Any
-) -> list[Mixture]:
-    """From one Gaussian in each lane. The weights of all the mixtures together sum to 1."""
-    if not flow.marks.parts:
-        end = flow(state, locate, t, span, count)
-        return [Mixture(jnp.ones_like(end.mean[0]), end.mean, end.cov)]
+) -> tuple[list[Mixture], list[Mixture]]:
+    """From one Gaussian in each lane: the law in parts, and a shorter one with the same moments."""
     lanes, (shares, weights) = len(t), unit_rule(_INSTANTS)
 
     def tiled(a: Array, copies: int) -> Array:
@@ -67,13 +64,14 @@ def forecast(
     responses = Mixture(chance, shift, by_instant(carried(end.slope, spread)))
     single = Mixture(chance * jnp.exp(-by_instant(end.hazard)), *map(by_instant, end[:2]))
     single = jax.tree.map(lambda a: a.reshape(*a.shape[:-3], -1, lanes), single)
-    several = _several(responses, calm)
-    jumped = single.weight.sum(0) + several.weight.sum(0)
+    several, by_count = _several(responses, calm)
+    jumped = single.weight.sum(0) + by_count.weight.sum(0)
     factor = -jnp.expm1(-calm.hazard) / jnp.maximum(jumped, 1e-300)
-    return [
-        Mixture(jnp.exp(-calm.hazard), calm.mean, calm.cov),
-        *(part._replace(weight=part.weight * factor) for part in (single, several)),
-    ]
+    single, several, by_count = (
+        m._replace(weight=m.weight * factor) for m in (single, several, by_count)
+    )
+    none = Mixture(jnp.exp(-calm.hazard), calm.mean, calm.cov)
+    return [none, single, several], [none, single, by_count]
 
 
 def _cut_at(index: int) -> tuple[slice, slice]:
@@ -96,8 +94,11 @@ def _kicked(flow: Flow, at: Situation, state: Gaussian) -> tuple[Array, Array, G
     return kicks.rate, kicks.cov, Gaussian(mean, cov, None, state.hazard + 0 * kicks.rate)
 
 
-def _several(responses: Mixture, calm: Gaussian) -> Mixture:
-    """Two jumps or more. The `responses` to one have the axes (parts, instants, lanes)."""
+def _several(responses: Mixture, calm: Gaussian) -> tuple[Mixture, Mixture]:
+    """Two jumps or more, in full and by their count alone.
+
+    The `responses` to one have the axes (parts, instants, lanes).
+    """
     if len(responses.weight) > 1:
         responses = jax.tree.map(lambda a: a.swapaxes(-3, -2), responses)
     kinds = jax.tree.map(lambda a: a[..., 0, :, :], responses.merged())
@@ -111,7 +112,8 @@ def _several(responses: Mixture, calm: Gaussian) -> Mixture:
         (calm.mean + kinds.mean[:, i] + kinds.mean[:, j])[:, None] + rest * mean[:, None],
         (calm.cov + kinds.cov[:, :, i] + kinds.cov[:, :, j])[:, :, None] + rest * cov[:, :, None],
     )
-    return jax.tree.map(lambda a: a.reshape(*a.shape[:-3], -1, a.shape[-1]), mixture)
+    by_count = Mixture(chances, calm.mean + counts * mean, calm.cov + counts * cov)
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-3], -1, a.shape[-1]), mixture), by_count
 
 
 def _counts(expected: Array) -> tuple[Array, Array]:

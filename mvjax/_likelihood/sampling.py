@@ -10,7 +10,7 @@ from jax import Array, lax
 from mvjax._base.trees import taken
 from mvjax._likelihood.coefficients import BATCHED, Situation
 from mvjax._likelihood.filtering import Filter, Sight
-from mvjax._likelihood.flow import Flow, Gaussian
+from mvjax._likelihood.flow import Flow, Gaussian, over_points
 from mvjax._likelihood.matrices import applied, square_root
 from mvjax._likelihood.points import Moves
 
@@ -48,7 +48,7 @@ def imitated(
                 x = jnp.where(move.fresh & (k == 0), start, x)
             begin, end = (move.t + jnp.clip(k + side, 0, steps) * h for side in (-0.5, 0.5))
             state = flow(Gaussian.at(x), locate, begin, end - begin, 1)
-            x = drawn(state, normals[0])
+            x = _skewed(flow, locate(begin, state), x, state, drawn(state, normals[0]))
             if flow.marks.parts:
                 x = _jumped(flow, rules, locate(end, state), x[:, 0], h * (k < steps), own)[:, None]
             return x, normals[2] if filter.remembers else blur
@@ -60,6 +60,25 @@ def imitated(
 
     keys = jax.random.split(key, len(moves.t))
     return lax.scan(visit, jnp.zeros((d, 1, lanes)), (moves, keys))[1]
+
+
+def _skewed(flow: Flow, at: Situation, start: Array, end: Gaussian, x: Array) -> Array:
+    """Milstein's term for each coordinate, with the mean and the variance kept.
+
+    Without it, a noise such as √x would take particles below 0.
+    """
+    if flow.is_linear:
+        return x
+
+    def growth(at: Situation, x: Array) -> Array:
+        own = jax.jacfwd(lambda x: jnp.log(flow.coefficients.variance(at, x).diagonal()))(x)
+        return jnp.nan_to_num(own.diagonal(), posinf=0, neginf=0)
+
+    variance = jnp.stack([row[k] for k, row in enumerate(end.cov)])
+    lean = over_points(growth, at, (start + end.mean) / 2) / 4
+    lean *= jnp.sqrt(1 / jnp.maximum(3 * lean**2 * variance, 1))
+    step = x - end.mean
+    return end.mean + jnp.sqrt(1 - 2 * lean**2 * variance) * step + lean * (step**2 - variance)
 
 
 def _jumped(flow: Flow, rules: Any, at: Situation, x: Array, time: Array, key: Array) -> Array:

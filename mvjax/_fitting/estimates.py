@@ -1,0 +1,83 @@
+"""From the likelihood's maximum to estimates, their errors, and the residuals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvjax._fitting.maximising import IMITATIONS, Maximiser, Maximum
+from mvjax._fitting.residuals import Diagnosis, Imitation, diagnose, standardised
+from mvjax._likelihood.likelihood import Likelihood, Resolution
+
+_POINTS_FOR_A_SANDWICH = 50  # For each parameter.
+
+
+class Estimates(NamedTuple):
+    """`theta` ends with the noise, if that was fitted."""
+
+    theta: np.ndarray
+    covariance: np.ndarray
+    unidentified: np.ndarray
+    pinned: np.ndarray
+    log_likelihood: float
+    approximation: str | None
+    residuals: np.ndarray  # (k, moves), with NaN for those that only locate what is hidden.
+    imitated: np.ndarray  # The residuals of tracks that the model makes.
+    diagnosis: Diagnosis
+
+
+def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
+    surface, (_, spot, slopes, free, _) = found.surface, found.summit
+    likelihood, inverse = maximiser.likelihood, slopes.inverse(free)
+    u, counted = surface.towards(spot.u, found.shift), likelihood.counted
+    finest = found.resolution.doubled() if found.step_bias else found.resolution
+    if not np.isfinite(value := maximiser.log_likelihood(finest, surface.theta(u))):
+        u, value = spot.u, maximiser.log_likelihood(found.resolution, surface.theta(spot.u))
+    is_ample = counted.sum() >= _POINTS_FOR_A_SANDWICH * len(u)
+    covariance = inverse @ slopes.scatter @ inverse if is_ample else inverse
+    covariance *= found.calibration.inflation if found.calibration else 1
+    imitations = _imitations(maximiser, found)
+    residuals = np.full((len(maximiser.points.values), len(counted)), np.nan)
+    residuals[:, counted] = standardised(spot.terms)
+    return Estimates(
+        theta=surface.theta(u),
+        covariance=surface.stretch(u)[:, None] * covariance * surface.stretch(u),
+        unidentified=slopes.unidentified(free),
+        pinned=~free,
+        log_likelihood=value,
+        approximation=_approximation(likelihood, found),
+        residuals=residuals,
+        imitated=np.concatenate([r for r, _ in imitations], axis=1),
+        diagnosis=diagnose(maximiser.points, counted, spot.terms, imitations, len(u)),
+    )
+
+
+def _imitations(maximiser: Maximiser, found: Maximum) -> list[Imitation]:
+    likelihood, (theta, spot, *_) = maximiser.likelihood, found.summit
+    if likelihood.is_exact:
+        rng = np.random.default_rng(maximiser.seed)
+        return [Imitation(rng.normal(size=spot.terms.mean.shape)) for _ in range(IMITATIONS)]
+
+    def made(number: int) -> tuple[Any, Any]:
+        tracks = maximiser.imitation(found.resolution, theta, number)
+        return tracks, maximiser.terms(Resolution(found.resolution.steps), theta, tracks)
+
+    known = found.calibration and found.calibration.imitations
+    return [
+        Imitation(np.nan_to_num(standardised(terms)), likelihood.starts(tracks))
+        for tracks, terms in known or found.surface.each(made, range(IMITATIONS))
+    ]
+
+
+def _approximation(likelihood: Likelihood, found: Maximum) -> str | None:
+    if likelihood.is_exact or found.resolution.pieces:
+        return None
+    if not likelihood.is_gaussian:
+        kind = "a mixture of Gaussians" + ", merged after each point" * likelihood.remembers
+    else:
+        kind = "a Gaussian filter" if likelihood.remembers else "a Gaussian for each move"
+        kind += ", though the model is not linear"
+    if found.calibration is None or found.calibration.left > 0.5:
+        return kind
+    if removed := found.calibration.removed:
+        return f"{kind}. Simulation found a bias of {removed:.2g} standard errors, and removed it"
+    return f"{kind}. Simulation found no bias"
