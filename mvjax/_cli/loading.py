@@ -21,7 +21,7 @@ from mvjax._measure.random_batch import RandomBatch
 from mvjax._model.individuals import PerParticle
 from mvjax._model.model import Model, StratonovichModel
 from mvjax._schemes.scheme import Scheme
-from mvjax._tables.headers import plain
+from mvjax._tables.names import plain
 from mvjax._tables.tables import read_table
 
 _SCHEMES = (Euler, TamedEuler, SemiImplicit, TamedMilstein, TamedWeak2)

@@ -1,10 +1,11 @@
 """The three kinds of data that `fit` takes."""
 
 import dataclasses
+import functools
 import importlib
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,54 @@ def _cloud(name: str, values: Any) -> np.ndarray:
     return cloud
 
 
+class Reading(NamedTuple):
+    """What `read_table` took for what, by the columns' names.
+
+    `tracks` names those that have columns of their own. `header_rows` are the rows below the names
+    that were taken to belong to them.
+    """
+
+    layout: str
+    time: tuple[str, ...]
+    id: tuple[str, ...]
+    values: tuple[str, ...]
+    left_out: tuple[str, ...] = ()
+    tracks: tuple[str, ...] = ()
+    header_rows: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, table: Any, layout: str, time: Any, id: Any, values: Any) -> "Reading":
+        used = {*time, *id, *values}
+        others = (column for column in table.columns if column not in used)
+        time, id, values = (
+            tuple(column.name or "(unnamed)" for column in part) for part in (time, id, values)
+        )
+        left_out = tuple(dict.fromkeys(column.name or "(unnamed)" for column in others))
+        return cls(layout, time, id, values, left_out, (), table.skipped)
+
+    def __str__(self) -> str:
+        time = self.time or {"wide": ("the header",), "columns": ("the row",)}.get(self.layout)
+        who = self.id or (self.layout == "wide") * ("the row",)
+        parts = {"time": time, "id": who, "tracks": self.tracks, "coordinates": self.values}
+        parts |= {"left out": self.left_out, "more header rows": self.header_rows}
+        return "; ".join(f"{role}: {_briefly(names)}" for role, names in parts.items() if names)
+
+
+def _briefly(names: Any) -> str:
+    return ", ".join(map(str, names if len(names) <= 8 else [*names[:4], "...", names[-1]]))
+
+
+class _Read:
+    """`reading` is None unless the data came from `read_table`."""
+
+    reading: Reading | None = None
+
+    def _described(self, summary: str) -> str:
+        return f"{type(self).__name__}({summary})" + f"\n  {self.reading}" * bool(self.reading)
+
+
 @dataclasses.dataclass(init=False, repr=False, eq=False)
-class Snapshots:
+class Snapshots(_Read):
     """Unpaired clouds at a few times. The first is the start.
 
     Args:
@@ -61,23 +108,26 @@ class Snapshots:
 
     def __repr__(self) -> str:
         points = sum(map(len, self.clouds))
-        return f"Snapshots({points} points at {len(self.ts)} times, {self.missing} missing)"
+        return self._described(f"{points} points at {len(self.ts)} times, {self.missing} missing")
 
 
 @dataclasses.dataclass(init=False, repr=False, eq=False)
-class Tracks:
+class Tracks(_Read):
     """Particles that were followed through time.
 
     Args:
         ts: Increasing times, `(T,)`, or `(P, T)` if each particle has its own, padded with NaN.
         xs: `(P, T)` or `(P, T, d)`, with NaN for a gap. A point with any NaN is a gap,
             but a coordinate that is NaN throughout is one that was not observed.
+        missing: How many values `read_table` found missing. The default is the number of gaps.
     """
 
     ts: np.ndarray
     xs: np.ndarray
+    _missing = None
 
-    def __init__(self, ts: Any, xs: Any) -> None:
+    def __init__(self, ts: Any, xs: Any, missing: int | None = None) -> None:
+        self._missing = missing
         self.ts, self.xs = _numbers("ts", ts), _numbers("xs", xs)
         if self.xs.ndim not in {2, 3} or self.ts.shape not in {
             self.xs.shape[1:2],
@@ -87,13 +137,15 @@ class Tracks:
                 f"ts has shape {self.ts.shape} and xs {self.xs.shape}. Pass xs as (particles, "
                 "times[, d]). For a Solution, that is sol.xs.swapaxes(0, 1)."
             )
-        if np.isinf(self.xs).any() or not self._seen.any():
+        if np.isinf(self.xs).any() or not (seen := self._seen).any():
             raise ValueError("xs holds inf, or nothing but gaps. Pass numbers, with NaN for a gap.")
-        times = np.where(self._seen, self.ts, -np.inf)
+        if self.ts.ndim == 1 and np.isfinite(self.ts).all() and (np.diff(self.ts) > 0).all():
+            return
+        times = np.where(seen, self.ts, -np.inf)
         latest = np.maximum.accumulate(times, axis=1)
         if (
-            not np.isfinite(times[self._seen]).all()
-            or (times[:, 1:] <= latest[:, :-1])[self._seen[:, 1:]].any()
+            not np.isfinite(times[seen]).all()
+            or (times[:, 1:] <= latest[:, :-1])[seen[:, 1:]].any()
         ):
             raise ValueError("ts must be finite and increasing along each track. Sort it.")
 
@@ -104,6 +156,8 @@ class Tracks:
     @property
     def missing(self) -> int:
         """The number of gaps."""
+        if self._missing is not None:
+            return self._missing
         return int((~self._seen & ~np.isnan(self.ts)).sum())
 
     @property
@@ -118,16 +172,20 @@ class Tracks:
         ts, starts = np.unique(times[order], return_index=True)
         points = self.xs[self._seen][order]
         points = points[:, seen_coordinates(self)] if points.ndim == 2 else points
-        return Snapshots(ts, np.split(points, starts[1:]), self.missing)
+        data = Snapshots(ts, np.split(points, starts[1:]), self.missing)
+        data.reading = self.reading and self.reading._replace(
+            id=(), left_out=self.reading.id + self.reading.left_out
+        )
+        return data
 
     def __repr__(self) -> str:
-        return (
-            f"Tracks({len(self.xs)} particles, {self._seen.sum()} points, {self.missing} missing)"
+        return self._described(
+            f"{len(self.xs)} particles, {self._seen.sum()} points, {self.missing} missing"
         )
 
 
 @dataclasses.dataclass(init=False, repr=False, eq=False)
-class Stationary:
+class Stationary(_Read):
     """One sample of the stationary law.
 
     Args:
@@ -147,7 +205,7 @@ class Stationary:
         return [self.sample]
 
     def __repr__(self) -> str:
-        return f"Stationary({len(self.sample)} points, {self.missing} missing)"
+        return self._described(f"{len(self.sample)} points, {self.missing} missing")
 
 
 Data = Snapshots | Tracks | Stationary
@@ -172,10 +230,16 @@ def is_frame(value: Any) -> bool:
 
 def seen_points(tracks: Tracks) -> np.ndarray:
     """`(P, T)`, and false at the gaps."""
-    gaps, columns = np.isnan(tracks.xs.reshape(*tracks.xs.shape[:2], -1)), seen_coordinates(tracks)
-    return ~(gaps[..., columns] if len(columns) else gaps).any(axis=-1)
+    gaps = [gap for gap in _gaps_by_coordinate(tracks) if not gap.all()]
+    return ~functools.reduce(np.logical_or, gaps) if gaps else np.zeros(tracks.xs.shape[:2], bool)
 
 
 def seen_coordinates(tracks: Tracks) -> np.ndarray:
     """Those that are not NaN throughout."""
-    return np.flatnonzero(~np.isnan(tracks.xs).all(axis=(0, 1)))
+    return np.flatnonzero([not gap.all() for gap in _gaps_by_coordinate(tracks)])
+
+
+def _gaps_by_coordinate(tracks: Tracks) -> list[np.ndarray]:
+    return [
+        np.isnan(x) for x in ([tracks.xs] if tracks.xs.ndim == 2 else np.moveaxis(tracks.xs, -1, 0))
+    ]

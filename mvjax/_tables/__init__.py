@@ -1,5 +1,7 @@
 """Users' files in, data for `fit` out.
 
-A file that can be read in two ways is refused, with the option that settles it. An error about a
-cell names its row and column. Nothing in a file is ever executed.
+Each format becomes a `Table` of columns. `roles` says what each column is, and `long` or `wide`
+arranges them. A file that can be read in two ways is refused, or read aloud in the likelier way,
+with the option for each. An error about a cell names its row and column. Nothing in a file is ever
+executed.
 """

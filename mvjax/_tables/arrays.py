@@ -1,45 +1,48 @@
 """NumPy files as tables. Pickles are never loaded."""
 
+import io
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mvjax._fitting.data import Data, Tracks
-from mvjax._tables.cells import Column
-from mvjax._tables.headers import TIME_NAMES, Table, plain
-from mvjax._tables.sheets import check_archive
+from mvjax._fitting.data import Data, Reading, Tracks
+from mvjax._tables.columns import Column, Table
+from mvjax._tables.names import TIMES, plain
 
 
-def read_arrays(path: Path, layout: str | None) -> Table | Data:
+def read_arrays(data: bytes, layout: str | None) -> Table | Data:
     """A table, or for an archive of times and a block of values, the data themselves."""
-    arrays = _load(path)
+    arrays = _load(data)
     if len(arrays) == 1:
         (array,) = arrays.values()
         if array.dtype.names is None:
-            columns = _split("", array)
-            return Table([Column(str(k), c.cells, c.places) for k, c in enumerate(columns)], None)
+            return Table(_split("", array[:, None] if array.ndim == 1 else array), len(array), None)
         arrays = {name: array[name] for name in array.dtype.names}
-    times = [name for name in arrays if plain(name) in TIME_NAMES]
+    times = [name for name in arrays if plain(name) in TIMES]
     if len(arrays) == 2 and len(times) == 1:
         ts, (xs,) = arrays[times[0]], [a for name, a in arrays.items() if name not in times]
         if xs.ndim > 1 and ts.ndim == 1 and len(np.unique(ts)) == len(ts):
-            return _block(ts, xs, layout)
+            found = _block(ts, xs, layout)
+            kind, others = (
+                "wide" if isinstance(found, Tracks) else "long",
+                tuple({*arrays} - {*times}),
+            )
+            found.reading = Reading(kind, tuple(times), (), others)
+            return found
     if len({a.shape[:1] for a in arrays.values()}) != 1:
         shapes = {name: a.shape for name, a in arrays.items()}
         raise ValueError(
             f"Its arrays have shapes {shapes}. Save columns of one length, or ts and xs."
         )
-    return Table([column for name, a in arrays.items() for column in _split(name, a)], 0)
+    columns = [column for name, a in arrays.items() for column in _split(name, a)]
+    return Table(columns, len(next(iter(arrays.values()))), 0)
 
 
-def _load(path: Path) -> dict[str, np.ndarray]:
-    if path.suffix.lower() == ".npz":
-        check_archive(path)
+def _load(data: bytes) -> dict[str, np.ndarray]:
     try:
-        with path.open("rb") as file:
+        with io.BytesIO(data) as file:
             loaded = np.load(file, allow_pickle=False)
             return (
                 {"": loaded}
@@ -61,14 +64,15 @@ def _split(name: str, array: np.ndarray) -> list[Column]:
             f"It holds {array.dtype} of shape {array.shape}. Save real rows, (N,) or (N, d), or "
             "an .npz of ts and xs."
         )
-    rows = range(1, len(array) + 1)
     if array.ndim == 1:
-        return [Column(name, array, rows)]
-    return [Column(f"{name}{k}", cells, rows) for k, cells in enumerate(array.T)]
+        return [Column.of(name, array)]
+    return [Column.of(f"{name}{k}", cells) for k, cells in enumerate(array.T)]
 
 
 def _block(ts: np.ndarray, xs: Any, layout: str | None) -> Data:
     by_time, by_particle = (size == len(ts) for size in xs.shape[:2])
+    if layout == "columns" and by_time:
+        return Tracks(ts, xs.swapaxes(0, 1))
     if by_particle and (layout == "wide" or not by_time):
         return Tracks(ts, xs)
     if not by_time or (by_particle and layout is None):

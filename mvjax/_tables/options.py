@@ -1,0 +1,47 @@
+"""What the user has said of a table."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Literal, get_args
+
+from mvjax._tables.columns import Column, Table
+from mvjax._tables.dates import Calendar, holds_dates
+from mvjax._tables.numbers import Notation
+
+Name = str | int
+Names = Name | Sequence[Name] | None
+Layout = Literal["long", "wide", "columns", "snapshots", "sample"]
+
+
+def listed(names: Names) -> list[Name]:
+    return [names] if isinstance(names, str | int) else [] if names is None else [*names]
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """As `read_table` takes them. `warn` is told whatever was decided in doubt."""
+
+    time: list[Name]
+    id: list[Name]
+    values: list[Name]
+    layout: Layout | None
+    time_unit: str | None
+    decimal: str | None
+    day_first: bool | None
+    missing: Sequence[float]
+    divisions: str | None
+    warn: Callable[[str], None]
+
+    def __post_init__(self) -> None:
+        choices = {"layout": get_args(Layout), "decimal": (".", ","), "divisions": ("cut",)}
+        for name, allowed in choices.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise ValueError(
+                    f"{name} must be one of {allowed}, and not {getattr(self, name)!r}."
+                )
+
+    def calendar(self, table: Table, columns: Sequence[Column]) -> Calendar:
+        """It reads these columns, as times or through its `notation` as numbers."""
+        numeric = [column for column in columns if not holds_dates(column)]
+        notation = Notation.of(numeric, table.separator, self.decimal, self.missing, self.warn)
+        return Calendar(notation, self.time_unit, self.day_first)
