@@ -29,6 +29,8 @@ SUITES = [
     "walls",
     "distance",
     "fitting",
+    "likelihood",
+    "tables",
 ]
 
 

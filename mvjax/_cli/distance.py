@@ -24,18 +24,21 @@ def distance(
     time_unit: options.TimeUnit = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
+    day_first: options.DayFirst = None,
+    missing: options.Missing = None,
+    divisions: options.Divisions = None,
+    max_bytes: options.MaxBytes = None,
     as_json: options.Json = False,
 ) -> None:
     """The Wasserstein distance between two files' clouds, beside its sampling floor."""
+    reading = options.of_tables(locals())
     import jax
 
     from mvjax._cli.output import report
     from mvjax._distances.floor import sampling_floor
     from mvjax._distances.wasserstein import wasserstein
 
-    reading = {"time": time, "id": id, "values": values, "layout": layout}
-    reading |= {"time_unit": time_unit, "decimal": decimal, "sheet": sheet}
-    (x, gaps_a), (y, gaps_b) = _cloud(a, at, reading), _cloud(b, at, reading)
+    (x, first), (y, second) = _cloud(a, at, reading), _cloud(b, at, reading)
     how: Any = {"p": p, "method": method}
     with jax.enable_x64():
         value, floor = float(wasserstein(x, y, **how)), None
@@ -47,10 +50,14 @@ def distance(
     text = f"W{p:g} = {value:.6g} ({method}, {len(x)} and {len(y)} points)"
     if floor is not None:
         text += f"\nTwo samples of the first law would show about {floor:.2g}."
-    report(as_json, facts | {"missing": [gaps_a, gaps_b]}, text)
+    facts["missing"] = [data.missing if data else 0 for data in (first, second)]
+    facts["readings"] = [data and data.reading._asdict() for data in (first, second)]
+    text += "".join(f"\n{path}: {data.reading}" for path, data in ((a, first), (b, second)) if data)
+    report(as_json, facts, text)
 
 
-def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.ndarray, int]:
+def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.ndarray, Any]:
+    """With the table that it came from, if any."""
     from mvjax._cli.loading import load_table
     from mvjax._fitting.data import Stationary, Tracks
     from mvjax._storage.results import load
@@ -60,14 +67,14 @@ def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.nd
         if run.settings.replicas is not None:
             raise ValueError(f"{path} holds replicas. Choose one in Python, with mv.load.")
         if at is None:
-            return np.asarray(run.final), 0
+            return np.asarray(run.final), None
         ts, xs = ([run.settings.t1], [run.final]) if run.xs is None else (run.ts, run.xs)
-        return np.asarray(xs[_find(path, np.asarray(ts), at)]), 0
-    data = load_table(path, **reading)
+        return np.asarray(xs[_find(path, np.asarray(ts), at)]), None
+    data = load_table(path, reading)
     if isinstance(data, Stationary):
-        return data.sample, data.missing
-    data = data.snapshots() if isinstance(data, Tracks) else data
-    return data.clouds[_find(path, data.ts, at)], data.missing
+        return data.sample, data
+    snapshots = data.snapshots() if isinstance(data, Tracks) else data
+    return snapshots.clouds[_find(path, snapshots.ts, at)], data
 
 
 def _find(path: Path, ts: np.ndarray, at: float | None) -> int:

@@ -1,10 +1,14 @@
 """Models, laws and tables from the command line."""
 
 import ast
+import contextlib
 import dataclasses
 import importlib.util
 import inspect
+import re
 import sys
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -68,16 +72,36 @@ def load_scheme(name: str) -> Scheme:
     raise ValueError(f"There is no scheme {name!r}. Choose from {', '.join(known)}.")
 
 
-def load_table(path: Path, **options: Any) -> Data:
-    """`read_table`, whose advice here names the flags in place of its Python arguments."""
+def load_table(path: Path, options: dict[str, Any]) -> Data:
+    with advice_as_flags(options):
+        return read_table(path, **{k: v for k, v in options.items() if v is not None})
+
+
+@contextlib.contextmanager
+def advice_as_flags(names: Iterable[str]) -> Iterator[None]:
+    """Errors and warnings name the command's flags in place of these Python arguments."""
+
+    def reworded(text: str) -> str:
+        text = text.replace("day_first=True or day_first=False", "--day-first or --month-first")
+        text = text.replace("See mv.plots.residuals", "--plot shows the residuals")
+        argument = rf"(?<![\w'])({'|'.join(names)})=(?:\[([\d, ]+)\]|(?=(\S?)))"
+        return re.sub(argument, flag, text)
+
+    def flag(found: re.Match[str]) -> str:
+        value = found[2].replace(",", "") if found[2] else ""
+        return f"--{found[1].replace('_', '-')}" + " " * bool(value or found[3].strip(",.")) + value
+
+    show = warnings.showwarning
+    warnings.showwarning = lambda message, *more, **named: show(
+        reworded(str(message)), *more, **named
+    )
     try:
-        return read_table(path, **options)
+        yield
     except ValueError as error:
-        text = str(error)
-    for name in options:
-        flag = f" --{name.replace('_', '-')}"
-        text = text.replace(f" {name}='", f"{flag} '").replace(f" {name}=", flag)
-    raise ValueError(text)
+        error.args = (reworded(str(error)),)
+        raise
+    finally:
+        warnings.showwarning = show
 
 
 def parse(text: str, option: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-_LIST_OPTIONS = ("--params", "--positive", "--values")
+_LIST_OPTIONS = ("--params", "--positive", "--values", "--observed", "--observation-noise")
 
 
 def spread_lists(arguments: list[str]) -> list[str]:
@@ -47,10 +47,20 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
 Plot = Annotated[Path | None, Option(help="Where to write the plot.")]
 
-Time = Annotated[str | None, Option(help="The table's column of times.")]
-Id = Annotated[str | None, Option(help="The table's column of particle ids.")]
-Values = Annotated[list[str] | None, Option(help="The columns of values.")]
-Layout = Annotated[str | None, Option(help="long, wide or sample, if the table is ambiguous.")]
+Time = Annotated[list[str] | None, Option(help="The column of times. Repeat for a date's parts.")]
+Id = Annotated[list[str] | None, Option(help="The column of ids. Repeat if it takes several.")]
+Values = Annotated[list[str] | None, Option(help="The coordinates' columns, or tracks by name.")]
+Layout = Annotated[str | None, Option(help="long, wide, columns, snapshots or sample.")]
 TimeUnit = Annotated[str | None, Option(help="What dates are counted in, such as days.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")]
-Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet, or the file in a zip.")]
+DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="For 01/02/2026.")]
+Missing = Annotated[list[float] | None, Option(help="A number that stands for a gap. Repeatable.")]
+Divisions = Annotated[str | None, Option(help="cut ends a track where it divides.")]
+MaxBytes = Annotated[int | None, Option(help="The most to read or unpack.")]
+TABLE = "time id values layout time_unit decimal sheet day_first missing divisions max_bytes"
+
+
+def of_tables(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's arguments that are for `read_table`."""
+    return {name: arguments[name] for name in TABLE.split()}

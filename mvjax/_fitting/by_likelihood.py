@@ -50,13 +50,13 @@ def fit_by_likelihood(
     points: Points,
     noise: Noise,
     *,
-    has_field: bool,
+    calls: set[str],
     scheme: str,
     key: Any,
     max_steps: int,
     show: Callable[[int], None],
 ) -> Outcome | None:
-    """None if the likelihood is nowhere finite."""
+    """None if the likelihood is nowhere finite. `calls` are the methods of `mu` that are used."""
     losses, scale, fits_noise = [], noise_of(noise, points), isinstance(noise, str)
     if fits_noise and _NOISE in parameters.names:
         raise ValueError(f"The model has a field called {_NOISE} too. Rename it.")
@@ -66,7 +66,7 @@ def fit_by_likelihood(
         show(len(losses))
 
     with jax.enable_x64():
-        options: Any = {"fits_noise": fits_noise, "has_field": has_field, "seed": np.asarray(key)}
+        options: Any = {"fits_noise": fits_noise, "calls": calls, "seed": np.asarray(key)}
         maximiser = Maximiser(parameters, points, scale, **options)
         if (maximum := maximiser.maximise(max_steps, record)) is None:
             return None

@@ -119,7 +119,7 @@ def _in_errors(shift: np.ndarray, doubt: Uncertainty) -> float:
 
 
 def _cause(objective: Objective, theta: np.ndarray, doubt: Uncertainty, bias: float) -> str | None:
-    """Why the fit has not converged. A flat loss is the data's doing only if the model fits them."""
+    """Why the fit has not converged. A flat loss is the data's doing only if the model fits."""
     is_flat = doubt.blind > isinstance(objective.experiment, OnStationary) or doubt.idle
     misfit = objective.misfit(theta)
     if is_flat and (escape(objective, theta) is not None if misfit is None else misfit > POOR_FIT):

@@ -61,7 +61,12 @@ class Reading(NamedTuple):
     def __str__(self) -> str:
         time = self.time or {"wide": ("the header",), "columns": ("the row",)}.get(self.layout)
         who = self.id or (self.layout == "wide") * ("the row",)
-        parts = {"time": time, "id": who, "tracks": self.tracks, "coordinates": self.values}
+        parts: dict[str, Any] = {
+            "time": time,
+            "id": who,
+            "tracks": self.tracks,
+            "coordinates": self.values,
+        }
         parts |= {"left out": self.left_out, "more header rows": self.header_rows}
         return "; ".join(f"{role}: {_briefly(names)}" for role, names in parts.items() if names)
 
@@ -139,7 +144,7 @@ class Tracks(_Read):
             )
         if np.isinf(self.xs).any() or not (seen := self._seen).any():
             raise ValueError("xs holds inf, or nothing but gaps. Pass numbers, with NaN for a gap.")
-        if self.ts.ndim == 1 and np.isfinite(self.ts).all() and (np.diff(self.ts) > 0).all():
+        if np.isfinite(self.ts).all() and (self.ts[..., 1:] > self.ts[..., :-1]).all():
             return
         times = np.where(seen, self.ts, -np.inf)
         latest = np.maximum.accumulate(times, axis=1)

@@ -11,7 +11,6 @@ from jax import Array
 from mvjax._base.checks import check_count
 from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.progress import progress_bar
-from mvjax._fitting.by_likelihood import fit_by_likelihood, is_too_slow, obstacle
 from mvjax._fitting.data import Data, Tracks, as_data
 from mvjax._fitting.experiments import Setup, check_can_be_fitted
 from mvjax._fitting.objectives import Loss
@@ -92,14 +91,10 @@ def fit(
             outcome = _of_tracks(
                 parameters, data, setup, observation_noise, observed, method, own, shared
             )
-        elif (
-            method == "likelihood"
-            or observed is not None
-            or np.any(np.not_equal(observation_noise or 0, 0))
-        ):
+        elif method == "likelihood" or observed is not None or _is_noisy(observation_noise):
             raise UnsupportedError(
                 "observation_noise=, observed= and the likelihood need to know which particle is "
-                f"which, and {type(data).__name__} data do not say. Pass mv.Tracks, or leave them out."
+                f"which, and {type(data).__name__} data do not say. Pass mv.Tracks, or omit them."
             )
         if outcome is None:
             from mvjax._fitting.by_moments import fit_by_moments  # optax takes a while to import.
@@ -109,6 +104,10 @@ def fit(
             )
     _warn(outcome)
     return outcome.fit
+
+
+def _is_noisy(noise: Noise) -> bool:
+    return isinstance(noise, str) or (noise is not None and bool(np.any(noise)))
 
 
 def _of_tracks(
@@ -122,6 +121,9 @@ def _of_tracks(
     shared: dict[str, Any],
 ) -> Outcome | None:
     """By the likelihood, or None if the moments are to take over."""
+    # SciPy takes a while to import.
+    from mvjax._fitting.by_likelihood import fit_by_likelihood, is_too_slow, obstacle
+
     model = parameters.model
     points = points_of(data, model, observed)
     check_own_values(model, data)
@@ -144,8 +146,8 @@ def _of_tracks(
         )
     if why or own_choice or (not is_needed and is_too_slow(traits, points)):
         return None
-    has_field = any(not name.startswith("_") and name in vars(Measure) for name in traits.calls())
-    options = {"has_field": has_field, "scheme": type(scheme).__name__} | shared
+    calls = {name for name in traits.calls() if name in vars(Measure) and name[0] != "_"}
+    options: Any = {"calls": calls, "scheme": type(scheme).__name__} | shared
     outcome = fit_by_likelihood(parameters, data, points, noise, **options)
     if outcome is None and is_needed:
         raise SimulationError(
@@ -164,7 +166,8 @@ def _warn(outcome: Outcome) -> None:
         warnings.warn(f"The data cannot fix or tell apart: {names}. Fit fewer.", stacklevel=3)
     if (result.misfit or 0) > POOR_FIT and not (outcome.doubt or outcome.is_explained):
         warnings.warn(
-            f"The model does not describe the data: the misfit is {result.misfit:.3g}, where a right "
-            "model leaves about 1. So the standard errors mean little. See mv.plots.residuals.",
+            f"The model does not describe the data: the misfit is {result.misfit:.3g}, where a "
+            "right model leaves about 1. So the standard errors mean little. "
+            "See mv.plots.residuals.",
             stacklevel=3,
         )

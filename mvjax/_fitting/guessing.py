@@ -7,10 +7,9 @@ none of the plateaus of a real fit.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mvjax._base.trees import evenly_spaced
 from mvjax._fitting.features import spread
@@ -60,7 +59,7 @@ def guess_from_tracks(
         start[points.hidden], end[points.hidden] = found
     moves = end - start
     # A coordinate without noise of its own is regressed on, and so is one that told the hidden.
-    is_quiet = ~_diagonal(rates(_awake(parameters), start).noise).any(axis=(1, 2))
+    is_quiet: Any = ~_diagonal(rates(_awake(parameters), start).noise).any(axis=(1, 2))
     is_quiet[rows] |= bool(points.hidden)
     blur += (is_quiet * spread(moves.reshape(len(moves), -1).T) ** 2)[:, None, None]
     steps = _EulerSteps(lambda theta: rates(theta, start), moves, gaps, blur)
@@ -167,7 +166,7 @@ class _Balance:
             mean = rates.push / self.unit / rate
             variance = _diagonal(rates.scatter / cov) / rate - mean**2
             phase = 1j * _FREQUENCIES * mean
-            pace += rates.rate * (special.expm1(phase - _FREQUENCIES**2 * variance / 2) - phase)
+            pace += rates.rate * (np.expm1(phase - _FREQUENCIES**2 * variance / 2) - phase)
         found = self._stacked(velocity, turned + turned.swapaxes(0, 1) + noise, pace * self.waves)
         found = found.mean(-1)
         if len(self.gaps):

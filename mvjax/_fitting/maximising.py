@@ -47,13 +47,13 @@ class Maximiser:
         noise: np.ndarray,
         *,
         fits_noise: bool,
-        has_field: bool,
+        calls: set[str],
         seed: np.ndarray,
     ) -> None:
         self.points, self.seed, self._noise = points, seed, noise
         hidden = hidden_guess(parameters.model, points)
         guess = guess_from_tracks(parameters, points, noise, hidden).theta
-        options: Any = {"noisy": bool(noise.any()), "has_field": has_field, "hidden_guess": hidden}
+        options: Any = {"noisy": bool(noise.any()), "calls": calls, "hidden_guess": hidden}
         self.likelihood = Likelihood(parameters.apply, guess, points, **options)
         fitted, self._count = noise[: len(noise) * fits_noise], len(guess)
         self._start, self._guess = (np.append(a, fitted) for a in (parameters.start, guess))

@@ -50,7 +50,7 @@ def _checked(observed: Any, columns: int) -> tuple[int, ...]:
     ):
         raise ValueError(
             f"observed={observed!r}, and the data have {columns} coordinates. For each, give its "
-            "place in the model's x, counted from 0, as in observed=[0] for x = (position, velocity)."
+            "place in the model's x, from 0, as in observed=[0] for x = (position, velocity)."
         )
     return tuple(rows.tolist())
 
@@ -97,7 +97,7 @@ def hint_of_hidden(model: Model, points: Points) -> str | None:
 
 def hidden_guess(model: Model, points: Points) -> np.ndarray:
     """Where the model's `initial_law` puts each coordinate, or 0."""
-    mean = known_mean(model.initial_law()) if points.hidden else None
+    mean: Any = known_mean(model.initial_law()) if points.hidden else None
     fits = mean is not None and np.size(mean) in {1, points.dim}
     return np.nan_to_num(np.zeros(points.dim) + (np.ravel(mean) if fits else 0))
 
@@ -114,6 +114,6 @@ def noise_of(noise: Noise, points: Points) -> np.ndarray:
     if not (is_sound and np.isfinite(scale).all() and (scale >= 0).all()):
         raise ValueError(
             f"observation_noise={noise!r}. Pass 'fit', or the standard deviation of a measurement: "
-            f"one number that is 0 or more, or one for each of the {len(points.values)} coordinates."
+            f"one number, 0 or more, or one for each of the {len(points.values)} coordinates."
         )
     return scale + np.zeros(len(points.values))

@@ -50,7 +50,9 @@ def climb(surface: Surface, spot: Spot, budget: Budget, most: int | None = None)
     while True:
         slopes = surface.slopes(spot)
         if not np.isfinite([slopes.information, slopes.scatter]).all():
-            slopes = Slopes(*(np.zeros_like(a) for a in slopes[:3]), slopes.nudges)
+            slopes = Slopes(
+                none := np.zeros(len(spot.u)), np.diag(none), np.diag(none), slopes.nudges
+            )
             return Summit(surface.theta(spot.u), spot, slopes, np.ones(len(spot.u), bool), np.inf)
         free = ~surface.pinned(spot.u, slopes)
         left = float(slopes.gradient @ slopes.inverse(free) @ slopes.gradient)

@@ -150,14 +150,14 @@ class Surface:
         log, mean, var = spot.terms
         if not self.is_gaussian:
             scores = np.array([other.terms.log - log for other in others]) / nudges[:, None]
-            return Slopes(scores.sum(1), *[scores @ scores.T] * 2, nudges)
+            return Slopes(scores.sum(1), scatter := scores @ scores.T, scatter, nudges)
         by_mean = np.array([(other.terms.mean - mean) / np.sqrt(var) for other in others])
         by_var = np.array([(other.terms.var - var) / var for other in others])
         by_mean, by_var = (a / nudges[:, None, None] for a in (by_mean, by_var))
         misses = -mean / np.sqrt(var)
         scores = (by_mean * misses + by_var * (misses**2 - 1) / 2).sum(1)
-        information = np.tensordot(by_mean, by_mean, [(1, 2)] * 2)
-        information += np.tensordot(by_var, by_var, [(1, 2)] * 2) / 2
+        information = np.tensordot(by_mean, by_mean, ((1, 2), (1, 2)))
+        information += np.tensordot(by_var, by_var, ((1, 2), (1, 2))) / 2
         return Slopes(scores.sum(1), information, scores @ scores.T, nudges)
 
     def _difference(self, spot: Spot, k: int) -> tuple[float, Spot]:

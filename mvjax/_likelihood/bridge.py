@@ -1,8 +1,8 @@
 """The density of a diffusion on a line, by a sum over the paths between two points.
 
 The gap is cut into pieces, over each of which the law is a Gaussian, skewed as far as the noise
-varies and the drift curves. Chapman and Kolmogorov's integrals join them, by the trapezoid rule on grids that follow
-the paths from one point to the other.
+varies and the drift curves. Chapman and Kolmogorov's integrals join them, by the trapezoid rule on
+grids that follow the paths from one point to the other.
 """
 
 from typing import Any, NamedTuple
@@ -117,7 +117,7 @@ def _paths(
     """The first piece. Then where the paths are between pieces, their spread, and its growth."""
     h = move.span / pieces
 
-    def onwards(state: Gaussian, k: Array) -> tuple[Gaussian, Gaussian]:
+    def onwards(state: Gaussian, k: Any) -> tuple[Gaussian, Gaussian]:
         return (flow(state.with_slope(), locate, move.t + k * h, h, count),) * 2
 
     start = Gaussian.at(move.before[:, None]).with_slope()

@@ -88,7 +88,7 @@ class Coefficients:
 
         self._program = program = Program.of(traced, theta, crowd, asker)
         self._results = program.structure.unflatten(program.results)
-        layout = jax.tree.structure((theta, crowd, asker))
+        layout: Any = jax.tree.structure((theta, crowd, asker))
         self._theta, self._crowd, self._asker = layout.unflatten(program.arguments)
         personal = program.downstream(jax.tree.leaves(self._asker))
         shared = program.downstream(jax.tree.leaves(self._crowd)) - personal

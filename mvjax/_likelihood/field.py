@@ -83,7 +83,7 @@ def field_of(
         def summary(state: Gaussian) -> list[Array]:
             return flow.coefficients.summary(setting.theta, crowd_of(state, census.track, weights))
 
-        def onwards(state: Gaussian, k: Array) -> tuple[Gaussian, Any]:
+        def onwards(state: Gaussian, k: Any) -> tuple[Gaussian, Any]:
             state = flow(state, locate, t + k * half, half, count)
             return state, summary(state)
 
@@ -101,7 +101,7 @@ def hidden_law(
     flow: Flow,
     filter: Filter,
     setting: Setting,
-    guess: Array,
+    guess: Any,
     census: Census,
     gap: Array,
     count: Any,

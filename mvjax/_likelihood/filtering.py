@@ -74,7 +74,8 @@ class Filter:
     def _conditioned(self, part: Gaussian | Mixture, values: Array, noise: Array) -> Any:
         """One coordinate at a time, which needs no inverse."""
         mean, cov = part.mean, part.cov
-        distance, means, variances = 0, [], []
+        distance, means = 0, []
+        variances: list[Array] = []
         for k, y, blur in zip(self.observed, values, noise, strict=True):
             means.append(mean[k] - y)
             # A coordinate that the others fix has no density.

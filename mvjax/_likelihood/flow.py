@@ -113,7 +113,7 @@ class Flow:
         coefficients, has_jumps = self.coefficients, bool(self.marks.parts)
         field = coefficients.velocity if self.smears else coefficients.drift
 
-        def along(axis: Array) -> tuple[Array, Array]:
+        def along(axis: Any) -> tuple[Array, Array]:
             return jax.jvp(lambda x: field(at, x), (x,), (axis,))
 
         drift, slope = jax.vmap(along, out_axes=(None, 1))(np.eye(len(x)))

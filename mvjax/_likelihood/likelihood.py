@@ -37,6 +37,8 @@ class Resolution(NamedTuple):
 class Likelihood:
     """Make and use it in float64. `hidden_guess` is where hidden coordinates may be.
 
+    `calls` are the methods of `mu` that the model uses. `mu.particles` takes no weights.
+
     Its methods take `theta`, and the standard deviation of each observed coordinate's `noise`.
     Their results have a column for each move, in the order of `points.ends`.
     """
@@ -48,14 +50,15 @@ class Likelihood:
         points: Points,
         *,
         noisy: bool,
-        has_field: bool,
+        calls: set[str],
         hidden_guess: np.ndarray,
     ) -> None:
         self.points, self._guess = points, hidden_guess
         self.remembers = noisy or bool(points.hidden)
         self._filter = Filter(points.observed, self.remembers)
         moves, self._place = in_lanes(points, self.remembers)
-        census = census_of(points) if has_field else _first_points(points)
+        census = census_of(points) if calls else _first_points(points)
+        census = census._replace(weights=None) if "particles" in calls else census
         size = 2 * len(census.track)
         weights = None if census.weights is None else np.ones(size)
         crowd = Crowd(np.zeros((points.dim, size)), np.zeros(size, np.int32), weights)

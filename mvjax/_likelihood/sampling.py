@@ -27,8 +27,8 @@ def imitated(
 ) -> Array:
     """New values for `moves.after`. Each fresh move starts where the real one did.
 
-    Gaussian steps alternate with the jumps that fall due in them, in Strang's order. `rules` has each
-    source's marks, with their cumulative weights.
+    Gaussian steps alternate with the jumps that fall due in them, in Strang's order. `rules` has
+    each source's marks, with their cumulative weights.
     """
     d, lanes = len(sight.mean), moves.t.shape[1]
 
@@ -86,7 +86,7 @@ def _jumped(flow: Flow, rules: Any, at: Situation, x: Array, time: Array, key: A
     coefficients = flow.coefficients
 
     def next_jump(at: Situation, x: Array, uniforms: Array) -> tuple[Array, Array]:
-        wait, size = jnp.inf, jnp.zeros_like(x)
+        wait, size = jnp.asarray(jnp.inf), jnp.zeros_like(x)
         for (k, (nodes, levels)), (clock, level) in zip(rules.items(), uniforms, strict=True):
             own = -jnp.log1p(-clock) / coefficients.rate(k, at, x)
             z = taken(nodes, jnp.searchsorted(levels, level))

@@ -1,5 +1,6 @@
 """What one cell's text is: missing, a number, a date or words."""
 
+import functools
 import re
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "<na>", "nat"}
@@ -44,6 +45,7 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
 
+@functools.lru_cache(2**12)
 def marks_of(cell: str) -> str:
     """The decimal marks with which the cell is a number."""
     return "".join(mark for mark, matches in _IS_NUMBER.items() if matches(cell.strip()))
@@ -72,6 +74,7 @@ def is_clock(cell: str) -> bool:
     return bool(_DURATION.fullmatch(cell.strip()))
 
 
+@functools.lru_cache(2**12)
 def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell) or is_date(cell))
 

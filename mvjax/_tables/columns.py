@@ -12,6 +12,7 @@ import pandas as pd
 from mvjax._tables.cells import is_missing, is_number
 
 LOOKED_AT = 200  # Rows.
+_FEW = 2**14  # Distinct cells. A hash table for more leaves the cache, and grows when it must.
 
 
 @dataclasses.dataclass(eq=False)
@@ -55,7 +56,10 @@ class Column:
         values = self.parsed
         is_padded = any(len(cell) > 1 and cell[0] == "0" and cell[1] != "." for cell in self.head)
         if values is not None and self.is_whole and not is_padded and not pd.isna(values).any():
-            codes, labels = pd.factorize(values)
+            if (values[1:] >= values[:-1]).all():
+                codes, labels = runs_of(values)
+            else:
+                codes, labels = pd.factorize(values, size_hint=_FEW)
             return codes, labels.astype(np.int64).tolist()
         codes, texts = self.distinct
         same, labels = pd.factorize(
@@ -96,6 +100,12 @@ class Column:
     def error_in(self, text: int, problem: str) -> ValueError:
         """At the first cell that has the distinct text of this number."""
         return self.error(np.argmax(self.distinct[0] == text), problem)
+
+
+def runs_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `pd.factorize` gives for sorted values, sooner."""
+    starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+    return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), values[starts]
 
 
 class Table(NamedTuple):

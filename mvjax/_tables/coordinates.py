@@ -34,6 +34,9 @@ def coordinates_among(
             f"The columns {[c.name for c in labels]} look like labels or counters, and were left "
             "out. To settle which are the coordinates, pass values=."
         )
+    axes = [axis for column in kept if (axis := axis_of(column.name))]
+    if axes != sorted(axes):
+        warn(f"The coordinates are in the file's order: {axes}. To settle that, pass values=.")
     is_fractional = not all(column.is_whole for column in kept)
     if doubtful := [
         c.name

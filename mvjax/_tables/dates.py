@@ -1,6 +1,5 @@
 """Columns as times: numbers as they are, and dates counted in a unit from the earliest."""
 
-import contextlib
 import dataclasses
 import datetime
 import re
@@ -10,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mvjax._tables.cells import date_in, is_clock, is_date, is_missing, month_in
-from mvjax._tables.columns import Column
+from mvjax._tables.columns import Column, Table
 from mvjax._tables.names import bare
 from mvjax._tables.numbers import Notation
+from mvjax._tables.options import Options
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _SECONDS |= {"month": 2629800, "year": 31557600}  # Of 365.25 days.
@@ -36,12 +36,25 @@ class Calendar:
     unit: str | None
     day_first: bool | None
 
+    @classmethod
+    def of(cls, table: Table, columns: list[Column], options: Options) -> "Calendar":
+        """It reads these columns, as times or through its `notation` as numbers."""
+        numeric = [column for column in columns if not holds_dates(column)]
+        return cls(
+            Notation.of(numeric, table.separator, options), options.time_unit, options.day_first
+        )
+
     def times(self, parts: list[Column]) -> np.ndarray:
-        """From one column, or from a date and a clock, or from a year, a month and perhaps a day."""
+        """From one column, from a date and a clock, or from a date's parts."""
         column = parts[0]
         if len(parts) == 1 and not holds_dates(column):
             values = self.notation.numbers(column)
             if not self._are_packed_dates(column, values):
+                if self.unit and "date" in bare(column.name):
+                    self.notation.warn(
+                        f"{column.name!r} holds numbers, which are used as they are. "
+                        "time_unit= is for dates."
+                    )
                 return values
             packed = np.nan_to_num(values).astype(int)
             micros = np.where(
@@ -50,7 +63,7 @@ class Calendar:
                 _micros(packed // 10**4, packed // 100 % 100, packed % 100),
             )
         elif len(parts) == 1 or holds_dates(column):
-            micros = sum(map(self._micros_of, parts))
+            micros = np.sum([*map(self._micros_of, parts)], axis=0)
         else:
             micros = self._micros_of_parts(parts)
         return self.counted(micros, column)
@@ -83,7 +96,8 @@ class Calendar:
                 column.distinct[0]
             ]
 
-        micros = _micros(*map(whole, parts))
+        year, month, *day = map(whole, parts)
+        micros = _micros(year, 3 * month - 2 if bare(parts[1].name) == "quarter" else month, *day)
         if np.isnan(micros).any():
             names = [column.name for column in parts]
             raise parts[-1].error(
@@ -96,13 +110,12 @@ class Calendar:
         if (values := column.parsed) is not None:
             origin = np.timedelta64(0, "us") if values.dtype.kind == "m" else np.datetime64(0, "us")
             return (values - origin) / np.timedelta64(1, "us")
+        is_iso = re.match(r"\d{4}-\d\d-\d\d", column.first)
+        is_series = is_iso and len({*column.head}) == len(column.head)
+        if is_series and not np.isnan(micros := _of_iso(column.read())).any():
+            return micros
         codes, texts = column.distinct
-        micros = np.full(len(texts), np.nan)
-        if re.match(r"\d{4}-\d\d-\d\d", column.first):
-            with contextlib.suppress(ValueError):
-                stamps = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-                micros = np.array((stamps - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(1, "us"))
-                micros[np.fromiter(map(len, texts), int) < len("2000-1-1")] = np.nan
+        micros = _of_iso(texts) if is_iso else np.full(len(texts), np.nan)
         left = [k for k in np.flatnonzero(np.isnan(micros)).tolist() if not is_missing(texts[k])]
         dates = {k: date_in(texts[k]) for k in left}
         day_first, has_dates = self._day_comes_first(column, dates), is_date(column.first)
@@ -147,6 +160,13 @@ def _micros(year: Any, month: Any, day: Any = 1) -> np.ndarray:
 def micros_of_months(years: np.ndarray, months: list[Any]) -> np.ndarray:
     """`(years, months)`."""
     return _micros(years[:, None], np.array(months, float))
+
+
+def _of_iso(texts: Any) -> np.ndarray:
+    """NaN for what is no whole date in ISO's form."""
+    stamps = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce", cache=False)
+    micros = np.array((stamps - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(1, "us"))
+    return np.where(np.fromiter(map(len, texts), int, len(texts)) < len("2000-1-1"), np.nan, micros)
 
 
 def _of_date(found: re.Match[str] | None, day_first: bool) -> float:

@@ -2,6 +2,8 @@
 
 import codecs
 import collections
+import io
+import itertools
 import re
 
 from mvjax._tables.headers import COMMENT
@@ -40,13 +42,10 @@ def separated(data: bytes, decimal: str | None) -> tuple[bytes, str]:
     """The text without a line that names its separator, and that. A space stands for any."""
     if hint := _HINT.match(data):
         return data[hint.end() - 1 :], hint[1].decode(errors="replace")
-    lines = [
-        line
-        for line in data[:2_000_000].decode(errors="ignore").split("\n", 20_000)[:20_000]
-        if line.strip()
-    ]
-    lines = [line for line in lines if not COMMENT.match(line)] or lines
-    return data, _separator(lines[:_SNIFFED], decimal)
+    lines = filter(str.strip, (line.decode().rstrip("\n") for line in io.BytesIO(data)))
+    first = [*itertools.islice(lines, 2 * _SNIFFED)]
+    rows = [line for line in first if not COMMENT.match(line)] or first
+    return data, _separator(rows[:_SNIFFED], decimal)
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:

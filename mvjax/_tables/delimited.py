@@ -5,13 +5,13 @@ import functools
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mvjax._base.threads import side_by_side
 from mvjax._tables.cells import MISSING, is_missing, is_number, is_text, marks_of
 from mvjax._tables.columns import LOOKED_AT, Column, Table
 from mvjax._tables.decoding import as_utf8, separated
@@ -26,6 +26,7 @@ _EXACT: Any = (
     else {}
 )
 _MOST_NOTES = 20
+_PART = 2**22  # Bytes.
 
 
 class _Record(NamedTuple):
@@ -45,7 +46,15 @@ def read_text(
     data, separator = (data, separator) if separator else separated(data, decimal)
     top = [*itertools.islice(_records(data, separator), 2 * LOOKED_AT + 50)]
     _name_row_numbers(top, separator)
+    if separator == " ":
+        _join_units(top)
     header = find_header([r.cells for r in top], [r.number for r in top], layout, warn)
+    width = max(len(record.cells) for record in top[header.start :])
+    if separator == " " and len(header.names) > width > 1:
+        raise ValueError(
+            f"Its header has {len(header.names)} names, and its rows {width} cells. Write the "
+            "names without spaces, or put them in quotes."
+        )
     body = _Body(data, separator, top[header.start], len(header.names))
     body.leave_out_notes(warn)
     return body.table(header, [top[k].number for k in header.rows], decimal)
@@ -75,10 +84,19 @@ def _open_quote(row: int) -> ValueError:
 
 def _name_row_numbers(top: list[_Record], separator: str) -> None:
     """R's write.table gives its row numbers no cell in the header."""
-    is_counted = len(top) > 2 and all(r.cells[0] == str(k) for k, r in enumerate(top[1:], 1))
-    if is_counted and separator != "," and len(top[0].cells) == len(top[1].cells) - 1 > 1:
-        if all(map(is_text, top[0].cells)) and not COMMENT.match(top[0].cells[0]):
-            top[0].cells.insert(0, "")
+    if len(top) < 3 or separator == "," or COMMENT.match((names := top[0].cells)[0]):
+        return
+    is_counted = all(record.cells[0] == str(k) for k, record in enumerate(top[1:], 1))
+    if is_counted and len(names) == len(top[1].cells) - 1 > 1 and all(map(is_text, names)):
+        names.insert(0, "")
+
+
+def _join_units(top: list[_Record]) -> None:
+    """Between spaces, `x (m)` is one name."""
+    for cells in (record.cells for record in top if not any(map(is_number, record.cells))):
+        for k in range(len(cells) - 1, 0, -1):
+            if re.fullmatch(r"[(\[].*[)\]]", cells[k]) and cells[k - 1][:1] not in "([":
+                cells[k - 1 : k + 1] = [" ".join(cells[k - 1 : k + 1])]
 
 
 class _Body:
@@ -96,7 +114,8 @@ class _Body:
         if self.data.find(b"#", offset) >= 0 and not self.first.cells[0].startswith("#"):
             comment = rb"(?m)^#(?: .*|[^\n" + separator + rb"]*)$(?<!#N/A)"
             self._edit(comment)
-        notes, end = [], len(self.data.rstrip()) if len(self.data) < 10**6 else len(self.data)
+        notes: list[str] = []
+        end = len(self.data)
         while self.width > 1 and not is_text(self.first.cells[0]) and len(notes) < _MOST_NOTES:
             start = self.data.rfind(b"\n", offset, end) + 1
             cells = next(_records(self.data[start:end], self.separator), _Record(0, 0, [])).cells
@@ -110,7 +129,8 @@ class _Body:
             notes, end = [" ".join(cells).strip()] * bool(cells) + notes, start - 1
         if notes:
             warn(
-                f"The last {len(notes)} rows, from {notes[0][:40]!r} on, hold no data and were left out."
+                f"The last {len(notes)} rows, from {notes[0][:40]!r} on, "
+                "hold no data and were left out."
             )
             self.data = self.data[:end]
 
@@ -153,7 +173,10 @@ class _Body:
         def parse() -> pd.DataFrame:
             texts = {k: object for k in range(self.room) if k not in numeric}
             return self._read(
-                dtype=texts, na_values=dict.fromkeys(numeric, _SPELLINGS), decimal=mark, **_EXACT
+                dtype=texts,
+                na_values=dict.fromkeys(numeric, _SPELLINGS) if texts else _SPELLINGS,
+                decimal=mark,
+                **_EXACT,
             )
 
         try:
@@ -177,20 +200,22 @@ class _Body:
         return frame
 
     def _read(self, **options: Any) -> pd.DataFrame:
-        stream = io.BytesIO(self.data)
-        stream.seek(self.first.offset)
-        separator = r"\s+" if self.separator == " " else self.separator
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            return pd.read_csv(
-                stream,
-                sep=separator,
-                header=None,
-                names=range(self.room),
-                index_col=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                **options,
-            )
+        """In parts, side by side. Each starts with a row of zeros, which fixes its width."""
+        data, cuts = self.data, [self.first.offset]
+        while cuts[-1] < len(data):
+            end = data.find(b"\n", cuts[-1] + _PART) + 1 or len(data)
+            is_quoted = data.find(b'"', cuts[-1], end) >= 0 and data.count(b'"', cuts[-1], end) % 2
+            cuts.append(len(data) if is_quoted else end)
+        zeros = self.separator.join("0" * self.room).encode() + b"\n"
+        options |= {"sep": r"\s+" if self.separator == " " else self.separator}
+        options |= {"header": None, "keep_default_na": False}
+        options["skipinitialspace"] = data.find(b" ", cuts[0]) >= 0
+
+        def part(span: tuple[int, int]) -> pd.DataFrame:
+            stream = io.BytesIO(zeros + memoryview(data)[slice(*span)])
+            return pd.read_csv(stream, low_memory=False, **options).iloc[1:]
+
+        return pd.concat(side_by_side(part, itertools.pairwise(cuts)), ignore_index=True)
 
     def _text(self, column: int) -> np.ndarray:
         return self._read(dtype=object, na_filter=False)[column].to_numpy()

@@ -19,7 +19,7 @@ _MOST_HEADER_ROWS = 6
 
 
 class Header(NamedTuple):
-    """Places among the rows: the one with the `names`, if any, all of the header's, and the data's."""
+    """Places among the rows: that of the `names`, if any, the header's, and the first of data."""
 
     names: Row
     labels: list[Row]
@@ -99,6 +99,8 @@ def _skip_titles(rows: list[Row]) -> int:
     for k, (row, below) in enumerate(itertools.pairwise(head)):
         if not any(map(is_text, row)):
             return k
+        if COMMENT.match(row[0]) and _all_text(below) and not all(map(names.is_unit, below)):
+            continue
         if _filled(row) + (not row[0].strip()) < width:
             if (
                 len(row) >= width
@@ -133,7 +135,9 @@ def _is_level(row: Row, below: Row) -> bool:
 
 
 def _is_no_data(row: Row, below: list[Row]) -> bool:
-    """It has no value, and words where the rows below have values."""
+    """It has no value, and words where the rows below have values, or dashes for no unit."""
+    if len(row) > 1 and {cell.strip() for cell in row} <= {"", "-"}:
+        return True
     columns = itertools.zip_longest(row, *below[: 2 * _MOST_HEADER_ROWS], fillvalue="")
     return _all_text(row) and any(
         is_text(own) and any(map(_is_value, rest)) for own, *rest in columns
@@ -160,9 +164,7 @@ def _is_header(
             and below
             and len(cells[0]) == len(below[0][0])
         ):
-            warn(
-                f"Row {number} was taken for the times. Pass layout='wide' if it is, or add a header."
-            )
+            warn(f"Row {number} was taken for the times. Pass layout='wide', or add a header.")
         return True
     if not below or layout == "long":
         return False

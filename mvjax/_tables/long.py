@@ -1,5 +1,7 @@
 """Tables with a row for each point."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,12 +9,11 @@ from mvjax._fitting.data import Data, Reading, Stationary, Tracks
 from mvjax._tables import names
 from mvjax._tables.columns import Column, Table
 from mvjax._tables.coordinates import coordinates_among
+from mvjax._tables.dates import Calendar, holds_dates
 from mvjax._tables.gathering import as_snapshots, as_tracks, slots_of
 from mvjax._tables.numbers import Notation
 from mvjax._tables.options import Options
 from mvjax._tables.roles import unnamed_id
-
-_MOST_COORDINATES = 6  # Of a single track whose columns' names tell nothing.
 
 
 def read_long(
@@ -28,13 +29,13 @@ def read_long(
     is_paired = bool(who) and options.layout != "snapshots"
     track = _tracks_of(who) if is_paired else who[0].groups[0] if who else None
     columns = coordinates_among(rest, ts, track, options.warn) if guesses else rest
-    points, gaps = _points(columns, options.calendar(table, [*columns, *clock]).notation)
+    points, gaps = _points(columns, Calendar.of(table, [*columns, *clock], options).notation)
     data: Data
     if is_paired and track is not None:
         data = as_tracks(ts, track, points, gaps, lambda row: _divides(who[0], row, options))
     elif len((slots := slots or slots_of(ts))[1]) == len(ts) > 1 and options.layout != "snapshots":
         if guesses and options.layout is None:
-            _check_one_track(columns, points, options)
+            _check_one_track(columns, points, holds_dates(clock[0]), options)
         order = np.empty(len(ts), int)
         order[slots[0]] = np.arange(len(ts))
         order = order[~gaps[order]]
@@ -53,7 +54,7 @@ def read_long(
 def times_of(
     table: Table, clock: list[Column], others: list[Column], options: Options
 ) -> np.ndarray:
-    ts = options.calendar(table, [*others, *clock]).times(clock)
+    ts = Calendar.of(table, [*others, *clock], options).times(clock)
     if np.isnan(ts).any():
         raise clock[0].error(np.isnan(ts).argmax(), "is no time. Fill it in, or remove the row.")
     return ts
@@ -65,7 +66,7 @@ def read_sample(table: Table, clock: list[Column], rest: list[Column], options: 
         raise ValueError(f"It has several times in {clock[0].name!r}. Keep those of one.")
     if options.layout != "sample":
         _check_timeless(columns, options)
-    points, gaps = _points(columns, options.calendar(table, columns).notation)
+    points, gaps = _points(columns, Calendar.of(table, columns, options).notation)
     data = Stationary(points[~gaps] if gaps.any() else points, int(gaps.sum()))
     data.reading = Reading.of(table, "sample", [], [], columns)
     return data
@@ -102,33 +103,20 @@ def _divides(who: Column, row: int, options: Options) -> None:
         )
 
 
-def _check_one_track(columns: list[Column], points: np.ndarray, options: Options) -> None:
+def _check_one_track(
+    columns: list[Column], points: np.ndarray, is_dated: bool, options: Options
+) -> None:
     """With one row for each time, the columns could be coordinates or tracks."""
     called = [column.name for column in columns]
-    if (
-        len(columns) == 1
-        or any(map(names.axis_of, called))
-        or (
-            len(called) <= 3
-            and all(map(names.track_and_axis, called))
-            and not tracks_in_names(columns)
-        )
-    ):
+    of_one = all(map(names.track_and_axis, called)) and len(called) <= 3
+    if len(columns) == 1 or any(map(names.axis_of, called)) or of_one:
         return
-    choice = "layout='long' for one track, or layout='columns' for several"
+    choice = "Pass layout='long' for one track, or layout='columns' for several."
     is_ragged = len({*np.isnan(points).sum(axis=0)}) > 1 and np.isnan(points[[0, -1]]).any()
-    if (
-        options.time_unit
-        or is_ragged
-        or len(columns) > _MOST_COORDINATES
-        or tracks_in_names(columns)
-    ):
-        raise ValueError(
-            f"The columns {called[:8]} could be coordinates, or tracks. Pass {choice}."
-        )
-    options.warn(
-        f"The columns {called} were taken for the coordinates of one track. Pass {choice}."
-    )
+    are_tickers = is_dated and all(re.fullmatch(r"[A-Z]{1,5}", name) for name in called)
+    if (is_dated and is_ragged) or are_tickers or tracks_in_names(columns):
+        raise ValueError(f"The columns {called[:8]} could be coordinates, or tracks. {choice}")
+    options.warn(f"The columns {called[:8]} were taken for the coordinates of one track. {choice}")
 
 
 def tracks_in_names(columns: list[Column]) -> bool:
@@ -159,7 +147,7 @@ def _check_timeless(columns: list[Column], options: Options) -> None:
     # Between independent rows, a step's mean square is twice the variance.
     with np.errstate(all="ignore"):
         roughness = np.median(np.mean(np.diff(numeric) ** 2, axis=1) / numeric.var(axis=1))
-    choice = "Pass layout='sample' for a sample, or layout='columns' for tracks with a row for each frame."
+    choice = "Pass layout='sample', or layout='columns' for tracks with a row for each frame."
     if tracks_in_names(columns) and not options.values:
         if roughness < 1:
             raise ValueError(f"Its columns look like the coordinates of several tracks. {choice}")
@@ -167,6 +155,4 @@ def _check_timeless(columns: list[Column], options: Options) -> None:
     elif (
         roughness < 0.5 and numeric.shape[1] >= 30 and not (np.diff(numeric) >= 0).all(axis=1).all()
     ):
-        options.warn(
-            f"It was read as a sample, but each row is close to the one before. {choice} Or pass time=."
-        )
+        options.warn(f"It was read as a sample, but its rows are in order. {choice} Or pass time=.")

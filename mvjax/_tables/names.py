@@ -8,6 +8,7 @@ from mvjax._tables.cells import is_date, is_number, month_in
 TIMES = {"t", "ts", "time", "times", "date", "datetime", "timestamp"}
 OTHER_TIMES = {"positiont", "observationdate", "timeperiod", "timepoint", "elapsedtime", "dates"}
 UNITS = {"year", "month", "week", "day", "hour"}
+DATE_PARTS = [("year", "month"), ("year", "quarter"), ("year", "month", "day")]
 FRAMES = {"frame", "frames", "frameid", "frameidx", "frameindex", "frameno", "framenumber", "slice"}
 FRAMES |= {"step", "timestep"}
 IDS = {"id", "ids", "particle", "track", "subject", "name", "particleid", "trackid", "subjectid"}

@@ -9,6 +9,7 @@ import numpy as np
 
 from mvjax._tables.cells import NUMBER, is_missing, is_number
 from mvjax._tables.columns import Column
+from mvjax._tables.options import Options
 
 _OTHER = {".": ",", ",": "."}
 _CODES = (-999.0, -9999.0, -99999.0, -99.99, -999.9, -999.99, -9999.9)  # Often for "missing".
@@ -34,16 +35,9 @@ class Notation:
     warn: Callable[[str], None]
 
     @classmethod
-    def of(
-        cls,
-        columns: Sequence[Column],
-        separator: str | None,
-        decimal: str | None,
-        missing: Sequence[float],
-        warn: Callable[[str], None],
-    ) -> "Notation":
-        mark = decimal or _mark_of(columns, separator, warn)
-        return cls(mark, decimal is not None, missing, warn)
+    def of(cls, columns: Sequence[Column], separator: str | None, options: Options) -> "Notation":
+        mark = options.decimal or _mark_of(columns, separator, options.warn)
+        return cls(mark, options.decimal is not None, options.missing, options.warn)
 
     def numbers(self, column: Column) -> np.ndarray:
         """Floats, with NaN for what is missing."""
@@ -73,10 +67,10 @@ class Notation:
         if not re.search(rf"[{group} '’\u00a0\u202f\u2009]", text):
             with contextlib.suppress(ValueError):
                 return _floats(text, self.mark)
-        if group in text and not self.is_given and (found := _EITHER[group].search(text)):
-            # 2.500 among 1,5 and 3,25 is more likely a slip than 2500.
-            if self.mark in text and not re.search(rf"[{group}]\d+[.,]", text):
-                raise column.error_in(_line_of(found), self._foreign())
+        # 2.500 among 1,5 and 3,25 is more likely a slip than 2500.
+        is_mixed = group in text and self.mark in text and not re.search(rf"[{group}]\d+[.,]", text)
+        if is_mixed and not self.is_given and (found := _EITHER[group].search(text)):
+            raise column.error_in(_line_of(found), self._foreign())
 
         def as_missing(found: re.Match[str]) -> str:
             if is_missing(found[0]):
@@ -89,7 +83,8 @@ class Notation:
         return _floats(_FAILS[self.mark].sub(as_missing, text).replace(group, ""), self.mark)
 
     def _foreign(self) -> str:
-        return f"has {_OTHER[self.mark]!r}, but the decimal mark is {self.mark!r}. Use one mark, or pass decimal=."
+        other = _OTHER[self.mark]
+        return f"has {other!r}, but the decimal mark is {self.mark!r}. Use one, or pass decimal=."
 
 
 def _floats(text: str, mark: str) -> np.ndarray:
@@ -122,13 +117,15 @@ def _mark_of(columns: Sequence[Column], separator: str | None, warn: Callable[[s
             if mark not in text or not (found := _EITHER[mark].search(text)):
                 continue
             if mark == "," and separator != ";":
-                problem = "could have a decimal comma or a thousands one. Pass decimal=',' or decimal='.'."
+                problem = "could have a decimal comma or a thousands one. "
+"Pass decimal=',' or decimal='.'."
                 raise (column.error_in if column.parsed is None else column.error)(
                     _line_of(found), problem
                 )
             if mark == "." and separator == ";":
                 warn(
-                    f"{found[0]} was read with a decimal point. Pass decimal='.', or decimal=',' if it is {found[0].replace('.', '')}."
+                    f"{found[0]} was read with a decimal point. Pass decimal='.' if so, "
+f"or decimal=',' if it is {found[0].replace('.', '')}."
                 )
             return mark
     return next((column.mark for column in texts if column.mark), ".")

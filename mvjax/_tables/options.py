@@ -4,10 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Literal, get_args
 
-from mvjax._tables.columns import Column, Table
-from mvjax._tables.dates import Calendar, holds_dates
-from mvjax._tables.numbers import Notation
-
 Name = str | int
 Names = Name | Sequence[Name] | None
 Layout = Literal["long", "wide", "columns", "snapshots", "sample"]
@@ -39,9 +35,3 @@ class Options:
                 raise ValueError(
                     f"{name} must be one of {allowed}, and not {getattr(self, name)!r}."
                 )
-
-    def calendar(self, table: Table, columns: Sequence[Column]) -> Calendar:
-        """It reads these columns, as times or through its `notation` as numbers."""
-        numeric = [column for column in columns if not holds_dates(column)]
-        notation = Notation.of(numeric, table.separator, self.decimal, self.missing, self.warn)
-        return Calendar(notation, self.time_unit, self.day_first)

@@ -39,7 +39,7 @@ def unpacked(path: Path, sheet: str | None, limit: int | None) -> Content:
     if not (stream or is_zip):
         return Content(path.read_bytes(), suffix, sheet)
     try:
-        if is_zip:
+        if stream is None:
             return _member(path, sheet, limit)
         with stream.open(path) as file:
             inner = path.suffixes[-2:-1] if suffix in {".gz", ".bz2", ".xz"} else [suffix]

@@ -1,6 +1,6 @@
 """Tables with a row for each time, and a column, or a group of them, for each track."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mvjax._fitting.data import Reading, Tracks
 from mvjax._tables import names
 from mvjax._tables.columns import Column, Table
 from mvjax._tables.coordinates import coordinates_among
+from mvjax._tables.dates import Calendar
 from mvjax._tables.gathering import inner_gaps
 from mvjax._tables.long import times_of, tracks_in_names
 from mvjax._tables.names import plain
@@ -58,7 +59,7 @@ def read_panel(table: Table, clock: list[Column], rest: list[Column], options: O
     order = np.argsort(ts, kind="stable")
     if (twice := np.flatnonzero(np.diff(ts[order]) == 0)).size:
         raise clock[0].error(order[twice[0] + 1], "is a time twice. Keep one of the rows.")
-    notation = options.calendar(table, [*places, *clock]).notation
+    notation = Calendar.of(table, [*places, *clock], options).notation
     xs, rows = (
         np.empty((len(tracks), len(ts), len(coordinates))),
         {t: k for k, t in enumerate(tracks)},
@@ -67,9 +68,12 @@ def read_panel(table: Table, clock: list[Column], rest: list[Column], options: O
         xs[rows[place.track], :, coordinates.index(place.coordinate)] = notation.numbers(column)[
             order
         ]
-    missing = inner_gaps(~np.isnan(xs).any(axis=-1))
+    missing = inner_gaps(~np.isnan(xs.sum(axis=-1)))
     data = Tracks(ts[order], xs if len(coordinates) > 1 else xs[..., 0], missing=missing)
-    data.reading = Reading.of(table, "columns", clock, [], [*places])._replace(
+    reading = Reading.of(table, "columns", clock, [], [*places])
+    others = (c for c in table.columns if c not in places and c not in clock)
+    data.reading = reading._replace(
+        left_out=tuple(" ".join(c.labels[-2:]) or c.name for c in others),
         tracks=tuple(" ".join(track) for track in tracks),
         values=tuple(filter(None, coordinates)),
     )
@@ -87,7 +91,9 @@ def _places_in_names(columns: list[Column]) -> dict[Column, Place]:
 
 def _chosen(table: Table, places: dict[Column, Place], options: Options) -> dict[Column, Place]:
     """`values=` may name tracks, coordinates or columns. Its order is kept."""
-    tracks, coordinates = [], []
+    tracks: list[Any] = []
+    coordinates: list[Any] = []
+    found: list[Any]
     for name in options.values:
         key = plain(name)
         if found := [
@@ -107,11 +113,12 @@ def _chosen(table: Table, places: dict[Column, Place], options: Options) -> dict
             raise ValueError(f"It has no track or coordinate {name!r}. Choose from {known[:30]}.")
     tracks = tracks or [place.track for place in places.values()]
     if not coordinates:
-        coordinates = [
-            p.coordinate for p in places.values() if plain(p.coordinate) not in names.QUALITIES
-        ]
-        if len(kinds := [*dict.fromkeys(coordinates)]) > 1 and not all(map(names.axis_of, kinds)):
-            options.warn(f"{kinds} were taken for the coordinates. To settle that, pass values=.")
+        coordinates = [*dict.fromkeys(place.coordinate for place in places.values())]
+        coordinates = sorted(filter(names.axis_of, coordinates)) or coordinates
+        if len(coordinates) > 1 and not names.axis_of(coordinates[0]):
+            options.warn(
+                f"{coordinates} were taken for the coordinates. To settle that, pass values=."
+            )
     ranks = {track: k for k, track in enumerate(dict.fromkeys(tracks))}
     kept = [c for c, p in places.items() if p.track in ranks and p.coordinate in coordinates]
     if not kept:

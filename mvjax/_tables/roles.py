@@ -52,6 +52,10 @@ def time_columns(table: Table, free: list[Column], options: Options) -> list[Col
             or not others
             or (len(found) == 1 and _rises(c) and not holds_dates(others[0]))
         ]
+        if [bare(column.name) for column in kept] == ["year"]:
+            kept += [
+                column for column in free if bare(column.name) == "quarter" and column.is_whole
+            ]
         if len(kept) > 1:
             return _parts_of_a_date(kept)
         if kept:
@@ -80,7 +84,7 @@ def _rises(column: Column) -> bool:
 
 def _parts_of_a_date(found: list[Column]) -> list[Column]:
     by_name = {bare(column.name): column for column in found}
-    for parts in (("year", "month"), ("year", "month", "day")):
+    for parts in names.DATE_PARTS:
         if len(parts) == len(found) and set(parts) == set(by_name):
             return [by_name[part] for part in parts]
     dates, clocks = ([c for c in found if test(c.first)] for test in (is_date, is_clock))

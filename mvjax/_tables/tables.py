@@ -10,14 +10,7 @@ import numpy as np
 
 from mvjax._base.checks import check_count
 from mvjax._fitting.data import Data, Tracks, is_frame
-from mvjax._tables.arrays import read_arrays
-from mvjax._tables.columns import Table
-from mvjax._tables.delimited import read_text
-from mvjax._tables.frames import table_of
-from mvjax._tables.layouts import arranged
 from mvjax._tables.options import Layout, Names, Options, listed
-from mvjax._tables.packing import ARRAYS, WORKBOOKS, check_archive, unpacked
-from mvjax._tables.workbooks import read_workbook
 
 
 def read_table(
@@ -38,8 +31,8 @@ def read_table(
     """Read CSV, TSV, xlsx, .npy or .npz, packed or not, or a DataFrame, as data for `fit`.
 
     Points with times and ids give `Tracks`, and so does a single series. Without ids they give
-    `Snapshots`, and without times `Stationary`. The result's `reading` says what was taken for what.
-    Missing values are counted in its `missing`, with a warning.
+    `Snapshots`, and without times `Stationary`. The result's `reading` says what was taken for
+    what. Missing values are counted in its `missing`, with a warning.
 
     Args:
         path: The file, or a pandas DataFrame.
@@ -59,20 +52,33 @@ def read_table(
         divisions: "cut" ends a track before the first time at which it has two points.
         max_bytes: The most to read. The default is 2 GB of plain text, or else 500 MB unpacked.
     """
+    # pandas takes a while to import.
+    from mvjax._tables.frames import table_of
+    from mvjax._tables.layouts import arranged
+    from mvjax._tables.opening import opened
+
     doubts: list[str] = []
-    columns, gaps = map(listed, (time, id, values)), np.ravel(missing).astype(float)
     options = Options(
-        *columns, layout, time_unit, decimal, day_first, gaps, divisions, doubts.append
-    )  # type: ignore[call-arg, arg-type]
+        time=listed(time),
+        id=listed(id),
+        values=listed(values),
+        layout=layout,
+        time_unit=time_unit,
+        decimal=decimal,
+        day_first=day_first,
+        missing=np.ravel(missing).astype(float).tolist(),
+        divisions=divisions,
+        warn=doubts.append,
+    )
     limit = None if max_bytes is None else check_count("max_bytes", max_bytes)
     source = "The DataFrame" if is_frame(path) else Path(path)
     if isinstance(source, Path) and not source.is_file():
         raise FileNotFoundError(f"There is no file {source}. Check the path.")
     try:
         table = (
-            _opened(source, sheet, limit, options) if isinstance(source, Path) else table_of(path)
+            opened(source, sheet, limit, options) if isinstance(source, Path) else table_of(path)
         )
-        data = arranged(table, options) if isinstance(table, Table) else table
+        data = table if isinstance(table, Data) else arranged(table, options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{source}: {error}") from None
     if layout == "snapshots" and isinstance(data, Tracks):
@@ -81,17 +87,3 @@ def read_table(
     for doubt in dict.fromkeys(doubts):
         warnings.warn(f"{source}: {doubt}", stacklevel=2)
     return data
-
-
-def _opened(path: Path, sheet: str | None, limit: int | None, options: Options) -> Table | Data:
-    if path.suffix.lower() in {".pkl", ".pickle", ".xls"}:
-        raise ValueError(f"{path.suffix} files are not read. Save it as CSV, xlsx, .npy or .npz.")
-    data, suffix, sheet = unpacked(path, sheet, limit)
-    layout = options.layout or ("long" if options.time else None)
-    if suffix in WORKBOOKS | {".npz"}:
-        check_archive(data, suffix, limit)
-    if suffix in ARRAYS:
-        return read_arrays(data, layout)
-    if suffix in WORKBOOKS:
-        return read_workbook(data, sheet, options.decimal, layout, options.warn)
-    return read_text(data, options.decimal, layout, options.warn)

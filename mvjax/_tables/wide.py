@@ -5,7 +5,7 @@ import numpy as np
 from mvjax._fitting.data import Reading, Tracks
 from mvjax._tables.cells import is_number, is_whole, month_in
 from mvjax._tables.columns import Column, Table
-from mvjax._tables.dates import micros_of_months
+from mvjax._tables.dates import Calendar, micros_of_months
 from mvjax._tables.long import times_of
 from mvjax._tables.names import plain, time_in
 from mvjax._tables.options import Options
@@ -31,7 +31,7 @@ def read_wide(
             raise label.error(
                 table.size - 1, "sums up the rows, and is no particle. Remove the row."
             )
-    calendar = options.calendar(table, [*columns, header])
+    calendar = Calendar.of(table, [*columns, header], options)
     ts = calendar.times([header])
     order = np.argsort(ts, kind="stable")
     if (twice := np.flatnonzero(np.diff(ts[order]) == 0)).size:
@@ -64,7 +64,7 @@ def read_months(table: Table, year: Column, columns: list[Column], options: Opti
             "It has a row for each year and a column for each month. Pass layout='long' for one "
             "track through the years, or layout='wide' for a track in each year."
         )
-    calendar = options.calendar(table, columns)
+    calendar = Calendar.of(table, columns, options)
     months = [month_in(column.name) for column in columns]
     micros = micros_of_months(times_of(table, [year], columns, options), months)
     if np.isnan(micros).any():

@@ -4,10 +4,12 @@ Each takes `ax=`, or makes new axes, and returns the Axes. None shows or saves a
 """
 
 from mvjax.plots._clouds import densities, density2d, ecdfs, paths
+from mvjax.plots._residuals import autocorrelation, residuals
 from mvjax.plots._results import fit, invariant_measure
 from mvjax.plots._studies import convergence, ergodicity, evolution
 
 __all__ = [
+    "autocorrelation",
     "convergence",
     "densities",
     "density2d",
@@ -17,4 +19,5 @@ __all__ = [
     "fit",
     "invariant_measure",
     "paths",
+    "residuals",
 ]

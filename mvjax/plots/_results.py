@@ -18,8 +18,12 @@ _MOST_TIMES = 4
 
 
 def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
-    """The data as histograms and the fitted model as curves, at up to four times."""
-    ax = axes(ax, xlabel="x", ylabel="density", title="data (shaded) and fitted model (lines)")
+    """The data as histograms and the fitted model as curves, at up to four times.
+
+    For a fit by likelihood they are the residuals, and those that the fitted model would leave.
+    """
+    name = "residual" if result.method == "likelihood" else "x"
+    ax = axes(ax, xlabel=name, ylabel="density", title="data (shaded) and fitted model (lines)")
     pairs = list(result.comparison().items())
     shown = np.unique(np.linspace(0, len(pairs) - 1, _MOST_TIMES).round().astype(int))
     for k, (label, clouds) in enumerate(pairs[i] for i in shown):
@@ -28,7 +32,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes"
         bins = int(np.clip(np.sqrt(len(observed)), 8, 60))
         ax.hist(observed, bins, range=tuple(limits[0]), density=True, color=colour(k), alpha=0.3)
         (grid,), density = smooth_density(simulated, limits)
-        ax.plot(grid, density, color=colour(k), label=label)
+        ax.plot(grid, density, color=colour(k), label=label if name == "x" else None)
     return legend(ax)
 
 
