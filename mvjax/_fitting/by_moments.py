@@ -13,7 +13,9 @@ from mvjax._fitting.accuracy import check_data, check_simulation
 from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
 from mvjax._fitting.descent import descend
 from mvjax._fitting.experiments import Experiment, Setup
-from mvjax._fitting.guessing import Guess, guess_from_clouds, guess_from_tracks
+from mvjax._fitting.guessing import Guess
+from mvjax._fitting.guessing_clouds import guess_from_clouds
+from mvjax._fitting.guessing_tracks import guess_from_tracks
 from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.observing import points_of

@@ -17,6 +17,7 @@ from mvjax._likelihood.filtering import Terms
 _CLEAR = 3.0  # Standard errors of the measurement of the bias.
 _SETS, _FEW_SETS = 48, 8
 _ROUNDS = 6
+_SHORT = 1.5  # Standard errors. Such a step leaves too little to look at.
 
 
 class Calibration(NamedTuple):
@@ -56,13 +57,16 @@ def calibrate(
     offset = mean_score(found) - mean_score(found := found[:_FEW_SETS])
     for _ in range(_ROUNDS):
         shift = summit.slopes.inverse(free) @ (summit.slopes.gradient - mean_score(found) - offset)
-        if not 0.2 < in_errors(shift) < np.inf:
+        if not 0.2 < (size := in_errors(shift)) < np.inf:
             break
         if (spot := surface.at(surface.towards(summit.spot.u, shift))).value == -np.inf:
             break
         summit = summit._replace(
             theta=surface.theta(spot.u), spot=spot, slopes=surface.slopes(spot)
         )
+        if size < _SHORT:
+            shift = 0 * shift
+            break
         found = surface.each(partial(scored, summit), range(_FEW_SETS))
     imitations, removed = [imitation for _, imitation in found], in_errors(summit.spot.u - start)
     return Calibration(summit, imitations, removed, in_errors(shift), 1 + 1 / _SETS)

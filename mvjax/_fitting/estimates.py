@@ -29,7 +29,7 @@ def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
     surface, (_, spot, slopes, free, _) = found.surface, found.summit
     likelihood, inverse = maximiser.likelihood, slopes.inverse(free)
     u, counted = surface.towards(spot.u, found.shift), likelihood.counted
-    finest = found.resolution.doubled() if found.step_bias else found.resolution
+    finest = found.resolution.doubled() if found.is_extrapolated else found.resolution
     if not np.isfinite(value := maximiser.log_likelihood(finest, surface.theta(u))):
         u, value = spot.u, maximiser.log_likelihood(found.resolution, surface.theta(spot.u))
     is_ample = counted.sum() >= _POINTS_FOR_A_SANDWICH * len(u)
@@ -41,7 +41,7 @@ def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
     return Estimates(
         theta=surface.theta(u),
         covariance=surface.stretch(u)[:, None] * covariance * surface.stretch(u),
-        unidentified=slopes.unidentified(free),
+        unidentified=slopes.unidentified(free) | (inverse.diagonal() * surface.stiffness > 0.1),
         pinned=~free,
         log_likelihood=value,
         approximation=_approximation(likelihood, found),
@@ -53,7 +53,7 @@ def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
 
 def _imitations(maximiser: Maximiser, found: Maximum) -> list[Imitation]:
     likelihood, (theta, spot, *_) = maximiser.likelihood, found.summit
-    if likelihood.is_exact:
+    if likelihood.is_exact or found.is_normal:
         rng = np.random.default_rng(maximiser.seed)
         return [Imitation(rng.normal(size=spot.terms.mean.shape)) for _ in range(IMITATIONS)]
 

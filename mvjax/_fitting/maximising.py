@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvjax._fitting.calibrating import Calibration, calibrate
-from mvjax._fitting.guessing import guess_from_tracks
+from mvjax._fitting.guessing_tracks import guess_from_tracks, hidden_at_first
 from mvjax._fitting.observing import hidden_guess
 from mvjax._fitting.parameters import Parameters
+from mvjax._fitting.residuals import looks_right
 from mvjax._fitting.scoring import Budget, Summit, climb, search
 from mvjax._fitting.surface import Surface
 from mvjax._likelihood.filtering import Terms
@@ -22,6 +23,8 @@ _FINE_ENOUGH = 1.0
 _MOST_STEPS = 128
 _FIRST_PIECES, _MOST_PIECES = 4, 16
 _MOST_PAIRS = 10**6  # Moves times points in the law, if the paths are to be summed.
+_NEARLY_GAUSSIAN = 25  # A gain in log-likelihood. The first sum leaves under a twentieth of it.
+_GAUSSIAN = 3  # One that no test of the residuals would notice.
 _STEPS_OF_A_SUM = 8  # A search that needs more has met a density that the grids do not resolve.
 IMITATIONS = 8
 
@@ -34,6 +37,8 @@ class Maximum(NamedTuple):
     resolution: Resolution
     shift: np.ndarray
     step_bias: float = 0.0
+    is_extrapolated: bool = False  # From twice the resolution.
+    is_normal: bool = False  # Whether the residuals are, though the model is not linear.
     calibration: Calibration | None = None
 
 
@@ -53,7 +58,8 @@ class Maximiser:
         self.points, self.seed, self._noise = points, seed, noise
         hidden = hidden_guess(parameters.model, points)
         guess = guess_from_tracks(parameters, points, noise, hidden).theta
-        options: Any = {"noisy": bool(noise.any()), "calls": calls, "hidden_guess": hidden}
+        hidden = hidden_at_first(parameters, guess, points, hidden)
+        options: Any = {"noisy": bool(noise.any()), "calls": calls, "hidden": hidden}
         self.likelihood = Likelihood(parameters.apply, guess, points, **options)
         fitted, self._count = noise[: len(noise) * fits_noise], len(guess)
         self._start, self._guess = (np.append(a, fitted) for a in (parameters.start, guess))
@@ -61,6 +67,7 @@ class Maximiser:
             np.append(parameters.low, 0 * fitted),
             np.append(parameters.high, np.inf + fitted),
         )
+        self._stiffness = np.append(parameters.stiffness, 0 * fitted)
         # Each nudge of the parameters is used again for every imitation.
         self._surroundings = functools.lru_cache(2 * len(guess) + 16)(self._work_out)
 
@@ -69,16 +76,16 @@ class Maximiser:
         likelihood, budget = self.likelihood, Budget(max_steps, record)
         pairs = likelihood.coefficients.summary_size * len(self.points.t)
         sums = likelihood.can_sum_paths and pairs < _MOST_PAIRS
-        likelihood.warm_up(self._guess[: self._count], (_FIRST_PIECES, 2 * _FIRST_PIECES) * sums)
+        likelihood.warm_up(self._guess[: self._count], (_FIRST_PIECES,) * sums)
         is_exact = likelihood.is_linear and likelihood.coefficients.is_steady()
         resolution = Resolution() if is_exact else self._rough_resolution()
         surface = self._surface(resolution)
         if (summit := self._searched(surface, budget, record)) is None:
             return None
         found = Maximum(surface, summit, resolution, summit.step)
+        found = found if is_exact else self._refined(found, budget)
         if sums and (summed := self._summed(found, budget)):
             return summed
-        found = found if is_exact else self._refined(found, budget)
         if likelihood.is_exact or found.summit.remaining == np.inf:
             return found
         sets = 4 * IMITATIONS if likelihood.is_gaussian else IMITATIONS
@@ -113,12 +120,14 @@ class Maximiser:
         if second.value > first.value:
             first, second = second, first
             record(first.value)
-        hides = bool(self.points.hidden)
-        best = search(surface, first.u, budget, widely=hides)
-        if best and (hides or not best.is_sound) and (first.u != second.u).any():
+        best = search(surface, first.u, budget, widely=False)
+        if best and best.is_sound and not looks_right(best.spot.terms):
+            best = search(surface, best.theta, budget, widely=True)
+        is_good = best and best.is_sound and looks_right(best.spot.terms)
+        if not is_good and (first.u != second.u).any():
             other = surface.with_terms(surface.evaluate)
             found = search(other, second.u, Budget(min(budget.steps, 60)), widely=False)
-            if found and found.spot.value > best.spot.value + 1:
+            if found and (best is None or found.spot.value > best.spot.value + 1):
                 budget.spend(found.spot.value)
                 return search(surface, found.theta, budget, widely=True)
         return best
@@ -145,27 +154,35 @@ class Maximiser:
             move = summit.slopes.inverse(summit.free) @ change
             size = float(np.sqrt(np.nan_to_num(abs(change @ move), nan=np.inf)))
             if size < _FINE_ENOUGH:
-                return found._replace(shift=summit.step + 4 / 3 * move, step_bias=size / 4)
+                return found._replace(
+                    shift=summit.step + 4 / 3 * move, step_bias=size / 4, is_extrapolated=True
+                )
             if finer.pieces >= _MOST_PIECES or finer.steps >= _MOST_STEPS or budget.steps <= 0:
                 return found._replace(step_bias=size)
             found = _climbed(other, summit, spot, finer, budget)
 
     def _summed(self, found: Maximum, budget: Budget) -> Maximum | None:
         """By the sum over paths. None if that does not settle, as at a singular point."""
-        resolution = Resolution(max(4 * found.resolution.steps, _FIRST_PIECES), _FIRST_PIECES)
+        resolution = Resolution(max(2 * found.resolution.steps, _FIRST_PIECES), _FIRST_PIECES)
         surface = found.surface.with_terms(functools.partial(self.terms, resolution))
         surface.is_gaussian = False
         if budget.steps <= 0 or (spot := surface.at(found.summit.spot.u)).value == -np.inf:
             return None
-        found = _climbed(surface, found.summit, spot, resolution, budget)
+        gaussian, found = found.summit, _climbed(surface, found.summit, spot, resolution, budget)
         if found.summit.remaining > 0.5:
             return None
+        if (gain := found.summit.spot.value - gaussian.spot.value) < _NEARLY_GAUSSIAN:
+            return found._replace(is_normal=gain < _GAUSSIAN)
         return found if (found := self._refined(found, budget)).step_bias < 0.5 else None
 
     def _surface(self, resolution: Resolution) -> Surface:
         evaluate, is_costly = functools.partial(self.terms, resolution), len(self.points.t) > 2000
         return Surface(
-            evaluate, self._limits, is_gaussian=self.likelihood.is_gaussian, is_costly=is_costly
+            evaluate,
+            self._limits,
+            self._stiffness,
+            is_gaussian=self.likelihood.is_gaussian,
+            is_costly=is_costly,
         )
 
     def _work_out(self, values: tuple[float, ...], steps: int, vague: bool) -> Any:

@@ -88,6 +88,18 @@ class Parameters:
         """Which entries start at 0 or on a bound."""
         return (self.start == 0) | (self.start == self.low) | (self.start == self.high)
 
+    @property
+    def stiffness(self) -> np.ndarray:
+        """Information that holds a network's weights where the data say less, and is 0 for others.
+
+        It amounts to a standard error of half their typical size.
+        """
+        owners = self.owner[np.cumsum(self.sizes) - 1][np.array(self.sizes) > 1].tolist()
+        found = np.zeros(len(self.start))
+        for name in {name for name in owners if owners.count(name) > 1}:
+            found[self.owner == name] = 4 / (np.mean(self.start[self.owner == name] ** 2) or 1)
+        return found
+
     def scale(self, theta: np.ndarray) -> np.ndarray:
         """The size against which a change in each entry is large or small."""
         parts = np.split(np.maximum(np.abs(theta), self.least), np.cumsum(self.sizes)[:-1])

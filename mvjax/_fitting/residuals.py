@@ -34,6 +34,13 @@ def standardised(terms: Terms) -> np.ndarray:
     return -terms.mean / np.sqrt(terms.var)
 
 
+def looks_right(terms: Terms) -> bool:
+    """A glance: the residuals have about the right size, and little memory."""
+    r = standardised(terms)
+    size, memory = np.mean(r**2, axis=1), np.mean(r[:, 1:] * r[:, :-1], axis=1)
+    return bool(np.abs([np.log(size) / 2, memory]).max() < 0.1 + 4 / np.sqrt(r.shape[1]))
+
+
 def diagnose(
     points: Points, counted: np.ndarray, real: Terms, imitations: list[Imitation], fitted: int
 ) -> Diagnosis:

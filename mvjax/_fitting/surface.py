@@ -58,17 +58,20 @@ class Surface:
 
     Variances add, so the likelihood is simple in the square of a noise level, and regular at 0.
     `evaluate(theta, *more)` gives the terms. They are Gaussian, or else only their `log` counts.
+    `stiffness` is added to the information's diagonal.
     """
 
     def __init__(
         self,
         evaluate: Callable[..., Terms],
         limits: tuple[np.ndarray, np.ndarray],
+        stiffness: np.ndarray,
         *,
         is_gaussian: bool,
         is_costly: bool = False,
     ) -> None:
         self.evaluate, self.limits, self.is_gaussian = evaluate, limits, is_gaussian
+        self.stiffness = stiffness
         self.low, self.high = (a.copy() for a in limits)
         self.sign = np.zeros(len(self.low))  # It is 1 or -1 where u is a square.
         self._is_costly, self._nudges = is_costly, np.zeros(len(self.low))
@@ -131,7 +134,8 @@ class Surface:
         nudges, others = np.array([nudge for nudge, _ in found]), [other for _, other in found]
         self._nudges = np.abs(nudges) * [other is not spot for other in others]
         with np.errstate(all="ignore"):
-            return self._slopes_from(spot, others, nudges)
+            slopes = self._slopes_from(spot, others, nudges)
+        return slopes._replace(information=slopes.information + np.diag(self.stiffness))
 
     def gradient(self, u: np.ndarray, nudges: np.ndarray, *more: Any) -> tuple[np.ndarray, Spot]:
         """For other data, with the differences that suit the real ones."""

@@ -4,6 +4,7 @@ What they compute from the cloud alone, such as its mean, is the law's summary. 
 for each time, and any particle at any time can then look it up.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -79,6 +80,7 @@ class Coefficients:
         whole: int,
     ) -> None:
         self.dim, model = len(crowd.points), model_at(theta)
+        self._tracing = threading.RLock()  # Two threads cannot share a `custom_jvp`'s lazy rule.
         self.sources = _listed(jump_sources(model))
         self._marks = {k: np.zeros(draw_shape(s.marks)).ravel() for k, s in self.sources.items()}
         asker = np.float64(0), np.int32(0), np.zeros(self.dim), self._marks
@@ -169,8 +171,10 @@ class Coefficients:
 
     def _run(self, results: Sequence[int], given: dict[int, Any]) -> list[Array]:
         values = self._program.constants | given
-        for op in self._ops(results, set(given)):
-            values.update(zip(op.outputs, op.apply(*(values[v] for v in op.inputs)), strict=True))
+        with self._tracing:
+            for op in self._ops(results, set(given)):
+                operands = (values[v] for v in op.inputs)
+                values.update(zip(op.outputs, op.apply(*operands), strict=True))
         return [jnp.asarray(values[v]) for v in results]
 
     def _ops(self, results: Sequence[int], given: set[int]) -> list[Any]:

@@ -17,7 +17,7 @@ from mvjax._base.trees import taken
 from mvjax._likelihood.coefficients import Crowd, Setting, Situation
 from mvjax._likelihood.filtering import Filter, Sight
 from mvjax._likelihood.flow import Flow, Gaussian, Locate
-from mvjax._likelihood.matrices import applied, square_root
+from mvjax._likelihood.matrices import applied, outer, square_root
 from mvjax._likelihood.mixture import Mixture
 from mvjax._likelihood.points import Census
 
@@ -71,6 +71,11 @@ def _among_themselves(flow: Flow, setting: Setting, track: Array, weights: Any) 
     return locate
 
 
+def _at_first(filter: Filter, noise: Any, cov: Any, census: Census) -> Gaussian:
+    state = filter.started(Sight(noise, np.zeros(len(cov)), cov), census.start)
+    return state._replace(mean=state.mean + census.hidden[:, None])
+
+
 def field_of(
     flow: Flow, filter: Filter, setting: Setting, sight: Sight, census: Census, count: Any
 ) -> Field:
@@ -93,30 +98,24 @@ def field_of(
         return jax.tree.map(functools.partial(jnp.where, seen), updated, ahead), nodes
 
     items = census.t[:-1], census.t[1:], census.values[1:], census.seen[1:], census.weights
-    nodes = lax.scan(cell, filter.started(sight, census.start), items)[1]
+    nodes = lax.scan(cell, _at_first(filter, sight.noise, sight.cov, census), items)[1]
     return Field(census.edges, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), nodes))
 
 
 def hidden_law(
-    flow: Flow,
-    filter: Filter,
-    setting: Setting,
-    guess: Any,
-    census: Census,
-    gap: Array,
-    count: Any,
+    flow: Flow, filter: Filter, setting: Setting, census: Census, gap: Any, count: Any
 ) -> tuple[Array, Array]:
     """The hidden coordinates' mean and covariance, once the model has run for a while.
 
-    It starts from the tracks' first points, with the hidden coordinates at `guess`. The entries of
-    the observed coordinates are 0.
+    The covariance is widened to reach where they seem to start. The observed ones' entries are 0.
     """
-    is_hidden = ~np.isin(np.arange(len(guess)), filter.observed)
-    exact = Sight(np.zeros(len(filter.observed)), guess * is_hidden, np.zeros((len(guess),) * 2))
-    weights = None if census.weights is None else jnp.ones(len(census.track))
+    d, t = len(census.hidden), census.t[0]
+    start = _at_first(filter, np.zeros(len(filter.observed)), np.zeros((d, d)), census)
+    weights = None if census.weights is None else jnp.ones(len(t))
     locate = _among_themselves(flow, setting, census.track, weights)
-    t, span = census.t[0], jnp.minimum(_RELAXING * gap, census.edges[-1] - census.edges[0])
-    end = flow(filter.started(exact, census.start), locate, t, span + 0 * t, _RELAXING * count)
-    each = Mixture(jnp.ones(len(t)), end.mean[:, 0], end.cov[:, :, 0])
-    _, mean, cov = each.merged()
-    return mean[:, 0] * is_hidden, cov[:, :, 0] * np.outer(is_hidden, is_hidden)
+    span = jnp.minimum(_RELAXING * gap, census.edges[-1] - census.edges[0])
+    end = flow(start, locate, t, span + 0 * t, _RELAXING * count)
+    _, mean, cov = Mixture(jnp.ones(len(t)), end.mean[:, 0], end.cov[:, :, 0]).merged()
+    cov = cov[:, :, 0] + outer(census.hidden.mean(axis=1) - mean[:, 0])
+    is_hidden = ~np.isin(np.arange(d), filter.observed)
+    return mean[:, 0] * is_hidden, cov * np.outer(is_hidden, is_hidden)

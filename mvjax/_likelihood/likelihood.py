@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.threads import side_by_side
+from mvjax._base.trees import evenly
 from mvjax._likelihood.bridge import log_densities
 from mvjax._likelihood.coefficients import Coefficients, Crowd, Setting, jitted
 from mvjax._likelihood.field import Field, field_of, hidden_law
@@ -35,7 +36,7 @@ class Resolution(NamedTuple):
 
 
 class Likelihood:
-    """Make and use it in float64. `hidden_guess` is where hidden coordinates may be.
+    """Make and use it in float64. `hidden` is a guess of each track's at its first point.
 
     `calls` are the methods of `mu` that the model uses. `mu.particles` takes no weights.
 
@@ -51,13 +52,13 @@ class Likelihood:
         *,
         noisy: bool,
         calls: set[str],
-        hidden_guess: np.ndarray,
+        hidden: np.ndarray,
     ) -> None:
-        self.points, self._guess = points, hidden_guess
+        self.points = points
         self.remembers = noisy or bool(points.hidden)
         self._filter = Filter(points.observed, self.remembers)
         moves, self._place = in_lanes(points, self.remembers)
-        census = census_of(points) if calls else _first_points(points)
+        census = (census_of if calls else _first_points)(points, hidden)
         census = census._replace(weights=None) if "particles" in calls else census
         size = 2 * len(census.track)
         weights = None if census.weights is None else np.ones(size)
@@ -137,7 +138,7 @@ class Likelihood:
             )
         jobs = [partial(self._sums, count, setting, field, self._moves, 0) for count in pieces]
         jobs.append(partial(self._terms, setting, field, sight, self._moves, 0))
-        if not self.is_exact:
+        if not (self.is_exact or pieces):
             jobs.append(
                 partial(self.imitation, (setting, field, sight), -1, np.zeros(4, np.uint32))
             )
@@ -163,7 +164,7 @@ class Likelihood:
         return field_of(self._joint, self._filter, setting, sight, census, steps)
 
     def _hidden_law(self, setting: Setting, census: Census, steps: Any) -> tuple[Array, Array]:
-        return hidden_law(self._joint, self._filter, setting, self._guess, census, self._gap, steps)
+        return hidden_law(self._joint, self._filter, setting, census, self._gap, steps)
 
     def _imitated(
         self,
@@ -181,8 +182,8 @@ class Likelihood:
         )
 
 
-def _first_points(points: Points) -> Census:
+def _first_points(points: Points, hidden: np.ndarray) -> Census:
     """All that a model without a mean field needs."""
-    firsts = points.firsts[:: max(len(points.firsts) // 64, 1)]
-    edges, track = np.array([points.t.min(), points.t.max()]), points.track[firsts].astype(np.int32)
-    return Census(edges, points.t[None, firsts], None, None, None, points.values[:, firsts], track)
+    firsts, edges = evenly(points.firsts, 64), np.array([points.t.min(), points.t.max()])
+    starts = points.values[:, firsts], points.track[firsts].astype(np.int32), evenly(hidden, 64, 1)
+    return Census(edges, points.t[None, firsts], None, None, None, *starts)

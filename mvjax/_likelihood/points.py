@@ -91,7 +91,8 @@ class Census(NamedTuple):
     """All tracks at each of the `edges` in time, along the first axis. Tracks are the last.
 
     A point is moved to the nearest edge, but keeps its own time in `t`. `weights` say which tracks
-    stand for the law in each cell between two edges, and are None if all do.
+    stand for the law in each cell between two edges, and are None if all do. `hidden` is a guess
+    of each track's hidden coordinates at its `start`.
     """
 
     edges: Any
@@ -101,9 +102,10 @@ class Census(NamedTuple):
     weights: Any
     start: Any
     track: Any
+    hidden: Any
 
 
-def census_of(points: Points) -> Census:
+def census_of(points: Points, hidden: np.ndarray) -> Census:
     """A track counts from its first point, and after its last for as long again as it lasted."""
     edges, firsts = np.unique(points.t), points.firsts
     lasts = np.append(firsts[1:], len(points.t)) - 1
@@ -129,4 +131,4 @@ def census_of(points: Points) -> Census:
     counts[~counts.any(axis=1)] = True
     weights = None if counts.all() else counts / counts.mean(axis=1, keepdims=True)
     track = points.track[firsts].astype(np.int32)
-    return Census(edges, t, values, seen, weights, points.values[:, firsts], track)
+    return Census(edges, t, values, seen, weights, points.values[:, firsts], track, hidden)

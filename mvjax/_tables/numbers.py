@@ -117,15 +117,14 @@ def _mark_of(columns: Sequence[Column], separator: str | None, warn: Callable[[s
             if mark not in text or not (found := _EITHER[mark].search(text)):
                 continue
             if mark == "," and separator != ";":
-                problem = "could have a decimal comma or a thousands one. "
-"Pass decimal=',' or decimal='.'."
+                problem = "could have a decimal or a thousands comma. Pass decimal=',' or '.'."
                 raise (column.error_in if column.parsed is None else column.error)(
                     _line_of(found), problem
                 )
             if mark == "." and separator == ";":
                 warn(
                     f"{found[0]} was read with a decimal point. Pass decimal='.' if so, "
-f"or decimal=',' if it is {found[0].replace('.', '')}."
+                    f"or decimal=',' if it is {found[0].replace('.', '')}."
                 )
             return mark
     return next((column.mark for column in texts if column.mark), ".")
