@@ -71,7 +71,9 @@ def fit_by_likelihood(
         if (maximum := maximiser.maximise(max_steps, record)) is None:
             return None
         found = estimates_of(maximiser, maximum)
-    count, shape = len(parameters.start), (len(scale),) * (len(scale) > 1)
+        count = len(parameters.start)
+        unseen = maximiser.hidden.only_in_the_noise(found.theta[:count]) if maximiser.hidden else []
+    shape = (len(scale),) * (len(scale) > 1)
     errors = np.sqrt(found.covariance.diagonal())
     errors = np.where(found.pinned, np.nan, np.where(found.unidentified, np.inf, errors))
     params, stderr = parameters.by_name(found.theta[:count]), parameters.by_name(errors[:count])
@@ -103,6 +105,13 @@ def fit_by_likelihood(
         ts=data.ts,
     )
     explained = doubt is None and not fits_noise and _warn_of_noise(found.diagnosis, scale)
+    if unseen:
+        explained = True
+        warn_of_accuracy(
+            f"The hidden coordinate {unseen[0]} only sets the size of the noise. The filter is "
+            "approximate, and learns nothing of such a coordinate, so the parameters that govern "
+            "it may be wholly wrong. Fit only the others, or add a measurement of it."
+        )
     if maximum.calibration and maximum.calibration.left > _TOLERATED:
         warn_of_accuracy(
             f"The likelihood is approximate: {found.approximation}. That biases the estimates by "

@@ -54,7 +54,7 @@ def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
 def _imitations(maximiser: Maximiser, found: Maximum) -> list[Imitation]:
     likelihood, (theta, spot, *_) = maximiser.likelihood, found.summit
     if likelihood.is_exact or found.is_normal:
-        rng = np.random.default_rng(maximiser.seed)
+        rng = maximiser.generator(0)
         return [Imitation(rng.normal(size=spot.terms.mean.shape)) for _ in range(IMITATIONS)]
 
     def made(number: int) -> tuple[Any, Any]:

@@ -19,6 +19,7 @@ from mvjax._fitting.guessing import (
     gaussian_terms,
     surface_of,
 )
+from mvjax._fitting.imputing import filled, imputed
 from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.pointwise import Pointwise, Rates
 from mvjax._fitting.scoring import Budget, search
@@ -37,14 +38,14 @@ def guess_from_tracks(
     blocks = int(np.clip(len(ends) // 64, 1, BLOCKS))
     kept = np.linspace(0, len(ends) - 1, min(len(ends), POINTS) // blocks * blocks)
     ends, rows = ends[kept.astype(int)].reshape(blocks, -1), list(points.observed)
-    start, end = (_filled(points, at, hidden) for at in (ends - 1, ends))
+    start, end = (filled(points, at, hidden) for at in (ends - 1, ends))
     gaps, blur = points.t[ends] - points.t[ends - 1], np.zeros(start.shape)
     blur[rows] = 2 * np.square(noise)[:, None, None]
     rates = Pointwise(parameters, points.shape, start, points.t[ends - 1], points.track[ends])
     if points.hidden:
         at_start = functools.partial(rates, awake(parameters))
         start, end = (
-            _imputed(at_start, points, at, x) for at, x in ((ends - 1, start), (ends, end))
+            imputed(at_start, points, at, x) for at, x in ((ends - 1, start), (ends, end))
         )
         if not (end - start)[points.hidden].any():
             return Guess(awake(parameters), 0 * parameters.start)
@@ -62,39 +63,6 @@ def guess_from_tracks(
         surface = surface_of(parameters, steps.with_jumps, is_gaussian=False)
         summit = search(surface, summit.theta, Budget(STEPS), widely=True) or summit
     return as_guess(parameters, summit)
-
-
-def hidden_at_first(
-    parameters: Parameters, theta: np.ndarray, points: Points, hidden: np.ndarray
-) -> np.ndarray:
-    """`(d, tracks)`, as far as each track's first move tells. The observed coordinates are 0."""
-    found = np.zeros((points.dim, len(points.firsts)))
-    if points.hidden:
-        ends = np.flatnonzero(points.age == 1)[None]
-        x = _filled(points, ends - 1, hidden)
-        rates = Pointwise(parameters, points.shape, x, points.t[ends - 1], points.track[ends])
-        x = _imputed(functools.partial(rates, theta), points, ends, x)[points.hidden, 0]
-        found[points.hidden] = x.mean(axis=1, keepdims=True)
-        found[np.ix_(points.hidden, np.searchsorted(points.firsts, ends[0] - 1))] = x
-    return found
-
-
-def _filled(points: Points, at: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    x = hidden[:, None, None] + np.zeros(at.shape)
-    x[list(points.observed)] = points.values[:, at]
-    return x
-
-
-def _imputed(
-    rates: Callable[[np.ndarray], Rates], points: Points, ends: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    """`x` with the hidden coordinates whose drift best explains the moves to `ends`."""
-    rows, base, axes = list(points.observed), rates(x).velocity, np.eye(len(x))[points.hidden]
-    nudged = np.array([rates(x + axis[:, None, None]).velocity for axis in axes])
-    slope = np.nan_to_num(nudged - base, posinf=0, neginf=0)[:, rows].T
-    moves = points.values[:, ends] - points.values[:, ends - 1]
-    excess = np.nan_to_num(moves / (points.t[ends] - points.t[ends - 1]) - base[rows])
-    return x + ((np.linalg.pinv(slope) @ excess.T[..., None])[..., 0] @ axes).T
 
 
 class _EulerSteps(NamedTuple):
@@ -149,4 +117,7 @@ class _EulerSteps(NamedTuple):
         total = self.gaps * diagonal(rates.noise) + self.blur + counts[:, None] * variance
         logs = np.log(weights) - (miss**2 / total + np.log(total)).sum(1) / 2
         top = logs.max(0)
-        return Terms((top + np.log(np.exp(logs - top).sum(0))).ravel(), None, None)
+        usual = -(np.log(expected.mean() / _USUAL_JUMPS) ** 2) / 8  # For data that have no jumps.
+        return Terms(
+            top.ravel() + np.log(np.exp(logs - top).sum(0)).ravel() + usual / top.size, None, None
+        )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvjax._fitting.calibrating import Calibration, calibrate
-from mvjax._fitting.guessing_tracks import guess_from_tracks, hidden_at_first
+from mvjax._fitting.guessing_tracks import guess_from_tracks
+from mvjax._fitting.imputing import HiddenAtFirst
 from mvjax._fitting.observing import hidden_guess
 from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.residuals import looks_right
@@ -55,11 +56,11 @@ class Maximiser:
         calls: set[str],
         seed: np.ndarray,
     ) -> None:
-        self.points, self.seed, self._noise = points, seed, noise
+        self.points, self._seed, self._noise = points, seed, noise
         hidden = hidden_guess(parameters.model, points)
         guess = guess_from_tracks(parameters, points, noise, hidden).theta
-        hidden = hidden_at_first(parameters, guess, points, hidden)
-        options: Any = {"noisy": bool(noise.any()), "calls": calls, "hidden": hidden}
+        self.hidden = HiddenAtFirst(parameters, points, hidden) if points.hidden else None
+        options: Any = {"noisy": bool(noise.any()), "calls": calls, "hidden": self.hidden}
         self.likelihood = Likelihood(parameters.apply, guess, points, **options)
         fitted, self._count = noise[: len(noise) * fits_noise], len(guess)
         self._start, self._guess = (np.append(a, fitted) for a in (parameters.start, guess))
@@ -90,6 +91,8 @@ class Maximiser:
             return found
         sets = 4 * IMITATIONS if likelihood.is_gaussian else IMITATIONS
         imitate = functools.partial(self.imitation, found.resolution)
+        if likelihood.marks.parts and np.isnan(imitate(found.summit.theta, 0)).mean() > 0.9:
+            return found._replace(is_normal=True)  # So many jumps are a diffusion.
         calibration = calibrate(found.surface, found.summit, imitate, sets)
         if calibration.removed:  # That has the step's bias in it.
             found = found._replace(summit=calibration.summit, shift=0 * found.shift)
@@ -107,8 +110,12 @@ class Maximiser:
         surroundings = self._surroundings(tuple(theta), resolution.steps, False)
         return float(self.likelihood.terms(surroundings, resolution).log.sum())
 
+    def generator(self, number: int) -> np.random.Generator:
+        """None that a user's own seed would give, which may have made the data."""
+        return np.random.default_rng([*self._seed, number, 2**31])
+
     def imitation(self, resolution: Resolution, theta: np.ndarray, number: int) -> Any:
-        seed = np.random.default_rng([*self.seed, number]).integers(2**32, size=4, dtype=np.uint32)
+        seed = self.generator(number).integers(2**32, size=4, dtype=np.uint32)
         surroundings = self._surroundings(tuple(theta), resolution.steps, False)
         return self.likelihood.imitation(surroundings, max(4 * resolution.steps, 16), seed)
 
@@ -121,9 +128,9 @@ class Maximiser:
             first, second = second, first
             record(first.value)
         best = search(surface, first.u, budget, widely=False)
-        if best and best.is_sound and not looks_right(best.spot.terms):
+        if best and not looks_right(best.spot.terms):
             best = search(surface, best.theta, budget, widely=True)
-        is_good = best and best.is_sound and looks_right(best.spot.terms)
+        is_good = best and best.remaining < 0.5 and looks_right(best.spot.terms)
         if not is_good and (first.u != second.u).any():
             other = surface.with_terms(surface.evaluate)
             found = search(other, second.u, Budget(min(budget.steps, 60)), widely=False)

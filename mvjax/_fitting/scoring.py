@@ -69,7 +69,7 @@ def search(surface: Surface, theta: np.ndarray, budget: Budget, *, widely: bool)
         return None
     patience = 10 if widely else 40
     best = climb(surface, start, budget, patience)
-    if best.slopes.unidentified(best.free).any():
+    if widely and best.slopes.unidentified(best.free).any():
         for other in _one_at_a_time(surface, start):
             found = climb(surface, other, Budget(min(budget.steps, 10)))
             best = found if found.spot.value > best.spot.value + 1 else best

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.threads import side_by_side
-from mvjax._base.trees import evenly
 from mvjax._likelihood.bridge import log_densities
 from mvjax._likelihood.coefficients import Coefficients, Crowd, Setting, jitted
 from mvjax._likelihood.field import Field, field_of, hidden_law
@@ -23,6 +22,7 @@ from mvjax._model.model import Model
 # What multiplies the hidden coordinates' variance at the start, so that it says next to nothing.
 # A nonlinear drift would be averaged over all of that range.
 _VAGUE, _VAGUE_IF_NONLINEAR = 1e6, 4.0
+_FEW_TRACKS = 64
 
 
 class Resolution(NamedTuple):
@@ -36,7 +36,7 @@ class Resolution(NamedTuple):
 
 
 class Likelihood:
-    """Make and use it in float64. `hidden` is a guess of each track's at its first point.
+    """Make and use it in float64. `hidden(theta)` guesses each track's at its first point.
 
     `calls` are the methods of `mu` that the model uses. `mu.particles` takes no weights.
 
@@ -52,13 +52,13 @@ class Likelihood:
         *,
         noisy: bool,
         calls: set[str],
-        hidden: np.ndarray,
+        hidden: Callable[[np.ndarray], np.ndarray] | None,
     ) -> None:
-        self.points = points
+        self.points, self._guess = points, hidden
         self.remembers = noisy or bool(points.hidden)
         self._filter = Filter(points.observed, self.remembers)
         moves, self._place = in_lanes(points, self.remembers)
-        census = (census_of if calls else _first_points)(points, hidden)
+        census = census_of(points) if calls else _first_points(points)
         census = census._replace(weights=None) if "particles" in calls else census
         size = 2 * len(census.track)
         weights = None if census.weights is None else np.ones(size)
@@ -95,7 +95,9 @@ class Likelihood:
         d, census = self.points.dim, self._census
         sight = Sight(np.square(noise), np.zeros(d), np.zeros((d, d)))
         smeared = self._joint.marks.setting(theta)
-        if self.points.hidden:
+        if self._guess is not None:
+            guess = self._guess(theta)
+            census = census._replace(hidden=guess[:, : len(census.track)])
             sight = Sight(sight.noise, *jax.device_get(self._hidden(smeared, census, steps)))
         field = Field(None, [[], [], []])
         if self.coefficients.summary_size:
@@ -182,8 +184,12 @@ class Likelihood:
         )
 
 
-def _first_points(points: Points, hidden: np.ndarray) -> Census:
+def _first_points(points: Points) -> Census:
     """All that a model without a mean field needs."""
-    firsts, edges = evenly(points.firsts, 64), np.array([points.t.min(), points.t.max()])
-    starts = points.values[:, firsts], points.track[firsts].astype(np.int32), evenly(hidden, 64, 1)
+    firsts, edges = points.firsts[:_FEW_TRACKS], np.array([points.t.min(), points.t.max()])
+    starts = (
+        points.values[:, firsts],
+        points.track[firsts].astype(np.int32),
+        np.zeros((points.dim, len(firsts))),
+    )
     return Census(edges, points.t[None, firsts], None, None, None, *starts)

@@ -105,7 +105,7 @@ class Census(NamedTuple):
     hidden: Any
 
 
-def census_of(points: Points, hidden: np.ndarray) -> Census:
+def census_of(points: Points) -> Census:
     """A track counts from its first point, and after its last for as long again as it lasted."""
     edges, firsts = np.unique(points.t), points.firsts
     lasts = np.append(firsts[1:], len(points.t)) - 1
@@ -131,4 +131,5 @@ def census_of(points: Points, hidden: np.ndarray) -> Census:
     counts[~counts.any(axis=1)] = True
     weights = None if counts.all() else counts / counts.mean(axis=1, keepdims=True)
     track = points.track[firsts].astype(np.int32)
+    hidden = np.zeros((points.dim, len(firsts)))
     return Census(edges, t, values, seen, weights, points.values[:, firsts], track, hidden)

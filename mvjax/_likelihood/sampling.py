@@ -14,6 +14,8 @@ from mvjax._likelihood.flow import Flow, Gaussian, over_points
 from mvjax._likelihood.matrices import applied, square_root
 from mvjax._likelihood.points import Moves
 
+_MOST_JUMPS = 24  # In a step.
+
 
 def imitated(
     flow: Flow,
@@ -82,7 +84,7 @@ def _skewed(flow: Flow, at: Situation, start: Array, end: Gaussian, x: Array) ->
 
 
 def _jumped(flow: Flow, rules: Any, at: Situation, x: Array, time: Array, key: Array) -> Array:
-    """Jump after jump, for so long."""
+    """Jump after jump, for so long. It is NaN if they are too many to follow."""
     coefficients = flow.coefficients
 
     def next_jump(at: Situation, x: Array, uniforms: Array) -> tuple[Array, Array]:
@@ -100,4 +102,8 @@ def _jumped(flow: Flow, rules: Any, at: Situation, x: Array, time: Array, key: A
         wait, size = jax.vmap(next_jump, (BATCHED, -1, -1), -1)(at, x, uniforms)
         return jnp.where(wait < left, x + size, x), left - wait, turn + 1
 
-    return lax.while_loop(lambda state: (state[1] > 0).any(), again, (x, time, 0))[0]
+    def goes_on(state: Any) -> Array:
+        return (state[1] > 0).any() & (state[2] < _MOST_JUMPS)
+
+    x, left, _ = lax.while_loop(goes_on, again, (x, time, 0))
+    return jnp.where(left > 0, jnp.nan, x)
