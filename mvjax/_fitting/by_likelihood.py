@@ -8,12 +8,12 @@ import numpy as np
 
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._fitting.data import Tracks, seen_points
-from mvjax._fitting.estimates import estimates_of
+from mvjax._fitting.estimates import Estimates, estimates_of
 from mvjax._fitting.maximising import Maximiser, Maximum
 from mvjax._fitting.observing import Noise, noise_of
 from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.residuals import Diagnosis
-from mvjax._fitting.result import Fit, Outcome
+from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, Fit, Outcome
 from mvjax._laws.compound_poisson import CompoundPoisson
 from mvjax._likelihood.points import Points
 from mvjax._model.boundary import has_walls
@@ -80,7 +80,7 @@ def fit_by_likelihood(
     if fits_noise:
         params[_NOISE], stderr[_NOISE] = (_plain(a[count:], shape) for a in (found.theta, errors))
     owner = np.append(parameters.owner, [_NOISE] * (len(errors) - count))
-    doubt = _doubt(maximum, len(losses) > max_steps)
+    doubt = _doubt(maximum, found, len(losses) > max_steps)
     is_counted = ~np.isnan(found.residuals[0])
     clouds = (a.T.reshape(-1, *shape) for a in (found.imitated, found.residuals[:, is_counted]))
     comparison = {"scaled increments": tuple(clouds)}
@@ -125,11 +125,13 @@ def _plain(values: np.ndarray, shape: tuple[int, ...]) -> Any:
     return values if shape else float(values[0])
 
 
-def _doubt(found: Maximum, is_spent: bool) -> str | None:
+def _doubt(found: Maximum, estimates: Estimates, is_spent: bool) -> str | None:
     if found.summit.remaining > _TOLERATED:
         if is_spent:
             return "The likelihood can still rise: raise max_steps."
         return "The search has stalled: start nearer, or fit fewer parameters."
+    if estimates.unidentified.any() and estimates.diagnosis.misfit > POOR_FIT:
+        return ON_A_PLATEAU
     if found.step_bias > _TOLERATED:
         return "The step's bias is still large: the gaps are too long for this model."
     return None

@@ -20,7 +20,7 @@ from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.observing import points_of
 from mvjax._fitting.parameters import Parameters
-from mvjax._fitting.result import POOR_FIT, Fit, Outcome
+from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, Fit, Outcome
 from mvjax._fitting.simulating import MOST_STEPS
 from mvjax._fitting.starting import begin, escape
 from mvjax._fitting.tracking import OnTracks
@@ -125,10 +125,7 @@ def _cause(objective: Objective, theta: np.ndarray, doubt: Uncertainty, bias: fl
     is_flat = doubt.blind > isinstance(objective.experiment, OnStationary) or doubt.idle
     misfit = objective.misfit(theta)
     if is_flat and (escape(objective, theta) is not None if misfit is None else misfit > POOR_FIT):
-        return (
-            "The search has stalled where the loss is flat, and the model does not match the data "
-            "there: start nearer, or change the model."
-        )
+        return ON_A_PLATEAU
     if bias > _TOLERATED:
         return "The step's bias is still large: raise max_steps or n."
     if _in_errors(doubt.remaining, doubt) > _TOLERATED:

@@ -16,6 +16,7 @@ from mvjax._likelihood.filtering import Terms
 
 POINTS, BLOCKS = 4096, 16  # As many as a guess looks at.
 STEPS = 80
+_FEW = 6  # Parameters, if each is to be tried at 0.
 
 
 class Guess(NamedTuple):
@@ -49,12 +50,22 @@ def surface_of(
 
 
 def best_of(parameters: Parameters, surface: Surface) -> Summit | None:
-    best = None
-    for start in (parameters.start, awake(parameters))[: 1 + parameters.is_idle.any()]:
+    """From the start. If that leaves a doubt, also from it without zeros, and with others."""
+    best, woken = None, awake(parameters)
+    cleared = woken * (1 - np.eye(len(woken)))[(parameters.low < 0) & (parameters.high > 0)]
+    starts = [parameters.start, woken][: 1 + parameters.is_idle.any()]
+    for start in starts + [*cleared] * (len(cleared) <= _FEW):
         found = search(surface, start, Budget(STEPS), widely=True)
         if found and (best is None or found.spot.value > best.spot.value + 1):
             best = found
-    return best
+        if best and best.is_sound:
+            break
+    if best is None:
+        return None
+    # Where the sign is moot, as a noise level's is, it is that of the start.
+    surface.charted(best.theta)
+    signed = np.where(surface.sign, np.copysign(best.theta, woken), best.theta)
+    return best._replace(theta=signed)
 
 
 def as_guess(parameters: Parameters, summit: Summit | None) -> Guess:

@@ -13,6 +13,10 @@ from mvjax._model.individuals import PerParticle
 from mvjax._model.model import Model
 
 POOR_FIT = 5.0  # A misfit that a right model next to never leaves.
+ON_A_PLATEAU = (
+    "The search has stalled where the loss is flat, and the model does not match the data there: "
+    "start nearer, or change the model."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

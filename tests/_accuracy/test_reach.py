@@ -92,13 +92,13 @@ def tracks(k, level, sigma, gap=0.1):
 
 def test_a_fit_warns_if_float32_cannot_hold_its_data():
     with pytest.raises(mv.AccuracyWarning, match=r"Rounding the data.*float64"):
-        mv.fit(Linear(), tracks(2, 5e6, 0.5), params=["sigma"], key=KEY)
+        mv.fit(Linear(), tracks(2, 5e6, 0.5), params=["sigma"], method="moments", key=KEY)
 
 
 def test_a_fit_warns_of_taming():
     data, options = tracks(2, 30, 4), {"params": ["coupling"], "max_steps": 1, "n": 400, "key": KEY}
     with pytest.warns(UserWarning, match="fit") as caught:
-        mv.fit(Well(origin=30.0), data, scheme=mv.TamedEuler(), **options)
+        mv.fit(Well(origin=30.0), data, scheme=mv.TamedEuler(), method="moments", **options)
     assert any("simulations: TamedEuler's taming" in str(w.message) for w in caught)
 
 
@@ -106,7 +106,8 @@ def test_a_fit_warns_of_taming():
 def test_a_stiff_model_is_fitted_at_a_long_step():
     data, scheme = tracks(1000, 0, 0.5), mv.SemiImplicit()
     # With far fewer particles, sampling noise passes for the step's bias with most keys.
-    result = mv.fit(Linear(-1000.0), data, params=["sigma"], n=40_000, scheme=scheme, key=KEY)
+    options = {"method": "moments", "n": 40_000, "scheme": scheme}
+    result = mv.fit(Linear(-1000.0), data, params=["sigma"], key=KEY, **options)
     assert result.params["sigma"] == pytest.approx(0.5, abs=4 * result.stderr["sigma"])
     assert result.stderr["sigma"] < 0.02
     assert result.dt > 0.003

@@ -59,15 +59,20 @@ def test_snapshots():
     assert len(fit.plot().lines) == 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("own_times", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_tracks_with_gaps(own_times):
+def test_tracks_with_gaps_by_their_moments(own_times):
     rng = np.random.default_rng(1)
     ts = np.tile(TS, (2000, 1))
     ts[:, 1:] += own_times * rng.uniform(-0.03, 0.03, (2000, 4))
     xs = exact_paths(ts)
     xs[:, 1:][rng.random((2000, 4)) < 0.25] = np.nan
     fit = mv.fit(
-        OU(1.0, 2.0, 0.35), mv.Tracks(ts, xs), params=["pull", "coupling", "sigma"], key=KEY
+        OU(1.0, 2.0, 0.35),
+        mv.Tracks(ts, xs),
+        params=["pull", "coupling", "sigma"],
+        method="moments",
+        key=KEY,
     )
     assert_recovers(fit, OU())
     assert len(fit.plot().lines) == 1
@@ -84,6 +89,8 @@ def test_a_stationary_sample_fixes_only_a_ratio():
     assert fit.params["sigma"] ** 2 / fit.params["pull"] == pytest.approx(0.245, rel=0.08)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The model does not describe")
 def test_a_bound_holds():
     fit = mv.fit(
         OU(pull=4.0), unpaired(300), params=["pull"], bounds={"pull": (3, None)}, n=2000, key=KEY
