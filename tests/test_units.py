@@ -163,6 +163,7 @@ def test_the_assumptions_hold_their_constants_or_warn(scale, what):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0.0), (1.0, 1e4)])
+@pytest.mark.long
 def test_a_mesh_round_a_single_point(unit, origin):
     mu, mesh = mv.Measure(np.full(8, origin)), mv.ParticleMesh(64)
     value = mu.convolve(lambda r: jnp.exp(-((r / unit) ** 2)), origin, method=mesh)

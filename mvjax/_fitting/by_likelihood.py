@@ -10,7 +10,7 @@ from mvjax._base.errors import warn_of_accuracy
 from mvjax._fitting.data import Tracks, seen_points
 from mvjax._fitting.estimates import Estimates, estimates_of
 from mvjax._fitting.maximising import Maximiser, Maximum
-from mvjax._fitting.observing import Noise, noise_of
+from mvjax._fitting.observing import Noise, noise_of, takes_float64
 from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.residuals import Diagnosis
 from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, Fit, Outcome
@@ -35,6 +35,8 @@ def obstacle(traits: Traits, noisy: bool) -> str | None:
         return "has common noise"
     if not all(isinstance(source.measure, CompoundPoisson) for source in sources):
         return "has jumps of infinite activity"
+    if not takes_float64(dynamics.model, dynamics.shape):
+        return "does not run in float64"
     return None if dynamics.has_diffusion or noisy else "has no diffusion"
 
 

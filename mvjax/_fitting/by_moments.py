@@ -13,12 +13,12 @@ from mvjax._fitting.accuracy import check_data, check_simulation
 from mvjax._fitting.data import Data, Snapshots, Stationary, Tracks
 from mvjax._fitting.descent import descend
 from mvjax._fitting.experiments import Experiment, Setup
-from mvjax._fitting.guessing import Guess
+from mvjax._fitting.guessing import Guess, as_guess
 from mvjax._fitting.guessing_clouds import guess_from_clouds
 from mvjax._fitting.guessing_tracks import guess_from_tracks
 from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
-from mvjax._fitting.observing import points_of
+from mvjax._fitting.observing import points_of, takes_float64
 from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, Fit, Outcome
 from mvjax._fitting.simulating import MOST_STEPS
@@ -48,7 +48,9 @@ def fit_by_moments(
     check_data(data, experiment)
     parts = parameters, experiment, key
     objective = Moments(*parts) if loss is None else Custom(*parts, loss)
-    theta, losses = begin(objective, _guess(parameters, data), insists=optimizer is not None)
+    theta, losses = begin(
+        objective, _guess(parameters, data, experiment.shape), insists=optimizer is not None
+    )
     if not losses:
         raise SimulationError(
             "The model fails at its starting values. Run mv.solve from the data to see why."
@@ -97,7 +99,9 @@ def _experiment(setup: Setup, data: Data) -> Experiment:
     return OnTracks(setup, data) if isinstance(data, Tracks) else OnStationary(setup, data)
 
 
-def _guess(parameters: Parameters, data: Data) -> Guess:
+def _guess(parameters: Parameters, data: Data, shape: tuple[int, ...]) -> Guess:
+    if not takes_float64(parameters.model, shape):
+        return as_guess(parameters, None)
     with jax.enable_x64():
         if isinstance(data, Tracks):
             points = points_of(data, parameters.model, None)

@@ -8,6 +8,7 @@ from mvjax._fitting.maximising import IMITATIONS, Maximiser, Maximum
 from mvjax._fitting.residuals import Diagnosis, Imitation, diagnose, standardised
 from mvjax._likelihood.likelihood import Likelihood, Resolution
 
+_NORMALS = 20_000  # Enough for a smooth curve.
 _POINTS_FOR_A_SANDWICH = 50  # For each parameter.
 
 
@@ -55,7 +56,8 @@ def _imitations(maximiser: Maximiser, found: Maximum) -> list[Imitation]:
     likelihood, (theta, spot, *_) = maximiser.likelihood, found.summit
     if likelihood.is_exact or found.is_normal:
         rng = maximiser.generator(0)
-        return [Imitation(rng.normal(size=spot.terms.mean.shape)) for _ in range(IMITATIONS)]
+        count = np.clip(_NORMALS // len(spot.terms.log), IMITATIONS, 100)
+        return [Imitation(rng.normal(size=spot.terms.mean.shape)) for _ in range(count)]
 
     def made(number: int) -> tuple[Any, Any]:
         tracks = maximiser.imitation(found.resolution, theta, number)

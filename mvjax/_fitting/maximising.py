@@ -23,7 +23,7 @@ from mvjax._likelihood.points import Points
 _FINE_ENOUGH = 1.0
 _MOST_STEPS = 128
 _FIRST_PIECES, _MOST_PIECES = 4, 16
-_MOST_PAIRS = 10**6  # Moves times points in the law, if the paths are to be summed.
+_FEW_NUMBERS = 32  # That sum up the law, if each look at the coefficients is to be cheap.
 _NEARLY_GAUSSIAN = 25  # A gain in log-likelihood. The first sum leaves under a twentieth of it.
 _GAUSSIAN = 3  # One that no test of the residuals would notice.
 _STEPS_OF_A_SUM = 8  # A search that needs more has met a density that the grids do not resolve.
@@ -75,8 +75,8 @@ class Maximiser:
     def maximise(self, max_steps: int, record: Callable[[float], None]) -> Maximum | None:
         """None if the likelihood is not finite."""
         likelihood, budget = self.likelihood, Budget(max_steps, record)
-        pairs = likelihood.coefficients.summary_size * len(self.points.t)
-        sums = likelihood.can_sum_paths and pairs < _MOST_PAIRS
+        is_pairwise = likelihood.coefficients.summary_size >= _FEW_NUMBERS
+        sums = likelihood.can_sum_paths and not is_pairwise
         likelihood.warm_up(self._guess[: self._count], (_FIRST_PIECES,) * sums)
         is_exact = likelihood.is_linear and likelihood.coefficients.is_steady()
         resolution = Resolution() if is_exact else self._rough_resolution()
@@ -89,7 +89,7 @@ class Maximiser:
             return summed
         if likelihood.is_exact or found.summit.remaining == np.inf:
             return found
-        sets = 4 * IMITATIONS if likelihood.is_gaussian else IMITATIONS
+        sets = 4 * IMITATIONS if likelihood.is_gaussian and not is_pairwise else IMITATIONS
         imitate = functools.partial(self.imitation, found.resolution)
         if likelihood.marks.parts and np.isnan(imitate(found.summit.theta, 0)).mean() > 0.9:
             return found._replace(is_normal=True)  # So many jumps are a diffusion.

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -71,14 +72,24 @@ def _shape_of(model: Model, rows: tuple[int, ...], own: tuple[int, ...]) -> tupl
     )
 
 
-def _accepts(model: Model, shape: tuple[int, ...]) -> bool:
-    def strays(t: jax.Array, cloud: jax.Array) -> jax.Array:
-        dynamics, mu = Dynamics(model, Frame(shape, t.dtype)), trial_measure(cloud, model)
-        dynamics.all_coefficients(t, cloud[0], mu)
-        return dynamics.reads_past_an_end(t, cloud[0], mu)
+def _strays(model: Model, t: jax.Array, cloud: jax.Array) -> jax.Array:
+    """Whether the model reads past the end of x. It raises if the model cannot be traced."""
+    dynamics, mu = Dynamics(model, Frame(cloud.shape[1:], t.dtype)), trial_measure(cloud, model)
+    dynamics.all_coefficients(t, cloud[0], mu)
+    return dynamics.reads_past_an_end(t, cloud[0], mu)
 
+
+def _accepts(model: Model, shape: tuple[int, ...]) -> bool:
     with contextlib.suppress(TypeError, ValueError, IndexError):
-        return not jax.jit(strays)(jnp.zeros(()), jnp.zeros((2, *shape)))
+        return not jax.jit(partial(_strays, model))(jnp.zeros(()), jnp.zeros((2, *shape)))
+    return False
+
+
+def takes_float64(model: Model, shape: tuple[int, ...]) -> bool:
+    """A model may be written for float32 alone, as with a `lax.cond` on such constants."""
+    with jax.enable_x64(), contextlib.suppress(TypeError):
+        jax.eval_shape(partial(_strays, model), np.float64(0), np.zeros((2, *shape)))
+        return True
     return False
 
 

@@ -42,7 +42,7 @@ class Pointwise:
         points += x.mean(-1, keepdims=True) - points.mean(-1, keepdims=True)
         crowds = Crowd(points.swapaxes(0, 1), np.take_along_axis(track, chosen, -1))
         first = Crowd(crowds.points[0], crowds.tracks[0])
-        coefficients = Coefficients(parameters.apply, parameters.start, shape, first, 2**20)
+        coefficients = Coefficients(parameters.apply, parameters.start, shape, first, _CROWD)
         self.marks = Marks(coefficients)
         self._blocks = jax.device_put((crowds, x.swapaxes(0, 1), t, track))
         self._rates = jitted(jax.vmap(self._of_block, (None, 0), -2))

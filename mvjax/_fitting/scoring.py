@@ -56,7 +56,9 @@ def climb(surface: Surface, spot: Spot, budget: Budget, most: int | None = None)
             return Summit(surface.theta(spot.u), spot, slopes, np.ones(len(spot.u), bool), np.inf)
         free = ~surface.pinned(spot.u, slopes)
         left = float(slopes.gradient @ slopes.inverse(free) @ slopes.gradient)
-        goes_on = left > _SETTLED and min(budget.steps, most) > 0
+        goes_on = (
+            left > (_SETTLED if surface.is_costly else _SETTLED**2) and min(budget.steps, most) > 0
+        )
         if not goes_on or (better := _step(surface, spot, slopes, free, left)) is None:
             return Summit(surface.theta(spot.u), spot, slopes, free, left**0.5)
         spot, most = better, most - 1

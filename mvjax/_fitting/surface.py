@@ -74,7 +74,7 @@ class Surface:
         self.stiffness = stiffness
         self.low, self.high = (a.copy() for a in limits)
         self.sign = np.zeros(len(self.low))  # It is 1 or -1 where u is a square.
-        self._is_costly, self._nudges = is_costly, np.zeros(len(self.low))
+        self.is_costly, self._nudges = is_costly, np.zeros(len(self.low))
 
     def with_terms(self, evaluate: Callable[..., Terms]) -> "Surface":
         """The same coordinates, for a likelihood that is nearly the same."""
@@ -83,7 +83,7 @@ class Surface:
         return other
 
     def each(self, f: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        return side_by_side(f, items) if self._is_costly else [*map(f, items)]
+        return side_by_side(f, items) if self.is_costly else [*map(f, items)]
 
     def theta(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.sign, self.sign * np.sqrt(np.abs(u)), u)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.compiling import brief_options
+from mvjax._base.mappings import MAPPINGS
 from mvjax._base.trees import replaced, taken
 from mvjax._laws.compound_poisson import CompoundPoisson
 from mvjax._laws.interface import draw_shape
@@ -62,6 +63,7 @@ BATCHED = Situation(None, -1, -1, -1)  # type: ignore[arg-type]
 
 def jitted(f: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A fit's time goes to compiling. Its evaluations run side by side, each on one thread."""
+    MAPPINGS.make_room()
     return jax.jit(f, compiler_options=brief_options(), **options)
 
 

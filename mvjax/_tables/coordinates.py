@@ -24,7 +24,7 @@ def coordinates_among(
         warn(f"The columns {notes} hold no numbers, and were left out.{hint}")
     kept = kept or columns
     if ts is None:
-        return kept
+        return [c for c in kept if not (c.is_whole and names.is_id(c.name))] or kept
     has_plane = {"x", "y"} <= {axis_of(column.name) for column in kept}
     kept = [c for c in kept if not _is_bookkeeping(c, has_plane)] or kept
     labels = [c for c in kept if not axis_of(c.name) and c.is_whole and _is_label(c, ts, track)]

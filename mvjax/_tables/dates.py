@@ -10,7 +10,7 @@ import pandas as pd
 
 from mvjax._tables.cells import date_in, is_clock, is_date, is_missing, month_in
 from mvjax._tables.columns import Column, Table
-from mvjax._tables.names import bare
+from mvjax._tables.names import TIMES, UNITS, bare
 from mvjax._tables.numbers import Notation
 from mvjax._tables.options import Options
 
@@ -72,7 +72,10 @@ class Calendar:
         seconds = _SECONDS.get(str(self.unit).lower().removesuffix("s"))
         if seconds is None:
             index = np.argmax(~np.isnan(micros)) if len(micros) >= len(column.head) else 0
-            raise column.error(index, f"is a date. Pass time_unit=, one of {list(_SECONDS)}.")
+            other = " If it is no time, pass layout='sample'." * (
+                bare(column.name) not in {*TIMES, *UNITS, ""}
+            )
+            raise column.error(index, f"is a date. Pass time_unit=, one of {[*_SECONDS]}.{other}")
         return (micros - np.nanmin(micros)) / _MICRO / seconds
 
     def _are_packed_dates(self, column: Column, values: np.ndarray) -> bool:

@@ -112,7 +112,9 @@ class _Body:
         """Comments anywhere, and at the end lines of words in the first cell alone."""
         offset, separator = self.first.offset, re.escape(self.separator.encode())
         if self.data.find(b"#", offset) >= 0 and not self.first.cells[0].startswith("#"):
-            comment = rb"(?m)^#(?: .*|[^\n" + separator + rb"]*)$(?<!#N/A)"
+            comment = (
+                rb"(?m)^#(?: .*|[^\n" + separator + rb"]*)$(?<![!?])(?<!#N/A)"
+            )  # Not Excel's errors.
             self._edit(comment)
         notes: list[str] = []
         end = len(self.data)

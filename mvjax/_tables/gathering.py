@@ -8,7 +8,6 @@ import pandas as pd
 
 from mvjax._fitting.data import Snapshots, Tracks
 from mvjax._tables.columns import runs_of
-from mvjax._tables.packing import check_size
 
 _MOST_PADDED_BYTES = 4 * 10**9
 _MOST_SLOTS = 10  # For each point, if all tracks are to share their times.
@@ -57,9 +56,11 @@ def as_tracks(
                 ts[kept], pd.factorize(track[kept])[0], points[kept], gaps[kept], repeated
             )
         lengths = np.bincount(track)
-        check_size(
-            8 * count * lengths.max(), _MOST_PADDED_BYTES, "has tracks so unequal that it needs"
-        )
+        if 8 * count * lengths.max() > _MOST_PADDED_BYTES:
+            raise ValueError(
+                f"Its {count:,} tracks, of up to {lengths.max():,} points, are too unequal to pad "
+                "to one length. Leave out the shortest, or pass layout='snapshots'."
+            )
         places = (np.arange(lengths.max()) < lengths[:, None]).ravel()
         times, points, skipped = _placed(times, places, (count, lengths.max())), points[order], 0
     else:

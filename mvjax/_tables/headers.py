@@ -81,11 +81,9 @@ def _in_a_comment(rows: list[Row]) -> Header | None:
     ):
         return None
     for k in range(start - 1, max(start - 1 - _MOST_HEADER_ROWS, -1), -1):
-        cells = [
-            re.sub(r"(?i)^(columns?|fields?)\s*[:=]", "", COMMENT.sub("", rows[k][0], 1)),
-            *rows[k][1:],
-        ]
-        words = re.findall(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?", " ".join(cells))
+        cells = [COMMENT.sub("", rows[k][0], 1), *rows[k][1:]]
+        line = re.sub(r"(?i)^\s*(columns?|fields?)\s*[:=]", "", " ".join(cells))
+        words = re.findall(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?", line)
         for found in ([cell.strip() for cell in cells], words):
             is_known = any(bare(c) in names.KNOWN or names.is_time(c) for c in found)
             if len(found) == len(rows[start]) and all(map(is_text, found)) and is_known:
@@ -138,6 +136,10 @@ def _is_no_data(row: Row, below: list[Row]) -> bool:
     """It has no value, and words where the rows below have values, or dashes for no unit."""
     if len(row) > 1 and {cell.strip() for cell in row} <= {"", "-"}:
         return True
+    if any(
+        re.match(r"\s*([-+]?\d(?!/)|#[A-Z])", cell) for cell in row
+    ):  # A slip, or Excel's error.
+        return False
     columns = itertools.zip_longest(row, *below[: 2 * _MOST_HEADER_ROWS], fillvalue="")
     return _all_text(row) and any(
         is_text(own) and any(map(_is_value, rest)) for own, *rest in columns

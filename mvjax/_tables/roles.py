@@ -40,7 +40,10 @@ def time_columns(table: Table, free: list[Column], options: Options) -> list[Col
     ]
     if options.layout not in {"sample", "wide"}:
         tests.insert(1, lambda c: names.is_time(c.name))
-        tests += [lambda c: _is_dated(c, options), lambda c: bare(c.name) in names.FRAMES]
+        tests += [
+            lambda c: _is_dated(c, options),
+            lambda c: bare(c.name) in names.FRAMES and c.is_whole,
+        ]
     ranks = [found for test in tests if (found := [column for column in free if test(column)])]
     others = [column for found in ranks for column in found if column.name != "T"]
     for found in ranks:
@@ -102,7 +105,6 @@ def id_columns(table: Table, free: list[Column], options: Options) -> list[Colum
     if not repeating:
         others = [c for c in free if names.is_id(c.name) and c.is_whole and c.has_numbers]
         repeating = [column for column in others if len(column.groups[1]) < table.size]
-        found = found or others
     if len(repeating) > 1 and not all(
         np.array_equal(repeating[0].groups[0], c.groups[0]) for c in repeating
     ):

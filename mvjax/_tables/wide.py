@@ -54,6 +54,8 @@ def _check_label(table: Table, column: Column) -> None:
         raise ValueError(
             f"Row {table.header_row}, column {name} holds measurements, but {problem}. Correct it, "
             "or choose the times' columns with values=."
+            + " If each row is a time, pass layout='columns'."
+            * (place == 0)
         )
 
 

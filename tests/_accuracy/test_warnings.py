@@ -155,6 +155,7 @@ def test_a_lost_spread_that_the_noise_outgrows_does_not():
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_a_clock_that_float32_cannot_hold_warns_if_anything_reads_it():
     x0, late = np.zeros(1), {"t0": 1e8, "t1": 1e8 + 3, "dt": 2**-6}
     warned("float64.*t0", Forced(), x0, **late)

@@ -1,9 +1,11 @@
 """The commands, as a user types them."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
+import tracks
 from matplotlib.image import imread
 from support import KEY, moments
 
@@ -80,12 +82,40 @@ def test_invariant(mvjax):
     assert imread(facts["plot"]).std() > 0
 
 
+@pytest.mark.long
 def test_fit(mvjax):
     later = np.random.default_rng(0).normal(3 * np.exp(-1), np.sqrt(-np.expm1(-2) / 4), 1000)
     rows = [(0, 3)] * 1000 + [(0.5, x) for x in later]
     np.savetxt("a.csv", rows, delimiter=",", header="time,x", comments="")
     facts = mvjax("fit mine.py:Mine a.csv --params pull --plot fit.png --json")
     assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.3
+
+
+def test_fit_to_noisy_tracks(mvjax, tmp_path):
+    data = tracks.linear_tracks(tracks.of_ou(2, 0, 1), 0.1 * np.arange(30), 100, 0, noise=0.2)
+    rows = np.column_stack([data.ts, data.xs.T])
+    header = ",".join(["time", *(f"cell{k}" for k in range(100))])
+    np.savetxt("a.csv.gz", rows, delimiter=",", header=header, comments="")
+    line = "fit mine.py:Mine a.csv.gz --params pull --layout columns"
+    facts = mvjax(f"{line} --observation-noise fit --plot fit.png --json")
+    assert abs(facts["params"]["pull"] - 2) < 4 * facts["stderr"]["pull"] < 0.6
+    assert facts["observation_noise"] == pytest.approx(0.2, rel=0.1)
+    exact = tracks.kalman(
+        tracks.of_ou(facts["params"]["pull"], 0, 1), data, facts["observation_noise"]
+    )
+    assert facts["log_likelihood"] == pytest.approx(exact, abs=1e-3)
+    assert facts["reading"]["time"] == ["time"]
+    assert imread("fit.png").shape[1] > 2000
+    assert "time: time; tracks: cell0, " in mvjax(f"{line} --observation-noise 0.2")
+    assert "--observed 0 for x" in mvjax(f"{line} --observed 0 1", status=1)
+
+
+def test_a_fits_warning_names_the_flag(mvjax, capsys):
+    data = tracks.linear_tracks(tracks.of_ou(2, 0, 1), 0.1 * np.arange(30), 100, 0, noise=0.2)
+    np.savez("a.npz", ts=data.ts, xs=data.xs)
+    with warnings.catch_warnings(action="default"):
+        assert main(["fit", "mine.py:Mine", "a.npz", "--params", "pull"]) == 0
+    assert "Pass --observation-noise 'fit'" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -48,6 +48,7 @@ def test_interactions_match_one_device(model):
     )
 
 
+@pytest.mark.long
 def test_replicas_spread_over_devices():
     options = {"replicas": 3, "n": 101, "observe": moments, "save_at": [0.125, 0.25]}
     split = run(models.Kuramoto(), mesh=mv.device_mesh(2, replicas=2), **options)
@@ -69,6 +70,7 @@ def test_particles_follow_the_sharding_of_x0(kind):
     assert "all-gather" not in jax.jit(final).lower(spread).compile().as_text()
 
 
+@pytest.mark.long
 def test_gradients_match_one_device():
     def gradient(mesh):
         def loss(model):

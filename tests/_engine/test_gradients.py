@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, MAIN_SCHEMES, Levy, assert_mean, moments, name_of, quick_jit
+from support import EULER_FIRST, KEY, Levy, assert_mean, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax.models import Example1, MeanFieldOU, Merton, SpikingNeurons
 
 
-@pytest.mark.parametrize("scheme", MAIN_SCHEMES, ids=name_of)
+@pytest.mark.parametrize("scheme", EULER_FIRST, ids=name_of)
 def test_reverse_and_forward_mode_match_finite_differences(x64, scheme):
     def loss(p):
         model = Example1(linear=p[0], coupling=p[1], sigma_slope=p[2], mark_scale=p[3], rate=6.0)
@@ -42,6 +42,7 @@ def test_ou_gradients_match_the_closed_form():
     assert_mean(gradients, quick_jit(jax.grad(exact))(p), bias=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.long
 def test_the_derivative_of_mertons_call_in_the_jump_rate():
     def call(t, mu):

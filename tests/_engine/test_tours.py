@@ -72,6 +72,7 @@ def test_any_times_on_or_off_the_grid(ticks):
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_steps_past_32_bits():
     options = {"t0": 2**32 - 20, "t1": 2**32 + 20, "dt": 1, "save_at": 2**32 + np.arange(-20, 20)}
     assert_array_equal(run(Levy(), **options).xs, one_by_one(Levy(), **options).xs)

@@ -73,6 +73,7 @@ def test_every_particle_has_the_jumps_that_it_has_on_a_cpu(steps, load):
 
 
 @pytest.mark.parametrize(("load", "alone"), [(1 / 64, 3), (1 / 4, 3), (1, STEPS)])
+@pytest.mark.long
 def test_only_the_last_steps_and_an_overflow_leave_the_windows(monkeypatch, load, alone):
     def marking(self, done, count, state, replay):
         return state.holding(state.cloud.moved(state.cloud.x + count))
@@ -113,6 +114,7 @@ def test_a_vector_model_takes_the_same_paths(scheme):
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_jumps_taken_in_turn_keep_their_order():
     class Growing(Levy):
         def jump(self, t, x, mu, z):
@@ -124,11 +126,13 @@ def test_jumps_taken_in_turn_keep_their_order():
 
 @pytest.mark.long
 @pytest.mark.parametrize("unit", [1.0, 1e-6, 1e6])
+@pytest.mark.long
 def test_a_users_model_takes_the_same_paths_in_any_units(unit):
     found, known = both(Herd(unit), unit * np.linspace(-1, 1, N))
     assert_same_paths(found.final, known.final, unit)
 
 
+@pytest.mark.long
 def test_devices_change_nothing():
     x0 = np.linspace(-1, 1, 5000) + 30
     shared = accelerated_run(Herd(), x0, mesh=mv.device_mesh(4))

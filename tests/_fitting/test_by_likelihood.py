@@ -216,6 +216,18 @@ def test_a_dataframe_is_read_as_a_file_would_be():
     assert fitted(OU(), frame, params="sigma").params["sigma"] == pytest.approx(sigma, rel=1e-4)
 
 
+@long
+def test_a_model_for_float32_alone_falls_back_on_moments():
+    class Single(OU):
+        def diffusion(self, t, x, mu):
+            return jax.lax.cond(x < 99, lambda: self.sigma + 0 * x, lambda: np.float32(1))
+
+    fit = fitted(Single(1.5), linear_tracks(of_ou(), TS[:8], 200, 0), params=["k"], n=2000)
+    assert (fit.method, fit.log_likelihood, fit.aic) == ("moments", None, None)
+    assert_near(fit, OU())
+    assert len(mv.plots.residuals(fit).lines[0].get_ydata()) == len(fit.residuals)
+
+
 class Walled(OU):
     def boundary(self):
         return mv.Reflect(low=-9.0)

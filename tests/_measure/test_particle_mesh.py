@@ -60,6 +60,7 @@ def pushed(method, kernel=kernel):
     )
 
 
+@pytest.mark.long
 def test_a_grid_that_is_too_coarse_warns_in_a_run_and_outside_one():
     x, mesh = np.append(BULK[:100, 0], 1e3 + BULK[:100, 1]), mv.ParticleMesh()
     with pytest.warns(mv.AccuracyWarning, match="too coarse") as caught:

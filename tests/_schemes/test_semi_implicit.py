@@ -75,6 +75,7 @@ def test_common_noise():
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_the_gradient_of_a_stiff_variance():
     def variance(k):
         return mv.solve(Stiff(k), np.zeros(50_000), t1=0.05, dt=0.01, **IMPLICIT).final.var()

@@ -15,7 +15,7 @@ from mvjax._selftest.comparison import mean_of
 @pytest.mark.parametrize(
     ("part", "cases"),
     [
-        ("noise", []),
+        pytest.param("noise", [], marks=pytest.mark.long),
         ("jumps", []),
         pytest.param("gradient", [], marks=pytest.mark.long),
         ("schemes", schemes.CASES[:1]),

@@ -14,6 +14,7 @@ from mvjax.models import Example1
 
 
 @pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+@pytest.mark.long
 def test_a_run_resumes_on_other_devices(tmp_path):
     checkpoint = mv.Checkpoint(tmp_path)
     small_run(save_at=[0.5], mesh=mv.device_mesh(2), checkpoint=checkpoint)

@@ -16,16 +16,6 @@ WIDE = "id,0,0.5\na,1.5,3.0\nb,-2.25,0.125\n"
 TS, XS = [0, 0.5], [[1.5, 3.0], [-2.25, 0.125]]
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    def read(content, name="data.csv", **options):
-        path = tmp_path_factory.mktemp("table") / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return mv.read_table(path, **options)
-
-    return read
-
-
 def assert_clean(data):
     assert_array_equal(data.ts, TS)
     assert_array_equal(data.xs, XS)
@@ -122,6 +112,8 @@ def test_one_column_is_a_sample(read, text):
         ("0.5,1.5\n0.2,0.1\n", "layout="),
         ("id,0,1\na,1,2\nTotal,1,2\n", "Row 3, column 'id'.*no particle"),
         ("id,O,1,2\na,1.5,2,3\n", "column 'O' holds measurements"),
+        ("x\n1o\n2\n3\n", "Row 2, column 'x'"),
+        ("x\n1\n#DIV/0!\n3\n", "Row 3, column 'x'"),
         ("t,x\n", "no data"),
         ("", "empty"),
     ],
