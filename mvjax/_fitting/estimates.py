@@ -8,6 +8,7 @@ from mvjax._fitting.maximising import IMITATIONS, Maximiser, Maximum
 from mvjax._fitting.residuals import Diagnosis, Imitation, diagnose, standardised
 from mvjax._likelihood.likelihood import Likelihood, Resolution
 
+_FEW_TIMES = 3
 _NORMALS = 20_000  # Enough for a smooth curve.
 _POINTS_FOR_A_SANDWICH = 50  # For each parameter.
 
@@ -35,6 +36,11 @@ def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
         u, value = spot.u, maximiser.log_likelihood(found.resolution, surface.theta(spot.u))
     is_ample = counted.sum() >= _POINTS_FOR_A_SANDWICH * len(u)
     covariance = inverse @ slopes.scatter @ inverse if is_ample else inverse
+    if likelihood.coefficients.summary_size:
+        covariance = (
+            covariance
+            + inverse @ _shared(maximiser, slopes.scores, standardised(spot.terms)) @ inverse
+        )
     covariance *= found.calibration.inflation if found.calibration else 1
     imitations = _imitations(maximiser, found)
     residuals = np.full((len(maximiser.points.values), len(counted)), np.nan)
@@ -50,6 +56,24 @@ def estimates_of(maximiser: Maximiser, found: Maximum) -> Estimates:
         imitated=np.concatenate([r for r, _ in imitations], axis=1),
         diagnosis=diagnose(maximiser.points, counted, spot.terms, imitations, len(u)),
     )
+
+
+def _shared(maximiser: Maximiser, scores: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """What moves at one time add to the scores' scatter by sharing the mean field's own noise.
+
+    The likelihood takes them to be independent. But a pull towards the mean damps each track's
+    noise, and not the mean's. So the residuals' mean at each time is wider than it should be.
+    """
+    points = maximiser.points
+    ends = points.t[points.ends[maximiser.likelihood.counted]]
+    time = np.unique(np.round((ends - ends.min()) / np.median(points.gaps)), return_inverse=True)[1]
+    root, found = np.sqrt(np.bincount(time)), np.zeros((len(scores),) * 2)
+    for r in residuals * (len(root) > _FEW_TIMES):
+        # Some two of the times' means have been fitted.
+        widening = np.square(np.bincount(time, r) / root).sum() / max(len(root) - 2, 1)
+        loads = np.array([np.bincount(time, score * r) / root for score in scores])
+        found += max(widening - 1, 0) * loads @ loads.T
+    return found
 
 
 def _imitations(maximiser: Maximiser, found: Maximum) -> list[Imitation]:

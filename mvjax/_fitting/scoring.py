@@ -51,7 +51,7 @@ def climb(surface: Surface, spot: Spot, budget: Budget, most: int | None = None)
         slopes = surface.slopes(spot)
         if not np.isfinite([slopes.information, slopes.scatter]).all():
             slopes = Slopes(
-                none := np.zeros(len(spot.u)), np.diag(none), np.diag(none), slopes.nudges
+                np.zeros_like(slopes.scores), np.zeros_like(slopes.information), slopes.nudges
             )
             return Summit(surface.theta(spot.u), spot, slopes, np.ones(len(spot.u), bool), np.inf)
         free = ~surface.pinned(spot.u, slopes)

@@ -25,12 +25,19 @@ class Spot(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """`information` is Fisher's for Gaussians, and otherwise the scores' `scatter`."""
+    """Each point has `scores`. `information` is Fisher's for Gaussians, and else the `scatter`."""
 
-    gradient: np.ndarray
+    scores: np.ndarray
     information: np.ndarray
-    scatter: np.ndarray
     nudges: np.ndarray
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.scores.sum(axis=1)
+
+    @property
+    def scatter(self) -> np.ndarray:
+        return self.scores @ self.scores.T
 
     def axes(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The correlations' eigenvalues and axes, and each entry's error if all others are known.
@@ -154,7 +161,7 @@ class Surface:
         log, mean, var = spot.terms
         if not self.is_gaussian:
             scores = np.array([other.terms.log - log for other in others]) / nudges[:, None]
-            return Slopes(scores.sum(1), scatter := scores @ scores.T, scatter, nudges)
+            return Slopes(scores, scores @ scores.T, nudges)
         by_mean = np.array([(other.terms.mean - mean) / np.sqrt(var) for other in others])
         by_var = np.array([(other.terms.var - var) / var for other in others])
         by_mean, by_var = (a / nudges[:, None, None] for a in (by_mean, by_var))
@@ -162,7 +169,7 @@ class Surface:
         scores = (by_mean * misses + by_var * (misses**2 - 1) / 2).sum(1)
         information = np.tensordot(by_mean, by_mean, ((1, 2), (1, 2)))
         information += np.tensordot(by_var, by_var, ((1, 2), (1, 2))) / 2
-        return Slopes(scores.sum(1), information, scores @ scores.T, nudges)
+        return Slopes(scores, information, nudges)
 
     def _difference(self, spot: Spot, k: int) -> tuple[float, Spot]:
         """A nudge that changes the terms by about `_CHANGE`. If none does, `spot` comes back."""
