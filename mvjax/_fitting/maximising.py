@@ -24,7 +24,7 @@ _FINE_ENOUGH = 1.0
 _MOST_STEPS = 128
 _FIRST_PIECES, _MOST_PIECES = 4, 16
 _FEW_NUMBERS = 32  # That sum up the law, if each look at the coefficients is to be cheap.
-_NEARLY_GAUSSIAN = 25  # A gain in log-likelihood. The first sum leaves under a twentieth of it.
+_NEARLY_GAUSSIAN = 100  # A gain in log-likelihood. The first sum leaves under a twentieth of it.
 _GAUSSIAN = 3  # One that no test of the residuals would notice.
 _STEPS_OF_A_SUM = 8  # A search that needs more has met a density that the grids do not resolve.
 IMITATIONS = 8
@@ -77,7 +77,11 @@ class Maximiser:
         likelihood, budget = self.likelihood, Budget(max_steps, record)
         is_pairwise = likelihood.coefficients.summary_size >= _FEW_NUMBERS
         sums = likelihood.can_sum_paths and not is_pairwise
-        likelihood.warm_up(self._guess[: self._count], (_FIRST_PIECES,) * sums)
+        likelihood.warm_up(
+            self._guess[: self._count],
+            _FIRST_PIECES * sums,
+            imitates=not (sums or likelihood.is_exact),
+        )
         is_exact = likelihood.is_linear and likelihood.coefficients.is_steady()
         resolution = Resolution() if is_exact else self._rough_resolution()
         surface = self._surface(resolution)
@@ -180,6 +184,7 @@ class Maximiser:
             return None
         if (gain := found.summit.spot.value - gaussian.spot.value) < _NEARLY_GAUSSIAN:
             return found._replace(is_normal=gain < _GAUSSIAN)
+        self.likelihood.warm_up(self._guess[: self._count], 2 * _FIRST_PIECES, imitates=True)
         return found if (found := self._refined(found, budget)).step_bias < 0.5 else None
 
     def _surface(self, resolution: Resolution) -> Surface:

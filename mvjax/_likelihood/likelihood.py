@@ -129,8 +129,8 @@ class Likelihood:
         own = np.nan_to_num(np.roll(self.by_move(after), 1, -1))
         return np.where(self.by_move(self._moves.fresh), real, own)[:, self.counted]
 
-    def warm_up(self, theta: np.ndarray, pieces: tuple[int, ...]) -> None:
-        """Compile the programs side by side, with the sums over paths of so many pieces."""
+    def warm_up(self, theta: np.ndarray, pieces: int, *, imitates: bool) -> None:
+        """Compile the programs side by side, with the sum over paths of so many pieces, if any."""
         d, census, noise = self.points.dim, self._census, np.ones(len(self.points.observed))
         sight, field = Sight(noise, np.zeros(d), np.zeros((d, d))), Field(None, [[], [], []])
         smeared, setting = self._joint.marks.setting(theta), self.marks.setting(theta)
@@ -138,9 +138,9 @@ class Likelihood:
             field = Field(
                 census.edges, [self.coefficients.blank_summary(len(census.edges) - 1)] * 3
             )
-        jobs = [partial(self._sums, count, setting, field, self._moves, 0) for count in pieces]
+        jobs = [partial(self._sums, pieces, setting, field, self._moves, 0)] * bool(pieces)
         jobs.append(partial(self._terms, setting, field, sight, self._moves, 0))
-        if not (self.is_exact or pieces):
+        if imitates:
             jobs.append(
                 partial(self.imitation, (setting, field, sight), -1, np.zeros(4, np.uint32))
             )
