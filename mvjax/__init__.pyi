@@ -10,8 +10,9 @@ from ._distances.wasserstein import wasserstein
 from ._engine.meshes import device_mesh
 from ._engine.solution import Solution
 from ._engine.solve import solve
-from ._fitting.data import Reading, Snapshots, Stationary, Tracks
+from ._fitting.data import Snapshots, Stationary, Tracks
 from ._fitting.fit import fit
+from ._fitting.reading import Reading
 from ._fitting.result import Fit
 from ._invariant.invariant import InvariantMeasure, invariant_measure
 from ._laws.compound_poisson import CompoundPoisson

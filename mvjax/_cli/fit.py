@@ -92,10 +92,12 @@ def fit(
 
 
 def _noise(words: list[str] | None) -> Any:
+    if not words or words == ["fit"]:
+        return "fit" if words else None
     try:
-        return [*map(float, words)] if words and words != ["fit"] else words and "fit"
+        return [*map(float, words)]
     except ValueError:
-        raise ValueError(f"--observation-noise {words[0]}: pass numbers, or fit.") from None  # type: ignore[index]
+        raise ValueError(f"--observation-noise {words[0]}: pass numbers, or fit.") from None
 
 
 def _draw(figure: Any, result: Any) -> None:

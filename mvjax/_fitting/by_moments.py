@@ -60,26 +60,24 @@ def fit_by_moments(
         losses.append(value)
         show(len(losses))
 
-    def settle(theta: np.ndarray) -> tuple[np.ndarray, Uncertainty]:
+    def settle(theta: np.ndarray, explores: bool = False) -> tuple[np.ndarray, Uncertainty]:
         for turn in range(_ESCAPES + 1):
             theta = descend(objective, theta, optimizer, max_steps + 1 - len(losses), record)
-            steps = experiment.restretched(parameters.apply(theta), objective.steps)
             if turn == _ESCAPES or len(losses) > max_steps:
                 break
+            steps = experiment.restretched(parameters.apply(theta), objective.steps)
             if steps is not objective.steps:
                 objective.steps = steps
-            elif (objective.misfit(theta) or 0) < POOR_FIT or (
-                far := escape(objective, theta)
-            ) is None:
+                continue
+            is_poor = explores and (objective.misfit(theta) or 0) > POOR_FIT
+            if not is_poor or (far := escape(objective, theta)) is None:
                 break
-            else:
-                theta = far
-                record(objective.value(theta))
+            record(objective.value(theta := far))
         return theta, assess(objective, theta)
 
     order = weak_order(experiment.scheme, setup.model)
     for refinement in range(_REFINEMENTS + 1):
-        theta, doubt = settle(theta)
+        theta, doubt = settle(theta, explores=refinement == 0)
         if len(losses) <= max_steps and _reweighed(objective, theta, doubt):
             theta, doubt = settle(theta)
         bias = _in_errors(doubt.halving / (1 - 2**-order), doubt)

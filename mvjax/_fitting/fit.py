@@ -78,13 +78,8 @@ def fit(
     if method not in (None, "likelihood", "moments"):
         raise ValueError(f"method={method!r}. Pass 'likelihood' or 'moments', or leave it out.")
     data, outcome = as_data(data), None
-    own = (
-        "loss="
-        if loss
-        else "optimizer="
-        if optimizer
-        else "method='moments'" * (method == "moments")
-    )
+    choices = {"loss=": loss, "optimizer=": optimizer, "method='moments'": method == "moments"}
+    own = next((name for name, is_made in choices.items() if is_made), "")
     with progress_bar("Fitting", None, progress) as show:
         shared: Any = {"key": key, "max_steps": max_steps, "show": show}
         if isinstance(data, Tracks):

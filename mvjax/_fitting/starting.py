@@ -3,6 +3,7 @@
 import numpy as np
 
 from mvjax._fitting.guessing import Guess
+from mvjax._fitting.matching import OnStationary
 from mvjax._fitting.objectives import Objective
 
 _ERRORS_IN_A_SCALE = 10
@@ -30,8 +31,10 @@ def begin(objective: Objective, guess: Guess, *, insists: bool) -> tuple[np.ndar
     is_near = (
         np.abs(theta - guess.theta) < 3 * np.minimum(np.abs(theta), np.abs(guess.theta))
     ).all()
-    on_a_bound = ((theta == parameters.low) | (theta == parameters.high)).any()
-    keeps = losses and not on_a_bound and (at_start <= at_guess or (insists and is_near))
+    is_stuck = ((theta == parameters.low) | (theta == parameters.high)).any()
+    # A model that stands still keeps any sample as it is, and so seems to fit it.
+    is_stuck |= isinstance(experiment, OnStationary) and not theta.all()
+    keeps = losses and not is_stuck and (at_start <= at_guess or (insists and is_near))
     if np.isfinite(at_guess) and not keeps:
         theta, losses = guess.theta, [*losses, at_guess]
     else:

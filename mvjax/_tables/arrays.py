@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mvjax._fitting.data import Data, Reading, Tracks
+from mvjax._fitting.data import Data, Tracks
+from mvjax._fitting.reading import Reading
 from mvjax._tables.columns import Column, Table
 from mvjax._tables.names import TIMES, plain
 

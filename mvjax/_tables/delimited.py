@@ -1,38 +1,14 @@
-"""Text with separators as a table. Python reads the first rows, and pandas all the data."""
+"""Text with separators as a table. Its first rows tell where the data begin."""
 
-import csv
-import functools
-import io
 import itertools
 import re
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
-import numpy as np
-import pandas as pd
-
-from mvjax._base.threads import side_by_side
-from mvjax._tables.cells import MISSING, is_missing, is_number, is_text, marks_of
-from mvjax._tables.columns import LOOKED_AT, Column, Table
+from mvjax._tables.cells import is_number, is_text
+from mvjax._tables.columns import LOOKED_AT, Table
 from mvjax._tables.decoding import as_utf8, separated
-from mvjax._tables.headers import COMMENT, Header, find_header
-from mvjax._tables.numbers import shown_mark
-
-_SPELLINGS = sorted({s for word in MISSING for s in (word, word.upper(), word.title())} | {"NaN"})
-# Before 3.1, pandas's own parser may miss a float's last digits.
-_EXACT: Any = (
-    {"float_precision": "round_trip"}
-    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-    else {}
-)
-_MOST_NOTES = 20
-_PART = 2**22  # Bytes.
-
-
-class _Record(NamedTuple):
-    number: int
-    offset: int
-    cells: list[str]
+from mvjax._tables.headers import COMMENT, find_header
+from mvjax._tables.parsing import Body, Record, records_of
 
 
 def read_text(
@@ -44,7 +20,7 @@ def read_text(
 ) -> Table:
     data = as_utf8(data)
     data, separator = (data, separator) if separator else separated(data, decimal)
-    top = [*itertools.islice(_records(data, separator), 2 * LOOKED_AT + 50)]
+    top = [*itertools.islice(records_of(data, separator), 2 * LOOKED_AT + 50)]
     _name_row_numbers(top, separator)
     if separator == " ":
         _join_units(top)
@@ -55,34 +31,12 @@ def read_text(
             f"Its header has {len(header.names)} names, and its rows {width} cells. Write the "
             "names without spaces, or put them in quotes."
         )
-    body = _Body(data, separator, top[header.start], len(header.names))
+    body = Body(data, separator, top[header.start], len(header.names))
     body.leave_out_notes(warn)
     return body.table(header, [top[k].number for k in header.rows], decimal)
 
 
-def _records(data: bytes, separator: str, offset: int = 0, first: int = 1) -> Iterator[_Record]:
-    """Those that are not empty."""
-    stream = io.BytesIO(data)
-    stream.seek(offset)
-    lines: Any = map(bytes.decode, stream)
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number = first - 1
-    try:
-        for number, cells in enumerate(reader, first):
-            if "".join(cells).strip():
-                yield _Record(number, offset, cells)
-            offset = stream.tell()
-    except csv.Error:
-        raise _open_quote(number + 1) from None
-
-
-def _open_quote(row: int) -> ValueError:
-    return ValueError(f"A quote in row {row} is never closed. Close it.")
-
-
-def _name_row_numbers(top: list[_Record], separator: str) -> None:
+def _name_row_numbers(top: list[Record], separator: str) -> None:
     """R's write.table gives its row numbers no cell in the header."""
     if len(top) < 3 or separator == "," or COMMENT.match((names := top[0].cells)[0]):
         return
@@ -91,166 +45,9 @@ def _name_row_numbers(top: list[_Record], separator: str) -> None:
         names.insert(0, "")
 
 
-def _join_units(top: list[_Record]) -> None:
+def _join_units(top: list[Record]) -> None:
     """Between spaces, `x (m)` is one name."""
     for cells in (record.cells for record in top if not any(map(is_number, record.cells))):
         for k in range(len(cells) - 1, 0, -1):
             if re.fullmatch(r"[(\[].*[)\]]", cells[k]) and cells[k - 1][:1] not in "([":
                 cells[k - 1 : k + 1] = [" ".join(cells[k - 1 : k + 1])]
-
-
-class _Body:
-    """The rows from the `first` on. A row's number in the file is found only for an error."""
-
-    def __init__(self, data: bytes, separator: str, first: _Record, width: int) -> None:
-        self.data, self.separator, self.first, self.width = data, separator, first, width
-
-    def records(self) -> Iterator[_Record]:
-        return _records(self.data, self.separator, self.first.offset, self.first.number)
-
-    def leave_out_notes(self, warn: Callable[[str], None]) -> None:
-        """Comments anywhere, and at the end lines of words in the first cell alone."""
-        offset, separator = self.first.offset, re.escape(self.separator.encode())
-        if self.data.find(b"#", offset) >= 0 and not self.first.cells[0].startswith("#"):
-            comment = (
-                rb"(?m)^#(?: .*|[^\n" + separator + rb"]*)$(?<![!?])(?<!#N/A)"
-            )  # Not Excel's errors.
-            self._edit(comment)
-        notes: list[str] = []
-        end = len(self.data)
-        while self.width > 1 and not is_text(self.first.cells[0]) and len(notes) < _MOST_NOTES:
-            start = self.data.rfind(b"\n", offset, end) + 1
-            cells = next(_records(self.data[start:end], self.separator), _Record(0, 0, [])).cells
-            is_note = not cells or (
-                is_text(cells[0])
-                and not any(map(is_number, cells[1:]))
-                and " " in " ".join(cells).strip()
-            )
-            if start <= offset or not is_note:
-                break
-            notes, end = [" ".join(cells).strip()] * bool(cells) + notes, start - 1
-        if notes:
-            warn(
-                f"The last {len(notes)} rows, from {notes[0][:40]!r} on, "
-                "hold no data and were left out."
-            )
-            self.data = self.data[:end]
-
-    def table(self, header: Header, header_rows: list[int], decimal: str | None) -> Table:
-        head = [record.cells for record in itertools.islice(self.records(), LOOKED_AT)]
-        self._check_widths(itertools.islice(self.records(), LOOKED_AT))
-        self.room = max(self.width, *map(len, head))
-        heads = [[*cells] for cells in itertools.zip_longest(*head, [""] * self.room, fillvalue="")]
-        heads = [cells[:-1] for cells in heads]
-        mark = decimal or shown_mark("\n".join(cell.strip() for row in head for cell in row)) or "."
-        if (
-            self.separator == ";"
-            and not decimal
-            and not any("." in cell for row in head for cell in row)
-        ):
-            mark = ","
-        mark = "." if mark == self.separator else mark
-        numeric = {
-            k
-            for k, cells in enumerate(heads)
-            if all(mark in marks_of(c) or is_missing(c) for c in cells)
-        }
-        frame = self._parsed(numeric, mark)
-        columns = []
-        for k, name in enumerate(header.names):
-            values = frame[k].to_numpy()
-            parsed = values if values.dtype.kind in "fiu" else None
-            read = functools.partial(self._text, k) if k in numeric else values.view
-            shown = repr(name) if name else k + 1
-            where = functools.partial(self._where, shown)
-            labels = tuple(row[k] for row in header.labels)
-            column = Column(name, heads[k], parsed, read, where, mark, labels)
-            if (header.row is not None and name) or column.has_numbers or any(column.distinct[1]):
-                columns.append(column)
-        row = None if header.row is None else header_rows[header.row - header.rows.start]
-        skipped = tuple(number for number in header_rows if row and number > row)
-        return Table(columns, len(frame), row, self.separator, skipped)
-
-    def _parsed(self, numeric: set[int], mark: str) -> pd.DataFrame:
-        def parse() -> pd.DataFrame:
-            texts = {k: object for k in range(self.room) if k not in numeric}
-            return self._read(
-                dtype=texts,
-                na_values=dict.fromkeys(numeric, _SPELLINGS) if texts else _SPELLINGS,
-                decimal=mark,
-                **_EXACT,
-            )
-
-        try:
-            frame = parse()
-        except pd.errors.ParserError as error:
-            self.room = self._check_widths(self.records())
-            if "EOF inside string" in str(error):
-                raise _open_quote(max(record.number for record in self.records())) from None
-            frame = parse()
-        if any(not _is_blank(frame[k].to_numpy()).all() for k in range(self.width, self.room)):
-            self._check_widths(self.records())
-        blank = np.arange(len(frame))
-        for k in sorted(range(self.room), key=lambda k: k not in numeric):
-            values = frame[k].to_numpy()
-            blank = blank[_is_blank(values if len(blank) == len(values) else values[blank])]
-        # pandas keeps a row of separators alone.
-        if len(blank) and self._edit(
-            rb'(?m)^(?:[ \t"]|\xc2\xa0|' + re.escape(self.separator.encode()) + rb")+$"
-        ):
-            frame = parse()
-        return frame
-
-    def _read(self, **options: Any) -> pd.DataFrame:
-        """In parts, side by side. Each starts with a row of zeros, which fixes its width."""
-        data, cuts = self.data, [self.first.offset]
-        while cuts[-1] < len(data):
-            end = data.find(b"\n", cuts[-1] + _PART) + 1 or len(data)
-            is_quoted = data.find(b'"', cuts[-1], end) >= 0 and data.count(b'"', cuts[-1], end) % 2
-            cuts.append(len(data) if is_quoted else end)
-        zeros = self.separator.join("0" * self.room).encode() + b"\n"
-        options |= {"sep": r"\s+" if self.separator == " " else self.separator}
-        options |= {"header": None, "keep_default_na": False}
-        options["skipinitialspace"] = data.find(b" ", cuts[0]) >= 0
-
-        def part(span: tuple[int, int]) -> pd.DataFrame:
-            stream = io.BytesIO(zeros + memoryview(data)[slice(*span)])
-            return pd.read_csv(stream, low_memory=False, **options).iloc[1:]
-
-        return pd.concat(side_by_side(part, itertools.pairwise(cuts)), ignore_index=True)
-
-    def _text(self, column: int) -> np.ndarray:
-        return self._read(dtype=object, na_filter=False)[column].to_numpy()
-
-    def _edit(self, pattern: bytes) -> bool:
-        """Empty the lines of data that match, and say whether any did."""
-        body, count = re.subn(pattern, b"", self.data[self.first.offset :])
-        self.data = self.data[: self.first.offset] + body if count else self.data
-        return bool(count)
-
-    def _where(self, column: Any, index: int) -> str:
-        return f"Row {next(itertools.islice(self.records(), index, None)).number}, column {column}"
-
-    def _check_widths(self, records: Iterator[_Record]) -> int:
-        """The most cells in a row, of which those past the last column must be empty."""
-        most = self.width
-        for number, _, cells in records:
-            if len(cells) > self.width:
-                check_width(cells, self.width, number)
-                most = max(most, len(cells))
-        return most
-
-
-def check_width(cells: list[str], width: int, row: int) -> None:
-    if "".join(cells[width:]).strip():
-        raise ValueError(
-            f"Row {row} has {len(cells)} cells, but the table has {width} columns. Remove the "
-            "extra ones. With decimal commas, separate cells by semicolons."
-        )
-
-
-def _is_blank(values: np.ndarray) -> np.ndarray:
-    if values.dtype != object:
-        return pd.isna(values)
-    codes, texts = pd.factorize(values)
-    return np.array([*(not str(text).strip() for text in texts), True])[codes]

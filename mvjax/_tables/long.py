@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from mvjax._fitting.data import Data, Reading, Stationary, Tracks
+from mvjax._fitting.data import Data, Stationary, Tracks
+from mvjax._fitting.reading import Reading
 from mvjax._tables import names
 from mvjax._tables.columns import Column, Table
 from mvjax._tables.coordinates import coordinates_among

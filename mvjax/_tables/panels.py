@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvjax._fitting.data import Reading, Tracks
+from mvjax._fitting.data import Tracks
+from mvjax._fitting.reading import Reading
 from mvjax._tables import names
 from mvjax._tables.columns import Column, Table
 from mvjax._tables.coordinates import coordinates_among

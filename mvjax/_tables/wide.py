@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mvjax._fitting.data import Reading, Tracks
+from mvjax._fitting.data import Tracks
+from mvjax._fitting.reading import Reading
 from mvjax._tables.cells import is_number, is_whole, month_in
 from mvjax._tables.columns import Column, Table
 from mvjax._tables.dates import Calendar, micros_of_months

@@ -72,6 +72,17 @@ def test_a_far_start_finds_the_answer(made, start, names, unit, origin):
 
 
 @long
+def test_a_model_that_stands_still_is_no_fit_to_a_stationary_sample():
+    names = ["k", "level", "sigma"]
+    with pytest.warns(UserWarning, match="tell apart: k, sigma"):
+        found = mv.fit(
+            OU(0.0, 0.0, 0.0), stationary(1e4, 5e4), params=names, n=4000, key=KEY
+        ).params
+    assert found["level"] == pytest.approx(5e4, abs=300)
+    assert found["sigma"] ** 2 / (2 * found["k"]) == pytest.approx(2500**2, rel=0.15)
+
+
+@long
 def test_a_plateau_is_no_convergence():
     class Saturating(mv.Model):
         reach: float = 1e3

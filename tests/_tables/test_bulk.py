@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from mvjax._tables import delimited
+from mvjax._tables import parsing
 
 TEXT = b"t,id,x\n0,a,1.5\n1,a,2.5\n"
 
@@ -47,7 +47,7 @@ def test_a_packed_array(read):
 @pytest.fixture(scope="module", autouse=True)
 def small_parts():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_PART", 2000)
+        patch.setattr(parsing, "_PART", 2000)
         yield
 
 
@@ -84,6 +84,12 @@ def test_an_error_far_down_names_its_row(read, row, message):
     rows = [f"{k % 30},p{k // 30},{k}.5" for k in range(600)]
     with pytest.raises(ValueError, match=message):
         read("\n".join(["Title", "t,id,x", "", *rows[:500], row, *rows[500:]]))
+
+
+@pytest.mark.parametrize(("row", "commas"), [(3, 2), (3, 10**5), (450, 2), (450, 10**5)])
+def test_empty_cells_at_the_end_of_a_row(read, row, commas):
+    rows = [f"{k},{k}.5" + "," * commas * (k == row) for k in range(500)]
+    assert_array_equal(read("\n".join(["t,x", *rows])).xs, [np.arange(500) + 0.5])
 
 
 def test_a_decimal_comma_that_first_comes_far_down(read):
