@@ -146,8 +146,8 @@ def _warn_of_noise(diagnosis: Diagnosis, given: np.ndarray) -> bool:
         return False
     where = f" of coordinate {k}" * (len(score) > 1)
     warn_of_accuracy(
-        f"The data seem to have {'more ' * bool(given.any())}measurement noise, of "
-        f"{np.hypot(given[k], seen[k]):.2g} or more: successive residuals{where} have "
+        f"The data seem to have {'more ' * bool(given.any())}measurement noise, of roughly "
+        f"{np.hypot(given[k], seen[k]):.2g}: successive residuals{where} have "
         f"a correlation of {correlation[k]:.2f} ± {correlation[k] / score[k]:.2f}. That biases the "
         "estimates. Pass observation_noise='fit', or its standard deviation."
     )

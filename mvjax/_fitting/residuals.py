@@ -14,7 +14,7 @@ _CLIP = 3.0
 class Diagnosis(NamedTuple):
     """For each coordinate: how successive residuals go together, and that in standard errors.
 
-    `noise` is the least observation noise that would explain it.
+    `noise` is roughly the observation noise that would explain it.
     """
 
     misfit: float

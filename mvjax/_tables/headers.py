@@ -73,20 +73,23 @@ def _all_text(row: Row) -> bool:
 
 def _in_a_comment(rows: list[Row]) -> Header | None:
     """The last comment before the data that has a name for each column, and one that is known."""
-    start = next((k for k, row in enumerate(rows) if not COMMENT.match(row[0])), 0)
-    if (
-        not start
-        or any(is_text(cell) and bare(cell) in names.KNOWN for cell in rows[start])
-        or _all_text(rows[start])
-    ):
+    start = next(
+        (k for k, r in enumerate(rows) if not COMMENT.match(r[0]) and any(map(_is_value, r))), 0
+    )
+    if any(is_text(cell) and bare(cell) in names.KNOWN for cell in rows[start]):
         return None
+    widths = range(
+        1 + max(k for k, cell in enumerate(rows[start]) if cell.strip()), len(rows[start]) + 1
+    )
     for k in range(start - 1, max(start - 1 - _MOST_HEADER_ROWS, -1), -1):
+        if not COMMENT.match(rows[k][0]):
+            break
         cells = [COMMENT.sub("", rows[k][0], 1), *rows[k][1:]]
         line = re.sub(r"(?i)^\s*(columns?|fields?)\s*[:=]", "", " ".join(cells))
         words = re.findall(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?", line)
         for found in ([cell.strip() for cell in cells], words):
             is_known = any(bare(c) in names.KNOWN or names.is_time(c) for c in found)
-            if len(found) == len(rows[start]) and all(map(is_text, found)) and is_known:
+            if len(found) in widths and all(map(is_text, found)) and is_known:
                 return Header(found, [found], k, range(k, k + 1), start)
     return None
 

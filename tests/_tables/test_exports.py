@@ -41,6 +41,7 @@ coords,x,y,likelihood,x,y,likelihood
         ("# rate: 25 fps\n# id frame x/m y/m\n#\n" + ROWS.format("", "\t"), {}),
         ("% columns: id, t [s], x [m], y [m]\n" + ROWS.format("", " "), {}),
         ("id t (s) x (m) y (m)\n" + ROWS.format("", "  ") + "# the end\n", {}),
+        ("A title\n# id t x y\n" + ROWS.format("", ";").replace("\n", ";\n"), {}),
         ("cell_id,time_ms,x,y\n" + ROWS.format("", ","), {}),
         ("Frame,TrackId,Time,x,y\n" + ROWS.format("7,", ","), {}),
         (
