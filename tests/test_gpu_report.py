@@ -27,7 +27,7 @@ def counts_of(name):
 @pytest.mark.parametrize(
     ("name", "kernels", "moved"),
     [
-        ("jit", 5, 10),
+        pytest.param("jit", 5, 10, marks=pytest.mark.long),
         ("direct", 5, 10),
         pytest.param("banks", 5, 10, marks=slow),
         pytest.param("neurons", 7, 10, marks=slow),

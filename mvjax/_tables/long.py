@@ -36,7 +36,7 @@ def read_long(
         data = as_tracks(ts, track, points, gaps, lambda row: _divides(who[0], row, options))
     elif len((slots := slots or slots_of(ts))[1]) == len(ts) > 1 and options.layout != "snapshots":
         if guesses and options.layout is None:
-            _check_one_track(columns, points, holds_dates(clock[0]), options)
+            _check_one_track(columns, holds_dates(clock[0]), options)
         order = np.empty(len(ts), int)
         order[slots[0]] = np.arange(len(ts))
         order = order[~gaps[order]]
@@ -104,18 +104,15 @@ def _divides(who: Column, row: int, options: Options) -> None:
         )
 
 
-def _check_one_track(
-    columns: list[Column], points: np.ndarray, is_dated: bool, options: Options
-) -> None:
+def _check_one_track(columns: list[Column], is_dated: bool, options: Options) -> None:
     """With one row for each time, the columns could be coordinates or tracks."""
     called = [column.name for column in columns]
     of_one = all(map(names.track_and_axis, called)) and len(called) <= 3
     if len(columns) == 1 or any(map(names.axis_of, called)) or of_one:
         return
     choice = "Pass layout='long' for one track, or layout='columns' for several."
-    is_ragged = len({*np.isnan(points).sum(axis=0)}) > 1 and np.isnan(points[[0, -1]]).any()
     are_tickers = is_dated and all(re.fullmatch(r"[A-Z]{1,5}", name) for name in called)
-    if (is_dated and is_ragged) or are_tickers or tracks_in_names(columns):
+    if are_tickers or tracks_in_names(columns):
         raise ValueError(f"The columns {called[:8]} could be coordinates, or tracks. {choice}")
     options.warn(f"The columns {called[:8]} were taken for the coordinates of one track. {choice}")
 
