@@ -13,13 +13,12 @@ from mvjax._fitting.maximising import Maximiser, Maximum
 from mvjax._fitting.observing import Noise, noise_of, takes_float64
 from mvjax._fitting.parameters import Parameters
 from mvjax._fitting.residuals import Diagnosis
-from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, Fit, Outcome
+from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, TOLERATED, Fit, Outcome
 from mvjax._laws.compound_poisson import CompoundPoisson
 from mvjax._likelihood.points import Points
 from mvjax._model.boundary import has_walls
 from mvjax._model.traits import Traits
 
-_TOLERATED = 0.5  # Standard errors.
 _NOTICED = 3.0
 _MOST_PAIRS = 200_000  # Moves times tracks.
 _NOISE = "observation_noise"
@@ -114,7 +113,7 @@ def fit_by_likelihood(
             "approximate, and learns nothing of such a coordinate, so the parameters that govern "
             "it may be wholly wrong. Fit only the others, or add a measurement of it."
         )
-    if maximum.calibration and maximum.calibration.left > _TOLERATED:
+    if maximum.calibration and maximum.calibration.left > TOLERATED:
         warn_of_accuracy(
             f"The likelihood is approximate: {found.approximation}. That biases the estimates by "
             f"about {maximum.calibration.left:.2g} standard errors, which simulation could not "
@@ -128,13 +127,13 @@ def _plain(values: np.ndarray, shape: tuple[int, ...]) -> Any:
 
 
 def _doubt(found: Maximum, estimates: Estimates, is_spent: bool) -> str | None:
-    if found.summit.remaining > _TOLERATED:
+    if found.summit.remaining > TOLERATED:
         if is_spent:
             return "The likelihood can still rise: raise max_steps."
         return "The search has stalled: start nearer, or fit fewer parameters."
     if estimates.unidentified.any() and estimates.diagnosis.misfit > POOR_FIT:
         return ON_A_PLATEAU
-    if found.step_bias > _TOLERATED:
+    if found.step_bias > TOLERATED:
         return "The step's bias is still large: the gaps are too long for this model."
     return None
 

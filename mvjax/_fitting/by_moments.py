@@ -20,14 +20,13 @@ from mvjax._fitting.matching import OnClouds, OnSnapshots, OnStationary
 from mvjax._fitting.objectives import Custom, Loss, Moments, Objective
 from mvjax._fitting.observing import points_of, takes_float64
 from mvjax._fitting.parameters import Parameters
-from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, Fit, Outcome
+from mvjax._fitting.result import ON_A_PLATEAU, POOR_FIT, TOLERATED, Fit, Outcome
 from mvjax._fitting.simulating import MOST_STEPS
 from mvjax._fitting.starting import begin, escape
 from mvjax._fitting.tracking import OnTracks
 from mvjax._fitting.uncertainty import Uncertainty, assess
 from mvjax._schemes.choice import weak_order
 
-_TOLERATED = 0.5  # Standard errors.
 _REFINEMENTS = 5
 _ESCAPES = 3
 
@@ -82,7 +81,7 @@ def fit_by_moments(
             theta, doubt = settle(theta)
         bias = _in_errors(doubt.halving / (1 - 2**-order), doubt)
         finest = refinement == _REFINEMENTS or 4 * objective.steps.counts.max() > MOST_STEPS
-        if bias <= _TOLERATED / 2 or finest or len(losses) > max_steps:
+        if bias <= TOLERATED / 2 or finest or len(losses) > max_steps:
             break
         objective.steps = objective.steps._replace(counts=2 * objective.steps.counts)
     cause = _cause(objective, theta, doubt, bias)
@@ -111,7 +110,7 @@ def _guess(parameters: Parameters, data: Data, shape: tuple[int, ...]) -> Guess:
 def _reweighed(objective: Objective, theta: np.ndarray, doubt: Uncertainty) -> bool:
     """Where the data's own weights bias the estimate, take the fitted model's instead."""
     experiment = objective.experiment
-    if not isinstance(experiment, OnClouds) or _in_errors(doubt.weighting, doubt) <= _TOLERATED / 2:
+    if not isinstance(experiment, OnClouds) or _in_errors(doubt.weighting, doubt) <= TOLERATED / 2:
         return False
     model = objective.parameters.apply(theta)
     experiment.reweigh(compiled(experiment.pairs)(model, objective.steps, objective.other_noise))
@@ -128,9 +127,9 @@ def _cause(objective: Objective, theta: np.ndarray, doubt: Uncertainty, bias: fl
     misfit = objective.misfit(theta)
     if is_flat and (escape(objective, theta) is not None if misfit is None else misfit > POOR_FIT):
         return ON_A_PLATEAU
-    if bias > _TOLERATED:
+    if bias > TOLERATED:
         return "The step's bias is still large: raise max_steps or n."
-    if _in_errors(doubt.remaining, doubt) > _TOLERATED:
+    if _in_errors(doubt.remaining, doubt) > TOLERATED:
         return "The loss can still fall: raise max_steps or n."
     return None
 

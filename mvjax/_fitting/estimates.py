@@ -6,6 +6,7 @@ import numpy as np
 
 from mvjax._fitting.maximising import IMITATIONS, Maximiser, Maximum
 from mvjax._fitting.residuals import Diagnosis, Imitation, diagnose, standardised
+from mvjax._fitting.result import TOLERATED
 from mvjax._likelihood.likelihood import Likelihood, Resolution
 
 _FEW_TIMES = 3
@@ -102,7 +103,7 @@ def _approximation(likelihood: Likelihood, found: Maximum) -> str | None:
     else:
         kind = "a Gaussian filter" if likelihood.remembers else "a Gaussian for each move"
         kind += ", though the model is not linear"
-    if found.calibration is None or found.calibration.left > 0.5:
+    if found.calibration is None or found.calibration.left > TOLERATED:
         return kind
     if removed := found.calibration.removed:
         return f"{kind}. Simulation found a bias of {removed:.2g} standard errors, and removed it"

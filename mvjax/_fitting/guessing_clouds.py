@@ -15,7 +15,7 @@ from mvjax._fitting.guessing import (
     surface_of,
 )
 from mvjax._fitting.parameters import Parameters
-from mvjax._fitting.pointwise import Pointwise, Rates
+from mvjax._fitting.pointwise import Pointwise, Rates, at_even_ranks
 from mvjax._likelihood.filtering import Terms
 
 _FREQUENCIES = np.array([0.8, 1.6])[:, None, None, None]
@@ -27,16 +27,11 @@ def guess_from_clouds(parameters: Parameters, ts: np.ndarray, clouds: list[np.nd
     kept, shape = evenly_spaced(len(ts), 2 * BLOCKS), clouds[0].shape[1:]
     ts, clouds = ts[kept], [clouds[k].reshape(len(clouds[k]), -1) for k in kept]
     size = min(max(map(len, clouds)), max(POINTS // len(ts), 256))
-    x = np.array([_resized(cloud, size) for cloud in clouds]).transpose(2, 0, 1)
+    x = np.array([cloud[at_even_ranks(cloud[:, 0], size)] for cloud in clouds]).transpose(2, 0, 1)
     rates = Pointwise(parameters, shape, x, ts[:, None], np.arange(size))
     balance = _Balance(ts, x, np.array([*map(len, clouds)]).clip(max=size))
     surface = surface_of(parameters, lambda theta: balance(rates(theta)))
     return as_guess(parameters, best_of(parameters, surface))
-
-
-def _resized(cloud: np.ndarray, size: int) -> np.ndarray:
-    ranks = ((np.arange(size) + 0.5) / size * len(cloud)).astype(int)
-    return cloud[np.argsort(cloud[:, 0])[ranks]]
 
 
 class _Balance:

@@ -28,6 +28,12 @@ class Rates(NamedTuple):
     scatter: Any
 
 
+def at_even_ranks(values: np.ndarray, count: int) -> np.ndarray:
+    """The places of `count` values that stand for all those along the last axis."""
+    ranks = ((np.arange(count) + 0.5) / count * values.shape[-1]).astype(int)
+    return np.argsort(values)[..., ranks]
+
+
 class Pointwise:
     """Points come in blocks, `(d, blocks, n)`, and each block is the law for its own points."""
 
@@ -36,8 +42,7 @@ class Pointwise:
     ) -> None:
         t, track = np.broadcast_to(t, x.shape[1:]), np.broadcast_to(track, x.shape[1:])
         track = track.astype(np.int32)
-        ranks = ((np.arange(_CROWD) + 0.5) / _CROWD * x.shape[-1]).astype(int)
-        chosen = np.argsort(x[0])[:, ranks]
+        chosen = at_even_ranks(x[0], _CROWD)
         points = np.take_along_axis(x, chosen[None], -1)
         points += x.mean(-1, keepdims=True) - points.mean(-1, keepdims=True)
         crowds = Crowd(points.swapaxes(0, 1), np.take_along_axis(track, chosen, -1))

@@ -12,6 +12,7 @@ from mvjax._base.trees import named_leaves
 from mvjax._model.individuals import PerParticle
 from mvjax._model.model import Model
 
+TOLERATED = 0.5  # Standard errors, by which a fit that has converged may be off.
 POOR_FIT = 5.0  # A misfit that a right model next to never leaves.
 ON_A_PLATEAU = (
     "The search has stalled where the loss is flat, and the model does not match the data there: "

@@ -44,15 +44,12 @@ def forecast(
     """From one Gaussian in each lane: the law in parts, and a shorter one with the same moments."""
     lanes, (shares, weights) = len(t), unit_rule(_INSTANTS)
 
-    def tiled(a: Array, copies: int) -> Array:
-        return jnp.tile(a, copies)
-
     # The last copy goes through the whole gap.
     waits, copies = (np.append(shares, 1)[:, None] * span).ravel(), _INSTANTS + 1
-    state = jax.tree.map(lambda a: tiled(a, copies), state._replace(hazard=0 * state.mean[0]))
-    state = flow(state, locate, tiled(t, copies), waits, count)
+    state = jax.tree.map(lambda a: jnp.tile(a, copies), state._replace(hazard=0 * state.mean[0]))
+    state = flow(state, locate, jnp.tile(t, copies), waits, count)
     before, calm = (jax.tree.map(lambda a, s=s: a[..., s], state) for s in _cut_at(-lanes))
-    when, left = (tiled(t, copies) + waits)[:-lanes], (tiled(span, copies) - waits)[:-lanes]
+    when, left = (jnp.tile(t, copies) + waits)[:-lanes], (jnp.tile(span, copies) - waits)[:-lanes]
     rate, spread, kicked = _kicked(flow, locate(when, before), before)
     end = flow(kicked.with_slope(), locate, when, left, count)
 
