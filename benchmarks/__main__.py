@@ -20,6 +20,8 @@ SUITES = [
     "size",
     "orders",
     "precision",
+    "expectation",
+    "own_scheme",
     "stiff",
     "watching",
     "guards",

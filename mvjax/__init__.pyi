@@ -10,6 +10,8 @@ from ._distances.wasserstein import wasserstein
 from ._engine.meshes import device_mesh
 from ._engine.solution import Solution
 from ._engine.solve import solve
+from ._expectation.expectation import expectation
+from ._expectation.result import Expectation
 from ._fitting.data import Snapshots, Stationary, Tracks
 from ._fitting.fit import fit
 from ._fitting.reading import Reading
@@ -28,14 +30,17 @@ from ._measure.random_batch import RandomBatch
 from ._model.individuals import PerParticle
 from ._model.model import Model, StratonovichModel
 from ._model.walls import Absorb, Periodic, Reflect, Reset
+from ._schemes.cloud import Cloud
 from ._schemes.euler import Euler
 from ._schemes.scheme import Scheme
 from ._schemes.semi_implicit import SemiImplicit
+from ._schemes.step import Step
 from ._schemes.tamed_euler import TamedEuler
 from ._schemes.tamed_milstein import TamedMilstein
 from ._schemes.tamed_weak2 import TamedWeak2
 from ._storage.checkpoints import Checkpoint
 from ._storage.results import load, save
+from ._studies.comparison import Comparison, compare_schemes
 from ._studies.convergence import Convergence, chaos_error, strong_error, weak_error
 from ._studies.ergodicity import Ergodicity, ergodicity
 from ._studies.evolution import (
@@ -55,6 +60,8 @@ __all__ = [
     "Cauchy",
     "CellList",
     "Checkpoint",
+    "Cloud",
+    "Comparison",
     "CompoundPoisson",
     "Convergence",
     "ConvergenceError",
@@ -63,6 +70,7 @@ __all__ = [
     "Ergodicity",
     "Euler",
     "Evolution",
+    "Expectation",
     "Exponential",
     "Finding",
     "Fit",
@@ -87,6 +95,7 @@ __all__ = [
     "Solution",
     "Stable",
     "Stationary",
+    "Step",
     "StratonovichModel",
     "TamedEuler",
     "TamedMilstein",
@@ -99,9 +108,11 @@ __all__ = [
     "chaos_error",
     "chaos_error_in_time",
     "check_assumptions",
+    "compare_schemes",
     "compiler_options",
     "device_mesh",
     "ergodicity",
+    "expectation",
     "fit",
     "invariant_measure",
     "load",

@@ -12,6 +12,18 @@ def figures(values: Any, digits: int = 6) -> str:
     )
 
 
+def with_errors(values: Any, errors: Any) -> list[str]:
+    """An indented line for each leaf of a pytree."""
+    import jax  # The commands' help imports this file.
+
+    pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
+    return [
+        f"  {jax.tree_util.keystr(path, simple=True, separator='.') or 'value'}: "
+        f"{figures(value, 7)} ± {figures(error, 2)}"
+        for (path, value), error in pairs
+    ]
+
+
 def percentage(error: float) -> str:
     """An estimated relative error, which means little beyond 100%."""
     return f"about {error:.0%}" if error < 1 else "100% or more"

@@ -14,6 +14,7 @@ import typer
 from mvjax._cli.caching import with_cache
 from mvjax._cli.check import check
 from mvjax._cli.distance import distance
+from mvjax._cli.expectation import expectation
 from mvjax._cli.failures import one_line
 from mvjax._cli.fit import fit
 from mvjax._cli.invariant import invariant
@@ -27,7 +28,7 @@ app = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,
 )
-for command in (paper, run, distance, check, invariant, fit, selftest):
+for command in (paper, run, expectation, distance, check, invariant, fit, selftest):
     app.command()(with_cache(command))
 
 

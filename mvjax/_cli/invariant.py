@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mvjax._cli.options import (
+    Budget,
     Float64,
     Json,
     ModelName,
@@ -23,7 +24,7 @@ def invariant(
     settings: Settings = None,
     x0: Start = None,
     atol: Annotated[float, Option(help="The largest error to accept.")] = 1e-3,
-    budget: Annotated[float, Option(help="The most seconds to spend.")] = 120.0,
+    budget: Budget = 120.0,
     scheme: SchemeName = None,
     float64: Float64 = False,
     seed: Seed = 0,

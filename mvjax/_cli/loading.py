@@ -59,7 +59,10 @@ def load_start(model: Model, text: str | None) -> Any:
 
 
 def load_scheme(name: str) -> Scheme:
-    """A scheme by its name, which may be that of a subclass in the user's file."""
+    """A scheme by its name, which may be that of a class in the model's file; or file.py:Class."""
+    file, _, name = name.rpartition(":")
+    if file:
+        names_in_file(file)
 
     def descendants(kind: Any) -> list[Any]:
         return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
@@ -144,8 +147,8 @@ def _built_in(name: str) -> type[Model]:
     )
 
 
-def _from_file(spec: str) -> type[Model]:
-    file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
+def names_in_file(file: str) -> dict[str, Any]:
+    """Run a user's file, and return what it defines."""
     path = Path(file).absolute()
     found = importlib.util.spec_from_file_location(f"_user_{path.stem}", path)
     if not path.is_file() or found is None:
@@ -155,9 +158,14 @@ def _from_file(spec: str) -> type[Model]:
     sys.path.append(str(path.parent))  # So that it can import its neighbours.
     # Not the cached bytecode, which outlives an edit of the same length in the same second.
     exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    return vars(module)
+
+
+def _from_file(spec: str) -> type[Model]:
+    file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
     kinds = {
         k: v
-        for k, v in vars(module).items()
+        for k, v in names_in_file(file).items()
         if isinstance(v, type) and issubclass(v, Model) and v not in (Model, StratonovichModel)
     }
     if name not in kinds:

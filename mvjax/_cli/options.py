@@ -5,7 +5,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-_LIST_OPTIONS = ("--params", "--positive", "--values", "--observed", "--observation-noise")
+_LIST_OPTIONS = (
+    "--params",
+    "--positive",
+    "--values",
+    "--observe",
+    "--observed",
+    "--observation-noise",
+)
 
 
 def spread_lists(arguments: list[str]) -> list[str]:
@@ -38,6 +45,7 @@ Settings = Annotated[
 Start = Annotated[
     str | None, Option(help="The initial law, such as 'Normal(0, 1)'. Default: the model's own.")
 ]
+Budget = Annotated[float, Option(help="The most seconds to spend.")]
 Seed = Annotated[int, Option(help="The random seed.")]
 Float64 = Annotated[bool, Option("--float64", help="Compute in double precision.")]
 SchemeName = Annotated[

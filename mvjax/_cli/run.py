@@ -24,7 +24,8 @@ def run(
     t1: Annotated[float, Option(help="The final time.")] = 5.0,
     dt: Annotated[float, Option(parser=step, help="The step, such as 0.01 or 2^-8.")] = 2**-8,
     scheme: Annotated[
-        str, Option(help="TamedEuler, TamedWeak2, TamedMilstein, SemiImplicit or Euler.")
+        str,
+        Option(help="TamedEuler, TamedWeak2, TamedMilstein, SemiImplicit, Euler or file.py:Class."),
     ] = "TamedEuler",
     saves: Annotated[int, Option(help="How many evenly spaced times to save.")] = 6,
     replicas: Annotated[int | None, Option(help="Independent systems.")] = None,
@@ -96,5 +97,5 @@ def _list_models(as_json: bool) -> None:
         about = (inspect.getdoc(kind) or "").splitlines()[0]
         fields = {field.name: field.default for field in dataclasses.fields(kind)}
         facts[name] = {"about": about, "parameters": fields}
-        lines += [f"{name:<16}{about}", f"{'':<16}parameters: {', '.join(fields)}"]
+        lines += [f"{name}: {about}", f"    parameters: {', '.join(fields)}"]
     report(as_json, facts, "\n".join(lines))

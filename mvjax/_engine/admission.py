@@ -16,8 +16,8 @@ from mvjax._measure.measure import Measure
 from mvjax._model.outline import methods_asked_by
 from mvjax._model.sample import Sample
 from mvjax._noise.blocks import MOST_JUMPS_PER_STEP
-from mvjax._schemes.cloud import Cloud, Fault
-from mvjax._schemes.step import Step
+from mvjax._schemes.cloud import Cloud, Fault, flagged
+from mvjax._schemes.raw_step import RawStep
 
 _FAR = np.array([1e4, 1e6])  # In scales of a stable law.
 
@@ -41,17 +41,17 @@ def parameter_faults(problem: Problem, x0: Any) -> Array:
 
 def admitted(problem: Problem, replica: Any, cloud: Cloud) -> Cloud:
     """The cloud with its faults, and with a record of hits if a wall can stop a particle."""
-    cloud = cloud.flagged(Fault.START, ~jnp.isfinite(cloud.x))
+    cloud = flagged(cloud, Fault.START, ~jnp.isfinite(cloud.x))
     step = held_still(problem).at_rest(replica)
     for values in step.own:
-        cloud = cloud.flagged(Fault.PARAMETER, ~jnp.isfinite(values))
+        cloud = flagged(cloud, Fault.PARAMETER, ~jnp.isfinite(values))
     for k in step.dynamics.jumps.small:
         if step.dynamics.jumps.sources[k].tail_index is not None:
-            cloud = cloud.flagged(Fault.NO_COMPENSATOR, _diverges(step, k, held_still(cloud.x)))
+            cloud = flagged(cloud, Fault.NO_COMPENSATOR, _diverges(step, k, held_still(cloud.x)))
     return _between_walls(step, cloud) if problem.walled else cloud._replace(hits=None)
 
 
-def _diverges(step: Step, k: int, x: Array) -> Array:
+def _diverges(step: RawStep, k: int, x: Array) -> Array:
     """Whether γ grows in z as fast as the tail of a compensated measure falls."""
     jumps, sample = step.dynamics.jumps, Sample(x.T, step.own).few(8)
     source, wrong = jumps.sources[k], jnp.zeros((), bool)
@@ -68,7 +68,7 @@ def _diverges(step: Step, k: int, x: Array) -> Array:
     return wrong & (source.compensation > 0)
 
 
-def _between_walls(step: Step, cloud: Cloud) -> Cloud:
+def _between_walls(step: RawStep, cloud: Cloud) -> Cloud:
     """One that starts on an absorbing wall has the time -inf, which stands for t0."""
 
     def check(mu: Measure, x: Array) -> list[Array]:
@@ -77,7 +77,8 @@ def _between_walls(step: Step, cloud: Cloud) -> Cloud:
 
     wrong, outside, on_wall = each(check, step.measure(cloud, stepping=False), held_still(cloud.x))
     hits = cloud.hits or Hits.none(cloud.x.shape[-1], cloud.x.dtype)
-    cloud = cloud.flagged(Fault.WALLS, wrong).flagged(Fault.OUTSIDE, outside & ~hits.absorbed)
+    cloud = flagged(cloud, Fault.WALLS, wrong)
+    cloud = flagged(cloud, Fault.OUTSIDE, outside & ~hits.absorbed)
     if not step.dynamics.box().stopping:
         return cloud._replace(hits=None)
     new, dtype = on_wall & ~hits.absorbed, cloud.x.dtype

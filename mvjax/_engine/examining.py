@@ -155,7 +155,7 @@ def _evidence(problem: Problem, state: State, ts: Array, suspects: Suspects) -> 
 
 @functools.partial(compiled, brief=True)
 def _with_crowding(problem: Problem, state: State, t: Any, evidence: Evidence) -> Evidence:
-    problem, state = held_still((problem, state.holding(state.cloud.scored(None))))
+    problem, state = held_still((problem, state.holding(state.cloud._replace(score=None))))
     rates = look(problem, state, t, Partial(lambda t, mu: crowd_rate(problem.tamed(), t, mu)))
     return with_crowding(evidence, held_still(rates))
 

@@ -42,9 +42,11 @@ def begin(
             field = problem.field(replica, Counter.of(0))
             where = field.stream, Purpose.INITIAL, field.particles(), field.origin
             state = State.fresh(draw(x0, *where, layout.dtype), ())
-        cloud = admitted(problem, replica, state.cloud.with_faults(parameter_faults(problem, x0)))
+        cloud = admitted(
+            problem, replica, state.cloud._replace(faults=parameter_faults(problem, x0))
+        )
         if problem.scored and cloud.score is None:
-            cloud = cloud.scored(jnp.zeros(cloud.x.shape[-1], layout.dtype))
+            cloud = cloud._replace(score=jnp.zeros(cloud.x.shape[-1], layout.dtype))
         if taped:
             parts = (layout.replicas or 1) * layout.shard.devices
             state = state._replace(tape=new_tape(cloud.x, -(-PARTICLES // parts)))
@@ -55,7 +57,7 @@ def begin(
 
 
 def _agreed(layout: Layout, state: State) -> State:
-    return state.holding(state.cloud.with_faults(layout.shard.max(state.cloud.faults)))
+    return state.holding(state.cloud._replace(faults=layout.shard.max(state.cloud.faults)))
 
 
 @functools.partial(compiled, consumes=1)

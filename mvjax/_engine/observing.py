@@ -27,6 +27,11 @@ from mvjax._usercode.editions import Edition, edition_of
 Observer = Callable[[Array, Measure], Any]
 
 
+def check_observer(observe: Any) -> None:
+    if not callable(observe):
+        raise TypeError("observe must be a function, such as lambda t, mu: mu.mean().")
+
+
 class _StandIn:
     """A lambda is a new function each time that its line runs. Those that do the same share this.
 

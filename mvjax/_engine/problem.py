@@ -23,10 +23,11 @@ from mvjax._noise.bits import Counter, Purpose, Stream
 from mvjax._noise.census import load_for
 from mvjax._noise.events import is_crowded
 from mvjax._noise.field import Instant, NoiseField
+from mvjax._schemes.applying import apply_scheme
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.coefficients import Tamed
+from mvjax._schemes.raw_step import RawStep
 from mvjax._schemes.scheme import Scheme
-from mvjax._schemes.step import Step
 from mvjax._usercode.editions import Edition, edition_of, has_user_code
 
 
@@ -52,6 +53,7 @@ class Problem(eqx.Module):
     scheme_edition: Edition = eqx.field(static=True, default=Edition())
     walled: bool = eqx.field(static=True, default=False)
     crowded: bool = eqx.field(static=True, default=False)  # As in `NoiseField`.
+    nested: bool = eqx.field(static=True, default=False)  # So is this.
     load: float | None = eqx.field(static=True, default=None)  # As in `Room`, if it is known.
 
     @classmethod
@@ -84,7 +86,7 @@ class Problem(eqx.Module):
         noise_dt = jnp.asarray(self.clock.noise_dt, self.layout.dtype)
         stream = self.clock.stream.split(Purpose.REPLICA, replica)
         shard, epoch = self.layout.shard, self.clock.epoch
-        return NoiseField(stream, shard, origin, noise_dt, epoch, self.crowded)
+        return NoiseField(stream, shard, origin, noise_dt, epoch, self.crowded, nested=self.nested)
 
     def tamed(self) -> Tamed:
         layout = self.layout
@@ -96,19 +98,19 @@ class Problem(eqx.Module):
     def sources(self) -> tuple[Source, ...]:
         return jump_sources(self.model, self.clock.noise_dt, self.layout.frame)
 
-    def stepper(self, replica: Any) -> Callable[[NoiseField, Instant, Instant], Step]:
+    def stepper(self, replica: Any) -> Callable[[NoiseField, Instant, Instant], RawStep]:
         tamed, own = self.tamed(), local_values(self.model, replica, self.layout.shard)
 
-        def step(field: NoiseField, start: Instant, stop: Instant) -> Step:
-            return Step(tamed.scheme, tamed.traits, tamed.dt, field, start, stop, own)
+        def step(field: NoiseField, start: Instant, stop: Instant) -> RawStep:
+            return RawStep(tamed.scheme, tamed.traits, tamed.dt, field, start, stop, own)
 
         return step
 
-    def at_rest(self, replica: Any) -> Step:
+    def at_rest(self, replica: Any) -> RawStep:
         """A step of no length, for its measure and its coefficients."""
         return self.stepper(replica)(self.field(replica, Counter.of(0)), Instant(), Instant())
 
 
 def _outline_of_step(problem: Problem, seed: Array) -> Cloud:
     step = problem.stepper(0)(problem.field(0, Counter.of(0)), Instant(), Instant(1))
-    return step.scheme.step(step, problem.layout.state_of(seed).cloud)
+    return apply_scheme(step, problem.layout.state_of(seed).cloud)

@@ -23,7 +23,14 @@ from mvjax._engine.failures import fail, likely_fix
 from mvjax._engine.grid import Grid
 from mvjax._engine.inputs import check_jump_rate, plan_layout
 from mvjax._engine.memory import check_memory
-from mvjax._engine.observing import Observer, UserObserver, hits_of, look, saved_shapes
+from mvjax._engine.observing import (
+    Observer,
+    UserObserver,
+    check_observer,
+    hits_of,
+    look,
+    saved_shapes,
+)
 from mvjax._engine.problem import Clock, Problem
 from mvjax._engine.route import listed_route, stacked_route
 from mvjax._engine.solution import Ending, Settings, Solution, ending_of
@@ -190,8 +197,8 @@ def _check_options(
 ) -> None:
     check_model(model)
     check_scheme(scheme)
-    if observe is not None and not callable(observe):
-        raise TypeError("observe must be a function, such as lambda t, mu: mu.mean().")
+    if observe is not None:
+        check_observer(observe)
     if checkpoint is not None and not isinstance(checkpoint, Checkpointer):
         raise TypeError(f"Pass checkpoint=mv.Checkpoint({str(checkpoint)!r}).")
     if checkpoint is not None and not direct:

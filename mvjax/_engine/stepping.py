@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._accuracy.tape import slot_after, written
-from mvjax._base.errors import UnsupportedError
 from mvjax._base.loops import Replay
 from mvjax._base.pausing import repeat
 from mvjax._engine.problem import Problem
@@ -16,27 +15,25 @@ from mvjax._engine.state import State
 from mvjax._laws.levy import event_rate
 from mvjax._noise.bits import Counter
 from mvjax._noise.field import Instant, NoiseField
-from mvjax._schemes.choice import refusal
+from mvjax._schemes.applying import apply_scheme
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.jumps import check_rates
-from mvjax._schemes.step import Step
+from mvjax._schemes.raw_step import RawStep
 from mvjax._schemes.walls import within_walls
 
 
-def moved(step: Step, cloud: Cloud, horizon: Instant | None = None) -> Cloud:
+def moved(step: RawStep, cloud: Cloud, horizon: Instant | None = None) -> Cloud:
     """A `horizon` says that this only looks ahead, into a step that ends there."""
-    if reason := refusal(step.scheme, step.traits):
-        raise UnsupportedError(reason)
-    free = step.scheme.step(step, check_rates(step, cloud))
+    free = apply_scheme(step, check_rates(step, cloud))
     if not step.dynamics.walled:
         return free
     if horizon is None or cloud.hits is None:
         return within_walls(step, cloud, free, None)
     whole = dataclasses.replace(step, stop=horizon)
-    return within_walls(step, cloud, free, (whole, step.scheme.step(whole, cloud).x))
+    return within_walls(step, cloud, free, (whole, apply_scheme(whole, cloud).x))
 
 
-def take(step: Step, state: State, horizon: Instant | None = None) -> State:
+def take(step: RawStep, state: State, horizon: Instant | None = None) -> State:
     cloud, failed_at, tape = state
     # A particle that is not finite stays so and shows in the mean, which most models need anyway.
     finite = jnp.isfinite(lax.stop_gradient(step.measure(cloud).mean())).all()

@@ -46,8 +46,8 @@ def in_windows(steps: Stepping, count: Any, state: State, replay: Checkpointed |
     if not isinstance(steps.problem.clock.cells, int):  # A step has a loop over its cells.
         return steps.one_by_one(0, count, state, replay)
     if FORM.value is Form.VALUES_ONLY:  # A score is zero, and only its derivative ever changes.
-        end = _forwards(steps, count, state.holding(state.cloud.scored(None)))
-        end = end.holding(end.cloud.scored(state.cloud.score))
+        end = _forwards(steps, count, state.holding(state.cloud._replace(score=None)))
+        end = end.holding(end.cloud._replace(score=state.cloud.score))
     elif replay is None:
         end = _forwards(steps, count, state)
     else:

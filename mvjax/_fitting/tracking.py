@@ -113,7 +113,7 @@ class OnTracks(Experiment):
             kept = keep(cloud, moves, (after - before) / unit, extra)
             x = jnp.where(tiled(reset), tiled(after).reshape(cloud.x.shape), cloud.x)
             score = None if cloud.score is None else jnp.where(tiled(reset), 0, cloud.score)
-            return cloud.moved(x).scored(score), kept
+            return cloud.moved(x)._replace(score=score), kept
 
         x0 = tiled(self.start).T.reshape(-1, *self.shape)
         data = self.before, self.after, self.unit, self.reset, extra

@@ -87,13 +87,6 @@ class Chains:
             raise ValueError("observe returned a number that is not real and finite. Correct it.")
         return np.array(rows, float).reshape(REPLICAS, len(sets), looks, -1).swapaxes(0, 1)
 
-    def unflatten(self, numbers: np.ndarray) -> Any:
-        """Give a row of numbers the structure that `observe` returns."""
-        leaves, structure = jax.tree.flatten(self.template)
-        parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        shaped = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
-        return jax.tree.unflatten(structure, shaped)
-
 
 def draw_particles(x0: Any, n: int | None, key: Array) -> np.ndarray:
     """The particles that `solve` would start from."""

@@ -1,6 +1,7 @@
 """The invariant measure, to a requested accuracy."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,11 +14,11 @@ from mvjax._base.drawable import Drawable
 from mvjax._base.errors import ConvergenceError, warn_of_accuracy
 from mvjax._base.platforms import device_of, runs_cpu_form
 from mvjax._base.progress import progress_bar
-from mvjax._base.words import figures
+from mvjax._base.words import with_errors
 from mvjax._engine.observing import Observer
 from mvjax._invariant.burn_in import STEPS_PER_LOOK, Settled, burn_in, disagreement, drift
 from mvjax._invariant.chains import REPLICAS, Budget, Chains, draw_particles
-from mvjax._laws.interface import is_law, particle_shape
+from mvjax._laws.interface import check_law, particle_shape
 from mvjax._measure.measure import Measure
 from mvjax._model.fields import with_float_fields
 from mvjax._model.individuals import individuals_of
@@ -27,6 +28,7 @@ from mvjax._model.traits import Traits
 from mvjax._noise.bits import key_words
 from mvjax._schemes.choice import accurate_scheme, weak_order
 from mvjax._schemes.scheme import Scheme
+from mvjax._studies.replication import shaped_like
 from mvjax._studies.statistics import mean_and_error, student
 
 _BIAS_SHARE = 0.35  # Of atol, for the step and for the particles each.
@@ -61,14 +63,7 @@ class InvariantMeasure(Drawable):
     seconds: float
 
     def __repr__(self) -> str:
-        errors = jax.tree.leaves(self.error)
-        rows = [
-            f"  {jax.tree_util.keystr(path, simple=True) or 'value'}: "
-            f"{figures(value, 7)} ± {figures(error, 2)}"
-            for (path, value), error in zip(
-                jax.tree.leaves_with_path(self.value), errors, strict=True
-            )
-        ]
+        rows = with_errors(self.value, self.error)
         how = (
             f"  from {REPLICAS} systems of {self.n} particles at dt={self.dt:g}, averaged for "
             f"t={self.averaged:g} after a burn-in of {self.burn_in:g}, in {self.seconds:.1f} s"
@@ -106,8 +101,7 @@ def invariant_measure(
     """
     check_model(model)
     key_words(key)
-    if not is_law(x0):
-        raise TypeError("x0 must be a law, such as mv.Normal(0.0, 1.0) or mv.Discrete(particles).")
+    check_law(x0)
     atol, budget = check_positive("atol", atol), check_positive("budget", budget)
     model, shape = with_float_fields(model), particle_shape(x0)
     if individuals_of(model):
@@ -241,7 +235,7 @@ class _Averaging:
         return value, parts, np.abs(size) - 2 * noise
 
     def _result(self, value: np.ndarray, error: Any, parts: dict[str, Any]) -> InvariantMeasure:
-        shaped = self.chains.unflatten
+        shaped = partial(shaped_like, self.chains.template)
         return InvariantMeasure(
             value=shaped(value),
             error=shaped(error),

@@ -175,3 +175,12 @@ def log_mass(law: Any, z: Array) -> Any:
 def is_out_of_range(law: Any) -> Any:
     """The constructors' check, for parameters that are known only at run time."""
     return law._out_of_range() if isinstance(law, BuiltInLaw) else False
+
+
+def check_law(x0: Any) -> None:
+    """For a call that chooses N itself."""
+    if not is_law(x0):
+        raise TypeError(
+            "x0 must be a law, such as mv.Normal(0.0, 1.0), mv.PointMass(x) or "
+            "mv.Discrete(particles)."
+        )

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from mvjax._base.checks import is_zero
 from mvjax._base.errors import DerivativeError, UnsupportedError
 from mvjax._base.tangents import has_derivative
+from mvjax._measure.cell_list import CellList
 from mvjax._measure.expectations import inside_expectation
 from mvjax._measure.lifting import asked_by_first, lift
 from mvjax._measure.measure import Measure
@@ -19,6 +21,7 @@ from mvjax._model.model import Model
 from mvjax._model.outline import edition_of_model
 from mvjax._model.sample import rehearsal
 from mvjax._model.shapes import Frame
+from mvjax._usercode.calling import UserFunction
 from mvjax._usercode.dependence import dependence
 
 
@@ -69,6 +72,20 @@ class Traits:
 
         return bool(dependence(slope, self._cloud))
 
+    @functools.cached_property
+    def jumps_depend_on_x(self) -> bool:
+        """Whether a jump's size, its rate or its taming does."""
+        jumps = self.dynamics.jumps
+
+        def sizes(x: Array) -> list[Array]:
+            t, _, mu = self._example()
+            marks = enumerate(map(jnp.asarray, jumps.zero_marks))
+            return [jumps.size(k, t, x, mu, z) for k, z in marks]
+
+        if any(s.state_dependent for s in jumps.sources) or not is_zero(self.dynamics.noise_growth):
+            return True
+        return bool(dependence(sizes, self._example()[1]))
+
     def common_noise_depends_on_law(self) -> bool:
         g0 = self.dynamics.common_diffusion
         return bool(dependence(lambda y: g0(*self._example(y)), self._cloud))
@@ -106,8 +123,8 @@ class Traits:
         jax.eval_shape(lambda: self.dynamics.all_coefficients(*self._example(kind=Spying)))
         return names
 
-    def sums_over_pairs(self) -> bool:
-        """Whether a step costs O(N²)."""
+    def sums_over_pairs(self, observe: Any = None, *, near_ones_too: bool = False) -> bool:
+        """Whether a step or `observe` costs O(N²). In a fixed space a cell list does too."""
         seen: list[bool] = []
 
         class Spying(Measure):
@@ -116,9 +133,14 @@ class Traits:
                 return super().expect(f)
 
             def convolve(self, kernel: Any, x: Any, **options: Any) -> Any:
-                seen.append(options.get("method") is None)
+                method = options.get("method")
+                seen.append(method is None or (near_ones_too and isinstance(method, CellList)))
                 return super().convolve(kernel, x, **options)
 
+        if observe is not None:
+            jax.eval_shape(
+                lambda: UserFunction("observe", observe)(*self._example(kind=Spying)[::2])
+            )
         jax.eval_shape(lambda: self.dynamics.all_coefficients(*self._example(kind=Spying)))
         return any(seen) or self.pairwise or self.personal
 

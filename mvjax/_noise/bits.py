@@ -156,7 +156,7 @@ def key_words(key: Any) -> Any:
     return key if is_traced(key) else np.asarray(key)
 
 
-def root_stream(words: Array) -> Stream:
+def root_stream(words: Any) -> Stream:
     """Hash a key's words, as those of nearby seeds differ in a bit or two."""
     state: Words = (0, 0)
     for k in range(0, words.shape[0], 2):  # Some of JAX's generators have four words.

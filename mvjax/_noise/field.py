@@ -45,6 +45,7 @@ class NoiseField:
     epoch: Any = None  # The time of cell 0, if it is not 0.
     crowded: bool = False  # Whether many jumps are expected. It changes the speed alone.
     counted: Counted | None = None  # So does this.
+    nested: bool = False  # Whether whole steps take a bridge's depth from their cells.
 
     @property
     def dtype(self) -> Any:

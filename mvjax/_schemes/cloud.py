@@ -31,21 +31,24 @@ class Fault(enum.IntFlag):
 
 
 class Cloud(NamedTuple):
-    """One system's state. Particles lie along the last axis, so that they vectorise."""
+    """The particles of one system, as a scheme receives and returns them.
+
+    Attributes:
+        x: `(N,)` or `(d, N)`. The particles lie along the last axis, so that they vectorise.
+        score: What the gradient in a jump rate needs. A scheme passes it on, by `moved`.
+        faults: What has gone wrong so far. It is passed on too.
+        hits: What the walls have done, if one absorbs or resets. It is passed on too.
+    """
 
     x: Array
-    score: Array | None  # See `Context.score`.
+    score: Array | None
     faults: Array
-    hits: Hits | None = None  # If a wall absorbs or resets.
+    hits: Hits | None = None
 
     def moved(self, x: Array) -> "Cloud":
+        """The same cloud, with its particles at `x`."""
         return self._replace(x=x)
 
-    def scored(self, score: Array | None) -> "Cloud":
-        return self._replace(score=score)
 
-    def with_faults(self, faults: Array) -> "Cloud":
-        return self._replace(faults=faults)
-
-    def flagged(self, fault: Fault, failed: Any) -> "Cloud":
-        return self.with_faults(self.faults | fault.where(failed))
+def flagged(cloud: Cloud, fault: Fault, failed: Any) -> Cloud:
+    return cloud._replace(faults=cloud.faults | fault.where(failed))

@@ -15,7 +15,7 @@ from mvjax._noise.field import Instant
 from mvjax._noise.shocks import Shock, fold_shocks
 from mvjax._noise.stable import stable_increments
 from mvjax._schemes.kicks import kick_of
-from mvjax._schemes.step import Step
+from mvjax._schemes.raw_step import Noise, RawStep
 
 T = TypeVar("T")
 
@@ -26,13 +26,15 @@ _NO_DERIVATIVE = (
 )
 
 
-def add_crowd_jumps(step: Step, total: Array, t: Array, x: Array, mu: Measure) -> Array:
+def add_crowd_jumps(step: RawStep, total: Array, t: Array, x: Array, mu: Measure) -> Array:
     """Add this step's to `total`, all taken at x."""
     jumps = step.dynamics.jumps
+    step.taken.add(Noise.STABLE)
     for k, source in enumerate(jumps.sources):
         if isinstance(source, StableIncrements):
 
             def size(mu: Measure, x: Array, z: Array, k: int = k) -> Array:
+                x = step.point(x)
                 return weigh(jumps.size(k, t, x, mu, z), step.calm(t, x, mu))
 
             total += lift(
@@ -42,7 +44,7 @@ def add_crowd_jumps(step: Step, total: Array, t: Array, x: Array, mu: Measure) -
 
 
 def add_shocks(
-    step: Step,
+    step: RawStep,
     total: Array,
     t: Array,
     x: Array,
@@ -50,6 +52,7 @@ def add_shocks(
     place: Callable[[Array, Instant], Array],
 ) -> Array:
     """Add `place(sizes, when)` for each common shock."""
+    step.taken.add(Noise.SHOCKS)
     for k, source in enumerate(step.dynamics.jumps.sources):
         if source.common:
 

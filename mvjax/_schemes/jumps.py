@@ -19,10 +19,10 @@ from mvjax._noise.census import counted_events
 from mvjax._noise.draws import draw
 from mvjax._noise.events import fold_events
 from mvjax._noise.field import Instant
-from mvjax._schemes.cloud import Cloud, Fault
+from mvjax._schemes.cloud import Cloud, Fault, flagged
 from mvjax._schemes.crowd_jumps import add_crowd_jumps, add_shocks
 from mvjax._schemes.kicks import Kick, kick_of, out_of_bounds
-from mvjax._schemes.step import Step
+from mvjax._schemes.raw_step import Noise, RawStep
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def add(array: Array, events: Events, values: Array) -> Array:
     return array.at[..., events.particle].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
+def kicks(step: RawStep, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
     """The jumps of particles at `x`, one for each event."""
     sources, stream, dtype = step.sources, step.field.stream, step.field.dtype
     marks = [
@@ -71,20 +71,20 @@ def kicks(step: Step, events: Events, t: Array, x: Array, mu: Measure) -> Kick:
     return lift(one, mu, t, x, marks, which, keep, index=events.particle)
 
 
-def note(step: Step, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
+def note(step: RawStep, cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     """Record the events' likelihood, and any rate that left its bounds."""
     if any(source.state_dependent for source in step.sources.values()):
-        cloud = cloud.flagged(Fault.RATE_BOUND, kick.out_of_bounds & events.live)
+        cloud = flagged(cloud, Fault.RATE_BOUND, kick.out_of_bounds & events.live)
     return _note_score(cloud, events, kick)
 
 
 def _note_score(cloud: Cloud, events: Events, kick: Kick) -> Cloud:
     if cloud.score is None:
         return cloud
-    return cloud.scored(add(cloud.score, events, tangent_only(kick.score)))
+    return cloud._replace(score=add(cloud.score, events, tangent_only(kick.score)))
 
 
-def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool) -> T:
+def fold(step: RawStep, apply: Callable[[T, Events], T], state: T, *, in_turn: bool) -> T:
     """`fold_events` over this step, at the model's total rate."""
     if not step.sources:
         return state
@@ -92,12 +92,14 @@ def fold(step: Step, apply: Callable[[T, Events], T], state: T, *, in_turn: bool
     return fold_events(step.field, rate, step.start, step.stop, apply, state, in_turn=in_turn)
 
 
-def _total_rate(step: Step) -> Any:
+def _total_rate(step: RawStep) -> Any:
     return event_rate(step.dynamics.jumps.sources)
 
 
-def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | None) -> Cloud:
+def add_jumps(step: RawStep, cloud: Cloud, t: Array, mu: Measure, *, at: Array | None) -> Cloud:
     """Add this step's jumps, each taken at `at`, or if that is None, where the last one ended."""
+    if at is None and not step.traits.jumps_depend_on_x:  # Then they need not wait for each other.
+        at = cloud.x
 
     def apply(cloud: Cloud, events: Events) -> Cloud:
         kick = kicks(step, events, t, take(cloud.x if at is None else at, events), mu)
@@ -108,7 +110,7 @@ def add_jumps(step: Step, cloud: Cloud, t: Array, mu: Measure, *, at: Array | No
 
 
 def with_jumps(
-    step: Step, cloud: Cloud, mu: Measure, move: Callable[[Array, Array], Array]
+    step: RawStep, cloud: Cloud, mu: Measure, move: Callable[[Array, Array], Array]
 ) -> Cloud:
     """`move(x, jumps)`, which adds this step's `jumps`, all taken at x, to whatever else it does.
 
@@ -130,7 +132,9 @@ def with_jumps(
     return note_waiting(step, _note_score(cloud.moved(jumped), events, kick))
 
 
-def jumps_either_side(step: Step, cloud: Cloud, mu: Measure, share: Array) -> tuple[Cloud, Array]:
+def jumps_either_side(
+    step: RawStep, cloud: Cloud, mu: Measure, share: Array
+) -> tuple[Cloud, Array]:
     """The unmoved cloud, and the sums of its jumps before and after a `share` of the step."""
 
     def placed(sizes: Array, when: Instant, share: Array = share) -> Array:
@@ -147,7 +151,7 @@ def jumps_either_side(step: Step, cloud: Cloud, mu: Measure, share: Array) -> tu
     return sums.moved(cloud.x), add_shocks(step, sums.x, step.t, cloud.x, mu, placed)
 
 
-def check_rates(step: Step, cloud: Cloud) -> Cloud:
+def check_rates(step: RawStep, cloud: Cloud) -> Cloud:
     """Flag a rate that is out of bounds for any particle, whether it jumps or not."""
     for source in step.dynamics.jumps.sources:
         if source.state_dependent:
@@ -157,14 +161,18 @@ def check_rates(step: Step, cloud: Cloud) -> Cloud:
 
             chances = lift(chance, mu := step.measure(cloud), cloud.x)
             undefined = jnp.isnan(chances) & jnp.isfinite(mu.mean()).all()
-            cloud = cloud.flagged(Fault.RATE_BOUND, out_of_bounds(chances) | undefined)
+            cloud = flagged(cloud, Fault.RATE_BOUND, out_of_bounds(chances) | undefined)
     return cloud
 
 
-def note_waiting(step: Step, cloud: Cloud) -> Cloud:
-    """Add the likelihood of the time spent waiting for jumps at a constant rate."""
+def note_waiting(step: RawStep, cloud: Cloud) -> Cloud:
+    """Add the likelihood of the time spent waiting for jumps at a constant rate.
+
+    Every way to take a step's jumps ends with this.
+    """
+    step.taken.add(Noise.JUMPS)
     rates = [s.rate for s in step.sources.values() if not s.thinned]
     if cloud.score is None or not rates:
         return cloud
     waiting = jnp.asarray(sum(rates) * step.h, cloud.x.dtype)
-    return cloud.scored(cloud.score - tangent_only(waiting))
+    return cloud._replace(score=cloud.score - tangent_only(waiting))

@@ -9,7 +9,7 @@ from mvjax._laws.interface import log_mass
 from mvjax._laws.levy import HEADROOM
 from mvjax._measure.ensemble import weigh
 from mvjax._measure.measure import Measure
-from mvjax._schemes.step import Step
+from mvjax._schemes.raw_step import RawStep
 
 _BOUND_SLACK = 1 + 1e-5  # For rounding, when a rate equals its bound.
 
@@ -22,9 +22,9 @@ class Kick(NamedTuple):
     out_of_bounds: Array
 
 
-def kick_of(step: Step, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
+def kick_of(step: RawStep, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array) -> Kick:
     """A candidate of the source k, with the mark z. `keep` is uniform, for thinning."""
-    source = step.dynamics.jumps.sources[k]
+    source, x = step.dynamics.jumps.sources[k], step.point(x)
     size = weigh(step.dynamics.jumps.size(k, t, x, mu, z), step.calm(t, x, mu))
     score = log_mass(source.marks, z)
     if not source.thinned:

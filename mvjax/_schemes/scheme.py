@@ -13,12 +13,16 @@ from mvjax._schemes.step import Step
 
 
 class Scheme(eqx.Module):
-    """A time-stepping method.
+    """A time-stepping method. For one of your own, subclass this and write `step`.
+
+    Fields are traced, as a model's are. The class attributes below describe the scheme, and all
+    have defaults.
 
     Attributes:
         strong_order: The rate in dt of the root-mean-square error of paths.
         weak_order: The rate in dt of the error of expectations. For a model with `growth`
             0 nothing is tamed, and it is at least 1.
+        takes_common_noise: Whether it keeps its orders with a `common_diffusion`.
         takes_random_batches: Whether its order can bear the noise of `RandomBatch`.
         takes_common_jumps: Whether it adds jumps that all particles share.
         takes_stable_increments: Whether it adds a stable process's increments.
@@ -28,10 +32,20 @@ class Scheme(eqx.Module):
         splits_noise: Whether it adds the noise apart from the drift.
         takes_jumps_in_turn: Whether a particle's second jump in a step starts where its first
             ended. A GPU then prepares for that. It changes the speed alone.
+
+    Examples:
+        >>> class Balanced(mv.Scheme):  # No step moves a particle by more than 1.
+        ...     def step(self, step, cloud):
+        ...         def change(x, mu, dw):
+        ...             drift, noise = step.drift(step.t, x, mu), step.noise(step.t, x, mu, dw)
+        ...             return jnp.tanh(drift * step.h + noise)
+        ...
+        ...         return step.move(cloud, change)
     """
 
-    strong_order: ClassVar[float]
-    weak_order: ClassVar[float]
+    strong_order: ClassVar[float] = 0.5
+    weak_order: ClassVar[float] = 0.5
+    takes_common_noise: ClassVar[bool] = True
     takes_random_batches: ClassVar[bool] = False
     takes_common_jumps: ClassVar[bool] = False
     takes_stable_increments: ClassVar[bool] = False
@@ -55,9 +69,8 @@ class Scheme(eqx.Module):
             ValueError: If the scheme cannot keep its orders on this model.
         """
 
-    @abc.abstractmethod
     def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
-        """Rein in one particle's drift, or one pair's force. The engine calls it.
+        """Rein in one particle's drift, or one pair's force. The default leaves it alone.
 
         Args:
             dt: The length of a whole step.
@@ -68,6 +81,7 @@ class Scheme(eqx.Module):
         Returns:
             The drift to use.
         """
+        return drift
 
     def tame_field(self, dt: Array, field: Field, x: Array, growth: Any) -> Array:
         """`tame` for `field(x)`. A scheme that needs more than the value overrides this."""
@@ -106,6 +120,8 @@ class Scheme(eqx.Module):
 
 def check_scheme(scheme: Any) -> Scheme:
     """Return `scheme`, or raise if it is not an instance of `Scheme`."""
+    if isinstance(scheme, type) and issubclass(scheme, Scheme):
+        raise TypeError(f"Pass an instance, {scheme.__name__}(), and not the class itself.")
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme={scheme!r} is not a scheme. Pass one such as mv.TamedEuler().")
     return scheme

@@ -9,13 +9,16 @@ from jax import Array, lax
 
 from mvjax._base.errors import UnsupportedError
 from mvjax._base.linear import as_rows, jacobian, rate_of, scaled, solve_implicit, trace
-from mvjax._measure.lifting import each, lift
+from mvjax._base.tangents import has_derivative
 from mvjax._measure.measure import Measure
-from mvjax._model.dynamics import noise_term
 from mvjax._schemes.cloud import Cloud
 from mvjax._schemes.guarded import Guarded
-from mvjax._schemes.jumps import jumps_either_side
 from mvjax._schemes.step import Step
+
+_NO_DERIVATIVE = (
+    "SemiImplicit needs the forward derivative of local_drift, which a callback or a custom_vjp "
+    "lacks. Give it a jax.custom_jvp, or use scheme=mv.TamedWeak2()."
+)
 
 
 class SemiImplicit(Guarded):
@@ -39,27 +42,24 @@ class SemiImplicit(Guarded):
     drift_stages: ClassVar[int] = 2
 
     def step(self, step: Step, cloud: Cloud) -> Cloud:
-        if not step.traits.local_drift_is_differentiable():
-            raise UnsupportedError(
-                "SemiImplicit needs the forward derivative of local_drift, which a callback or a "
-                "custom_vjp lacks. Give it a jax.custom_jvp, or use scheme=mv.TamedWeak2()."
-            )
-        b1, t, h, mu = step.dynamics.local_drift, step.t, step.h, step.measure(cloud)
+        t, h, b1 = step.t, step.h, step.local_drift
 
-        def rates(x: Array) -> Array:
-            return each(lambda mu, x: rate_of(scaled(h, jacobian(partial(b1, t, mu=mu), x))), mu, x)
+        def rate(x: Array, mu: Measure) -> Array:
+            if not has_derivative(partial(b1, t, mu=mu), x):
+                raise UnsupportedError(_NO_DERIVATIVE)
+            return rate_of(scaled(h, jacobian(partial(b1, t, mu=mu), x)))
 
-        share = _early_share(first := rates(cloud.x))
-        cloud, jumps = jumps_either_side(step, cloud, mu, share)
-        rest = lift(lambda mu, x: step.mean_field_drift(t, x, mu), mu, cloud.x)
-        whole, bridge = _kicks(step, cloud.x, mu)
+        share = _early_share(first := step.each_alone(rate, cloud))
+        cloud, jumps = step.jumps(cloud, share)
+        rest = step.each(lambda x, mu: step.mean_field_drift(t, x, mu), cloud)
+        whole, bridge = _kicks(step, cloud)
 
         def stage(x: Array, item: Any) -> tuple[Array, None]:
-            late, jump = item
+            (late, jump), now = item, cloud.moved(x)
             part, sign = jnp.where(late, 1 - share, share), jnp.where(late, -1, 1)
             push = part * (h * rest + whole) + sign * jnp.sqrt(share * (1 - share)) * bridge + jump
-            theta = jnp.where(late, _theta(first, rates(x)), 0.5)
-            return _stage(b1, mu, t + (late * share + part / 2) * h, x, part * h, push, theta), None
+            theta = jnp.where(late, _theta(first, step.each_alone(rate, now)), 0.5)
+            return _stage(step, now, t + (late * share + part / 2) * h, part * h, push, theta), None
 
         # Unrolled, the stages would fuse with the cipher into one kernel too large to vectorise.
         return cloud.moved(lax.scan(stage, cloud.x, (np.array([False, True]), jumps))[0])
@@ -80,32 +80,32 @@ def _theta(before: Array, after: Array) -> Array:
     return jnp.clip(4 * jnp.abs(after - before) / (after + before + 8), 0.5, 1)
 
 
-def _kicks(step: Step, x: Array, mu: Measure) -> list[Array]:
+def _kicks(step: Step, cloud: Cloud) -> list[Array]:
     """g ΔB, and an independent copy Z. A share s of the step has s g ΔB + √(s (1 - s)) Z."""
-    dynamics, kicks = step.dynamics, [jnp.zeros_like(x)] * 2
-    for common in [False] * dynamics.has_diffusion + [True] * dynamics.has_common_noise:
-        g = dynamics.common_diffusion if common else dynamics.diffusion
+    kicks = [jnp.zeros_like(cloud.x)] * 2
+    for common in [False] * step.has("diffusion") + [True] * step.has("common_diffusion"):
 
-        def move(mu: Measure, x: Array, dws: list[Array], g: Any = g) -> list[Array]:
-            level = step.calmed(g, step.t, x, mu)(step.steadied(step.t, x, mu))
-            return [noise_term(level, dw, x) for dw in dws]
+        def move(x: Array, mu: Measure, dws: list[Array], common: bool = common) -> list[Array]:
+            return [step.noise(step.t, x, mu, dw, common=common) for dw in dws]
 
-        kicks = [*map(jnp.add, kicks, lift(move, mu, x, step.dw_twice(common=common)))]
+        dws = [step.dw(common=common), step.spare_dw(common=common)]
+        kicks = [*map(jnp.add, kicks, step.each(move, cloud, dws))]
     return kicks
 
 
-def _stage(b1: Any, mu: Measure, t: Array, x: Array, tau: Array, push: Array, theta: Any) -> Array:
+def _stage(step: Step, cloud: Cloud, t: Array, tau: Array, push: Array, theta: Any) -> Array:
     """x + (I - θ τ J)⁻¹ (τ b1 + push), for all particles."""
+    b1, x = step.local_drift, cloud.x
 
-    def solved(mu: Measure, t: Array, x: Array, weight: Array, move: Array) -> Any:
+    def solved(x: Array, mu: Measure, t: Array, weight: Array, move: Array) -> Any:
         matrix = scaled(weight, jacobian(partial(b1, t, mu=mu), x))
         solution, determinant = solve_implicit(matrix, move)
         # Where b1 repels faster than the stage can follow, the implicit move would point backwards.
         repels = (determinant < 0.5) | (trace(matrix) > 0.5)
         return solution, repels, 1 + 2 * rate_of(matrix)
 
-    move = tau * each(lambda mu, t, x: b1(t, x, mu), mu, t, x) + push
-    solution, repels, damping = each(solved, mu, t, x, theta * tau, move)
+    move = tau * step.each_alone(lambda x, mu, t: b1(t, x, mu), cloud, t) + push
+    solution, repels, damping = step.each_alone(solved, cloud, t, theta * tau, move)
     return x + jnp.where(repels, move / damping, as_rows(solution).reshape(x.shape))
 
 

@@ -19,9 +19,9 @@ from mvjax._measure.lifting import lift
 from mvjax._measure.measure import Measure
 from mvjax._model.box import Box, Side
 from mvjax._model.walls import Absorb, Reset
-from mvjax._noise.brownian import bridge_depths
-from mvjax._schemes.cloud import Cloud, Fault
-from mvjax._schemes.step import Step
+from mvjax._schemes.cloud import Cloud, Fault, flagged
+from mvjax._schemes.nesting import depths_at
+from mvjax._schemes.raw_step import RawStep
 
 _NO_DERIVATIVE = (
     "A run with mv.Absorb or mv.Reset cannot be differentiated: a change in a parameter changes "
@@ -48,7 +48,9 @@ class _Crossing(NamedTuple):
     wrong: Array
 
 
-def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Array] | None) -> Cloud:
+def within_walls(
+    step: RawStep, before: Cloud, free: Cloud, whole: tuple[RawStep, Array] | None
+) -> Cloud:
     """The cloud after a step that would have ended at `free`.
 
     If this only looks ahead into a step, `whole` is that step and where it ends. It says who hits a
@@ -57,7 +59,7 @@ def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Arra
     dynamics, hits, (full, ahead) = step.dynamics, before.hits, whole or (step, None)
     model_box = dynamics.box()
     sides = model_box.reflecting + model_box.stopping
-    depths = [bridge_depths(step.field, side.axes, step.start, side.inward < 0) for side in sides]
+    depths = depths_at(step, before.x, measure := step.measure(before), sides)
 
     def settle(mu: Measure, x: Array, y: Array, ahead: Any, depths: Any, share: Any) -> tuple:
         box, level = dynamics.box(mu), jnp.zeros_like(x)
@@ -79,7 +81,7 @@ def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Arra
         return box.wrapped(end).reshape(x.shape), (crossing.share, *flags)
 
     ends = before.x, apart(lambda: free.x), ahead
-    settled = partial(lift, settle, step.measure(before), *ends, depths)
+    settled = partial(lift, settle, measure, *ends, depths)
     x, met = settled(None)
     if hits is None:
         return free.moved(x)
@@ -94,7 +96,7 @@ def within_walls(step: Step, before: Cloud, free: Cloud, whole: tuple[Step, Arra
     )
     cloud = free.moved(jnp.where(hits.absorbed, before.x, x))._replace(hits=after)
     is_computed = any(isinstance(s.wall, Reset) and callable(s.wall.to) for s in sides)
-    return cloud.flagged(Fault.WALLS, wrong & hit) if is_computed else cloud
+    return flagged(cloud, Fault.WALLS, wrong & hit) if is_computed else cloud
 
 
 def _reflected(box: Box, bridge: _Bridge) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mvjax._base.trees import is_parameter, named_leaves
 from mvjax._engine.stretches import Run
 from mvjax._engine.watchers import Request
 from mvjax._model.boundary import walls_of
@@ -64,6 +65,11 @@ def _summary(value: Any) -> Any:
     return array.tolist() if array.size <= 8 else hashlib.sha256(array.tobytes()).hexdigest()[:16]
 
 
+def _scheme_changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    changes = [f"the scheme's {text}" for text in differences(old["parameters"], new["parameters"])]
+    return changes + ["the scheme's code has been edited"] * (old["code"] != new["code"])
+
+
 class Witness:
     """Takes the fingerprints that each step holds. Make it while the run is at its start."""
 
@@ -76,12 +82,20 @@ class Witness:
         place, state, _ = self.run.position
         clouds = [self.first.tolist(), fingerprints.few_particles(self.problem, state).tolist()]
         where = {"clouds": clouds, "t": self.request.grid.time(place.step)}
-        return where | {"prints": self._prints(where), "code": self._code()}
+        return where | {
+            "prints": self._prints(where),
+            "code": self._code(),
+            "scheme": self._scheme(),
+        }
 
     def check(self, stored: dict[str, Any], directory: Path) -> None:
         """Raise if the values have changed. Warn if only the code has."""
         refuse_if(fingerprints.changed(stored["prints"], self._prints(stored)), directory)
         (*digests, versions), (*now, today) = stored["code"], self._code()
+        scheme = stored.get("scheme", self._scheme())
+        if versions != today or digests[0] != now[0]:  # Its code cannot be told from theirs.
+            scheme = scheme | {"code": self._scheme()["code"]}
+        refuse_if(_scheme_changes(scheme, self._scheme()), directory)
         if versions == today and digests != now:
             warnings.warn(
                 f"The model or observe has been edited since the checkpoint in {directory}. The "
@@ -95,6 +109,11 @@ class Witness:
         return self.start | fingerprints.of_code(
             self.problem, observe, where["clouds"], t0, where["t"]
         )
+
+    def _scheme(self) -> dict[str, Any]:
+        fields = named_leaves(self.problem.scheme)
+        numbers = {k: _summary(v) for k, v in fields.items() if is_parameter(v)}
+        return {"parameters": numbers, "code": self.problem.scheme_edition.digest}
 
     def _code(self) -> list[Any]:
         observe = self.request.observe

@@ -87,7 +87,7 @@ class Shelf:
             else None
         )
         cloud, failed_at, _ = begin(self.problem, arrays["x"], None, True, Edition(), hits)
-        cloud = cloud.with_faults(0 * cloud.faults + progress["faults"])
+        cloud = cloud._replace(faults=0 * cloud.faults + progress["faults"])
         tape = run.position.state.tape  # It holds the start, and nothing of the time since.
         state = State(cloud, jnp.minimum(failed_at, progress["failed_at"]), tape)
         run.position, self.stored = Position(place, state, state), (place, count)

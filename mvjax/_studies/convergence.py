@@ -94,7 +94,7 @@ def strong_error(
         sup: Whether to take each path's largest error over time, in place of that at `t1`.
             The supremum runs over the grid of the largest step.
     """
-    steps = _sizes("dts", dts)
+    steps = checked_sizes("dts", dts)
     fine = finer_step(steps, reference_dt, 8)
     ts = times_on_grid(t1, steps.max(), 2**31)[1:] if sup else np.array([t1], float)
     floors = []
@@ -111,7 +111,7 @@ def strong_error(
     quantity = "mean-square error, " + ("largest over time" if sup else f"at t = {t1:g}")
     samples, power = replicated(run, key, replicas), 2 * scheme.strong_order
     check_resolution(samples.mean(axis=0), max(floors))
-    return _result(quantity, "dt", steps, samples, np.abs, steps**power, f"Δ^{power:g}")
+    return study_of(quantity, "dt", steps, samples, np.abs, steps**power, f"Δ^{power:g}")
 
 
 def weak_error(
@@ -137,7 +137,7 @@ def weak_error(
         observe: As in `solve`. The default is E|x|². Several numbers give a Euclidean error.
         exact: The true value of `observe`, if you know it. It replaces the reference run.
     """
-    steps = _sizes("dts", dts)
+    steps = checked_sizes("dts", dts)
     fine = finer_step(steps, reference_dt, 4) if exact is None else None
 
     def run(key: Array, count: int) -> np.ndarray:
@@ -150,18 +150,11 @@ def weak_error(
         values = np.stack([seen(dt, scheme) for dt in steps], axis=1)
         if fine is not None:
             return values - seen(fine, accurate_scheme(model, particle_shape(x0)))[:, None]
-        if (truth := as_rows(exact, 1)).size != values.shape[-1]:
-            raise ValueError(
-                f"exact has {truth.size} numbers, but observe gives {values.shape[-1]}. Match them."
-            )
-        return values - truth
-
-    def length(gaps: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(gaps, axis=-1)
+        return values - exact_row(exact, values.shape[-1])
 
     samples, power = replicated(run, key, replicas), weak_order(scheme, model)
     quantity = f"weak error at t = {t1:g}"
-    return _result(quantity, "dt", steps, samples, length, steps**power, f"Δ^{power:g}")
+    return study_of(quantity, "dt", steps, samples, length, steps**power, f"Δ^{power:g}")
 
 
 def chaos_error(
@@ -188,7 +181,7 @@ def chaos_error(
             holds the smaller systems' particles, so a size near theirs steepens the slope.
         reference_dt: Its step. Leave it equal to `dt`, or the step's error hides the particles'.
     """
-    sizes = np.array([check_count("ns", n) for n in _sizes("ns", ns)])
+    sizes = np.array([check_count("ns", n) for n in checked_sizes("ns", ns)])
     large, fine, ts = larger_size(x0, sizes, reference_n), reference_dt or dt, np.array([t1], float)
     floors = []
 
@@ -204,7 +197,7 @@ def chaos_error(
     theory = chaos_rate(sizes, math.prod(particle_shape(x0)))
     samples = replicated(run, key, replicas)
     check_resolution(samples.mean(axis=0), max(floors))
-    return _result(f"mean-square error, at t = {t1:g}", "n", sizes, samples, np.abs, *theory)
+    return study_of(f"mean-square error, at t = {t1:g}", "n", sizes, samples, np.abs, *theory)
 
 
 def chaos_rate(n: np.ndarray, dim: int) -> tuple[np.ndarray, str]:
@@ -216,18 +209,28 @@ def chaos_rate(n: np.ndarray, dim: int) -> tuple[np.ndarray, str]:
     return n ** (-2 / dim), f"φ(N) = N^-{2 / dim:.2g}"
 
 
+def exact_row(exact: Any, count: int) -> np.ndarray:
+    if (row := as_rows(exact, 1)).size != count:
+        raise ValueError(f"exact has {row.size} numbers, but observe gives {count}. Match them.")
+    return row
+
+
+def length(gaps: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(gaps, axis=-1)
+
+
 def _second_moment(t: Array, mu: Measure) -> Array:
     return mu.expect(lambda x: (x**2).sum())
 
 
-def _sizes(name: str, values: Any) -> np.ndarray:
+def checked_sizes(name: str, values: Any) -> np.ndarray:
     sizes = np.asarray(check_positive(name, values), float)
     if sizes.ndim != 1 or len(np.unique(sizes)) < 2:
         raise ValueError(f"{name}={values} gives no slope. Pass a list of two or more values.")
     return sizes
 
 
-def _result(
+def study_of(
     quantity: str,
     variable: str,
     sizes: np.ndarray,

@@ -27,3 +27,11 @@ def replicated(run: Callable[[Array, int], np.ndarray], key: Array, replicas: in
 def as_rows(tree: Any, rows: int) -> np.ndarray:
     """What `observe` returned, with its leaves side by side in each of `rows` rows."""
     return np.hstack([np.asarray(leaf).reshape(rows, -1) for leaf in jax.tree.leaves(tree)])
+
+
+def shaped_like(template: Any, row: np.ndarray) -> Any:
+    """The inverse of `as_rows`, for one row."""
+    leaves, structure = jax.tree.flatten(template)
+    parts = np.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)

@@ -1,15 +1,19 @@
 """Plots: results in, Axes out.
 
-Each takes `ax=`, or makes new axes, and returns the Axes. None shows or saves a figure.
+Each takes `ax=`, or makes new axes, and returns the Axes, or for `animation` the film. None
+shows or saves a figure.
 """
 
+from mvjax.plots._animation import animation
 from mvjax.plots._clouds import densities, density2d, ecdfs, paths
 from mvjax.plots._residuals import autocorrelation, residuals
 from mvjax.plots._results import fit, invariant_measure
-from mvjax.plots._studies import convergence, ergodicity, evolution
+from mvjax.plots._studies import comparison, convergence, ergodicity, evolution
 
 __all__ = [
+    "animation",
     "autocorrelation",
+    "comparison",
     "convergence",
     "densities",
     "density2d",

@@ -87,7 +87,7 @@ def paths(
     solution: Solution, *, ax: "Axes | None" = None, coordinate: int = 0, count: int = 20
 ) -> "Axes":
     """The first `count` particles' paths through `save_at`, in the first replica."""
-    xs = _saved(solution)
+    xs = saved_clouds(solution)
     ax = axes(ax, xlabel="t", ylabel="x" if xs.shape[-1] == 1 else f"$x_{coordinate + 1}$")
     for k, path in enumerate(xs[:, :count, coordinate].T):
         ax.plot(solution.ts, path, color=colour(k), linewidth=0.8, alpha=0.8)
@@ -106,7 +106,7 @@ def _solution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     return legend(ax)
 
 
-def _saved(solution: Solution) -> np.ndarray:
+def saved_clouds(solution: Solution) -> np.ndarray:
     """`(S, N, d)` particles of the first replica."""
     if solution.xs is None:
         raise ValueError("This run kept observations and no particles. Leave observe out.")
@@ -116,7 +116,7 @@ def _saved(solution: Solution) -> np.ndarray:
 
 def _labelled(clouds: Any) -> dict[str, np.ndarray]:
     if isinstance(clouds, Solution | Snapshots):
-        xs = _saved(clouds) if isinstance(clouds, Solution) else clouds.clouds
+        xs = saved_clouds(clouds) if isinstance(clouds, Solution) else clouds.clouds
         shown = np.unique(np.linspace(0, len(xs) - 1, _MOST_CURVES).round().astype(int))
         clouds = {f"t = {clouds.ts[k]:.6g}": xs[k] for k in shown}
     elif not isinstance(clouds, Mapping):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mvjax._base.drawable import draw
+from mvjax._studies.comparison import Comparison
 from mvjax._studies.convergence import Convergence
 from mvjax._studies.ergodicity import Ergodicity
 from mvjax._studies.evolution import Evolution
@@ -44,6 +45,24 @@ def convergence(
     return legend(ax)
 
 
+def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """Each scheme's error against its time. Lower and further left is better.
+
+    Hollow points are within their noise of 0. Runs that blew up are counted in the legend.
+    """
+    ax = axes(ax, xlabel="seconds", ylabel=result.quantity, xscale="log", yscale="log")
+    order = np.argsort(-result.dts)
+    for k, (name, study) in enumerate(result.studies.items()):
+        kept = order[np.isfinite(study.error[order])]
+        seconds, error, used = result.seconds[name][kept], study.error[kept], study.used[kept]
+        lost = len(order) - len(kept)
+        ax.plot(seconds, error, label=name + f" ({lost} blew up)" * bool(lost), **line(k))
+        bars = 2 * study.stderr[kept]
+        ax.errorbar(seconds, error, bars, fmt="o", ms=5, color=colour(k), mfc="white", capsize=2)
+        ax.plot(seconds[used], error[used], "o", ms=5, color=colour(k), zorder=3)
+    return legend(ax)
+
+
 def evolution(result: Evolution, *, ax: "Axes | None" = None, label: str = "") -> "Axes":
     """A quantity against time, with its trend over the second half."""
     ax = axes(ax, xlabel="t", ylabel=result.quantity.removeprefix("the "))
@@ -74,5 +93,6 @@ def ergodicity(result: Ergodicity, *, ax: "Axes | None" = None) -> "Axes":
 
 
 draw.register(Convergence, convergence)
+draw.register(Comparison, comparison)
 draw.register(Evolution, evolution)
 draw.register(Ergodicity, ergodicity)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tracks
 from matplotlib.image import imread
+from scipy.special import ndtr
 from support import KEY, moments
 
 import mvjax as mv
@@ -76,6 +77,17 @@ def test_check(mvjax):
     ] == pytest.approx(2)
 
 
+def test_expectation(mvjax, tmp_path):
+    (tmp_path / "seen.py").write_text("def square(t, mu):\n    return mu.expect(lambda x: x * x)")
+    line = "expectation mine.py:Mine --x0 1 --t1 1 --observe mean cdf(0) seen.py:square"
+    facts, mean, var = mvjax(f"{line} --atol 0.01 --json"), np.exp(-1), -np.expm1(-2) / 2
+    exact = {"mean": mean, "cdf(0)": ndtr(-mean / var**0.5), "seen.py:square": var + mean**2}
+    assert facts["value"] == pytest.approx(exact, abs=0.01)
+    assert 0 < max(facts["error"].values()) <= 0.01
+    with warnings.catch_warnings(action="default"):
+        assert "budget of 0.01 s ran out" in mvjax(f"{line} --atol 1e-5 --budget 0.01", status=3)
+
+
 def test_invariant(mvjax):
     facts = mvjax("invariant mine.py:Mine --atol 0.01 --json")
     assert facts["value"]["var"] == pytest.approx(0.5, abs=0.01)
@@ -135,6 +147,9 @@ def test_fit_to_a_stationary_sample(mvjax):
         ("run kuramoto --x0 open(0)", 1, "is not a number"),
         ("run kuramoto --dt 0", 1, "not positive"),
         ("fit kuramoto none.csv --params coupling sigma", 1, "no file none.csv"),
+        ("expectation kuramoto --t1 1 --observe men", 1, "choose from mean"),
+        ("expectation kuramoto --t1 1 --observe mine.py:f", 1, "has no function f"),
+        ("run kuramoto --scheme none.py:Mine", 1, "no Python file none.py"),
         ("paper --ot x", 2, "--out"),
     ],
 )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy import stats
 from support import KEY, moments
 
@@ -54,3 +55,20 @@ def test_the_absorbed_are_counted_and_not_smoothed_past_their_wall():
     assert curve.get_label() == "end, 30% at 0"
     assert curve.get_xdata().min() >= 0
     assert np.trapezoid(curve.get_ydata(), curve.get_xdata()) == pytest.approx(0.7, abs=0.01)
+
+
+def test_an_animation_has_a_frame_for_each_time_with_its_particles(ax, tmp_path):
+    ts, x0 = [0, 0.5, 1], CLOUD[:200]
+    sol = mv.solve(mv.models.Example3(), x0, t1=1, dt=2**-5, save_at=ts, key=KEY)
+    mv.plots.animation(sol, ax=ax, coordinates=(1, 0), colours=x0[:, 0]).save(tmp_path / "a.gif")
+    assert Image.open(tmp_path / "a.gif").n_frames == 3
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), sol.final[:, ::-1])
+    with pytest.raises(ValueError, match="the points have 2"):
+        mv.plots.animation(sol, coordinates=2)
+
+
+def test_an_animation_of_one_coordinate_shows_its_density(ax):
+    film = mv.plots.animation(mv.Snapshots([0, 1], [CLOUD[:, 0], CLOUD[:, 1] + 1]), ax=ax)
+    assert "<script" in film._repr_html_()
+    heights, edges, _ = ax.patches[0].get_data()
+    np.testing.assert_allclose(heights, stats.norm.pdf((edges[1:] + edges[:-1]) / 2, 1), atol=0.02)

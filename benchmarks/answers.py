@@ -1,0 +1,73 @@
+"""Questions for `mv.expectation`, each with an answer that no particle has touched."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+from scipy.integrate import solve_ivp
+
+import mvjax as mv
+from mvjax import models
+
+
+class Question(NamedTuple):
+    model: mv.Model
+    x0: Any
+    observe: Any
+    t1: float
+    exact: float
+
+    def ask(self, key, **options):
+        return mv.expectation(*self[:3], t1=self.t1, key=key, **options)
+
+
+def variance(t, mu):
+    return mu.var()
+
+
+def linear_with_jumps():
+    model = models.MeanFieldOU(mark_mean=0.3)
+    exact = (0.5**2 + 0.3**2 + 0.5**2) * -np.expm1(-2) / 2 + np.exp(-1)
+    return Question(model, mv.PointMass(1.0), lambda t, mu: mu.expect(jnp.square), 1.0, exact)
+
+
+def strongly_coupled():
+    """Desai and Zwanzig's mean, by Fourier collocation of the Fokker-Planck equation."""
+    coupling, sigma, x = 3.0, 0.8, np.linspace(-4, 4, 128, endpoint=False)
+    wave = 2j * np.pi * np.fft.rfftfreq(len(x), x[1] - x[0])
+
+    def slope(t, p):
+        flux = np.fft.rfft((x - x**3 + coupling * (p @ x - x)) * p)
+        return np.fft.irfft(sigma**2 / 2 * wave**2 * np.fft.rfft(p) - wave * flux)
+
+    start = stats.norm.pdf(x, 0.2, 0.5)
+    end = solve_ivp(slope, (0, 2), start / start.sum(), rtol=1e-8, atol=1e-12).y[:, -1]
+    model = models.DesaiZwanzig(coupling, sigma)
+    return Question(model, mv.Normal(0.2, 0.5), lambda t, mu: mu.mean(), 2.0, end @ x)
+
+
+def discontinuous_payoff():
+    """The chance that Merton's share ends above its start, by his series."""
+    sigma, rate, mean, scale, jumps = 0.3, 1.0, -0.1, 0.2, np.arange(30)
+    centre = 0.05 - sigma**2 / 2 - rate * np.expm1(mean + scale**2 / 2) + jumps * mean
+    above = special.ndtr(centre / np.sqrt(sigma**2 + jumps * scale**2))
+    model, exact = (
+        models.Merton(0.05, sigma, rate, mean, scale),
+        stats.poisson.pmf(jumps, rate) @ above,
+    )
+    return Question(model, mv.PointMass(1.0), lambda t, mu: mu.expect(lambda x: x > 1), 1.0, exact)
+
+
+def first_passage():
+    """The share of banks that default, from a Volterra equation that is good to 1e-6."""
+    model = models.DefaultContagion()
+    return Question(model, mv.PointMass(1.0), lambda t, mu: mu.absorbed(), 1.0, 0.378761)
+
+
+QUESTIONS = {
+    "linear with jumps": linear_with_jumps,
+    "strongly coupled": strongly_coupled,
+    "discontinuous payoff": discontinuous_payoff,
+    "first passage": first_passage,
+}

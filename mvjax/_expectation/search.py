@@ -1,0 +1,200 @@
+"""Lengthen the ladder and share out the samples until the error meets the tolerance."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from mvjax._base.errors import SimulationError
+from mvjax._base.threads import side_by_side
+from mvjax._engine.failures import fail, likely_fix
+from mvjax._expectation.estimate import Estimate, estimate_of, witness_of
+from mvjax._expectation.ladder import Ladder, Trial
+from mvjax._expectation.systems import Breakdown, Systems
+from mvjax._expectation.tally import Tally
+from mvjax._model.jumps import jump_sources
+
+_BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
+_SETTLED = 0.05  # Of the spread. However loose the tolerance, a larger error cannot be trusted.
+_GROWTH = 4  # The most by which a round multiplies a trial's samples.
+_MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
+_WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
+_LAST_TRY = 2**12  # The steps at which a breakdown is no longer put down to their length.
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class Search:
+    """`tolerance(value)` has an entry for each number. `show` takes the share that is done."""
+
+    def __init__(
+        self,
+        systems: Systems,
+        tolerance: Callable[[np.ndarray], np.ndarray],
+        deadline: float,
+        show: Callable[[float], None],
+    ) -> None:
+        self.systems, self.tolerance, self.deadline, self.show = systems, tolerance, deadline, show
+        self.tallies: dict[Trial, Tally] = collections.defaultdict(Tally)
+        self.eps = float(np.finfo(systems.frame.dtype).eps)
+        self.factor = 4 if systems.pairs or systems.common else 8  # From one size to the next.
+        self.done, self.planned, self.is_out_of_time = 0.0, 0.0, False
+        self.ladder: Ladder | None = None  # The latest whose trials all have samples.
+
+    def run(self, ladder: Ladder) -> tuple[Ladder, Estimate]:
+        """The first estimate is finished whatever the budget."""
+        wanted: dict[Trial, float] = {}
+        with contextlib.suppress(_OutOfTime):
+            while True:
+                self.ladder = ladder = self._sampled(ladder, wanted)
+                if (plan := self._next(ladder, self._estimate(ladder))) is None:
+                    break
+                ladder, wanted = plan
+        assert self.ladder is not None
+        return self.ladder, self._estimate(self.ladder)
+
+    def _estimate(self, ladder: Ladder) -> Estimate:
+        return estimate_of(ladder, self.tallies, self.eps)
+
+    def _next(self, ladder: Ladder, now: Estimate) -> tuple[Ladder, dict[Trial, float]] | None:
+        """The ladder to go on with and the samples that it wants, or None to stop."""
+        rounding, sampling = now.parts["rounding"], now.parts["sampling"]
+        settled = np.where(now.spread > 1e3 * rounding, _SETTLED * now.spread, np.inf)
+        tolerance = np.maximum(np.minimum(self.tolerance(now.value), settled), 3 * rounding)
+        if (now.error <= tolerance).all():
+            witness = witness_of(ladder)
+            return (ladder, {witness: 1}) if witness and not self.tallies[witness].count else None
+        # A bias that is small beside today's noise can wait, in case the budget ends first.
+        allowed = _BIAS_SHARE * np.maximum(tolerance, sampling / 2)
+        if (now.clear_step > allowed).any():
+            return (ladder.finer(), {}) if ladder.steps[-1] < _MOST_STEPS else None
+        if (now.clear_particles > allowed).any():
+            larger = self._larger(ladder)
+            fits = larger.sizes[-1] * self.systems.batch(larger.sizes[-1]) <= _MOST_PARTICLES
+            return (larger, {}) if fits else None
+        biases = (
+            np.maximum(clear, 0) / 2 + np.minimum(now.parts[name], _BIAS_SHARE * tolerance) / 2
+            for name, clear in [("step", now.clear_step), ("particles", now.clear_particles)]
+        )
+        room = np.maximum(tolerance - rounding - sum(biases), tolerance / 4)
+        room = np.where(now.error > tolerance, np.minimum(room, 0.92 * sampling), room)
+        if not sampling[now.error > tolerance].any():
+            return ladder.finer(), {}
+        return self._cheapest(ladder, (room / now.quantile) ** 2)
+
+    def _larger(self, ladder: Ladder) -> Ladder:
+        """Sizes that leave less bias. A third, small one shows its rate, but adds to the noise."""
+        sizes = ladder.sizes
+        if self.systems.pairs or self.systems.common:
+            return ladder.with_sizes(*sizes, self.factor * sizes[-1])
+        if len(sizes) == 2 and self.planned - self.done < _WORTH_A_NEW_START:
+            return ladder.with_sizes(sizes[0] // self.factor, *sizes)
+        return ladder.with_sizes(*(self.factor * n for n in sizes[-2:]))
+
+    def _cheapest(self, ladder: Ladder, target: np.ndarray) -> tuple[Ladder, dict[Trial, float]]:
+        """The base that reaches this variance soonest. The finest is plain extrapolation."""
+        plans = [dataclasses.replace(ladder, base=base) for base in ladder.steps]
+        counts = [self._allocation(plan, target) for plan in plans]
+        left = [
+            sum(max(m - self.tallies[k].count, 0) * self.systems.cost(k) for k, m in plan.items())
+            for plan in counts
+        ]
+        best = int(np.argmin(left))
+        self.planned = self.done + left[best]
+        spent = max(self.done, 1.0)
+
+        def this_round(trial: Trial, count: float) -> float:
+            have = self.tallies[trial].count
+            return min(count, have + (count - have) * (_GROWTH - 1) * spent / max(left[best], 1.0))
+
+        return plans[best], {k: this_round(k, m) for k, m in counts[best].items()}
+
+    def _allocation(self, ladder: Ladder, target: np.ndarray) -> dict[Trial, float]:
+        """By Lagrange, samples in proportion to a trial's deviation over the root of its cost."""
+        weights = ladder.weights()
+        costs = np.sqrt([[self.systems.cost(trial)] for trial in weights])
+        deviations = np.sqrt(
+            [w @ w * self._variance(trial, ladder) for trial, w in weights.items()]
+        )
+        scale = (deviations * costs).sum(axis=0) / np.where(target > 0, target, np.inf)
+        return dict(zip(weights, (deviations / costs * scale).max(axis=1), strict=True))
+
+    def _variance(self, trial: Trial, ladder: Ladder) -> np.ndarray:
+        """A base that has not been run varies as the present one does."""
+        if not self.tallies[trial].count:
+            assert self.ladder is not None
+            trial = trial._replace(steps=self.ladder.base)
+        return self.tallies[trial].variance
+
+    def _sampled(self, ladder: Ladder, wanted: dict[Trial, float]) -> Ladder:
+        """Draw the samples, and at least a batch of each trial. Levels that break down are left."""
+        while broken := self._draw(dict.fromkeys(ladder.weights(), 1.0) | wanted):
+            worst = max(broken, key=lambda b: (b.verdict is not None, b.n, b.steps))
+            if worst.verdict is None and worst.n < ladder.sizes[-1]:
+                ladder = ladder.above(worst.n, self.factor)
+            elif worst.steps < (_LAST_TRY if worst.verdict else _LAST_TRY // 16):
+                ladder = ladder.beyond(worst.steps)
+            else:
+                self._give_up(worst)
+            wanted, self.ladder = {}, None  # What the earlier ladder gave was luck.
+        return ladder
+
+    def _draw(self, wanted: dict[Trial, float]) -> list[Breakdown]:
+        queues = []
+        for trial, count in wanted.items():
+            tally, batch = self.tallies[trial], self.systems.batch(trial.n)
+            more = max(math.ceil((count - tally.count) / batch), 0)
+            queues.append([(trial, tally.batches + k) for k in range(more)])
+            tally.batches += more
+            for _, n, _ in trial.runs():
+                self.systems.prepare(n)
+        # The sizes take turns, so that they compile side by side.
+        queues.sort(key=lambda queue: [(trial.steps, -trial.n) for trial, _ in queue[:1]])
+        jobs = [*filter(None, itertools.chain(*itertools.zip_longest(*queues)))]
+        broken = []
+        for chunk in (jobs[k : k + 256] for k in range(0, len(jobs), 256)):
+            for (trial, _), found in zip(chunk, side_by_side(self._batch, chunk), strict=True):
+                if isinstance(found, Breakdown):
+                    broken.append(found)
+                elif found is not None:
+                    self.tallies[trial].add(found)
+            if broken:
+                break
+            if self.is_out_of_time:
+                raise _OutOfTime
+        return broken
+
+    def _batch(self, job: tuple[Trial, int]) -> np.ndarray | Breakdown | None:
+        try:
+            samples = self.systems.draw(*job, self._pause)
+        except Breakdown as breakdown:
+            return breakdown
+        except _OutOfTime:
+            return None
+        self.done += samples.shape[1] * self.systems.cost(job[0])
+        self.show(min(self.done / self.planned, 0.99) if self.planned else 0)
+        return samples
+
+    def _pause(self) -> None:
+        if self.ladder is not None and time.monotonic() > self.deadline:
+            self.is_out_of_time = True
+            raise _OutOfTime
+
+    def _give_up(self, breakdown: Breakdown) -> None:
+        systems, dt = self.systems, self.systems.dt(breakdown.steps)
+        if breakdown.verdict is None:
+            raise SimulationError(
+                f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
+                "within its domain, as for a log or a division by a share that may be 0."
+            )
+        fix = likely_fix(systems.scheme, systems.model, dt, jump_sources(systems.model))
+        fail(
+            breakdown.verdict, fix=fix.replace("choose a dt below", "try mv.solve with a dt below")
+        )
