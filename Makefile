@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-slow mutants lint bench gpu-report cuda-compiler docs notebooks notebooks-small
+.PHONY: paper test test-slow mutants lint bench gpu-report cuda-compiler docs \
+	docs-outputs gallery notebooks notebooks-small
 
 paper: $(VENV)/has-core
 	$(BIN)/mvjax paper --out out/paper --overwrite
@@ -37,6 +38,12 @@ cuda-compiler: $(VENV)/has-core
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
+
+docs-outputs: $(VENV)/has-docs
+	MPLBACKEND=Agg $(BIN)/python tests/manual.py $(ONLY)
+
+gallery: $(VENV)/has-core
+	$(BIN)/python -m gallery
 
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
 	--ExecutePreprocessor.record_timing=False

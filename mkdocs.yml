@@ -2,12 +2,17 @@ site_name: mvjax
 theme: readthedocs
 nav:
   - index.md
+  - gallery.md
+  - migrating.md
   - models.md
   - walls.md
   - interactions.md
   - noise.md
   - schemes.md
+  - own-schemes.md
+  - expectations.md
   - accuracy.md
+  - warnings.md
   - guards.md
   - diagnostics.md
   - theorems.md

@@ -3,7 +3,13 @@
 from . import models, plots
 from ._accuracy.findings import Finding
 from ._base.compiling import compiler_options
-from ._base.errors import AccuracyWarning, ConvergenceError, DerivativeError, SimulationError
+from ._base.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    DerivativeError,
+    SimulationError,
+    UnsupportedError,
+)
 from ._base.version import __version__
 from ._distances.floor import sampling_floor
 from ._distances.wasserstein import wasserstein
@@ -103,6 +109,7 @@ __all__ = [
     "TemperedStable",
     "Tracks",
     "Uniform",
+    "UnsupportedError",
     "VarianceGamma",
     "__version__",
     "chaos_error",

@@ -23,6 +23,14 @@ def compiler_options() -> dict[str, Any]:
 
     XLA takes options only on the outermost `jit`. So if you wrap `solve` in your own, write
     `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
+
+    Returns:
+        A dict for `jax.jit`.
+
+    Examples:
+        >>> double = jax.jit(lambda x: 2 * x, compiler_options=mv.compiler_options())
+        >>> print(double(1.5))
+        3.0
     """
     # A step is a chain of small kernels. Looking for ones to run side by side only costs time.
     return {

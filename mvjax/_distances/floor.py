@@ -39,6 +39,16 @@ def sampling_floor(
         p: As in `wasserstein`.
         method: As in `wasserstein`.
         repeats: The pairs of samples to average over.
+
+    Returns:
+        The floor, in the units of x.
+
+    Raises:
+        ValueError: If `x` is a law and `n` is missing, or a cloud is too small to split.
+
+    Examples:
+        >>> print(f"{mv.sampling_floor(law, n=1000, key=key):.1f}")
+        0.1
     """
     rng, repeats = np.random.default_rng(key_words(key)), check_count("repeats", repeats)
     if is_law(x) and n is None:

@@ -50,6 +50,18 @@ def wasserstein(
         projections: The lines for "sliced". They are fixed, so the result is repeatable.
         throw: Whether Sinkhorn's failure, or a bad cloud under `jit`, raises. If not, the result
             is NaN, and nothing calls back to the host.
+
+    Returns:
+        The distance, in the units of x.
+
+    Raises:
+        ValueError: If the clouds differ in dimension, are not finite, or are too large for the
+            method.
+        ConvergenceError: If Sinkhorn's iteration does not converge.
+
+    Examples:
+        >>> print(mv.wasserstein([0.0, 1.0], [2.0, 3.0]))
+        2.0
     """
     if method not in {"exact", "sinkhorn", "sliced"}:
         raise ValueError(f"method={method!r} is unknown. Pass 'exact', 'sinkhorn' or 'sliced'.")

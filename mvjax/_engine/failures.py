@@ -74,8 +74,8 @@ def verdict_on(layout: Layout, state: State, t: Any, faults: Any) -> Verdict:
     return Verdict(finite & (faults == 0), faults, failed_at, first < jnp.inf)
 
 
-def likely_fix(scheme: Any, model: Model, dt: float, sources: tuple[Source, ...]) -> str:
-    """The advice for a blow-up."""
+def likely_fix(scheme: Any, model: Model, dt: float | None, sources: tuple[Source, ...]) -> str:
+    """The advice for a blow-up. `dt` is None where the user does not choose it."""
     if type(scheme).__name__ == "Euler":
         advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"
     elif isinstance(model.growth, int | float) and model.growth == 0:
@@ -86,9 +86,12 @@ def likely_fix(scheme: Any, model: Model, dt: float, sources: tuple[Source, ...]
     noise *= is_zero(noise_growth_of(model))
     if any(source.tail_index is not None for source in sources):
         noise += "A stable jump may also have overflowed: for a small alpha, use float64. "
+    domain = "Also check that no coefficient leaves its domain, as sqrt and log can."
+    if dt is None:
+        return f"{advice}. {noise}{domain}"
     return (
-        f"{advice}, or choose a dt below {dt:g}. {noise}Also check that no coefficient leaves its "
-        "domain, as sqrt and log can. With throw=False you get the result, and sol.ok is false."
+        f"{advice}, or choose a dt below {dt:g}. {noise}{domain} With throw=False you get the "
+        "result, and sol.ok is false."
     )
 
 

@@ -16,6 +16,16 @@ def device_mesh(particles: int | None = None, replicas: int = 1) -> Mesh:
         particles: The devices that share one system's particles. The default is all that
             `replicas` leaves.
         replicas: The groups of devices that share out the replicas. They never communicate.
+
+    Returns:
+        A mesh with an axis for the replicas and one for the particles.
+
+    Raises:
+        ValueError: If there are too few devices.
+
+    Examples:
+        >>> mv.device_mesh(particles=1).size
+        1
     """
     devices, replicas = jax.devices(), check_count("replicas", replicas)
     particles = max(len(devices) // replicas, 1) if particles is None else particles

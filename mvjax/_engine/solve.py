@@ -104,9 +104,23 @@ def solve(
         replica_batch: The most replicas to step at once. The default suits the device.
         checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
 
+    Returns:
+        The particles at `t1`, and what was saved at `save_at`.
+
+    Raises:
+        SimulationError: If a particle blows up, or a declared bound fails.
+        ValueError: If an argument is out of range, or the scheme refuses the model.
+        DerivativeError: If a derivative that is being taken would be wrong.
+        MemoryError: If the run or its saves cannot fit. It is raised before the run starts.
+
     Warns:
         AccuracyWarning: If taming, stiffness or rounding spoils a saved value. Under `jit`, `vmap`
             and `grad`, read `sol.findings` or `sol.accurate`.
+
+    Examples:
+        >>> run = mv.solve(model, law, n=500, t1=1, dt=2**-5, save_at=[0.5, 1], key=key)
+        >>> run.final.shape, run.xs.shape
+        ((500,), (2, 500))
     """
     direct = at_top_level()
     _check_options(model, scheme, observe, checkpoint, progress, direct)

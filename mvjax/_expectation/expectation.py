@@ -62,7 +62,7 @@ def expectation(
         atol: The error to accept, in the units of `observe`: one number, or a pytree like its
             result. With neither tolerance it is 0.001.
         rtol: The same as a share of each value. With both, the error may be their sum.
-        budget: The seconds after which to stop. A first estimate is always finished.
+        budget: The seconds after which to stop. A first estimate may take a minute, if need be.
         t0: The start time.
         progress: Whether to draw a progress bar.
         scheme: The default is `TamedWeak2` where it applies. For a stiff model pass
@@ -74,6 +74,7 @@ def expectation(
     Raises:
         TypeError: If `x0` is not a law, or the call is under `jit`, `vmap` or `grad`.
         ValueError: If the model or `observe` fixes N, as a graph does.
+        ConvergenceError: If the budget ends before there is any estimate.
         SimulationError: If the particles or `observe` are not finite, however short the step.
 
     Warns:
@@ -190,7 +191,7 @@ def _warn_of_other_errors(search: Search, ladder: Ladder, estimate: Estimate) ->
             "cannot be trusted. The event is rare, or the tails are heavy: lower the tolerance, or "
             "observe a bounded function or a quantile."
         )
-    if ((estimate.value == 0) & (estimate.error == 0)).any():
+    if np.ptp(cloud, axis=0).any() and ((estimate.value == 0) & (estimate.error == 0)).any():
         warn_of_accuracy(
             "A number was 0 in every system, so its error is given as 0. If it counts a rare "
             f"event, its chance may be up to {3 / (main.count * ladder.main.n):.0e}. "

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvjax._base.errors import SimulationError
+from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.threads import side_by_side
 from mvjax._engine.failures import fail, likely_fix
 from mvjax._expectation.estimate import Estimate, estimate_of, witness_of
@@ -24,7 +24,8 @@ _SETTLED = 0.05  # Of the spread. However loose the tolerance, a larger error ca
 _GROWTH = 4  # The most by which a round multiplies a trial's samples.
 _MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
-_LAST_TRY = 2**12  # The steps at which a breakdown is no longer put down to their length.
+_SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
+_GRACE = 60.0  # The seconds that a first estimate may take, however small the budget.
 
 
 class _OutOfTime(Exception):
@@ -45,11 +46,12 @@ class Search:
         self.tallies: dict[Trial, Tally] = collections.defaultdict(Tally)
         self.eps = float(np.finfo(systems.frame.dtype).eps)
         self.factor = 4 if systems.pairs or systems.common else 8  # From one size to the next.
-        self.done, self.planned, self.is_out_of_time = 0.0, 0.0, False
+        self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False  # The first two are work.
+        self.last_moment = max(deadline, time.monotonic() + _GRACE)
         self.ladder: Ladder | None = None  # The latest whose trials all have samples.
 
     def run(self, ladder: Ladder) -> tuple[Ladder, Estimate]:
-        """The first estimate is finished whatever the budget."""
+        """The ladder that it ended on, and what that gives."""
         wanted: dict[Trial, float] = {}
         with contextlib.suppress(_OutOfTime):
             while True:
@@ -57,8 +59,17 @@ class Search:
                 if (plan := self._next(ladder, self._estimate(ladder))) is None:
                     break
                 ladder, wanted = plan
-        assert self.ladder is not None
+        if self.ladder is None:
+            raise ConvergenceError(
+                "The budget ran out before there was a first estimate. Raise budget. If the drift "
+                "is stiff, pass scheme=mv.SemiImplicit(), and for a long t1 try invariant_measure."
+            )
         return self.ladder, self._estimate(self.ladder)
+
+    @property
+    def done(self) -> float:
+        """The work so far."""
+        return sum(tally.count * self.systems.cost(k) for k, tally in self.tallies.items())
 
     def _estimate(self, ladder: Ladder) -> Estimate:
         return estimate_of(ladder, self.tallies, self.eps)
@@ -139,12 +150,19 @@ class Search:
             worst = max(broken, key=lambda b: (b.verdict is not None, b.n, b.steps))
             if worst.verdict is None and worst.n < ladder.sizes[-1]:
                 ladder = ladder.above(worst.n, self.factor)
-            elif worst.steps < (_LAST_TRY if worst.verdict else _LAST_TRY // 16):
+            elif self._may_be_the_step(worst):
                 ladder = ladder.beyond(worst.steps)
             else:
                 self._give_up(worst)
             wanted, self.ladder = {}, None  # What the earlier ladder gave was luck.
         return ladder
+
+    def _may_be_the_step(self, breakdown: Breakdown) -> bool:
+        steps, (t0, t1) = breakdown.steps, self.systems.span
+        if breakdown.verdict is None:
+            return steps < _SURVIVED / 4
+        share = (min(float(breakdown.verdict.failed_at), t1) - t0) / (t1 - t0)
+        return share * steps < _SURVIVED and steps < _MOST_STEPS / 16
 
     def _draw(self, wanted: dict[Trial, float]) -> list[Breakdown]:
         queues = []
@@ -178,12 +196,12 @@ class Search:
             return breakdown
         except _OutOfTime:
             return None
-        self.done += samples.shape[1] * self.systems.cost(job[0])
-        self.show(min(self.done / self.planned, 0.99) if self.planned else 0)
+        self.shown += samples.shape[1] * self.systems.cost(job[0])
+        self.show(min(self.shown / self.planned, 0.99) if self.planned else 0)
         return samples
 
     def _pause(self) -> None:
-        if self.ladder is not None and time.monotonic() > self.deadline:
+        if time.monotonic() > (self.last_moment if self.ladder is None else self.deadline):
             self.is_out_of_time = True
             raise _OutOfTime
 
@@ -194,7 +212,5 @@ class Search:
                 f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
                 "within its domain, as for a log or a division by a share that may be 0."
             )
-        fix = likely_fix(systems.scheme, systems.model, dt, jump_sources(systems.model))
-        fail(
-            breakdown.verdict, fix=fix.replace("choose a dt below", "try mv.solve with a dt below")
-        )
+        fix = likely_fix(systems.scheme, systems.model, None, jump_sources(systems.model))
+        fail(breakdown.verdict, fix=f"No step down to {dt:g} prevents that. {fix}")

@@ -70,6 +70,22 @@ def fit(
         progress: Whether to draw a progress bar.
         scheme: The one that the moments simulate with. The default is `TamedWeak2` where it
             applies. For a stiff model, pass `mv.SemiImplicit()`.
+
+    Returns:
+        The estimates with their standard errors, the fitted model, and checks of the fit.
+
+    Raises:
+        ValueError: If a name is not a field, or the method cannot fit this model to these data.
+        TypeError: If `data` is none of the kinds above.
+
+    Warns:
+        UserWarning: If it does not converge, or the model does not describe the data.
+        AccuracyWarning: If something that it leaves out biases the estimates.
+
+    Examples:
+        >>> result = mv.fit(model, mv.Tracks(sol.ts, sol.xs.T), params=["sigma"], key=key)
+        >>> print(f"{result.params['sigma']:.1f}")
+        1.0
     """
     check_model(model)
     key, max_steps = jax.numpy.asarray(key_words(key)), check_count("max_steps", max_steps)

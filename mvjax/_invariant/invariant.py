@@ -49,7 +49,8 @@ class InvariantMeasure(Drawable):
         n: The particles in each of the 16 systems.
         burn_in: The simulated time that was discarded.
         averaged: The simulated time that was averaged over.
-        seconds: The time that it took.
+        seconds: The time that it took, compilation included.
+        scheme: The name of the scheme.
     """
 
     value: Any
@@ -61,6 +62,7 @@ class InvariantMeasure(Drawable):
     burn_in: float
     averaged: float
     seconds: float
+    scheme: str = ""
 
     def __repr__(self) -> str:
         rows = with_errors(self.value, self.error)
@@ -95,9 +97,17 @@ def invariant_measure(
         scheme: The default is `TamedWeak2` where it applies. With `mv.SemiImplicit()`, the step
             need not follow the fastest modes of `local_drift`.
 
+    Returns:
+        The value, a 95% bound on its error with the parts of that, and a sample of the law.
+
     Raises:
         ConvergenceError: If the budget runs out, the system does not settle, or different
             starts settle on different laws.
+
+    Examples:
+        >>> result = mv.invariant_measure(model, law, key=key, atol=0.01)
+        >>> print(f"{result.value['var']:.1f}")
+        0.5
     """
     check_model(model)
     key_words(key)
@@ -246,4 +256,5 @@ class _Averaging:
             burn_in=float(self.burnt),
             averaged=self.seen.shape[2] * self.every,
             seconds=self.chains.budget.spent,
+            scheme=type(self.chains.scheme).__name__,
         )

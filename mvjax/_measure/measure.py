@@ -24,6 +24,15 @@ class Measure(eqx.Module):
     """The empirical measure of a cloud of particles, `(N,)` or `(N, d)`.
 
     Inside a model, whatever does not depend on `x` is computed once a step.
+
+    Args:
+        particles: `(N,)` or `(N, d)`. A run makes its own measure, so this serves to try a model's
+            methods.
+
+    Examples:
+        >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+        >>> print(mu.mean(), mu.var(), mu.cdf(1.0), mu.quantile(0.5))
+        2.0 3.5 0.5 1.5
     """
 
     _ensemble: Ensemble
@@ -63,7 +72,19 @@ class Measure(eqx.Module):
         return covariance(self._of_mass_one("cov"))
 
     def expect(self, f: Callable[[Array], Any]) -> Any:
-        """The mean of `f(y)` over the particles y. `f` may return any pytree."""
+        """The mean of `f(y)` over the particles y.
+
+        Args:
+            f: A function of one particle, which may return any pytree.
+
+        Returns:
+            The same structure.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.expect(lambda y: y**2))
+            7.5
+        """
         return expectation(self._ensemble, f)
 
     def cdf(self, x: Any) -> Array:
@@ -86,6 +107,17 @@ class Measure(eqx.Module):
                 tames the kernel pair by pair, as it tames b1.
             method: `mv.CellList`, `mv.RandomBatch` or `mv.ParticleMesh`. The default is exact,
                 in O(N²) time and O(N) memory.
+
+        Returns:
+            What `kernel` returns.
+
+        Raises:
+            ValueError: If `method` does not suit the particles' dimension, or the scheme.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.convolve(jnp.abs, 1.0))
+            1.5
         """
         x = jnp.asarray(x, self._ensemble.x.dtype)
         tamed = self._tamed(kernel, growth)
@@ -102,6 +134,17 @@ class Measure(eqx.Module):
             adjacency: `(N, N)`: an array, or a sparse matrix of SciPy's or JAX's. A sparse one
                 costs in proportion to its entries.
             f: A function of one particle, which may use x and return any pytree.
+
+        Returns:
+            What `f` returns.
+
+        Raises:
+            ValueError: If the matrix is not `(N, N)`.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.neighbours(np.eye(4, k=1), lambda y: y))
+            [1. 2. 5. 0.]
         """
         return neighbour_sum(self._ensemble, adjacency, f)
 
@@ -122,6 +165,17 @@ class Measure(eqx.Module):
                 all particles, the result is that of the nearest.
             bandwidth: The kernel's standard deviation. The default is 0.9 N^(-1/5) times that of
                 `given`, with outliers left out.
+
+        Returns:
+            What `f` returns.
+
+        Raises:
+            ValueError: If `given` returns several numbers, or the measure is not normalised.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.conditional(jnp.square, given=lambda y: y, at=5.0, bandwidth=0.1).round())
+            25.0
         """
         return conditional_mean(self._of_mass_one("conditional"), f, given, at, bandwidth)
 
@@ -130,11 +184,22 @@ class Measure(eqx.Module):
 
         `other` is that particle's model. Weights may have any sign, and are not normalised: so
         `mean()` is the mean of the weight times y.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.weighted(lambda y, other: y > 1).normalised().mean())
+            3.5
         """
         return replaced(self, _ensemble=reweighting.weighted(self._ensemble, weight))
 
     def tilted(self, log_weight: Callable[[Array], Any]) -> Self:
-        """The law with weights in proportion to `exp(log_weight(y))`. They cannot overflow."""
+        """The law with weights in proportion to `exp(log_weight(y))`. They cannot overflow.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.tilted(lambda y: 100 * y).mean())
+            5.0
+        """
         return replaced(self, _ensemble=reweighting.tilted(self._of_mass_one("tilted"), log_weight))
 
     def normalised(self) -> Self:

@@ -66,7 +66,7 @@ class Scheme(eqx.Module):
             The cloud at the step's end.
 
         Raises:
-            ValueError: If the scheme cannot keep its orders on this model.
+            UnsupportedError: If the scheme cannot keep its orders on this model.
         """
 
     def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:

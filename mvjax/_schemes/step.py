@@ -25,6 +25,18 @@ class Step:
 
     The coefficients take one particle, and arrays of all particles have them along the last axis.
     `move` is all that an explicit one-stage scheme needs. The engine applies the walls afterwards.
+
+    Examples:
+        >>> class Heun(mv.Scheme):  # For additive noise.
+        ...     def step(self, step, cloud):
+        ...         def drift(t, at):
+        ...             return step.each(lambda x, mu: step.drift(t, x, mu), at)
+        ...
+        ...         end = mv.Euler().step(step, cloud)
+        ...         change = drift(step.t + step.h, end) - drift(step.t, cloud)
+        ...         return end.moved(end.x + change * step.h / 2)
+        >>> mv.solve(model, law, n=500, t1=1, dt=2**-5, scheme=Heun(), key=key).final.shape
+        (500,)
     """
 
     def __init__(self, _raw: RawStep) -> None:

@@ -26,6 +26,19 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
     """Write a `Solution` to a NetCDF file, whole or not at all.
 
     With several processes, all must call it, and the first one writes.
+
+    Args:
+        path: The file to write.
+        solution: What `solve` returned.
+        overwrite: Whether to replace a file that exists.
+
+    Raises:
+        FileExistsError: If the file exists, and `overwrite` is false.
+        OSError: If the disk is full. An old file is then left whole.
+        ImportError: If the extra `storage` is not installed.
+
+    Examples:
+        >>> mv.save("run.nc", sol)
     """
     xarray = import_storage()
     if not isinstance(solution, Solution):
@@ -69,7 +82,24 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """Read what `save` wrote. The arrays are NumPy's, so they keep their precision."""
+    """Read what `save` wrote. The arrays are NumPy's, so they keep their precision.
+
+    Args:
+        path: A file that `save` wrote, in this release or an earlier one.
+
+    Returns:
+        The solution, which `solve` can continue.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is no result, or is of a newer format.
+        ImportError: If the extra `storage` is not installed.
+
+    Examples:
+        >>> mv.save("run.nc", sol)
+        >>> mv.load("run.nc").settings.n
+        500
+    """
     xarray, path = import_storage(), Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")

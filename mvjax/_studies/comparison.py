@@ -114,7 +114,7 @@ def compare_schemes(
                 return ending(scheme, dt)  # That was no blow-up, so let it raise.
             if observe is None:
                 return np.reshape(sol.final, (count, sol.settings.n, -1))
-            return as_rows(sol.observed, count).astype(float)
+            return as_rows(sol.observed, count).astype(float) * (1 if sol.ok else np.nan)
 
         def errors(scheme: Scheme, dt: float) -> np.ndarray:
             with collecting():  # What it would warn of is what is being measured.

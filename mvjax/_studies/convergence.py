@@ -89,10 +89,29 @@ def strong_error(
     """The mean-square error of paths against the step, on shared noise.
 
     Args:
+        model: The equation.
+        x0: Particles, or a law together with `n`.
+        t1: The final time.
         dts: The steps to judge. `reference_dt` must divide them.
+        key: A JAX key.
+        n: The number of particles to draw from a law.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
         reference_dt: The step of the run taken as exact. The default is `min(dts) / 8`.
-        sup: Whether to take each path's largest error over time, in place of that at `t1`.
-            The supremum runs over the grid of the largest step.
+        sup: Whether to take each path's largest error over time, in place of that at `t1`. The
+            supremum runs over the grid of the largest step.
+
+    Returns:
+        The error at each step, and its slope, which is twice the strong order.
+
+    Raises:
+        ValueError: If `dts` has under two steps, or `reference_dt` does not divide them.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> study = mv.strong_error(model, law, n=500, t1=1, dts=[2**-4, 2**-5], key=key)
+        >>> round(study.slope)  # With additive noise, Euler's strong order is 1.
+        2
     """
     steps = checked_sizes("dts", dts)
     fine = finer_step(steps, reference_dt, 8)
@@ -131,11 +150,30 @@ def weak_error(
     """The error of an expectation at `t1` against the step.
 
     Args:
+        model: The equation.
+        x0: Particles, or a law together with `n`.
+        t1: The final time.
         dts: The steps to judge.
-        reference_dt: The step of the run taken as exact, which uses TamedWeak2 if it can, on
-            shared noise. The default is `min(dts) / 4`.
+        key: A JAX key.
+        n: The number of particles to draw from a law.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
+        reference_dt: The step of the run taken as exact, which uses TamedWeak2 if it can, on shared
+            noise. The default is `min(dts) / 4`.
         observe: As in `solve`. The default is E|x|². Several numbers give a Euclidean error.
         exact: The true value of `observe`, if you know it. It replaces the reference run.
+
+    Returns:
+        The error at each step, and its slope, which is the weak order.
+
+    Raises:
+        ValueError: If `dts` has under two steps, or `exact` does not match `observe`.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> study = mv.weak_error(model, law, n=500, t1=1, dts=[2**-4, 2**-5], key=key)
+        >>> round(study.slope)
+        1
     """
     steps = checked_sizes("dts", dts)
     fine = finer_step(steps, reference_dt, 4) if exact is None else None
@@ -176,10 +214,29 @@ def chaos_error(
     with the rate 1 / N.
 
     Args:
+        model: The equation.
+        x0: A law, or at least `reference_n` particles.
+        t1: The final time.
+        dt: The step.
         ns: The numbers of particles to judge.
-        reference_n: The size of the system taken as exact. The default is `16 * max(ns)`. It
-            holds the smaller systems' particles, so a size near theirs steepens the slope.
+        key: A JAX key.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
+        reference_n: The size of the system taken as exact. The default is `16 * max(ns)`. It holds
+            the smaller systems' particles, so a size near theirs steepens the slope.
         reference_dt: Its step. Leave it equal to `dt`, or the step's error hides the particles'.
+
+    Returns:
+        The error at each size, and its slope.
+
+    Raises:
+        ValueError: If `ns` has under two sizes, or the reference is not larger than them.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> study = mv.chaos_error(model, law, t1=1, dt=2**-5, ns=[10, 500], key=key)
+        >>> round(study.slope)
+        -1
     """
     sizes = np.array([check_count("ns", n) for n in checked_sizes("ns", ns)])
     large, fine, ts = larger_size(x0, sizes, reference_n), reference_dt or dt, np.array([t1], float)

@@ -85,10 +85,32 @@ def ergodicity(
     """Follow the distance between the laws from two starts, `x0` and `y0`.
 
     Args:
+        model: The equation.
+        x0: Particles, or a law together with `n`.
+        y0: The other start, of the same size and dimension.
+        t1: The final time.
+        dt: The step.
+        key: A JAX key.
+        n: The number of particles to draw from a law.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
         times: About how many times to measure at. A fast decay needs a short `t1` or many.
         report: The source of the proven rate. The default runs `check_assumptions`.
-        max_points: In two or more dimensions, W2 and its floor use this many particles of each
-            run, as exact transport is slow.
+        max_points: In two or more dimensions, W2 and its floor use this many particles of each run,
+            as exact transport is slow.
+
+    Returns:
+        The distances against time, with their fitted rates and the proven one.
+
+    Raises:
+        ValueError: If the starts differ in their size or dimension.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> far = mv.Normal(5.0, 1.0)
+        >>> study = mv.ergodicity(model, law, far, n=500, t1=1, dt=2**-5, times=4, key=key)
+        >>> round(study.coupling_rate, 1)  # The means approach at the rate 1/2.
+        1.0
     """
     ts, shape = times_on_grid(t1, dt, times), particle_shape(x0)
     if particle_shape(y0) != shape:

@@ -69,9 +69,31 @@ def strong_error_in_time(
     reference_dt: float | None = None,
     times: int = 40,
 ) -> Evolution:
-    """The mean-square error from the step, at about `times` times.
+    """The mean-square error from the step, against time.
 
-    `reference_dt` is the step of the run taken as exact. The default is `dt / 8`.
+    Args:
+        model: The equation.
+        x0: Particles, or a law together with `n`.
+        t1: The final time.
+        dt: The step.
+        key: A JAX key.
+        n: The number of particles to draw from a law.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
+        reference_dt: The step of the run taken as exact. The default is `dt / 8`.
+        times: About how many times to measure at.
+
+    Returns:
+        The values, with their standard errors and their late trend.
+
+    Raises:
+        ValueError: If `reference_dt` is not below `dt`, or does not divide it.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> study = mv.strong_error_in_time(model, law, n=500, t1=1, dt=2**-5, times=4, key=key)
+        >>> study.ts.tolist()
+        [0.0, 0.25, 0.5, 0.75, 1.0]
     """
     ts, fine = times_on_grid(t1, dt, times), finer_step(dt, reference_dt, 8)
 
@@ -95,9 +117,33 @@ def chaos_error_in_time(
     reference_n: int | None = None,
     times: int = 40,
 ) -> Evolution:
-    """The mean-square error from having only `n` particles, at about `times` times.
+    """The mean-square error from having only `n` particles, against time.
 
-    `reference_n` is the size of the system taken as exact. The default is `16 * n`.
+    Args:
+        model: The equation.
+        x0: A law, or at least `reference_n` particles.
+        t1: The final time.
+        dt: The step.
+        n: The number of particles to judge.
+        key: A JAX key.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
+        reference_n: The size of the system taken as exact. The default is `16 * n`.
+        times: About how many times to measure at.
+
+    Returns:
+        The values, with their standard errors and their late trend.
+
+    Raises:
+        ValueError: If the reference is not larger than `n`.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> study = mv.chaos_error_in_time(
+        ...     model, law, n=10, reference_n=500, t1=1, dt=2**-5, times=4, key=key
+        ... )
+        >>> bool(study.values[-1] > study.values[0] == 0)  # The two start alike.
+        True
     """
     ts, sizes = times_on_grid(t1, dt, times), (check_count("n", n), larger_size(x0, n, reference_n))
 
@@ -121,7 +167,32 @@ def moments_in_time(
     p: float = 2,
     times: int = 40,
 ) -> Evolution:
-    """The moment E|x|^p, at about `times` times."""
+    """The moment E|x|^p against time.
+
+    Args:
+        model: The equation.
+        x0: Particles, or a law together with `n`.
+        t1: The final time.
+        dt: The step.
+        key: A JAX key.
+        n: The number of particles to draw from a law.
+        scheme: The time-stepping method.
+        replicas: The independent systems that give the standard errors.
+        p: The moment's order, above 0.
+        times: About how many times to measure at.
+
+    Returns:
+        The values, with their standard errors and their late trend.
+
+    Raises:
+        ValueError: If `p`, `t1` or `dt` is not positive.
+        SimulationError: If a run fails, as in `solve`.
+
+    Examples:
+        >>> study = mv.moments_in_time(model, law, n=500, t1=1, dt=2**-5, times=4, key=key)
+        >>> print(study.values[[0, -1]].round(1))
+        [1.  0.6]
+    """
     ts, p = times_on_grid(t1, dt, times), check_positive("p", p)
 
     def powers(**options: Any) -> Iterator[np.ndarray]:

@@ -51,6 +51,19 @@ def read_table(
         missing: Numbers that stand for a gap, such as -999.
         divisions: "cut" ends a track before the first time at which it has two points.
         max_bytes: The most to read. The default is 2 GB of plain text, or else 500 MB unpacked.
+
+    Returns:
+        `Tracks`, `Snapshots` or `Stationary`.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the table is damaged, too large, or too ambiguous to read. The message names
+            the cell or the option.
+
+    Examples:
+        >>> np.savetxt("a.csv", [[0, 7, 1.5], [1, 7, 1.9]], delimiter=",", header="t,id,x")
+        >>> mv.read_table("a.csv").xs.tolist()
+        [[1.5, 1.9]]
     """
     # pandas takes a while to import.
     from mvjax._tables.frames import table_of

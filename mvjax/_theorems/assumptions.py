@@ -56,8 +56,19 @@ def check_assumptions(
             trust and not searched for. M0 bounds the noise, and may be infinite.
         delta: The δ in the step error's rate Δ^(2 / (2 + δ)), between 0 and 1.
 
+    Returns:
+        The constants, the margins, the theorems that apply and any violations. Print it.
+
+    Raises:
+        ValueError: If `constants` has an unknown name, or `delta` is out of range.
+
     Warns:
         AccuracyWarning: If the model's lengths or rates are far from 1, as the paper's are not.
+
+    Examples:
+        >>> report = mv.check_assumptions(model, key=key)
+        >>> report.theorems["3.2"].applies  # The paper needs a stronger pull.
+        False
     """
     check_model(model)
     known, shape = _checked(constants or {}), particle_shape(model.initial_law())

@@ -24,8 +24,19 @@ def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
     """Smoothed densities of one coordinate. The legend has the share that a wall has absorbed.
 
     Args:
-        clouds: A cloud; a dict of clouds by label; or a `Solution` or `Snapshots`, which gives
-            a curve for each of up to six times.
+        clouds: A cloud; a dict of clouds by label; or a `Solution` or `Snapshots`, which gives a
+            curve for each of up to six times.
+        ax: The axes to draw on. The default is new ones.
+        coordinate: The coordinate to show, counted from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such coordinate, or a solution saved no particles.
+
+    Examples:
+        >>> ax = mv.plots.densities({"start": sol.xs[0], "end": sol.final})
     """
     named, label = _coordinate(clouds, coordinate)
     ax = axes(ax, xlabel=label, ylabel="density")
@@ -44,7 +55,22 @@ def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
 
 
 def ecdfs(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
-    """Empirical distribution functions of one coordinate. `clouds` is as in `densities`."""
+    """Empirical distribution functions of one coordinate.
+
+    Args:
+        clouds: As in `densities`.
+        ax: The axes to draw on. The default is new ones.
+        coordinate: The coordinate to show, counted from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such coordinate, or a solution saved no particles.
+
+    Examples:
+        >>> ax = mv.plots.ecdfs(sol)
+    """
     named, label = _coordinate(clouds, coordinate)
     ax = axes(ax, xlabel=label, ylabel="distribution function")
     for k, (name, x) in enumerate(named.items()):
@@ -65,8 +91,19 @@ def density2d(
 
     Args:
         cloud: `(N, d)` particles, or a `Solution` for the last that it saved.
+        ax: The axes to draw on. The default is new ones.
+        coordinates: The two to show, counted from 0.
         limits: `((low, high), (low, high))`. The default fits the cloud.
         vmax: The density at the top of the colour scale, to share it between plots.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such coordinate, or a solution saved no particles.
+
+    Examples:
+        >>> ax = mv.plots.density2d(np.stack([sol.xs[0], sol.final], axis=1))
     """
     points = list(_labelled(cloud).values())[-1]
     if points.shape[1] <= max(coordinates):
@@ -86,7 +123,24 @@ def density2d(
 def paths(
     solution: Solution, *, ax: "Axes | None" = None, coordinate: int = 0, count: int = 20
 ) -> "Axes":
-    """The first `count` particles' paths through `save_at`, in the first replica."""
+    """The first `count` particles' paths through `save_at`, in the first replica.
+
+    Args:
+        solution: A run that saved its particles.
+        ax: The axes to draw on. The default is new ones.
+        coordinate: The coordinate to show, counted from 0.
+        count: How many paths to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the run saved no particles.
+
+    Examples:
+        >>> len(mv.plots.paths(sol, count=5).lines)
+        5
+    """
     xs = saved_clouds(solution)
     ax = axes(ax, xlabel="t", ylabel="x" if xs.shape[-1] == 1 else f"$x_{coordinate + 1}$")
     for k, path in enumerate(xs[:, :count, coordinate].T):

@@ -20,6 +20,21 @@ def residuals(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
     """A fit's residuals against time, with their running mean and standard deviation.
 
     A right model keeps those at 0 and 1. For a fit by moments, it shows each statistic's miss.
+
+    Args:
+        result: What `mv.fit` returned.
+        ax: The axes to draw on. The default is new ones.
+        coordinate: The coordinate to show, counted from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit used your own loss.
+
+    Examples:
+        >>> result = mv.fit(model, mv.Tracks(sol.ts, sol.xs.T), params=["sigma"], key=key)
+        >>> ax = mv.plots.residuals(result)
     """
     if result.residuals is None:
         raise ValueError("A fit by your own loss has no residuals. Use mv.plots.fit.")
@@ -51,6 +66,21 @@ def autocorrelation(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 
     """How each residual of a fit by likelihood goes with those before it on its track.
 
     Below the band at lag 1 is a sign of measurement noise, and above it of a hidden coordinate.
+
+    Args:
+        result: What `mv.fit` returned.
+        ax: The axes to draw on. The default is new ones.
+        coordinate: The coordinate to show, counted from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit was by moments.
+
+    Examples:
+        >>> result = mv.fit(model, mv.Tracks(sol.ts, sol.xs.T), params=["sigma"], key=key)
+        >>> ax = mv.plots.autocorrelation(result)
     """
     if result.ts is None:
         raise ValueError("Only a fit of tracks by their likelihood has residuals in time.")

@@ -21,6 +21,18 @@ def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes"
     """The data as histograms and the fitted model as curves, at up to four times.
 
     For a fit by likelihood they are the residuals, and those that the fitted model would leave.
+
+    Args:
+        result: What `mv.fit` returned.
+        ax: The axes to draw on. The default is new ones.
+        coordinate: The coordinate to show, counted from 0.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> result = mv.fit(model, mv.Tracks(sol.ts, sol.xs.T), params=["sigma"], key=key)
+        >>> ax = mv.plots.fit(result)
     """
     name = "residual" if result.method == "likelihood" else "x"
     ax = axes(ax, xlabel=name, ylabel="density", title="data (shaded) and fitted model (lines)")
@@ -37,7 +49,18 @@ def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes"
 
 
 def invariant_measure(result: InvariantMeasure, *, ax: "Axes | None" = None) -> "Axes":
-    """The density of the sample: of its first two coordinates, if it has several."""
+    """The density of the sample: of its first two coordinates, if it has several.
+
+    Args:
+        result: What `mv.invariant_measure` returned.
+        ax: The axes to draw on. The default is new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = mv.plots.invariant_measure(mv.invariant_measure(model, law, key=key, atol=0.01))
+    """
     planar = result.particles.ndim == 2 and result.particles.shape[1] > 1
     return (density2d if planar else densities)(result.particles, ax=ax)
 

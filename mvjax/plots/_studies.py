@@ -21,8 +21,17 @@ def convergence(
     """An error against its size, with the fitted slope. Hollow points were too noisy to fit.
 
     Args:
+        result: What `strong_error`, `weak_error` or `chaos_error` returned.
+        ax: The axes to draw on. The default is new ones.
         label: Names this result, if several share the axes.
         theory: Whether to draw the theoretical rate, through the largest error.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> study = mv.strong_error(model, law, n=500, t1=1, dts=[2**-4, 2**-5], key=key)
+        >>> ax = mv.plots.convergence(study, label="TamedEuler")
     """
     by_step = result.variable == "dt"
     ax = axes(ax, xlabel="step Δ" if by_step else "particles N", ylabel=result.quantity)
@@ -49,6 +58,18 @@ def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """Each scheme's error against its time. Lower and further left is better.
 
     Hollow points are within their noise of 0. Runs that blew up are counted in the legend.
+
+    Args:
+        result: What `compare_schemes` returned.
+        ax: The axes to draw on. The default is new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> schemes, dts = [mv.TamedEuler(), mv.TamedMilstein()], [2**-4, 2**-5]
+        >>> race = mv.compare_schemes(model, law, schemes, n=500, t1=1, dts=dts, key=key)
+        >>> ax = mv.plots.comparison(race)
     """
     ax = axes(ax, xlabel="seconds", ylabel=result.quantity, xscale="log", yscale="log")
     order = np.argsort(-result.dts)
@@ -64,7 +85,20 @@ def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def evolution(result: Evolution, *, ax: "Axes | None" = None, label: str = "") -> "Axes":
-    """A quantity against time, with its trend over the second half."""
+    """A quantity against time, with its trend over the second half.
+
+    Args:
+        result: What one of the studies in time returned.
+        ax: The axes to draw on. The default is new ones.
+        label: Names this result, if several share the axes.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> study = mv.moments_in_time(model, law, n=500, t1=1, dt=2**-5, times=4, key=key)
+        >>> ax = mv.plots.evolution(study)
+    """
     ax = axes(ax, xlabel="t", ylabel=result.quantity.removeprefix("the "))
     own, ts, band = colour(len(ax.collections)), result.ts, 2 * result.stderr
     ax.fill_between(ts, result.values - band, result.values + band, color=own, alpha=0.25, lw=0)
@@ -76,7 +110,20 @@ def evolution(result: Evolution, *, ax: "Axes | None" = None, label: str = "") -
 
 
 def ergodicity(result: Ergodicity, *, ax: "Axes | None" = None) -> "Axes":
-    """The distances between two starts, beside the sampling floor and the proven rate."""
+    """The distances between two starts, beside the sampling floor and the proven rate.
+
+    Args:
+        result: What `mv.ergodicity` returned.
+        ax: The axes to draw on. The default is new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> far = mv.Normal(5.0, 1.0)
+        >>> study = mv.ergodicity(model, law, far, n=500, t1=1, dt=2**-5, times=4, key=key)
+        >>> ax = mv.plots.ergodicity(study)
+    """
     ax, ts = axes(ax, xlabel="t", ylabel="distance", yscale="log"), result.ts
     rate = f"$W_2$ between the laws (rate of its square {result.rate:.3g})"
     bars = 2 * result.distance_stderr

@@ -103,6 +103,20 @@ def test_the_end_of_the_budget_is_reported_with_an_error_that_holds():
     assert_covers(result, EXACT)
 
 
+def test_a_budget_that_ends_before_any_estimate_raises(monkeypatch):
+    monkeypatch.setattr("mvjax._expectation.search._GRACE", 0.0)
+    with pytest.raises(mv.ConvergenceError, match="before there was a first estimate"):
+        linear(budget=1e-6)
+
+
+@long
+def test_float64_reaches_a_tolerance_that_float32_cannot(x64):
+    result = linear(Linear(sigma=0.0), atol=1e-8)
+    assert result.converged
+    assert_covers(result, {"mean": np.exp(-0.5), "sd": result.value["sd"]})
+    assert result.value["sd"] < 1e-8
+
+
 def test_a_tolerance_below_the_floats_names_float64():
     still = Linear(k=0.5, sigma=0.0)
     with pytest.warns(mv.AccuracyWarning) as caught:

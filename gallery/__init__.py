@@ -1,0 +1,1 @@
+"""Draws docs/gallery.md and the README's picture. `make gallery` runs it."""
