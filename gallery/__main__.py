@@ -49,7 +49,7 @@ def main():
     figure = Figure(figsize=(12, 6.2), dpi=110, layout="constrained")
     for ax, (kind, title) in zip(figure.subplots(2, 3).flat, COVER.items(), strict=True):
         drawn(ax, scenes[kind]).set_title(title, loc="left")
-    write(figure, DOCS / "gallery" / "cover.png")
+    figure.savefig(DOCS / "gallery" / "cover.png")
     (DOCS / "gallery.md").write_text(page(scenes))
 
 

@@ -47,7 +47,7 @@ def section(kind, scene):
     check = f"**Check:** {scene.quantity} is {scene.known:.6g}. The run gives {scene.found:.4g}."
     paragraphs = [
         f"### {name}",
-        f"{summary} {inspect.getdoc(inspect.getmodule(kind))}",
+        textwrap.fill(f"{summary} {inspect.getdoc(inspect.getmodule(kind))}", 100),
         equation,
         *facts,
         f"![{name}](gallery/{name}.png)",

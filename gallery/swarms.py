@@ -56,7 +56,7 @@ def keller_segel():
     rng = np.random.default_rng(0)
     centres = np.array([[-2.4, -0.8], [2.2, -1.1], [0.1, 1.4]])
     start = centres[np.arange(6000) % 3] + rng.normal(0, 0.8, (6000, 2))
-    x = film(models.KellerSegel(45 * np.pi, 0.1), start, t1=0.125, dt=2**-9, saves=1).final
+    x = film(models.KellerSegel(45 * np.pi, 0.1), start, t1=0.1875, dt=2**-9, saves=1).final
     xs = film(models.KellerSegel(), n=1000, replicas=100, t1=0.25, dt=2**-7, saves=1).xs
 
     def draw(ax):

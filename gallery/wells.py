@@ -51,7 +51,7 @@ def mean_field_ou():
 
 def desai_zwanzig():
     def mean(sigma, start):
-        options = {"n": 10**4, "t1": 64, "dt": 2**-4, "saves": 16, "scheme": WEAK2}
+        options = {"n": 50_000, "t1": 128, "dt": 2**-4, "saves": 16, "scheme": WEAK2}
         return film(models.DesaiZwanzig(sigma=sigma), mv.PointMass(start), **options).xs[8:].mean()
 
     sigmas = np.linspace(0.3, 1.3, 21)
@@ -65,7 +65,7 @@ def desai_zwanzig():
     return Scene(
         draw,
         "The mean from two starts. They part below the critical σ, which is dotted.",
-        *("the stationary mean at σ = 0.8", mean(0.8, 1.0), 0.666138, 0.015),
+        *("the stationary mean at σ = 0.8", mean(0.8, 1.0), 0.666138, 0.006),
     )
 
 

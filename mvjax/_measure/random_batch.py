@@ -28,8 +28,9 @@ class RandomBatch(Approximation):
         context = ensemble.context
         if context.partners is None or ensemble.asker is None:
             raise UnsupportedError(
-                "RandomBatch works only in the coefficients of a model that TamedEuler or Euler "
-                "is stepping: its noise is of order dt. Use one of them, or another method."
+                "RandomBatch works only in a model's coefficients, and its noise is of order dt. "
+                "Use scheme=mv.TamedEuler(), mv.SemiImplicit() or one of yours with "
+                "takes_random_batches = True, or choose another method."
             )
         partners = context.partners(ensemble.asker.index, self.size)
         others = ensemble.gathered()[..., partners]

@@ -122,7 +122,7 @@ def own_model(model: Any, mu: Measure | None) -> Any:
     if (found := None if mu is None else own_model_of(mu)) is None:
         raise UnsupportedError(
             "This scheme does not say which particle it moves, so it cannot use mv.PerParticle. "
-            "Use a built-in scheme."
+            "Give each coefficient the mu that step.each or step.move hands to your function."
         )
     return found
 

@@ -71,7 +71,11 @@ def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
         >>> race = mv.compare_schemes(model, law, schemes, n=500, t1=1, dts=dts, key=key)
         >>> ax = mv.plots.comparison(race)
     """
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     ax = axes(ax, xlabel="seconds", ylabel=result.quantity, xscale="log", yscale="log")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
     order = np.argsort(-result.dts)
     for k, (name, study) in enumerate(result.studies.items()):
         kept = order[np.isfinite(study.error[order])]
