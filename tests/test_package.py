@@ -39,6 +39,7 @@ print(jax.jit(lambda x: mv.Measure(x).var())(jax.numpy.array([1.0, 3.0])), mv.Me
     assert python(code).split() == ["1.0", "4.0"]
 
 
+@pytest.mark.long
 def test_a_result_draws_itself_before_the_plots_are_asked_for():
     code = """
 import jax, mvjax as mv

@@ -121,7 +121,9 @@ class Scheme(eqx.Module):
 def check_scheme(scheme: Any) -> Scheme:
     """Return `scheme`, or raise if it is not an instance of `Scheme`."""
     if isinstance(scheme, type) and issubclass(scheme, Scheme):
-        raise TypeError(f"Pass an instance, {scheme.__name__}(), and not the class itself.")
+        raise TypeError(
+            f"That is a class, and not a scheme. Pass an instance, {scheme.__name__}()."
+        )
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme={scheme!r} is not a scheme. Pass one such as mv.TamedEuler().")
     return scheme

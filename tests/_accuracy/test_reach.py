@@ -43,6 +43,7 @@ def test_under_jit_the_solution_has_the_findings_of_a_direct_call(length, clock,
     assert_allclose(*sizes, rtol=0.2)
 
 
+@pytest.mark.long
 def test_a_sweep_says_which_runs_are_accurate():
     sweep = jax.vmap(lambda a: mv.solve(Linear(a), **STIFF))(np.float32([-1, -150, -100]))
     assert sweep.accurate.tolist() == [True, False, False]
@@ -51,6 +52,7 @@ def test_a_sweep_says_which_runs_are_accurate():
         jax.jit(lambda a: mv.solve(Linear(a), **STIFF).findings)(-1.0)
 
 
+@pytest.mark.long
 def test_a_gradient_can_carry_them():
     def loss(a):
         sol = mv.solve(Linear(a), **STIFF)
@@ -113,6 +115,7 @@ def test_a_stiff_model_is_fitted_at_a_long_step():
     assert result.dt > 0.003
 
 
+@pytest.mark.long
 def test_the_commands_warn_and_have_a_flag_for_float64(tmp_path, capsys):
     command = ["run", "MeanFieldOU", "--set", "a=0", "--set", "b=0", "--x0", "1e7", "--json"]
     command += ["--t1", "1", "--saves", "1", "--n", "4000", "--out", str(tmp_path), "--overwrite"]

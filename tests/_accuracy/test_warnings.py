@@ -73,6 +73,7 @@ def test_the_stiffness_warning_has_the_error_of_eulers_step(a, b):
     assert finding.size + 1 == pytest.approx(1 / (1 + (a + b) * 0.005), rel=0.02)
 
 
+@pytest.mark.long
 def test_a_lightly_damped_oscillation_is_stiff_for_euler_alone():
     model, options = Linear(SPIN), {"x0": mv.PointMass([0.0, 0.0]), "t1": 5, "dt": 2**-10}
     sol, finding = warned("stiff", model, **options)
@@ -81,6 +82,7 @@ def test_a_lightly_damped_oscillation_is_stiff_for_euler_alone():
     assert run(model, scheme=WEAK2, **options).final.var() == pytest.approx(0.5, rel=0.1)
 
 
+@pytest.mark.long
 def test_stiffness_is_found_in_many_dimensions():
     ring = np.roll(np.eye(30), 1, axis=0)
     model, x0 = Linear(400 * (ring + ring.T - 2 * np.eye(30))), np.zeros((40, 30))
@@ -169,12 +171,12 @@ def test_a_clock_that_float32_cannot_hold_warns_if_anything_reads_it():
     assert run(Forced(), x0, t0=1e3, t1=1e3 + 3, dt=2**-6).accurate
 
 
-SLOW_TO_COMPILE = {"Vicsek", "LocalStochasticVolatility"}  # Their own tests would fail on an alarm.
+IN_CI = {"Example1", "GranularMedia", "Merton"}  # The others' own tests would fail on an alarm.
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.long] * (n in SLOW_TO_COMPILE)) for n in mv.models.__all__],
+    [pytest.param(n, marks=[pytest.mark.long] * (n not in IN_CI)) for n in mv.models.__all__],
 )
 def test_a_built_in_model_raises_no_alarm(name):
     model = getattr(mv.models, name)()

@@ -29,6 +29,7 @@ def command(tmp_path):
     return run
 
 
+@pytest.mark.long
 def test_a_second_run_compiles_nothing(command):
     printed, hits, misses = command()
     assert hits == 0 < misses
@@ -40,6 +41,7 @@ def test_the_user_can_turn_it_off(command, tmp_path):
     assert not list(tmp_path.rglob("mvjax"))
 
 
+@pytest.mark.long
 def test_a_folder_that_cannot_be_made_costs_only_time(command, tmp_path):
     printed, *counts = command(XDG_CACHE_HOME=str(tmp_path / "a.csv"))
     assert printed[0] == "W2"

@@ -88,6 +88,7 @@ def test_expectation(mvjax, tmp_path):
         assert "budget of 0.01 s ran out" in mvjax(f"{line} --atol 1e-5 --budget 0.01", status=3)
 
 
+@pytest.mark.long
 def test_invariant(mvjax):
     facts = mvjax("invariant mine.py:Mine --atol 0.01 --json")
     assert facts["value"]["var"] == pytest.approx(0.5, abs=0.01)

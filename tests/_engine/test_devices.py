@@ -42,6 +42,7 @@ def test_an_uneven_split_matches_one_device(scheme):
     ids=name_of,
 )
 @coarse
+@pytest.mark.long
 def test_interactions_match_one_device(model):
     assert_allclose(
         run(model, n=50, mesh=mv.device_mesh(4)).final, run(model, n=50).final, atol=1e-4
@@ -55,7 +56,7 @@ def test_replicas_spread_over_devices():
     assert_allclose(split.observed, run(models.Kuramoto(), **options).observed, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.parametrize("kind", [pytest.param("Auto", marks=pytest.mark.long), "Explicit"])
 def test_particles_follow_the_sharding_of_x0(kind):
     mesh = jax.make_mesh((4,), ("mine",), axis_types=(getattr(jax.sharding.AxisType, kind),))
     x0 = np.linspace(-1, 1, 100, dtype="float32")

@@ -90,6 +90,7 @@ def test_levels_that_blow_up_are_left_out():
     assert_covers(linear(Linear(k=150.0), atol=0.002), {"mean": 0, "sd": 300**-0.5})
 
 
+@pytest.mark.long
 def test_a_loose_tolerance_does_not_stop_at_a_step_that_is_far_too_long():
     result = linear(Linear(1e-6, k=20.0), atol=1e-3)
     assert result.value["sd"] == pytest.approx(1e-6 * 40**-0.5, rel=0.04)

@@ -17,6 +17,7 @@ def covers(result, mean, var, slack=1.0):
     return all(abs(result.value[k] - truth[k]) <= slack * result.error[k] for k in truth)
 
 
+@pytest.mark.long
 def test_example_1_to_the_accuracy_asked_for():
     result = mv.invariant_measure(Example1(), mv.Normal(), key=KEY, atol=1e-3)
     assert max(result.error.values()) <= 1e-3

@@ -37,6 +37,7 @@ def final(model, n):
 
 
 @pytest.mark.parametrize("sigma", [0.002, 2000.0])
+@pytest.mark.long
 def test_variance_gamma_has_its_kurtosis_in_any_unit(sigma):
     assert_mean((final(Gamma(sigma), 200_000) / sigma) ** 4, 3 * (1 + 2.0))
 

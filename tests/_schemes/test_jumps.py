@@ -58,6 +58,7 @@ def test_the_derivative_in_a_rate_and_in_the_weight_of_a_mark():
     assert_mean(jax.jvp(mean, (0.5,), (1.0,))[1], 4)
 
 
+@pytest.mark.long
 def test_a_lone_particle_has_the_derivative_too():
     """It has no others for a baseline, so the likelihood of waiting does not cancel."""
 

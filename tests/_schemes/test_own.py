@@ -69,7 +69,8 @@ def scheme_of(step):
     return type("Mine", (mv.Scheme,), {"step": lambda self, *args: step(*args)})()
 
 
-@pytest.mark.parametrize("scheme", [Truncated(), pytest.param(ByHand(), marks=pytest.mark.long)])
+@pytest.mark.parametrize("scheme", [Truncated(), ByHand()])
+@pytest.mark.long
 def test_eulers_step_written_outside_is_eulers_with_every_feature(scheme):
     def run(scheme):
         return small_run(Everything(), mv.Normal([0.0, 1.0], 0.5), scheme=scheme).final
@@ -77,6 +78,7 @@ def test_eulers_step_written_outside_is_eulers_with_every_feature(scheme):
     assert_allclose(run(scheme), run(mv.Euler()), atol=1e-5)
 
 
+@pytest.mark.long
 def test_jumps_added_by_hand_keep_the_gradient_in_their_rate():
     def mean(rate):
         model, options = Levy(0.0, rate, 0.5, 0.1), {"n": 20_000, "dt": 0.25, "observe": moments}
@@ -133,6 +135,7 @@ def test_the_gradient_in_a_schemes_own_field():
     assert jax.value_and_grad(end)(2.0) == (3, -1)
 
 
+@pytest.mark.long
 def test_it_has_eulers_strong_order_in_a_study():
     options = {"n": 500, "t1": 1, "dts": [2**-5, 2**-6, 2**-7], "key": KEY}
     study = mv.strong_error(mv.models.Merton(0, 1.0, 0), [1.0] * 500, scheme=Truncated(), **options)

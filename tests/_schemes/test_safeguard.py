@@ -60,10 +60,9 @@ class Bowl(mv.Model):
         return self.units
 
 
-@pytest.mark.parametrize(
-    "scheme", [WEAK2, pytest.param(IMPLICIT, marks=pytest.mark.long)], ids=name_of
-)
+@pytest.mark.parametrize("scheme", [WEAK2, IMPLICIT], ids=name_of)
 @pytest.mark.parametrize("dim", [3, 5])
+@pytest.mark.long
 def test_coordinates_may_have_different_units(scheme, dim):
     units = np.geomspace(1e-6, 1e3, dim, dtype="float32")
     options = {"n": 1000, "t1": 4, "dt": 2**-7, "scheme": scheme, "key": KEY}

@@ -34,7 +34,7 @@ def mixed(rates):
         SPIN,
         np.array([[998.0, 1998], [-999, -1999]]),
         mixed([-2, -50, -900]),
-        mixed(-(4.0 ** np.arange(1, 6))),
+        pytest.param(mixed(-(4.0 ** np.arange(1, 6))), marks=pytest.mark.long),
     ],
     ids=["spin", "two rates", "three", "five"],
 )

@@ -20,6 +20,7 @@ def with_room_for(size, action):
 """
 
 
+@pytest.mark.long
 def test_a_disk_that_is_really_full_raises_and_loses_nothing(tmp_path):
     pytest.importorskip("resource")
     code = """
@@ -37,6 +38,7 @@ print((run(2, save_at=[1, 2], checkpoint=checkpoint).xs == new.xs).all())
 
 
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
+@pytest.mark.long
 def test_a_blow_up_under_jit_on_a_mesh_raises():
     code = """
 import jax, numpy as np, mvjax as mv

@@ -80,6 +80,7 @@ runpy.run_module("mvjax", run_name="__main__")
 """
 
 
+@pytest.mark.long
 def test_the_run_command_resumes_after_ctrl_c(tmp_path):
     command = ["run", "Example1", "--n", "50000", "--t1", "8", "--out", str(tmp_path)]
     with started("-c", AT_A_TERMINAL, *command, "--checkpoint-every", 0) as process:

@@ -104,6 +104,7 @@ def test_integrate_and_fire(coupling, rate):
 
 
 @pytest.mark.parametrize("coupling", [2.0, 4.0])
+@pytest.mark.long
 def test_random_kuramoto(coupling):
     model = models.RandomKuramoto(coupling=coupling)
     r = settled(model, mv.Normal(), order, n=50_000, dt=2**-6, start=10, gap=0.5, scheme=mv.Euler())
@@ -120,6 +121,7 @@ def test_vicsek_with_many_neighbours_is_kuramoto():
     assert_mean(r, 0.831462, bias=0.006)
 
 
+@pytest.mark.long
 def test_a_step_of_vicsek_is_the_sum_over_its_neighbours():
     x = np.random.default_rng(0).uniform(0, 10, (400, 3))
     gaps = (x[:, None, :2] - x[:, :2] + 5) % 10 - 5
@@ -153,6 +155,7 @@ def test_two_gaussian_vortices():
     assert_allclose(sol.observed, 0.13586, atol=0.012)  # 3 standard errors.
 
 
+@pytest.mark.long
 def test_local_stochastic_volatility_reprices_a_flat_smile():
     model = models.LocalStochasticVolatility()
     x = mv.solve(model, model.initial_law(), n=200_000, t1=1, dt=2**-7, key=KEY).final
