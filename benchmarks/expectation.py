@@ -23,7 +23,7 @@ TOLERANCES = {
     "discontinuous payoff": [1e-3, 3e-4, 1e-4],
     "first passage": [1e-3, 4e-4, 1.5e-4],
 }
-N, LONGEST = 2**17, 5.0  # That N is the fastest for a particle, and its bias is not charged.
+N, LONGEST = 2**17, 5.0  # A step is about at its fastest at that N, whose bias is not charged.
 
 
 def euler(question, steps, replicas, key=KEY):

@@ -165,6 +165,8 @@ def _is_written(name: str, value: Any) -> bool:
     """Whether a class's member is its author's, and not the bookkeeping of Python's tools."""
     if not name.startswith(("__", "_abc_")):
         return True
+    if getattr(value, "__module__", None) == "dataclasses":  # From Python 3.13, `__replace__`.
+        return False
     code = getattr(getattr(value, "__wrapped__", value), "__code__", None)
     if code is None:
         return callable(value)

@@ -84,7 +84,7 @@ def test_new_keys_parameters_and_times_do_not_trace_again():
         a: float
 
         def local_drift(self, t, x):
-            traces.append(None)  # Not a tracer, whose state cannot be seen and so is checked anew.
+            traces.append(t)
             return self.a
 
     mv.solve(Counting(1.0), [0.0], t1=1, dt=0.5, key=KEY)
