@@ -20,6 +20,7 @@ class Estimate(NamedTuple):
     clear_step: np.ndarray  # How much of each bias stands clear of the noise.
     clear_particles: np.ndarray
     spread: np.ndarray  # Between particles, or under a common noise between systems.
+    cancelled: np.ndarray  # The part of "rounding" that is lost in adding up the levels.
     quantile: float  # The standard errors in the part "sampling".
 
     @property
@@ -44,6 +45,8 @@ def estimate_of(ladder: Ladder, tallies: dict[Trial, Tally], eps: float) -> Esti
     missed = _missed(ladder, tallies)
     clear = sizes - 2 * noise
     quantile = _quantile(each, np.array([tallies[trial].count for trial in weights]))
+    terms = [np.abs(w[VALUE] * tallies[trial].mean) for trial, w in weights.items()]
+    cancelled = np.finfo(float).eps * np.sum(terms, axis=0)
     top = ladder.correction(-1)
     return Estimate(
         value=np.asarray(means)[VALUE],
@@ -51,11 +54,12 @@ def estimate_of(ladder: Ladder, tallies: dict[Trial, Tally], eps: float) -> Esti
             "sampling": quantile * np.sqrt(each.sum(axis=0)),
             "step": np.maximum(factor * sizes[[STEP, EARLIER_STEP]].max(axis=0), missed),
             "particles": sizes[PARTICLES],
-            "rounding": 4 * eps * sizes[VALUE],
+            "rounding": 4 * eps * sizes[VALUE] + cancelled,
         },
         clear_step=np.maximum(factor * clear[[STEP, EARLIER_STEP]].max(axis=0), missed),
         clear_particles=clear[PARTICLES],
         spread=np.sqrt(tallies[top].variance_of_one_run * (1 if ladder.paired else top.n)),
+        cancelled=cancelled,
         quantile=quantile,
     )
 

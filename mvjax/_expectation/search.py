@@ -21,7 +21,7 @@ from mvjax._model.jumps import jump_sources
 
 _BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
 _SETTLED = 0.05  # Of the spread. However loose the tolerance, a larger error cannot be trusted.
-_GROWTH = 4  # The most by which a round multiplies a trial's samples.
+_GROWTH = 4  # The most by which a round multiplies the work so far.
 _MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
 _SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
@@ -76,6 +76,11 @@ class Search:
 
     def _next(self, ladder: Ladder, now: Estimate) -> tuple[Ladder, dict[Trial, float]] | None:
         """The ladder to go on with and the samples that it wants, or None to stop."""
+        # An unstable level may be huge but finite. Without noise, no variance shows that.
+        if (now.cancelled > self.tolerance(now.value) / 100).any() and ladder.base < ladder.steps[
+            -1
+        ]:
+            return dataclasses.replace(ladder, base=2 * ladder.base), {}
         rounding, sampling = now.parts["rounding"], now.parts["sampling"]
         settled = np.where(now.spread > 1e3 * rounding, _SETTLED * now.spread, np.inf)
         tolerance = np.maximum(np.minimum(self.tolerance(now.value), settled), 3 * rounding)

@@ -150,7 +150,7 @@ class Systems:
             if not verdict.ok:
                 raise Breakdown(n, steps, verdict)
         rows = self._as_rows(jax.device_get(look(problem, state, t1, observe)), self.batch(n))
-        if not np.isfinite(rows).all():
+        if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
             raise Breakdown(n, steps)
         if n == max(self._ready) and steps not in self.sample:
             self.sample[steps] = np.asarray(state.cloud.x)[0].T

@@ -19,20 +19,26 @@ long = pytest.mark.long
 
 
 class Linear(mv.Model):
-    """With y = x / unit and s = t / clock: dy = (pulse(s) - k y + E y / 2) ds + σ dB."""
+    """With y = x / unit and s = t / clock: dy = (push + pulse(s) - k y + E y / 2) ds + σ dB."""
 
     unit: float = 1.0
     clock: float = 1.0
     k: float = 1.0
     sigma: float = 1.0
     pulse: float = 0.0
+    push: float = 0.0
 
     def mean_field_drift(self, t, x, mu):
         pulse = jnp.exp(-(((t / self.clock - 0.303) / 0.0015) ** 2)) / 0.0015 / np.pi**0.5
-        return (self.pulse * self.unit * pulse - self.k * x + mu.mean() / 2) / self.clock
+        force = (self.push + self.pulse * pulse) * self.unit
+        return (force - self.k * x + mu.mean() / 2) / self.clock
 
     def diffusion(self, t, x, mu):
         return self.sigma * self.unit / self.clock**0.5
+
+
+def mean(t, mu):
+    return mu.mean()
 
 
 def shape(t, mu):
@@ -90,7 +96,13 @@ def test_levels_that_blow_up_are_left_out():
     assert_covers(linear(Linear(k=150.0), atol=0.002), {"mean": 0, "sd": 300**-0.5})
 
 
-@pytest.mark.long
+def test_unstable_levels_that_stay_finite_do_not_swamp_the_sum():
+    """Without noise, no variance shows that they are useless."""
+    still = Linear(k=130.5, sigma=0.0, push=130.0)
+    assert_covers(mv.expectation(still, mv.PointMass(2.0), mean, t1=1, key=KEY, atol=1e-4), 1.0)
+
+
+@long
 def test_a_loose_tolerance_does_not_stop_at_a_step_that_is_far_too_long():
     result = linear(Linear(1e-6, k=20.0), atol=1e-3)
     assert result.value["sd"] == pytest.approx(1e-6 * 40**-0.5, rel=0.04)
