@@ -35,6 +35,7 @@ _jitted_well = jax.jit(_well)
 
 
 @given(st.floats(-1, 3), st.floats(-2, 1), st.sampled_from([0, 1, 1e2, 1e5]))
+@pytest.mark.long
 def test_under_jit_the_solution_has_the_findings_of_a_direct_call(length, clock, origin):
     model = Well(10.0**length, float(origin), 10.0**clock)
     direct, jitted = (f(model, model.law(0.0, 1.0)).findings for f in (_well, _jitted_well))
@@ -62,12 +63,14 @@ def test_a_gradient_can_carry_them():
 
 
 @pytest.mark.parametrize("spread", [{"replicas": 300}, {"replicas": 3, "mesh": (2, 2)}], ids=str)
+@pytest.mark.long
 def test_replicas_and_devices_are_watched(spread):
     spread = spread | ({"mesh": mv.device_mesh(*spread["mesh"])} if "mesh" in spread else {})
     with pytest.warns(mv.AccuracyWarning, match="factor of about 4"):
         mv.solve(Linear(-150.0), **STIFF | {"n": 51}, **spread)
 
 
+@pytest.mark.long
 def test_a_stored_result_and_a_resumed_run_keep_them(tmp_path):
     options = STIFF | {"checkpoint": mv.Checkpoint(tmp_path / "run")}
     sol = unwarned(Linear(-150.0), **options)
@@ -97,6 +100,7 @@ def test_a_fit_warns_if_float32_cannot_hold_its_data():
         mv.fit(Linear(), tracks(2, 5e6, 0.5), params=["sigma"], method="moments", key=KEY)
 
 
+@pytest.mark.long
 def test_a_fit_warns_of_taming():
     data, options = tracks(2, 30, 4), {"params": ["coupling"], "max_steps": 1, "n": 400, "key": KEY}
     with pytest.warns(UserWarning, match="fit") as caught:

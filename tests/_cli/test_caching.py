@@ -36,6 +36,7 @@ def test_a_second_run_compiles_nothing(command):
     assert command() == (printed, misses, 0)
 
 
+@pytest.mark.long
 def test_the_user_can_turn_it_off(command, tmp_path):
     command(JAX_ENABLE_COMPILATION_CACHE="false")
     assert not list(tmp_path.rglob("mvjax"))

@@ -68,6 +68,7 @@ def assert_same(sol, other):
 
 
 @each_model
+@pytest.mark.long
 def test_devices_change_nothing(model):
     assert_same(run(model, mesh=mv.device_mesh(replicas=2, particles=2)), run(model))
 

@@ -119,6 +119,7 @@ def test_second_derivatives_raise(outer, inner):
         outer(inner(lambda p: run(mv.models.Kuramoto(p)).final.var()))(1.0)
 
 
+@pytest.mark.long
 def test_reverse_mode_memory_grows_like_the_root_of_the_steps():
     def loss(model):
         return mv.solve(model, mv.Normal(), n=10**5, t1=10, dt=1e-3, observe=moments, key=KEY)

@@ -116,6 +116,7 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
     assert (printed.out, "100%" in printed.err) == ("", True)
 
 
+@pytest.mark.long
 def test_threads_that_solve_at_once_get_what_one_gets():
     def variance(seed):
         options = {"n": 8, "t1": 1, "dt": 0.5, "save_at": [0.5, 1], "observe": moments}

@@ -54,6 +54,7 @@ def test_a_tour_changes_no_bit_of_the_path():
     assert_array_equal(sol.final, run(save_at=None).final)
 
 
+@pytest.mark.long
 def test_observations_of_replicas_are_those_of_the_particles(small_tours):
     xs = np.asarray(one_by_one(replicas=3).xs)
     sol = run(replicas=3, observe=lambda t, mu: {"t": t, "var": mu.var(), "up": mu.mean() > 0})
@@ -91,6 +92,7 @@ def test_a_long_gap_still_has_pauses(small_tours):
     assert_allclose(found.observed, one_by_one(**options).observed, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.long
 def test_an_observer_is_called_at_the_save_times_alone(small_tours):
     def observe(t, mu):
         jax.debug.callback(lambda t: seen.append(float(t)), t)
@@ -102,6 +104,7 @@ def test_an_observer_is_called_at_the_save_times_alone(small_tours):
     assert seen == EVERY_STEP.tolist()
 
 
+@pytest.mark.long
 def test_a_checkpoint_resumes_a_tour(tmp_path, small_tours):
     options = {"observe": moments, "checkpoint": mv.Checkpoint(tmp_path)}
     run(t1=0.75, save_at=EVERY_STEP[:49], **options)

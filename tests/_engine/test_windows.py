@@ -155,6 +155,7 @@ def test_a_particle_gets_the_same_noise_whatever_n_is():
     assert_allclose(few, many[:101], atol=1e-5)
 
 
+@pytest.mark.long
 def test_runs_with_one_noise_dt_see_one_path():
     coarser = accelerated_run(Levy(), steps=64, dt=4 * DT, noise_dt=DT)
     assert_allclose(coarser.final, accelerated_run(Levy(), steps=64, noise_dt=DT).final, atol=1e-5)
@@ -188,6 +189,7 @@ def test_the_step_counter_may_carry_inside_a_window():
     assert_allclose(found.final, known.final, atol=1e-5)
 
 
+@pytest.mark.long
 def test_the_length_of_a_stretch_changes_no_bit(monkeypatch):
     def final(seconds):
         monkeypatch.setattr("mvjax._engine.stretches.STRETCH_SECONDS", seconds)

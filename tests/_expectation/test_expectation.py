@@ -96,6 +96,7 @@ def test_levels_that_blow_up_are_left_out():
     assert_covers(linear(Linear(k=150.0), atol=0.002), {"mean": 0, "sd": 300**-0.5})
 
 
+@pytest.mark.long
 def test_unstable_levels_that_stay_finite_do_not_swamp_the_sum():
     """Without noise, no variance shows that they are useless."""
     still = Linear(k=130.5, sigma=0.0, push=130.0)

@@ -32,6 +32,7 @@ def gap_in_the_mean(simulated, observed):
     ],
     ids=["so precise that the step must shrink", "adam"],
 )
+@pytest.mark.long
 def test_the_data_and_the_simulation_both_count(start, optimizer):
     mean, spread = start * np.exp(-1), np.sqrt(-np.expm1(-2) / 2)
     end = np.random.default_rng(0).normal(mean, spread, N)

@@ -55,6 +55,7 @@ def test_it_does_where_two_steps_happen_to_agree():
     [pytest.param(mv.Normal(1.0, 0.1), marks=pytest.mark.slow), mv.Normal()],
     ids=["near one", "between"],
 )
+@pytest.mark.long
 def test_two_stable_laws_are_reported(x0):
     with pytest.raises(mv.ConvergenceError, match="different laws"):
         mv.invariant_measure(DesaiZwanzig(sigma=0.8), x0, key=KEY)

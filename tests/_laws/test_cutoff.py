@@ -42,6 +42,7 @@ def test_variance_gamma_has_its_kurtosis_in_any_unit(sigma):
     assert_mean((final(Gamma(sigma), 200_000) / sigma) ** 4, 3 * (1 + 2.0))
 
 
+@pytest.mark.long
 def test_a_coarse_cutoff_warns():
     with pytest.warns(mv.AccuracyWarning, match="smaller cutoff"):
         final(Gamma(0.002, 0.01), 200)

@@ -99,6 +99,7 @@ def test_a_vector_of_scales_gives_independent_coordinates():
 
 
 @pytest.mark.parametrize(("alpha", "skew"), [(0.6, 0.8), (1.0, -0.5), (1.5, 1.0), (1.9, 0.3)])
+@pytest.mark.long
 def test_jump_by_jump_gives_the_same_law(alpha, skew):
     assert_stable(run(InDisguise(alpha, 0.7, skew), dt=2**-5).final, alpha, 0.7, skew, bias=0.003)
 

@@ -43,6 +43,7 @@ def test_every_form_of_a_graph_gives_its_sums(form):
     assert_allclose(step(Network(form(A))).final, stepped(A), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_graph_may_be_closed_over_and_observed():
     graph = sparse.csr_array(A)
     model = model_of(mean_field_drift=Network(graph).mean_field_drift.__func__, adjacency=graph)

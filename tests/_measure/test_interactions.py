@@ -45,6 +45,7 @@ def test_pairs_match_the_double_sum(model):
 
 @pytest.mark.cpu_form
 @pytest.mark.parametrize("kind", [Pairs, pytest.param(ByExpect, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_pairs_need_linear_memory_in_reverse_mode_too(kind):
     gradient = jax.jit(jax.grad(lambda a, x: jnp.sum(velocity(kind(a), x) ** 2), (0, 1)))
     program = gradient.lower(1.0, np.zeros(50_000, "float32")).compile()
@@ -54,6 +55,7 @@ def test_pairs_need_linear_memory_in_reverse_mode_too(kind):
 @pytest.mark.parametrize(
     ("dim", "error"), [(1, 1e-5), (2, 1e-3), pytest.param(3, 5e-3, marks=pytest.mark.long)]
 )
+@pytest.mark.long
 def test_the_mesh_is_close_to_the_double_sum(dim, error):
     x, exact = cloud(500, dim)
     assert_allclose(velocity(Pairs(method=mv.ParticleMesh()), x), exact, atol=error)

@@ -128,6 +128,7 @@ def test_a_subclass_draws_by_its_own_sample(law, mean):
     assert integral(lambda x, z: z, marked(law), 0.0)[0] == pytest.approx(mean, rel=tolerance)
 
 
+@pytest.mark.long
 def test_subclassed_marks_are_drawn_and_compensated_alike():
     final = run(jumping(lambda x, z: z, marked(LogNormal(0.0, 0.5)))).final
     assert_mean(final, 0)

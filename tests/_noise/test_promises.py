@@ -29,6 +29,7 @@ def test_a_particle_gets_the_same_noise_whatever_n_is():
 
 
 @every_scheme
+@pytest.mark.long
 def test_runs_with_one_noise_dt_see_one_path(scheme):
     times = [0.1, 0.3, 0.5, 0.9, 1.0]
     assert_allclose(run(dt=0.5, scheme=scheme, save_at=times).xs, run(save_at=times).xs, atol=2e-5)

@@ -9,6 +9,7 @@ from support import RELEASES
 from mvjax._cli import main
 
 
+@pytest.mark.long
 def test_paper(tmp_path, capsys):
     assert main(["paper", "--out", str(tmp_path)]) == 0
     assert "Holds" in capsys.readouterr().out

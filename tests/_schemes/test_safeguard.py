@@ -40,6 +40,7 @@ def test_a_coordinate_that_passes_through_zero_is_left_alone(dim):
 
 @pytest.mark.parametrize("scheme", GUARDED, ids=name_of)
 @pytest.mark.parametrize(("unit", "origin"), [(1.0, 300.0), (1e6, 0.0), (1e-6, 0.0)])
+@pytest.mark.long
 def test_a_particle_comes_back_from_a_million_spreads_in_any_units(scheme, unit, origin):
     model = Well(unit, origin)
     options = {"n": 20_000, "t1": 8, "dt": 2**-5, "scheme": scheme, "key": KEY}
@@ -133,6 +134,7 @@ def test_the_three_halves_model(scheme, bias, unit):
     assert_mean(x / unit, 1.27227, bias=bias)
 
 
+@pytest.mark.long
 def test_tamed_euler_survives_the_three_halves_model_only_with_noise_growth():
     class Undeclared(ThreeHalves):
         noise_growth = 0

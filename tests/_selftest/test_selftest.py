@@ -22,6 +22,7 @@ from mvjax._selftest.comparison import mean_of
         pytest.param("schemes", schemes.CASES[1:], marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_the_program_for_a_gpu_meets_the_known_answers(part, cases, monkeypatch, capsys):
     monkeypatch.setattr(schemes, "CASES", cases)
     with as_accelerator():
@@ -59,6 +60,7 @@ class Boastful(mv.TamedEuler):
 @pytest.mark.parametrize(
     ("scheme", "check"), [(Untamed(), "stationary variance"), (Boastful(), "error of geometric")]
 )
+@pytest.mark.long
 def test_a_broken_scheme_fails(monkeypatch, capsys, scheme, check):
     monkeypatch.setattr(schemes, "CASES", [schemes.CASES[0]._replace(scheme=scheme)])
     assert main(["selftest", "schemes"]) == 4

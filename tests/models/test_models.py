@@ -31,10 +31,12 @@ def test_desai_zwanzig(sigma, mean):
 
 
 @pytest.mark.parametrize(("coupling", "r"), [(1.5, 0.724159), (2, 0.831462), (4, 0.930152)])
+@pytest.mark.long
 def test_kuramoto(coupling, r):
     assert_mean(settled(models.Kuramoto(coupling), mv.Normal(), order, n=5000), r, bias=0.001)
 
 
+@pytest.mark.long
 def test_granular_media():
     model = models.GranularMedia(method=mv.ParticleMesh(256))
     _, variances = settled(model, mv.Normal(), moments, n=10_000, dt=2**-6, start=3, gap=1)
@@ -96,6 +98,7 @@ def test_default_contagion(alpha, dt, share):
 
 
 @pytest.mark.parametrize(("coupling", "rate"), [(0.0, 0.119976), (0.5, 0.134775)])
+@pytest.mark.long
 def test_integrate_and_fire(coupling, rate):
     model, options = models.IntegrateAndFire(coupling=coupling), {"dt": 2**-7, "key": KEY}
     early = mv.solve(model, model.initial_law(), n=40_000, t1=5, **options)
@@ -135,6 +138,7 @@ def test_a_step_of_vicsek_is_the_sum_over_its_neighbours():
 
 
 @pytest.mark.parametrize("chi", [2 * np.pi, 6 * np.pi])
+@pytest.mark.long
 def test_keller_segel(chi):
     model, options = models.KellerSegel(chi), {"n": 500, "replicas": 40, "save_at": [0, 0.25]}
     xs = mv.solve(model, model.initial_law(), t1=0.25, dt=2**-7, key=KEY, **options).xs
