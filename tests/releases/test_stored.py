@@ -6,8 +6,9 @@ import shutil
 import jax
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
-from releases.record import OU, SAVES, contents, ou, plane
+from releases.record import OU, SAVES, Walled, balanced, contents, ou, plane, walled
 from support import RELEASES, assert_mean, coarse
 
 import mvjax as mv
@@ -15,10 +16,18 @@ from mvjax._cli.paper import FORMAT_VERSION
 from mvjax._noise import bits
 
 FOLDERS = sorted(path.parent for path in RELEASES.glob("*/api.txt"))
-pytestmark = [
-    pytest.mark.parametrize("release", FOLDERS, ids=lambda folder: folder.name),
-    pytest.mark.filterwarnings("ignore:mvjax .* began this run"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:mvjax .* began this run")
+
+
+@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def each_stored(pattern):
+    """Runs a test on each release's file of this name. The early releases may have none."""
+    paths = sorted(RELEASES.glob(f"*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.parent.name)
 
 
 @pytest.fixture
@@ -26,12 +35,14 @@ def checkpoint(release, tmp_path):
     return mv.Checkpoint(shutil.copytree(release / "ou-checkpoint", tmp_path / "copy"))
 
 
-@pytest.mark.parametrize("name", ["plane", "ou"])
-def test_a_result_opens_whole(release, name):
-    loaded = contents(mv.load(release / f"{name}.nc"))
-    with np.load(release / f"{name}-contents.npz") as held:
-        for key, value in held.items():
-            assert_array_equal(loaded[key], value, err_msg=key, strict=True)
+def test_each_result_opens_whole(release):
+    paths = sorted(release.glob("*.nc"))
+    assert {"plane", "ou"} <= {path.stem for path in paths}
+    for path in paths:
+        loaded = contents(mv.load(path))
+        with np.load(release / f"{path.stem}-contents.npz") as held:
+            for key, value in held.items():
+                assert_array_equal(loaded[key], value, err_msg=f"{path.name}: {key}", strict=True)
 
 
 def test_the_papers_results_open_whole(release):
@@ -84,3 +95,34 @@ def test_a_key_gives_the_same_numbers_until_the_noise_version_rises(release):
     assert_allclose(now[0], stored[0], atol=1e-5)
     same = np.allclose(ou().final, mv.load(release / "ou.nc").final, atol=1e-4)
     assert (same, np.allclose(now, stored, atol=1e-4)) == (same_version, same_version)
+
+
+@each_stored("walled.nc")
+def test_hits_and_per_particle_values_go_on_from_a_result_and_a_checkpoint(path, tmp_path):
+    stored = mv.load(path)
+    copy = shutil.copytree(path.with_name("walled-checkpoint"), tmp_path / "copy")
+    resumed = walled(1.5, checkpoint=mv.Checkpoint(copy))
+    continued = mv.solve(Walled(), stored, t1=1.5, dt=stored.settings.dt, key=stored.key)
+    was_hit, was_absorbed = np.isfinite(stored.hit_time), stored.final == 0
+    assert was_absorbed.any()
+    for later in (resumed, continued):
+        assert_array_equal(later.per_particle["speed"], stored.per_particle["speed"])
+        assert_array_equal(later.hit_time[was_hit], stored.hit_time[was_hit])
+        assert_array_equal(later.hit_count[was_absorbed], stored.hit_count[was_absorbed])
+        assert (later.hit_count > stored.hit_count).any()
+    assert_array_equal(resumed.xs[:, :2], stored.xs)
+    assert_allclose(resumed.final, continued.final, atol=1e-5)
+
+
+@each_stored("balanced-checkpoint")
+@pytest.mark.filterwarnings("error:The model or observe has been edited")
+def test_a_new_engine_is_not_taken_for_an_edit_of_a_users_scheme(path, tmp_path):
+    resumed = balanced(1.0, checkpoint=mv.Checkpoint(shutil.copytree(path, tmp_path / "copy")))
+    assert_array_equal(resumed.xs[0], mv.load(path.with_name("balanced.nc")).final)
+
+
+@each_stored("walled.nc")
+def test_a_result_is_written_under_the_names_that_it_was_read_from(path, tmp_path):
+    mv.save(tmp_path / "again.nc", mv.load(path))
+    old, new = (xarray.load_dataset(p, engine="h5netcdf") for p in (path, tmp_path / "again.nc"))
+    xarray.testing.assert_equal(new, old)
