@@ -16,7 +16,7 @@ test-slow: $(VENV)/has-test
 	$(BIN)/pytest -m "slow or long" -rP
 
 mutants: $(VENV)/has-test
-	$(BIN)/python -m mutants $(ONLY)
+	$(BIN)/python -m tests.mutants $(ONLY)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -28,7 +28,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(SUITES)
 
 gpu-report: cuda-compiler
-	$(BIN)/python -m gpu_report $(ONLY)
+	$(BIN)/python -m benchmarks.gpu_report $(ONLY)
 
 # About 700 MB, for Linux. It needs no GPU, and is kept where JAX does not find it unasked.
 cuda-compiler: $(VENV)/has-core
@@ -43,7 +43,7 @@ docs-outputs: $(VENV)/has-docs
 	MPLBACKEND=Agg $(BIN)/python tests/manual.py $(ONLY)
 
 gallery: $(VENV)/has-core
-	$(BIN)/python -m gallery
+	$(BIN)/python -m docs.gallery
 
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
 	--ExecutePreprocessor.record_timing=False

@@ -1,5 +1,8 @@
 site_name: mvjax
 theme: readthedocs
+exclude_docs: |
+  *.py
+  *.pyc
 nav:
   - index.md
   - gallery.md

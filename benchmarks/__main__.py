@@ -23,7 +23,7 @@ SUITES = [
     "expectation",
     "own_scheme",
     "stiff",
-    "watching",
+    "monitors",
     "guards",
     "gradient",
     "pairwise",

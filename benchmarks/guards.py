@@ -10,7 +10,8 @@ import numpy as np
 
 import mvjax as mv
 from benchmarks.measuring import KEY, timed
-from mvjax._model.outline import Frame, edition_of_model
+from mvjax._equation.model.shapes import Frame
+from mvjax._equation.model.tracing import model_trace_key
 
 SETTINGS = {"pull": 1.0}
 
@@ -45,7 +46,7 @@ def milliseconds(call):
 
 def warm_call(name, model):
     call = functools.partial(mv.solve, model, mv.Normal(), n=100, t1=2**-6, dt=2**-8, key=KEY)
-    check = functools.partial(edition_of_model, model, Frame((), np.dtype("float32"), 100))
+    check = functools.partial(model_trace_key, model, Frame((), np.dtype("float32"), 100))
     return {"model": name, "call, ms": milliseconds(call), "its check, ms": milliseconds(check)}
 
 

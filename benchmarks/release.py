@@ -13,7 +13,7 @@ import numpy as np
 import mvjax as mv
 from benchmarks.measuring import timed, worker
 
-RELEASE = "9ed6a04"
+RELEASE = "70f72e7"
 ROUNDS = 15
 LEAST_SECONDS = 0.1  # Shorter work is repeated.
 ROOT = Path(__file__).parent.parent

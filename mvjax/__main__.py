@@ -2,6 +2,6 @@
 
 import sys
 
-from mvjax._cli import main
+from mvjax._commands.cli import main
 
 sys.exit(main())

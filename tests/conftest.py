@@ -27,11 +27,11 @@ def pytest_addoption(parser):
 
 @pytest.fixture(autouse=True)
 def form(request):
-    from mvjax._base.platforms import as_accelerator, device_of, runs_cpu_form
+    from mvjax._compiler.runtime.platforms import as_accelerator, device_of, is_cpu_target
 
     wanted = request.config.getoption("--as-accelerator")
     with as_accelerator() if wanted else contextlib.nullcontext():
-        if request.node.get_closest_marker("cpu_form") and not runs_cpu_form(device_of(())):
+        if request.node.get_closest_marker("cpu_form") and not is_cpu_target(device_of(())):
             pytest.skip("It holds on a CPU alone.")
         yield
 

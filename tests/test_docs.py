@@ -10,7 +10,7 @@ from manual import EXAMPLE, PAGES, ROOT, printed_by
 from matplotlib import pyplot
 
 import mvjax as mv
-from mvjax._cli import main
+from mvjax._commands.cli import main
 
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 PUBLIC = {

@@ -4,7 +4,7 @@ import pytest
 from manual import ROOT
 
 import mvjax as mv
-from gallery.page import GROUPS, INTRODUCTION, code_of
+from docs.gallery.page import GROUPS, INTRODUCTION, code_of
 
 SCENES = {kind.__name__: make for group in GROUPS.values() for kind, make in group.items()}
 

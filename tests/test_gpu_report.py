@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from gpu_report import card
-from gpu_report.counting import Cost, Counter
+from benchmarks.gpu_report import card
+from benchmarks.gpu_report.counting import Cost, Counter
 
 slow = pytest.mark.slow
 
@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 def counts_of(name):
     if not card.is_installed():
         (pytest.fail if os.environ.get("MVJAX_NEEDS_CUDA_COMPILER") else pytest.skip)(card.MISSING)
-    command = [sys.executable, "-m", "gpu_report", "--json", name]
+    command = [sys.executable, "-m", "benchmarks.gpu_report", "--json", name]
     root = Path(__file__).parents[1]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
@@ -79,7 +79,7 @@ PROGRAM = """
 %turn (y: f32[100]) -> f32[100] {
   %y = f32[100]{0} parameter(0)
   %k = f32[100]{0} copy(%y)
-  ROOT %w = f32[100]{0} while(%k), body=%two_steps, op_name="window_8_16/while", \
+  ROOT %w = f32[100]{0} while(%k), body=%two_steps, op_name="block_8_16/while", \
 "known_trip_count":{"n":"4"}
 }
 ENTRY %main (z: f32[100]) -> f32[100] {
@@ -93,4 +93,4 @@ def test_the_counts_of_a_program_small_enough_to_read():
     counter = Counter(PROGRAM)
     gather, copy = 3 * 5 * 4, 2 * 100 * 4
     assert counter.in_step() == Cost(kernels=2, loops=1, waits=1, bytes=gather + copy) * (1 / 2)
-    assert counter.between_windows() == Cost(kernels=1, loops=1, waits=1, bytes=copy) * (1 / 8)
+    assert counter.between_blocks() == Cost(kernels=1, loops=1, waits=1, bytes=copy) * (1 / 8)

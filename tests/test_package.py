@@ -16,7 +16,7 @@ def test_importing_changes_no_setting_and_leaves_slow_imports_for_later():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import mvjax._cli.loading
+import mvjax._commands.cli.loading
 from mvjax import *
 assert {name: jax.config.values[name] for name in before} == before
 print(*{name.split(".")[0] for name in sys.modules})
@@ -27,7 +27,9 @@ print(*{name.split(".")[0] for name in sys.modules})
 
 @pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["run", "--no-such-flag"]])
 def test_help_and_usage_errors_do_not_import_jax(arguments):
-    code = f"import sys; from mvjax._cli import main; main({arguments}); print(*sys.modules)"
+    code = (
+        f"import sys; from mvjax._commands.cli import main; main({arguments}); print(*sys.modules)"
+    )
     assert {"typer", "jax"} & set(python(code).split()) == {"typer"}
 
 

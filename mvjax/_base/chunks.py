@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvjax._base.trees import padded
+from mvjax._base.trees import pad_edge
 
 
 def in_chunks(f: Callable[..., Any], most: int, *arrays: Any) -> Any:
@@ -18,7 +18,7 @@ def in_chunks(f: Callable[..., Any], most: int, *arrays: Any) -> Any:
     size = -(-n // count)
 
     def split(a: Array) -> Array:
-        return jnp.moveaxis(padded(a, count * size).reshape(*a.shape[:-1], count, size), -2, 0)
+        return jnp.moveaxis(pad_edge(a, count * size).reshape(*a.shape[:-1], count, size), -2, 0)
 
     def joined(a: Array) -> Array:
         return jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], count * size)[..., :n]

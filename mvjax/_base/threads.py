@@ -13,7 +13,7 @@ B = TypeVar("B")
 _MOST_THREADS = 4
 
 
-def side_by_side(f: Callable[[A], B], items: Iterable[A]) -> list[B]:
+def thread_map(f: Callable[[A], B], items: Iterable[A]) -> list[B]:
     """`list(map(f, items))`, under the caller's precision and device, which are per thread."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 

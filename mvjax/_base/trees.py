@@ -24,7 +24,7 @@ def named_leaves(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
     }
 
 
-def stacked_in_front(args: Any, axes: Any) -> list[jax.Array]:
+def batch_axes_to_front(args: Any, axes: Any) -> list[jax.Array]:
     """A batching rule's arguments, each with the batch as its first axis."""
     size = next(a.shape[k] for a, k in zip(args, axes, strict=True) if k is not None)
     return [
@@ -38,37 +38,39 @@ def bytes_in(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def replaced(module: T, **fields: Any) -> T:
+def replace_fields(module: T, **fields: Any) -> T:
     """A frozen object of the same class with these fields, made without its constructor."""
     new = object.__new__(type(module))
     vars(new).update(vars(module) | fields)
     return new
 
 
-def taken(tree: T, index: Any) -> T:
+def take_last(tree: T, index: Any) -> T:
     """Each leaf's entries at `index` along the last axis. One past the end gets the last."""
     return jax.tree.map(
         lambda a: jnp.asarray(a).at[..., index].get(mode="clip", wrap_negative_indices=False), tree
     )
 
 
-def evenly(points: Any, most: int, axis: int = 0) -> Any:
+def subsample(points: Any, most: int, axis: int = 0) -> Any:
     """At most `most` of the points."""
-    return points[(slice(None),) * (axis % points.ndim) + (_evenly(points.shape[axis], most),)]
+    return points[
+        (slice(None),) * (axis % points.ndim) + (_subsample_slice(points.shape[axis], most),)
+    ]
 
 
-def evenly_spaced(count: int, most: int) -> np.ndarray:
-    """The places that `evenly` picks among `count`."""
-    return np.array(range(count)[_evenly(count, most)])
+def subsample_indices(count: int, most: int) -> np.ndarray:
+    """The places that `subsample` picks among `count`."""
+    return np.array(range(count)[_subsample_slice(count, most)])
 
 
-def _evenly(count: int, most: int) -> slice:
+def _subsample_slice(count: int, most: int) -> slice:
     """An odd stride keeps both kinds of a cloud that alternates."""
     stride = (max(count // most, 1) - 1) | 1
     return slice(0, stride * most, stride)
 
 
-def padded(x: jax.Array, size: int, axis: int = -1) -> jax.Array:
+def pad_edge(x: jax.Array, size: int, axis: int = -1) -> jax.Array:
     """`x`, with its last entry repeated until the axis has this size."""
     widths = [(0, 0)] * x.ndim
     widths[axis] = (0, size - x.shape[axis])

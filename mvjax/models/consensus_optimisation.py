@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._laws.continuous import Uniform
-from mvjax._laws.law import Law
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
+from mvjax._equation.laws import Law, Uniform
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model
 
 
 def rastrigin(x: Array) -> Array:

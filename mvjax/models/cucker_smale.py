@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._laws.continuous import Normal
-from mvjax._laws.law import Law
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
+from mvjax._equation.laws import Law, Normal
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model
 
 
 class CuckerSmale(Model):

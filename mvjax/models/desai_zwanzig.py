@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model
 
 
 class DesaiZwanzig(Model):

@@ -2,9 +2,8 @@
 
 from jax import Array
 
-from mvjax._measure.approximation import Approximation
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
+from mvjax._equation.measure import Approximation, Measure
+from mvjax._equation.model import Model
 
 
 class GranularMedia(Model):

@@ -4,11 +4,9 @@ import math
 
 from jax import Array
 
-from mvjax._laws.continuous import Uniform
-from mvjax._laws.law import Law
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
-from mvjax._model.walls import Reset
+from mvjax._equation.laws import Law, Uniform
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model, Reset
 
 
 class IntegrateAndFire(Model):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model
 
 
 class Kuramoto(Model):

@@ -2,10 +2,9 @@
 
 from jax import Array
 
-from mvjax._laws.compound_poisson import CompoundPoisson
-from mvjax._laws.continuous import Normal
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
+from mvjax._equation.laws import CompoundPoisson, Normal
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model
 
 
 class MeanFieldOU(Model):

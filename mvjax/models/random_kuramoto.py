@@ -5,10 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._laws.continuous import Cauchy
-from mvjax._measure.measure import Measure
-from mvjax._model.individuals import PerParticle
-from mvjax._model.model import Model
+from mvjax._equation.laws import Cauchy
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Model, PerParticle
 
 
 class RandomKuramoto(Model):

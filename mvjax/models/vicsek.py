@@ -3,12 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._laws.continuous import Uniform
-from mvjax._laws.law import Law
-from mvjax._measure.cell_list import CellList
-from mvjax._measure.measure import Measure
-from mvjax._model.model import Model
-from mvjax._model.walls import Periodic
+from mvjax._equation.laws import Law, Uniform
+from mvjax._equation.measure import CellList, Measure
+from mvjax._equation.model import Model, Periodic
 
 
 class Vicsek(Model):

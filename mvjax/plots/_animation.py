@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mvjax._base.checks import check_count, check_positive
-from mvjax._base.trees import evenly
-from mvjax._engine.solution import Solution
-from mvjax._fitting.data import Snapshots
+from mvjax._base.trees import subsample
+from mvjax._files.datasets import Snapshots
+from mvjax._solver.frontend import Solution
 from mvjax.plots._clouds import saved_clouds
 from mvjax.plots._smoothing import extent
 from mvjax.plots._style import axes, colour
@@ -62,7 +62,7 @@ def animation(
             f"coordinates={coordinates}, but the points have {dim}. Pass one or two, from 0."
         )
     frames = [x[:, chosen] for x in frames]
-    limits = extent(np.concatenate([evenly(x[np.isfinite(x).all(1)], 2000) for x in frames]))
+    limits = extent(np.concatenate([subsample(x[np.isfinite(x).all(1)], 2000) for x in frames]))
     names = ["x"] if dim == 1 else [f"$x_{{{k + 1}}}$" for k in chosen]
     ax = axes(ax, xlabel=names[0], ylabel=[*names, "density"][1], xlim=limits[0])
     if len(chosen) == 1:

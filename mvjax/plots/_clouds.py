@@ -8,9 +8,9 @@ import numpy as np
 
 from mvjax._base.drawable import draw
 from mvjax._base.trees import named_leaves
-from mvjax._distances.clouds import as_cloud
-from mvjax._engine.solution import Solution
-from mvjax._fitting.data import Snapshots
+from mvjax._estimates.distances import as_cloud
+from mvjax._files.datasets import Snapshots
+from mvjax._solver.frontend import Solution
 from mvjax.plots._smoothing import extent, piles, smooth_density
 from mvjax.plots._style import axes, colour, legend, line
 

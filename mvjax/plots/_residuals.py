@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mvjax._base.trees import evenly
-from mvjax._fitting.result import Fit
+from mvjax._base.trees import subsample
+from mvjax._inference.common import Fit
 from mvjax.plots._style import GREY, axes, colour, legend, line
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def residuals(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
     seen = ~np.isnan(values)
     ts = np.broadcast_to(result.ts, values.shape)[seen]
     ts, values = np.sort(ts), values[seen][np.argsort(ts, kind="stable")]
-    shown = (evenly(a, _MOST_POINTS) for a in (ts, values))
+    shown = (subsample(a, _MOST_POINTS) for a in (ts, values))
     ax.plot(*shown, ".", color=colour(5), markersize=3, alpha=np.clip(600 / len(ts), 0.25, 0.9))
     for level in (-1, 0, 1):
         ax.axhline(level, color=GREY, linewidth=0.8)

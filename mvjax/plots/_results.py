@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mvjax._base.drawable import draw
-from mvjax._fitting.result import Fit
-from mvjax._invariant.invariant import InvariantMeasure
+from mvjax._estimates.limits import InvariantMeasure
+from mvjax._inference.common import Fit
 from mvjax.plots._clouds import densities, density2d
 from mvjax.plots._smoothing import extent, smooth_density
 from mvjax.plots._style import axes, colour, legend

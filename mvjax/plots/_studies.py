@@ -5,10 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mvjax._base.drawable import draw
-from mvjax._studies.comparison import Comparison
-from mvjax._studies.convergence import Convergence
-from mvjax._studies.ergodicity import Ergodicity
-from mvjax._studies.evolution import Evolution
+from mvjax._estimates.studies import Comparison, Convergence, Ergodicity, Evolution
 from mvjax.plots._style import GREY, axes, colour, legend, line
 
 if TYPE_CHECKING:

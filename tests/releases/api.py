@@ -9,11 +9,13 @@ from pathlib import Path
 import typer
 
 import mvjax as mv
-from mvjax._cli import app
+from mvjax._commands.cli import app
 
 UNRELEASED = Path(__file__).with_name("unreleased-api.txt")
 # Defaults that gave wrong results. A call that leaves one out still works, and is now right.
 CORRECTED = {("cutoff", "0.01", "None")}
+# Defaults that are now spelt None, and mean what they did.
+RESPELT = {("atol", "0.001", "None"), ("atol", "'0.001'", "'None'")}
 
 
 def public_api():
@@ -71,7 +73,8 @@ def _allows(new, old):
     """Whether each call that the old signature took means the same under the new one."""
     (order, defaults), (new_order, new_defaults) = _parse(old), _parse(new)
     kept = all(
-        k in new_defaults and (v in {None, new_defaults[k]} or (k, v, new_defaults[k]) in CORRECTED)
+        k in new_defaults
+        and (v in {None, new_defaults[k]} or (k, v, new_defaults[k]) in CORRECTED | RESPELT)
         for k, v in defaults.items()
     )
     optional = all(v is not None for k, v in new_defaults.items() if k not in defaults)

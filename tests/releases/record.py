@@ -17,7 +17,7 @@ import numpy as np
 from releases.api import public_api
 
 import mvjax as mv
-from mvjax._cli import main
+from mvjax._commands.cli import main
 
 OU = {"a": -1.0, "b": 0.5, "sigma": 0.5, "rate": 2.0, "mark_scale": 0.5}
 SAVES = [0.8, 1.5]

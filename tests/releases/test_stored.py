@@ -12,8 +12,8 @@ from releases.record import OU, SAVES, Walled, balanced, contents, ou, plane, wa
 from support import RELEASES, assert_mean, coarse
 
 import mvjax as mv
-from mvjax._cli.paper import FORMAT_VERSION
-from mvjax._noise import bits
+from mvjax._commands.cli.paper import FORMAT_VERSION
+from mvjax._solver.noise import bits
 
 FOLDERS = sorted(path.parent for path in RELEASES.glob("*/api.txt"))
 pytestmark = pytest.mark.filterwarnings("ignore:mvjax .* began this run")

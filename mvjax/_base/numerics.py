@@ -1,0 +1,53 @@
+"""Sums over particles, which lie along the last axis of every internal array."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._base.checks import is_traced
+
+
+def pairwise_sum(terms: list[Any]) -> Any:
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return jax.tree.map(jnp.add, pairwise_sum(terms[:half]), pairwise_sum(terms[half:]))
+
+
+def squared_norm(x: Array) -> Array:
+    """|x|² of one particle. Short vectors are unrolled, so that the sum fuses."""
+    if x.ndim == 0:
+        return x * x
+    return pairwise_sum([c * c for c in x]) if len(x) <= 8 else jnp.sum(x * x)
+
+
+def array_namespace(*values: Any) -> Any:
+    """NumPy where it can be used, as it needs no compiling and sorts faster."""
+    return jnp if is_traced(values) else np
+
+
+def safe_root(value: Any, p: float = 2) -> Any:
+    """value^(1/p), with the derivative 0 at 0."""
+    xp = array_namespace(value)
+    return xp.where(value <= 0, 0, xp.where(value <= 0, 1, value) ** (1 / p))
+
+
+def root_mean_square(values: Array) -> Array:
+    """Along the first axis, in any units: no square overflows or vanishes."""
+    size = lax.stop_gradient(jnp.abs(values).max(axis=0))
+    return size * safe_root(jnp.square(values / jnp.where(size > 0, size, 1)).mean(axis=0))
+
+
+def centre_and_spread(points: Array) -> tuple[Array, Array]:
+    """Each coordinate's mean and standard deviation, which is exactly 0 if the points agree."""
+    centre = points[0] + (points - points[0]).mean(axis=0)
+    return centre, root_mean_square(points - centre)
+
+
+def ulp_of(x: Array) -> Array:
+    """The gap between neighbouring floats at x."""
+    size = jnp.abs(lax.stop_gradient(x))
+    return jnp.nextafter(size, jnp.inf) - size

@@ -1,0 +1,108 @@
+"""`mvjax run`."""
+
+import dataclasses
+import inspect
+import os
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Argument, Option
+
+from mvjax._base.messages import figures
+from mvjax._commands.cli.options import (
+    Float64,
+    Json,
+    Overwrite,
+    Seed,
+    Settings,
+    Start,
+    precision,
+    step,
+)
+
+
+def run(
+    name: Annotated[
+        str | None, Argument(metavar="[MODEL]", help="A built-in name, or file.py:Class.")
+    ] = None,
+    settings: Settings = None,
+    x0: Start = None,
+    n: Annotated[float, Option(metavar="COUNT", help="The number of particles.")] = 2000,
+    t1: Annotated[float, Option(help="The final time.")] = 5.0,
+    dt: Annotated[float, Option(parser=step, help="The step, such as 0.01 or 2^-8.")] = 2**-8,
+    scheme: Annotated[
+        str,
+        Option(help="TamedEuler, TamedWeak2, TamedMilstein, SemiImplicit, Euler or file.py:Class."),
+    ] = "TamedEuler",
+    saves: Annotated[int, Option(help="How many evenly spaced times to save.")] = 6,
+    replicas: Annotated[int | None, Option(help="Independent systems.")] = None,
+    devices: Annotated[int, Option(help="Devices to share the particles.")] = 1,
+    float64: Float64 = False,
+    seed: Seed = 0,
+    out: Annotated[Path, Option(help="The directory for result.nc and plot.png.")] = Path(
+        "out/run"
+    ),
+    checkpoint_every: Annotated[float, Option(help="Seconds between checkpoints.")] = 60.0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Simulate a model, or with none, list the built-in ones.
+
+    After a crash, the same command resumes from its last checkpoint.
+    """
+    import jax
+
+    from mvjax._base.checks import check_count
+    from mvjax._commands.cli.loading import load_model, load_scheme, load_start
+    from mvjax._commands.cli.output import interactive, report, reserve, write_plot
+    from mvjax._files.storage import Checkpoint, import_storage, save
+    from mvjax._solver.frontend import device_mesh, solve
+
+    if name is None:
+        return _list_models(as_json)
+    model, result, plot = load_model(name, settings), out / "result.nc", out / "plot.png"
+    import_storage()
+    checkpoints = out / "checkpoint"
+    # The result is written last, so a plot beside checkpoints is this run's own.
+    reserve(overwrite, result, None if checkpoints.exists() else plot)
+    with precision(float64):
+        solution = solve(
+            model,
+            load_start(model, x0),
+            n=check_count("--n", n),
+            t1=t1,
+            dt=dt,
+            key=jax.random.key(seed),
+            scheme=load_scheme(scheme),
+            save_at=np.linspace(t1, 0, check_count("--saves", saves))[::-1],
+            replicas=replicas,
+            mesh=device_mesh(devices) if devices != 1 else None,
+            progress=interactive(),
+            checkpoint=Checkpoint(checkpoints, every=checkpoint_every),
+        )
+    write_plot(plot, solution, type(model).__name__, overwrite=True)
+    save(result, solution, overwrite=overwrite)
+    shutil.rmtree(checkpoints.rename(out / f".checkpoint-{os.getpid()}"))  # Whole or gone.
+    x = np.asarray(solution.final)
+    axes = (0,) if replicas is None else (0, 1)
+    mean, var = x.mean(axes, float), x.var(axes, float)
+    facts = vars(solution.settings) | {"mean": mean, "var": var, "result": result, "plot": plot}
+    facts["findings"] = solution.findings
+    text = f"At t={t1:g}: mean {figures(mean, 7)}, variance {figures(var, 5)}"
+    report(as_json, facts, f"{text}\nWrote {result} and {plot}")
+
+
+def _list_models(as_json: bool) -> None:
+    from mvjax import models
+    from mvjax._commands.cli.output import report
+
+    facts, lines = {}, []
+    for name in models.__all__:
+        kind = getattr(models, name)
+        about = (inspect.getdoc(kind) or "").splitlines()[0]
+        fields = {field.name: field.default for field in dataclasses.fields(kind)}
+        facts[name] = {"about": about, "parameters": fields}
+        lines += [f"{name}: {about}", f"    parameters: {', '.join(fields)}"]
+    report(as_json, facts, "\n".join(lines))

@@ -1,0 +1,36 @@
+"""TODO."""
+
+from mvjax._compiler.jaxpr.dependence import (
+    ADDING,
+    MULTIPLYING,
+    REARRANGING,
+    Dependence,
+    dependence,
+    dependence_of,
+)
+from mvjax._compiler.jaxpr.differentiability import has_derivative
+from mvjax._compiler.jaxpr.digests import Digest
+from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.jaxpr.indices import any_index_out_of_range, check_indices, has_varying_index
+from mvjax._compiler.jaxpr.separable import NotSeparable, separated_mean
+from mvjax._compiler.jaxpr.source_lines import Line, is_users
+
+__all__ = [
+    "ADDING",
+    "MULTIPLYING",
+    "REARRANGING",
+    "Dependence",
+    "Digest",
+    "Eqn",
+    "FlatJaxpr",
+    "Line",
+    "NotSeparable",
+    "any_index_out_of_range",
+    "check_indices",
+    "dependence",
+    "dependence_of",
+    "has_derivative",
+    "has_varying_index",
+    "is_users",
+    "separated_mean",
+]

@@ -1,0 +1,71 @@
+"""Read from a function's trace how its result depends on one argument.
+
+The answers are conservative: whatever is not recognised counts as nonlinear. They are used
+only to skip work, such as the quadrature of a jump that is linear in its mark.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
+
+
+class Dependence(enum.IntEnum):
+    NONE = 0
+    LINEAR = 1
+    AFFINE = 2
+    NONLINEAR = 3
+
+
+REARRANGING = {
+    "broadcast_in_dim",
+    "copy",
+    "neg",
+    "reduce_sum",
+    "reshape",
+    "rev",
+    "slice",
+    "squeeze",
+    "transpose",
+}
+ADDING = {"add", "concatenate", "stack", "sub"}
+MULTIPLYING = {"dot_general", "mul"}
+
+
+def dependence(f: Callable[[Any], Any], argument: Any) -> Dependence:
+    """How `f(argument)` depends on the arrays in `argument`."""
+    return dependence_of(FlatJaxpr.of(f, argument))
+
+
+def dependence_of(jaxpr: FlatJaxpr) -> Dependence:
+    """How a program's results depend on its arguments."""
+    known = dict.fromkeys(jaxpr.arguments, Dependence.LINEAR)
+
+    def read(values: list[int]) -> list[Dependence]:
+        return [known.get(value, Dependence.NONE) for value in values]
+
+    for eqn in jaxpr.eqns:
+        known |= dict.fromkeys(eqn.outputs, _apply(eqn, read(eqn.inputs)))
+    return _sum_of(read(jaxpr.results))
+
+
+def _apply(eqn: Eqn, operands: list[Dependence]) -> Dependence:
+    name = eqn.name
+    if not any(operands):
+        return Dependence.NONE
+    if name == "convert_element_type" and eqn.params["new_dtype"].kind == "f":
+        return operands[0]
+    if name in ADDING:
+        return _sum_of(operands)
+    if name in MULTIPLYING and not all(operands):
+        return max(operands)
+    if name in REARRANGING | {"div", "dynamic_slice"} and not any(operands[1:]):
+        return operands[0]
+    return Dependence.NONLINEAR
+
+
+def _sum_of(terms: list[Dependence]) -> Dependence:
+    if any(terms) and not all(terms):
+        return max(*terms, Dependence.AFFINE)
+    return max(terms, default=Dependence.NONE)

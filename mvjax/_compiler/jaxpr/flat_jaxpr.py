@@ -1,0 +1,162 @@
+"""A function's trace as one flat list of operations, which can be read and run again."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+
+from mvjax._compiler.jaxpr.source_lines import Line, caller, is_users
+
+
+class Eqn(NamedTuple):
+    """One primitive. Its inputs and outputs are numbered values."""
+
+    primitive: Any
+    params: dict[str, Any]
+    inputs: list[int]
+    outputs: list[int]
+    traceback: Any
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    @property
+    def line(self) -> Line | None:
+        """Where the user wrote it. None if the engine did."""
+        frames = self.traceback.frames if self.traceback else ()
+        return caller(Line(f.file_name, f.line_num, f.function_name) for f in frames)
+
+    def apply(self, *values: Any) -> list[Any]:
+        out = self.primitive.bind(*values, **self.primitive.get_bind_params(self.params))
+        return list(out) if self.primitive.multiple_results else [out]
+
+
+Apply = Callable[..., list[Any]]  # (equation, *operands) -> results
+
+
+@dataclasses.dataclass
+class FlatJaxpr:
+    """`types` has each value's shape and dtype. The `constants` may be an outer trace's."""
+
+    types: list[Any] = dataclasses.field(default_factory=list)
+    constants: dict[int, Any] = dataclasses.field(default_factory=dict)
+    arguments: list[int] = dataclasses.field(default_factory=list)
+    eqns: list[Eqn] = dataclasses.field(default_factory=list)
+    results: list[int] = dataclasses.field(default_factory=list)
+    structure: Any = None  # Of the results.
+    nested: bool = False  # Whether JAX traced a function of the user's apart, and may cache that.
+
+    @classmethod
+    def of(cls, f: Callable[..., Any], *args: Any) -> "FlatJaxpr":
+        closed, shapes = jax.make_jaxpr(f, return_shape=True)(*args)
+        return dataclasses.replace(cls.read(closed), structure=jax.tree.structure(shapes))
+
+    @classmethod
+    def read(cls, jaxpr: Any) -> "FlatJaxpr":
+        flat = cls()
+        flat.arguments = [flat._new(v) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        flat.results = flat._add(jaxpr, flat.arguments, None)
+        return flat
+
+    def run(self, arguments: Sequence[Any], apply: Apply = Eqn.apply) -> list[Any]:
+        """The results, where `apply(eqn, *operands)` evaluates each equation."""
+        values = self.evaluate(dict(zip(self.arguments, arguments, strict=True)), self.eqns, apply)
+        return [values[v] for v in self.results]
+
+    def compute(
+        self, wanted: Sequence[int], given: dict[int, Any], apply: Apply = Eqn.apply
+    ) -> list[Any]:
+        """The `wanted` values, from only the equations that they need besides those `given`."""
+        values = self.evaluate(given, self.backward_slice(wanted, given), apply)
+        return [values[v] for v in wanted]
+
+    def evaluate(
+        self, given: dict[int, Any], eqns: Iterable[Eqn], apply: Apply = Eqn.apply
+    ) -> dict[int, Any]:
+        """Evaluate some equations in order, and return all values that are then known."""
+        values = self.constants | given
+        for eqn in eqns:
+            results = apply(eqn, *(values[v] for v in eqn.inputs))
+            values.update(zip(eqn.outputs, results, strict=True))
+        return values
+
+    def backward_slice(
+        self,
+        wanted: Iterable[int],
+        given: Collection[int] = (),
+        keep: Callable[[Eqn], bool] = lambda eqn: False,
+    ) -> list[Eqn]:
+        """The equations that lead from the `given` values to the `wanted`, and those to `keep`."""
+        eqns, needed = [], set(wanted)
+        for eqn in reversed(self.eqns):
+            if keep(eqn) or any(v in needed and v not in given for v in eqn.outputs):
+                eqns.append(eqn)
+                needed.update(eqn.inputs)
+        return eqns[::-1]
+
+    def is_float(self, value: int) -> bool:
+        return bool(jnp.issubdtype(self.types[value].dtype, jnp.floating))
+
+    def producers(self) -> dict[int, Eqn]:
+        return {value: eqn for eqn in self.eqns for value in eqn.outputs}
+
+    def constants_among(self, arrays: list[Any]) -> list[int]:
+        return [v for v, constant in self.constants.items() if any(constant is a for a in arrays)]
+
+    def downstream(self, values: Iterable[int]) -> set[int]:
+        """These values, and all that are computed from them."""
+        reached = set(values)
+        for eqn in self.eqns:
+            if not reached.isdisjoint(eqn.inputs):
+                reached.update(eqn.outputs)
+        return reached
+
+    def upstream(self, passes: Callable[[Eqn], bool] = lambda eqn: True) -> set[int]:
+        """The values that reach a result through operations that `passes` accepts."""
+        reached = set(self.results)
+        for eqn in reversed(self.eqns):
+            if not reached.isdisjoint(eqn.outputs) and passes(eqn):
+                reached.update(eqn.inputs)
+        return reached
+
+    def _new(self, variable: Any) -> int:
+        self.types.append(variable.aval)
+        return len(self.types) - 1
+
+    def _constant(self, variable: Any, value: Any) -> int:
+        self.constants[number := self._new(variable)] = value
+        return number
+
+    def _add(self, closed: Any, inputs: list[int], site: Any) -> list[int]:
+        """Append a jaxpr. If it is a library's, its operations count as written at `site`."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        values = getattr(closed, "consts", [None] * len(jaxpr.constvars))
+        numbers |= {v: self._constant(v, c) for v, c in zip(jaxpr.constvars, values, strict=True)}
+
+        def read(atoms: Any) -> list[int]:
+            return [
+                self._constant(a, a.val) if isinstance(a, Literal) else numbers[a] for a in atoms
+            ]
+
+        for equation in jaxpr.eqns:
+            own = any(map(_holds_user_code, jaxprs_in_params(equation.params)))
+            operands, where = read(equation.invars), site or equation.source_info.traceback
+            self.nested |= own
+            if equation.primitive.name == "jit":
+                outputs = self._add(equation.params["jaxpr"], operands, None if own else where)
+            else:
+                outputs = [self._new(v) for v in equation.outvars]
+                self.eqns.append(Eqn(equation.primitive, equation.params, operands, outputs, where))
+            numbers.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+
+def _holds_user_code(jaxpr: Any) -> bool:
+    if is_users((jaxpr.debug_info.func_src_info or "").partition(" at ")[2]):
+        return True
+    return any(any(map(_holds_user_code, jaxprs_in_params(e.params))) for e in jaxpr.eqns)

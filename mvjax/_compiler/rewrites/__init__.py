@@ -1,0 +1,24 @@
+"""Run a plainly written function of one particle on all of them, in a form that vectorises.
+
+The function is traced, and its operations are run again with the particles along the last axis.
+What is not recognised goes through `jax.vmap`. Values and derivatives change by rounding alone.
+"""
+
+from mvjax._compiler.rewrites.hoisting import hoisted_scan
+from mvjax._compiler.rewrites.partner_sums import Arrays, Operands, Term, one_of, sum_over
+from mvjax._compiler.rewrites.sorting import count_at_or_below, order, ordered
+from mvjax._compiler.rewrites.vectorize import vmap_last, with_fast_math
+
+__all__ = [
+    "Arrays",
+    "Operands",
+    "Term",
+    "count_at_or_below",
+    "hoisted_scan",
+    "one_of",
+    "order",
+    "ordered",
+    "sum_over",
+    "vmap_last",
+    "with_fast_math",
+]

@@ -1,0 +1,112 @@
+"""Swap the primitives that XLA calls one element at a time on a CPU for ones that vectorise.
+
+The swap happens when a program is lowered for a CPU. Until then, and on other devices, the
+stand-in means just what the original does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from mvjax._base.checks import is_traced
+from mvjax._base.trees import batch_axes_to_front
+from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.rewrites import powers, sorting, trigonometry
+from mvjax._compiler.runtime import tracing_for_gpu
+
+_BOTH: Any = {
+    "sin": trigonometry.sin,
+    "cos": trigonometry.cos,
+    "tan": trigonometry.tan,
+    "pow": powers.power,
+}
+FASTER: dict[str, dict[str, Callable[..., Array]]] = {
+    "float32": _BOTH | {"atan2": trigonometry.atan2},
+    "float64": dict(_BOTH),
+}
+if jax.__version_info__ < (0, 12, 1):  # From then on, XLA's own are as fast.
+    FASTER["float32"] |= {
+        "atan": trigonometry.atan,
+        "asin": trigonometry.asin,
+        "acos": trigonometry.acos,
+    }
+    FASTER["float64"] |= {"log": powers.log}
+
+fast_math_p = Primitive("vectorised")
+
+
+def apply_fast(eqn: Eqn, *values: Any) -> list[Any]:
+    """`eqn.apply`, by the faster way if there is one."""
+    if eqn.name == "sort" and eqn.params["num_keys"] == 1 and values[0].size >= sorting.FEWEST:
+        return eqn.apply(*values) if tracing_for_gpu() else _sorted(eqn, *values)
+    types = {jnp.result_type(v).name for v in values}
+    if len(types) != 1 or eqn.name not in FASTER.get(types.pop(), ()) or eqn.params.get("accuracy"):
+        return eqn.apply(*values)
+    if eqn.name == "pow" and not is_traced(p := values[1]) and not np.ndim(p):
+        if p == 0.5:  # XLA makes a root of it.
+            return eqn.apply(*values)
+        if abs(p) <= 4 and p % 1 == 0:
+            return [lax.integer_pow(values[0], int(p))]
+    if tracing_for_gpu():
+        return eqn.apply(*values)
+    return [fast_math_p.bind(*jnp.broadcast_arrays(*values), name=eqn.name)]
+
+
+def _sorted(eqn: Eqn, *values: Array) -> list[Array]:
+    if values[0].dtype.name not in {"float32", "float64", "int32", "int64"}:
+        return eqn.apply(*values)
+    arrays = [jnp.moveaxis(a, eqn.params["dimension"], -1) for a in values]
+    if len(arrays) == 1:
+        arrays = [sorting.ordered(arrays[0])]
+    else:
+        places = sorting.order(arrays[0])
+        arrays = [jnp.take_along_axis(a, places, -1, mode="clip") for a in arrays]
+    return [jnp.moveaxis(a, -1, eqn.params["dimension"]) for a in arrays]
+
+
+def _original(*args: Array, name: str) -> Array:
+    return getattr(lax, name)(*args)
+
+
+def _faster(*args: Array, name: str) -> Array:
+    return FASTER[args[0].dtype.name][name](*args)
+
+
+def _derivative(primals: Any, tangents: Any, *, name: str) -> tuple[Array, Array]:
+    """JAX's own rule, with the swap made in it too."""
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def f(*moved: Array) -> Array:
+        given = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
+        return _original(*given.values(), name=name)
+
+    point, direction = ([a[k] for k in moving] for a in (primals, tangents))
+    jaxpr = FlatJaxpr.of(lambda: jax.jvp(f, point, direction))
+    value, change = jaxpr.run([], apply_fast)
+    return value, change
+
+
+def _batched(args: Any, axes: Any, *, name: str) -> tuple[Array, int]:
+    if len(set(axes)) == 1:
+        return fast_math_p.bind(*args, name=name), axes[0]
+    return fast_math_p.bind(*batch_axes_to_front(args, axes), name=name), 0
+
+
+def _lowered(f: Callable[..., Array], context: Any, *args: Any, name: str) -> Any:
+    with jax.enable_x64(jax.enable_x64.value or context.avals_in[0].dtype == jnp.float64):
+        return mlir.lower_fun(functools.partial(f, name=name), False)(context, *args)
+
+
+fast_math_p.def_abstract_eval(lambda *args, name: args[0].update(weak_type=False))
+fast_math_p.def_impl(_original)
+mlir.register_lowering(fast_math_p, functools.partial(_lowered, _original))
+mlir.register_lowering(fast_math_p, functools.partial(_lowered, _faster), platform="cpu")
+ad.primitive_jvps[fast_math_p] = _derivative
+batching.primitive_batchers[fast_math_p] = _batched

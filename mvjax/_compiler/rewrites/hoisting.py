@@ -1,0 +1,60 @@
+"""A scan whose turns do only what must wait for the turn before.
+
+On a GPU, XLA moves nothing out of a loop, and may launch a kernel for a single square root.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.rewrites.short_loops import apply_unrolled
+
+
+def hoisted_scan(
+    body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int, unroll: int
+) -> Any:
+    """`lax.scan`, but values of up to `small` entries that ignore the carry are computed first.
+
+    Short loops inside a turn are written out. Reverse mode keeps only each turn's carry.
+    """
+    jaxpr = FlatJaxpr.of(body, init, jax.tree.map(lambda a: a[0], rows))
+    count = len(jax.tree.leaves(init))
+    carry, row = jaxpr.arguments[:count], jaxpr.arguments[count:]
+    late = jaxpr.downstream(
+        [*carry, *(v for eqn in jaxpr.eqns if _calls_back(eqn) for v in eqn.outputs)]
+    )
+    varying = jaxpr.downstream(row)
+    unknown = [v for v, constant in jaxpr.constants.items() if is_traced(constant)]
+    unknown += [eqn.outputs[0] for eqn in jaxpr.eqns if eqn.name == "axis_index"]
+    early = {v for v in jaxpr.downstream([*row, *unknown]) - late if jaxpr.types[v].size <= small}
+    # Integers, of which the cipher has many for each replica, must be smaller still.
+    bulky = {v for v in early & varying if 16 * jaxpr.types[v].size > small}
+    early = early - {v for v in bulky if not jaxpr.is_float(v)} | set(row)
+
+    eqns = jaxpr.backward_slice(jaxpr.results, early, keep=_calls_back)
+    needed = {*jaxpr.results, *(v for eqn in eqns for v in eqn.inputs)}
+    each, once = sorted(needed & early & varying), sorted(needed & early - varying)
+
+    def hoisted(*values: Array) -> list[Array]:
+        return jaxpr.compute(each, dict(zip(row, values, strict=True)), apply_unrolled)
+
+    fixed = jaxpr.compute(once, {}, apply_unrolled)
+    stacked = jax.vmap(hoisted)(*jax.tree.leaves(rows))
+    rest = dataclasses.replace(jaxpr, arguments=[*carry, *each, *once], eqns=eqns)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def turn(carry: Any, row: list[Any]) -> Any:
+        given = [*jax.tree.leaves(carry), *row, *fixed]
+        return jaxpr.structure.unflatten(rest.run(given, apply_unrolled))
+
+    return lax.scan(turn, init, stacked, length=len(jax.tree.leaves(rows)[0]), unroll=unroll)
+
+
+def _calls_back(eqn: Eqn) -> bool:
+    return not eqn.outputs or "callback" in eqn.name

@@ -1,0 +1,146 @@
+"""A sum over the few partners that each particle has, in a graph or within a radius.
+
+A model asks for one particle's sum, but only all particles together can share the work out: one
+has three partners and the next has thousands. So the sum is a primitive, whose rule under `vmap`
+hands the whole batch to a `PartnerSearch`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.jaxpr import FlatJaxpr
+
+Arrays = list[Array]
+Term = Callable[[Arrays, Arrays], Arrays]  # (what depends on the asker, one partner) -> terms
+
+_FEW_SLOPES = 16
+
+
+class Operands(NamedTuple):
+    items: Arrays  # The partners, along the last axis.
+    shared: Arrays  # What the search needs to know of them.
+    own: Arrays  # What it needs to know of the asker. It has no derivative.
+    extras: Arrays  # What the term closes over.
+
+
+class PartnerSearch(Protocol):
+    def alone(self, term: Term, operands: Operands) -> Arrays:
+        """One asker's sums."""
+
+    def together(self, term: Term, operands: Operands) -> Arrays:
+        """Many askers' sums. They lie along the last axis, as in `own` and `extras`."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Sum:
+    search: PartnerSearch
+    term: Term
+    structure: Any  # Of the operands.
+
+    def bind(self, operands: Operands) -> Arrays:
+        arrays, structure = jax.tree.flatten(operands)
+        return partner_sum_p.bind(*arrays, how=dataclasses.replace(self, structure=structure))
+
+    def of(self, term: Term) -> "_Sum":
+        return dataclasses.replace(self, term=term)
+
+
+def sum_over(
+    search: PartnerSearch, term: Callable[..., Any], items: Arrays, shared: Any, own: Any
+) -> Any:
+    """The sum of `term(*item)`, a pytree of floats, over the partners that `search` finds."""
+    jaxpr = FlatJaxpr.of(term, *one_of(items))
+    traced = {v: value for v, value in jaxpr.constants.items() if is_traced(value)}
+    fixed = {v: value for v, value in jaxpr.constants.items() if v not in traced}
+    jaxpr = dataclasses.replace(jaxpr, constants=fixed, arguments=[*traced, *jaxpr.arguments])
+
+    def flat(extras: Arrays, item: Arrays) -> Arrays:
+        return [*map(jnp.asarray, jaxpr.run([*extras, *item]))]
+
+    operands = Operands(items, shared, jax.lax.stop_gradient(own), [*traced.values()])
+    return jaxpr.structure.unflatten(_Sum(search, flat, None).bind(operands))
+
+
+def one_of(items: Arrays) -> list[Any]:
+    """The shapes of one item."""
+    return [jax.ShapeDtypeStruct(a.shape[:-1], a.dtype) for a in items]
+
+
+def _alone(*arrays: Array, how: _Sum) -> Arrays:
+    return how.search.alone(how.term, how.structure.unflatten(arrays))
+
+
+def _types(*types: Any, how: _Sum) -> list[Any]:
+    operands = how.structure.unflatten(types)
+    found = jax.make_jaxpr(how.term)(operands.extras, one_of(operands.items)).out_avals
+    return [each.update(weak_type=False) for each in found]
+
+
+def _with(values: Any, places: list[int], others: Any) -> Arrays:
+    return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
+
+
+def _batched(arrays: Any, axes: Any, *, how: _Sum) -> tuple[Arrays, list[int]]:
+    operands, along = (how.structure.unflatten(each) for each in (arrays, axes))
+    varying = [k for k, axis in enumerate(along.extras) if axis is not None]
+    extras = [jnp.moveaxis(operands.extras[k], along.extras[k], -1) for k in varying]
+
+    def of_varying(given: Arrays) -> Term:
+        return lambda some, item: how.term(_with(given, varying, some), item)
+
+    def spread(extras: Arrays, item: Arrays) -> Arrays:
+        return jax.vmap(of_varying(extras), (-1, None), -1)([extras[k] for k in varying], item)
+
+    if any(axis is not None for axis in (*along.items, *along.shared)):
+        sums = jax.vmap(functools.partial(_alone, how=how), tuple(axes), -1)(*arrays)
+    elif all(axis is None for axis in along.own):  # One asker has several terms.
+        sums = how.of(spread).bind(
+            operands._replace(extras=_with(operands.extras, varying, extras))
+        )
+    else:
+        own = jax.vmap(lambda own: own, (along.own,), -1)(operands.own)
+        all_askers = operands._replace(own=own, extras=extras)
+        sums = how.search.together(of_varying(operands.extras), all_askers)
+    return sums, [each.ndim - 1 for each in sums]
+
+
+def _derivative(primals: Any, tangents: Any, *, how: _Sum) -> tuple[Arrays, Arrays]:
+    """A slope in x is one more term of the sum, which leaves the askers free to work together."""
+    operands = how.structure.unflatten(primals)
+    first = len(primals) - len(operands.extras)
+    moving = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    point, direction = (tuple(each[k] for k in moving) for each in (primals, tangents))
+    if moving[0] < first or sum(map(jnp.size, point)) > _FEW_SLOPES:
+        return jax.jvp(lambda *at: _alone(*_with(primals, moving, at), how=how), point, direction)
+    places = [k - first for k in moving]
+
+    def with_slopes(extras: Arrays, item: Arrays) -> Arrays:
+        slopes = jax.jacfwd(lambda at: how.term(_with(extras, places, at), item))
+        return [*how.term(extras, item), *jax.tree.leaves(slopes([extras[k] for k in places]))]
+
+    found = how.of(with_slopes).bind(operands)
+    count = len(found) // (1 + len(moving))
+    slopes = iter(found[count:])
+    changes = [
+        sum(jnp.tensordot(next(slopes), d, jnp.ndim(d)) for d in direction).astype(value.dtype)  # type: ignore[union-attr]
+        for value in found[:count]
+    ]
+    return found[:count], changes
+
+
+partner_sum_p = Primitive("sum_over_partners")
+partner_sum_p.multiple_results = True
+partner_sum_p.def_abstract_eval(_types)
+partner_sum_p.def_impl(_alone)
+mlir.register_lowering(partner_sum_p, mlir.lower_fun(_alone, multiple_results=True))
+batching.primitive_batchers[partner_sum_p] = _batched
+ad.primitive_jvps[partner_sum_p] = _derivative

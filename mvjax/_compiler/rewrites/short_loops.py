@@ -1,0 +1,38 @@
+"""Write out a short loop of light turns, such as the search in `jnp.interp`.
+
+A GPU launches kernels for each turn of a loop. Written out, the turns can share one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+
+_MOST_OPERATIONS = 2048  # In all turns together. More would be slow to compile.
+_OWN_KERNEL = "reduce", "dot_general", "cum", "arg"
+
+
+def unroll_short_loops(f: Callable[..., Any], *arrays: Any) -> Any:
+    """`f(*arrays)`, with no short loops."""
+    jaxpr = FlatJaxpr.of(f, *arrays)
+    return jaxpr.structure.unflatten(jaxpr.run([*arrays], apply_unrolled))
+
+
+def apply_unrolled(eqn: Eqn, *values: Any) -> list[Any]:
+    """`eqn.apply`, with no loop if it is a short one."""
+    if type(eqn.params.get("_prim")).__name__ == "SearchSorted":  # Newer JAX hides its loop.
+        return [unroll_short_loops(eqn.params["_prim"].expand, *values)]
+    if eqn.name == "scan" and _is_short(eqn):
+        eqn = eqn._replace(params=eqn.params | {"unroll": max(eqn.params["length"], 1)})
+    return eqn.apply(*values)
+
+
+def _is_short(loop: Eqn) -> bool:
+    turn = FlatJaxpr.read(loop.params["jaxpr"]).eqns
+    return loop.params["length"] * len(turn) <= _MOST_OPERATIONS and all(map(_is_light, turn))
+
+
+def _is_light(eqn: Eqn) -> bool:
+    return not (eqn.name.startswith(_OWN_KERNEL) or any(jaxprs_in_params(eqn.params)))

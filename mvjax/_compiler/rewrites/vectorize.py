@@ -1,0 +1,203 @@
+"""`vmap` along the last axis, which stays last, with small arrays that users build kept apart."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.rewrites.batched_values import (
+    Batched,
+    StructOfArrays,
+    array_of,
+    entries_of,
+    from_entries,
+    varies,
+)
+from mvjax._compiler.rewrites.fast_math import apply_fast
+from mvjax._compiler.rewrites.rearranging import JOINING, counts, moved
+from mvjax._compiler.rewrites.unrolling import unrolled
+from mvjax._compiler.runtime import no_fuse
+
+_SMALL = 16  # The most entries that are kept apart.
+_NAMES = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
+is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin
+sinh sqrt square stop_gradient sub tan tanh xor"""
+_ELEMENTWISE = set(_NAMES.split())
+
+
+def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> Any:
+    """`vmap(f, -1, -1)(*arrays)`. Unless `fast_math`, the trace still shows the user's primitives."""
+    leaves = jax.tree.leaves(arrays)
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arrays)
+    jaxpr, n = FlatJaxpr.of(f, *one), leaves[0].shape[-1]
+    results = _Vectorizer(jaxpr, n, fast_math).run([*map(Batched, leaves)])
+    return jaxpr.structure.unflatten(array_of(value, n) for value in results)
+
+
+def with_fast_math(f: Callable[[], Any]) -> Any:
+    """`f()`, with the faster primitives."""
+    jaxpr = FlatJaxpr.of(f)
+    return jaxpr.structure.unflatten(_Vectorizer(jaxpr, 0, True).run([]))
+
+
+class _Vectorizer:
+    def __init__(self, jaxpr: FlatJaxpr, n: int, fast_math: bool) -> None:
+        self.jaxpr, self.n, self.fast_math = jaxpr, n, fast_math
+
+    def run(self, arguments: list[Any]) -> list[Any]:
+        return self.jaxpr.run(arguments, self._apply)
+
+    def _inner(self, jaxpr: FlatJaxpr, arguments: Any) -> list[Any]:
+        return _Vectorizer(jaxpr, self.n, self.fast_math).run(list(arguments))
+
+    def _apply(self, eqn: Eqn, *values: Any) -> list[Any]:
+        if eqn.name == "scan":
+            return self._scan(eqn, values)
+        if eqn.name == "remat2":
+            return self._remat(eqn, values)
+        if not any(map(varies, values)):
+            if eqn.name == "dynamic_slice" and self.fast_math and is_traced(values[1:]):
+                # Fused into a loop over particles, it keeps LLVM from vectorising that.
+                return [no_fuse(lambda: eqn.apply(*values)[0])]
+            return self._bind(eqn, *values)
+        types = [self.jaxpr.types[v] for v in eqn.inputs]
+        results = [self.jaxpr.types[v] for v in eqn.outputs]
+        in_rows = any(isinstance(value, StructOfArrays) for value in values)
+        if not all(t.size for t in types + results):
+            return self._mapped(eqn, values)
+        if eqn.name in _ELEMENTWISE:
+            return [self._elementwise(eqn, values, results[0].shape, in_rows)]
+        if results and (f := unrolled(eqn, types, results[0])):
+            shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
+            return self._inner(FlatJaxpr.of(f, *shapes), values)
+        is_small = all(t.size <= _SMALL for t in types + results)
+        if is_small and (in_rows or eqn.name in JOINING) and (found := self._moved(eqn, values)):
+            return found
+        if eqn.name == "broadcast_in_dim":
+            return [
+                self._broadcast(values[0], results[0].shape, eqn.params["broadcast_dimensions"])
+            ]
+        if eqn.name == "squeeze" or (eqn.name == "reshape" and eqn.params["dimensions"] is None):
+            return [Batched(array_of(values[0], self.n).reshape(*results[0].shape, self.n))]
+        if eqn.name == "concatenate":
+            arrays = [array_of(value, self.n) for value in values]
+            return [Batched(lax.concatenate(arrays, eqn.params["dimension"]))]
+        return self._mapped(eqn, values)
+
+    def _bind(self, eqn: Eqn, *values: Any) -> list[Any]:
+        return apply_fast(eqn, *values) if self.fast_math else eqn.apply(*values)
+
+    def _elementwise(self, eqn: Eqn, values: Any, shape: tuple[int, ...], in_rows: bool) -> Any:
+        if in_rows:
+            entries = (np.broadcast_to(entries_of(value), shape).flat for value in values)
+            rows = [self._elementwise(eqn, row, (), False) for row in zip(*entries, strict=True)]
+            return from_entries(rows, shape)
+        if not any(map(varies, values)):
+            return self._bind(eqn, *values)[0]
+
+        def operand(value: Any) -> Any:
+            if not (varies(value) or np.ndim(value)):
+                return value
+            array = array_of(value, self.n)
+            if array.shape[:-1] == shape:
+                return array
+            return self._broadcast(Batched(array), shape, range(array.ndim - 1)).array
+
+        operands = [operand(value) for value in values]
+        if eqn.name in {"select_n", "clamp"}:  # They do not broadcast every scalar.
+            operands = [a if np.ndim(a) else lax.broadcast(a, (*shape, self.n)) for a in operands]
+        return Batched(self._bind(eqn, *operands)[0])
+
+    def _broadcast(self, value: Any, shape: tuple[int, ...], axes: Any) -> Batched:
+        array = array_of(value, self.n)
+        return Batched(lax.broadcast_in_dim(array, (*shape, self.n), (*axes, len(shape))))
+
+    def _moved(self, eqn: Eqn, values: Any) -> list[Any] | None:
+        if (arrays := moved(eqn, [entries_of(value) for value in values])) is not None:
+            return [from_entries([*a.flat], a.shape) for a in arrays]
+        types = [self.jaxpr.types[v] for v in eqn.inputs]
+        indices = {
+            k: self._known(v) for k, v in enumerate(eqn.inputs) if types[k].dtype.kind in "iu"
+        }
+        if any(index is None for index in indices.values()):
+            return None
+        if (found := counts(eqn, types, indices)) is None:
+            return None
+        pool = [e for k, v in enumerate(values) if k not in indices for e in entries_of(v).flat]
+        result = self.jaxpr.types[eqn.outputs[0]]
+        sums = [self._sum([pool[k] for k in np.repeat(range(len(pool)), row)]) for row in found]
+        return [
+            from_entries([result.dtype.type(0) if s is None else s for s in sums], result.shape)
+        ]
+
+    def _sum(self, terms: list[Any]) -> Any:
+        if len(terms) < 2:
+            return terms[0] if terms else None
+        return Batched(functools.reduce(lax.add, (array_of(term, self.n) for term in terms)))
+
+    def _known(self, value: int) -> np.ndarray | None:
+        """A value that follows from constants through small arrays alone, or else None."""
+        jaxpr, eqns = self.jaxpr, self.jaxpr.backward_slice([value])
+        made = {v for eqn in eqns for v in eqn.outputs}
+        sources = {value, *(v for eqn in eqns for v in eqn.inputs)} - made
+        if any(v not in jaxpr.constants or is_traced(jaxpr.constants[v]) for v in sources):
+            return None
+        if any(jaxpr.types[v].size > _SMALL for v in made):
+            return None
+        with jax.core.eval_context():
+            return np.asarray(jaxpr.evaluate({}, eqns)[value])
+
+    def _mapped(self, eqn: Eqn, values: Any) -> list[Any]:
+        arrays = [array_of(value, self.n) if varies(value) else value for value in values]
+        axes = [-1 if varies(value) else None for value in values]
+        return [*map(Batched, jax.vmap(eqn.apply, axes, -1)(*arrays))]
+
+    def _remat(self, eqn: Eqn, values: Any) -> list[Any]:
+        kinds: list[bool] = []
+
+        def body() -> list[Any]:
+            results = self._inner(FlatJaxpr.read(eqn.params["jaxpr"]), values)
+            kinds[:] = map(varies, results)
+            return [array_of(value, self.n) if varies(value) else value for value in results]
+
+        options = {name: eqn.params[name] for name in ("prevent_cse", "policy")}
+        arrays = jax.checkpoint(body, **options)()
+        return [Batched(a) if kind else a for a, kind in zip(arrays, kinds, strict=True)]
+
+    def _scan(self, eqn: Eqn, values: Any) -> list[Any]:
+        """A loop over shared items that keeps only its carry, as a sum over pairs does."""
+        p = eqn.params
+        fixed, carried = (
+            map(len, p["ft_in"].unpack()[:2]) if "ft_in" in p else (p["num_consts"], p["num_carry"])
+        )
+        constants, start, items = (
+            values[:fixed],
+            values[fixed:][:carried],
+            values[fixed + carried :],
+        )
+        body, is_shared = FlatJaxpr.read(p["jaxpr"]), not any(map(varies, values))
+        if any(map(varies, items)) or len(eqn.outputs) > carried:
+            return eqn.apply(*values) if is_shared else self._mapped(eqn, values)
+        moving = body.downstream(
+            v for v, a in zip(body.arguments, values, strict=True) if varies(a)
+        )
+        if not is_shared and not moving.issuperset(body.results):
+            return self._mapped(eqn, values)
+
+        def held(values: Any) -> list[Any]:
+            return list(values) if is_shared else [array_of(value, self.n) for value in values]
+
+        def released(arrays: Any) -> list[Any]:
+            return list(arrays) if is_shared else [*map(Batched, arrays)]
+
+        def turn(carry: list[Any], item: Any) -> tuple[list[Any], None]:
+            return held(self._inner(body, [*constants, *released(carry), *item])), None
+
+        options = {name: p[name] for name in ("length", "reverse", "unroll")}
+        return released(lax.scan(turn, held(start), list(items), **options)[0])

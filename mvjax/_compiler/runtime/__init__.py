@@ -1,0 +1,61 @@
+"""TODO."""
+
+from mvjax._compiler.runtime.callback_loop import fori_with_callback
+from mvjax._compiler.runtime.dispatch import platform_dispatch
+from mvjax._compiler.runtime.jit import (
+    at_top_level,
+    compiler_options,
+    fast_compile_options,
+    filter_jit,
+)
+from mvjax._compiler.runtime.loops import (
+    Checkpointed,
+    CheckpointPolicy,
+    FromStart,
+    any_in_batch,
+    when_any,
+    while_loop,
+)
+from mvjax._compiler.runtime.memory_maps import MEMORY_MAPS
+from mvjax._compiler.runtime.platforms import (
+    TARGET,
+    Target,
+    as_accelerator,
+    device_of,
+    interleave,
+    is_cpu_target,
+    no_fuse,
+    on_cpu,
+    tracing_for_gpu,
+)
+from mvjax._compiler.runtime.reductions import integer_cumsum, joint_sum, sum_last
+from mvjax._compiler.runtime.runtime_errors import error_if
+
+__all__ = [
+    "MEMORY_MAPS",
+    "TARGET",
+    "CheckpointPolicy",
+    "Checkpointed",
+    "FromStart",
+    "Target",
+    "any_in_batch",
+    "as_accelerator",
+    "at_top_level",
+    "compiler_options",
+    "device_of",
+    "error_if",
+    "fast_compile_options",
+    "filter_jit",
+    "fori_with_callback",
+    "integer_cumsum",
+    "interleave",
+    "is_cpu_target",
+    "joint_sum",
+    "no_fuse",
+    "on_cpu",
+    "platform_dispatch",
+    "sum_last",
+    "tracing_for_gpu",
+    "when_any",
+    "while_loop",
+]

@@ -1,0 +1,121 @@
+"""One function in two forms, a CPU's and an accelerator's, of which a CPU traces only its own.
+
+`lax.platform_dependent` traces both of its branches, and differentiates both. That would multiply
+the wait for a first result. So the accelerator's branch is one opaque operation that holds the
+function, which is traced when it is lowered. Its derivatives and batches are such operations too.
+"""
+
+import contextvars
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun, unmapped_aval
+from jax.interpreters import ad, batching, mlir
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu
+
+F = TypeVar("F", bound=Callable[..., Any])
+Flat = Callable[..., Sequence[Any]]  # (form, *arrays) -> arrays
+
+deferred_p = Primitive("deferred")
+deferred_p.multiple_results = True
+
+
+def platform_dispatch(f: F) -> F:
+    """`f`, traced in the form that suits the device. Its results have the same types in each."""
+
+    @functools.wraps(f)
+    def call(*args: Any) -> Any:
+        traced, fixed = eqx.partition(args, is_traced)
+        arrays, structure = jax.tree.flatten(traced)
+        if not arrays:  # Under `jax.disable_jit`.
+            return f(*args)
+        x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
+        context = contextvars.copy_context()
+
+        def for_target(target: Target, *arrays: Any) -> Any:
+            given = eqx.combine(jax.tree.unflatten(structure, arrays), fixed)
+            with TARGET(target), jax.enable_x64(x64), jax.default_matmul_precision(precision):
+                return context.copy().run(f, *given)
+
+        def flat(target: Target, *arrays: Any) -> list[Any]:
+            return jax.tree.leaves(for_target(target, *arrays))
+
+        trace = jax.make_jaxpr(functools.partial(for_target, Target.CPU), return_shape=True)
+        general, shapes = trace(*arrays)
+        # A closure's tracers would be gone by then, and an effect must be declared now.
+        if is_traced(general.consts) or general.effects:
+            other = functools.partial(flat, Target.GPU)
+        else:
+            other = functools.partial(_deferred, flat, general.out_avals)
+        results = on_cpu(jaxpr_as_fun(general), other, *arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return cast(F, call)
+
+
+def _deferred(f: Flat, types: Sequence[Any], *arrays: Any) -> list[Any]:
+    return deferred_p.bind(*arrays, f=f, types=tuple(types))
+
+
+def _evaluated(*arrays: Any, f: Flat, types: Any) -> Sequence[Any]:
+    return f(Target.GPU_NO_GRAD, *arrays)
+
+
+def _replaced(values: Sequence[Any], places: list[int], others: Sequence[Any]) -> list[Any]:
+    return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
+
+
+def _derivative(primals: Any, tangents: Any, *, f: Flat, types: Any) -> tuple[Any, Any]:
+    count, moving = len(primals), [k for k, t in enumerate(tangents) if type(t) is not ad.Zero]
+    changes = [each.to_tangent_aval() for each in types]
+    floats = [k for k, each in enumerate(changes) if each.dtype != jax.dtypes.float0]
+
+    def push(target: Target, *arrays: Any) -> list[Any]:
+        def of_moving(*moved: Any) -> list[Any]:
+            results = f(Target.GPU, *_replaced(arrays[:count], moving, moved))
+            return [results[k] for k in floats]
+
+        return jax.jvp(of_moving, tuple(arrays[k] for k in moving), arrays[count:])[1]
+
+    direction = [tangents[k] for k in moving]
+    pushed = _deferred(push, [changes[k] for k in floats], *primals, *direction)
+    return _deferred(f, types, *primals), _replaced([*map(ad.Zero, changes)], floats, pushed)
+
+
+def _transposed(cotangents: Any, *operands: Any, f: Flat, types: Any) -> list[Any]:
+    linear = [k for k, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
+    known = [k for k in range(len(operands)) if k not in linear]
+    shapes, blank = [operands[k].aval for k in linear], [None] * len(operands)
+
+    def pull(target: Target, *arrays: Any) -> Sequence[Any]:
+        given = _replaced(blank, known, arrays[: len(known)])
+        transpose = jax.linear_transpose(
+            lambda *moved: tuple(f(target, *_replaced(given, linear, moved))), *shapes
+        )
+        return transpose(arrays[len(known) :])
+
+    arrays = [*(operands[k] for k in known), *map(ad.instantiate_zeros, cotangents)]
+    return _replaced(blank, linear, _deferred(pull, shapes, *arrays))
+
+
+def _batched(arrays: Any, axes: Any, *, f: Flat, types: Any) -> tuple[Any, Any]:
+    size = next(a.shape[k] for a, k in zip(arrays, axes, strict=True) if k is not None)
+
+    def mapped(target: Target, *arrays: Any) -> Sequence[Any]:
+        return jax.vmap(functools.partial(f, target), tuple(axes))(*arrays)
+
+    stacked = [unmapped_aval(size, 0, each) for each in types]
+    return _deferred(mapped, stacked, *arrays), [0] * len(types)
+
+
+deferred_p.def_abstract_eval(lambda *arrays, f, types: types)
+deferred_p.def_impl(_evaluated)
+mlir.register_lowering(deferred_p, mlir.lower_fun(_evaluated, multiple_results=True))
+ad.primitive_jvps[deferred_p] = _derivative
+ad.primitive_transposes[deferred_p] = _transposed
+batching.primitive_batchers[deferred_p] = _batched

@@ -1,0 +1,120 @@
+"""`jit` for functions of models, tuned for the CPU where that is possible."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from mvjax._base.trees import is_parameter
+from mvjax._compiler.runtime.memory_maps import MEMORY_MAPS
+from mvjax._compiler.runtime.platforms import device_of, is_cpu_target, tracing_for_gpu
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_STRUCTURES_KEPT = 512
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def compiler_options() -> dict[str, Any]:
+    """The XLA options that mvjax compiles with. Only a CPU's compiler heeds them.
+
+    XLA takes options only on the outermost `jit`. So if you wrap `solve` in your own, write
+    `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
+
+    Returns:
+        A dict for `jax.jit`.
+
+    Examples:
+        >>> double = jax.jit(lambda x: 2 * x, compiler_options=mv.compiler_options())
+        >>> print(double(1.5))
+        3.0
+    """
+    # A step is a chain of small kernels. Looking for ones to run side by side only costs time.
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    }
+
+
+def at_top_level() -> bool:
+    """Whether no jit, vmap or grad encloses the caller."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current == get_opaque_trace_state())
+
+
+def fast_compile_options() -> dict[str, Any]:
+    """For a `jit` that does so little that its time to compile matters more than its speed."""
+    return compiler_options() | _quick_options() | _SERIAL if at_top_level() else {}
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile many tiny kernels in half the time, where they remain."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: (), compiler_options=options)()
+    except RuntimeError:
+        return {}
+    return options
+
+
+def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -> F:
+    """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision.
+
+    A `fast_compile` function is compiled with `fast_compile_options`. Called at the top level on an accelerator,
+    a function writes its results over the argument that it `donate`, whose arrays are then gone.
+    A CPU would then run it on another thread, where each call of Python costs some 30 µs more.
+    """
+
+    # The structure is looked up here and not passed as a static argument. jaxlib's own cache
+    # compares those in Python, and can crash if another thread enters it meanwhile.
+    @functools.lru_cache(_STRUCTURES_KEPT)
+    def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[..., Any]:
+        def flat(before: list[Any], donated: list[Any], after: list[Any]) -> Any:
+            MEMORY_MAPS.have_grown, traced = True, before + donated + after
+            leaves = (b if a is None else a for a, b in zip(traced, fixed, strict=True))
+            # A GPU would otherwise multiply float32 matrices in TF32, with 10 bits.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                return f(*structure.unflatten(leaves))
+
+        flat.__name__ = f.__name__
+        return flat
+
+    @functools.lru_cache(_STRUCTURES_KEPT)
+    def jitted(flat: Callable[..., Any], outermost: bool, serial: bool, fast_compile: bool) -> Any:
+        options = compiler_options() if outermost else {}
+        if options and serial:
+            options |= _SERIAL
+        options = fast_compile_options() if fast_compile else options
+        return jax.jit(flat, compiler_options=options, donate_argnums=(1,) if outermost else ())
+
+    @functools.wraps(f)
+    def call(*args: Any) -> Any:
+        if MEMORY_MAPS.have_grown and at_top_level():
+            MEMORY_MAPS.clear_if_near_limit()
+        leaves, structure = jax.tree.flatten(args)
+        # JAX remembers a NumPy array by its identity, and would miss a change in place.
+        leaves = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in leaves]
+        traced = [leaf if is_parameter(leaf) else None for leaf in leaves]
+        fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
+        serial = getattr(args[0], "too_small_for_threads", False)
+        keeps = donate is None or is_cpu_target(device_of(args[donate]))
+        first, last = _span(structure, None if keeps else donate)
+        # Here `tracing_for_gpu` means that a CPU is checking a GPU's program, which is long to compile.
+        is_fast = fast_compile or tracing_for_gpu()
+        function = jitted(flattened(structure, fixed), at_top_level(), serial, is_fast)
+        return function(traced[:first], traced[first:last], traced[last:])
+
+    return cast(F, call)
+
+
+def _span(structure: Any, argument: int | None) -> tuple[int, int]:
+    """Where an argument's leaves begin and end among all."""
+    if argument is None:
+        return 0, 0
+    counts = [child.num_leaves for child in structure.children()[: argument + 1]]
+    return sum(counts[:-1]), sum(counts)

@@ -1,0 +1,25 @@
+"""Users' functions: how they are called, and how a change in them is noticed.
+
+Compiled code is keyed on an `TraceKey`, so it never outlives what it was traced from. A call goes
+through `UserFunction`, which explains first mistakes and keeps derivatives finite.
+"""
+
+from mvjax._compiler.usercode.calling import UserFunction, call_plainly, traced_afresh
+from mvjax._compiler.usercode.signatures import Signature
+from mvjax._compiler.usercode.trace_keys import (
+    TraceKey,
+    has_user_code,
+    refreshing_trace_keys,
+    trace_key_of,
+)
+
+__all__ = [
+    "Signature",
+    "TraceKey",
+    "UserFunction",
+    "call_plainly",
+    "has_user_code",
+    "refreshing_trace_keys",
+    "trace_key_of",
+    "traced_afresh",
+]

@@ -1,0 +1,72 @@
+"""Probability laws and Lévy measures.
+
+The classes that users make hold parameters and check them. The rest of the package asks about a
+law through the functions of `interface`, which take any object with a `sample(key)`, and about a
+Lévy measure through its `Source`. No law here chooses its own random bits for a run.
+"""
+
+from mvjax._equation.laws.compound_poisson import CompoundPoisson
+from mvjax._equation.laws.continuous import Cauchy, Exponential, Laplace, Normal, Uniform
+from mvjax._equation.laws.discrete import Discrete, PointMass
+from mvjax._equation.laws.interface import (
+    check_law,
+    draw_shape,
+    fine_rule,
+    inversion,
+    is_built_in,
+    is_law,
+    is_out_of_range,
+    is_outdated,
+    known_mean,
+    landmarks,
+    log_mass,
+    mass_parameters,
+    particle_shape,
+    quadrature_rule,
+    trace_law,
+)
+from mvjax._equation.laws.law import Law
+from mvjax._equation.laws.levy import HEADROOM, LevyMeasure, Source, event_rate, source_of
+from mvjax._equation.laws.rules import Rule, sample_of, sampled_rule, unit_rule
+from mvjax._equation.laws.stable import Stable, StableIncrements
+from mvjax._equation.laws.tempered import TemperedStable, VarianceGamma
+
+__all__ = [
+    "HEADROOM",
+    "Cauchy",
+    "CompoundPoisson",
+    "Discrete",
+    "Exponential",
+    "Laplace",
+    "Law",
+    "LevyMeasure",
+    "Normal",
+    "PointMass",
+    "Rule",
+    "Source",
+    "Stable",
+    "StableIncrements",
+    "TemperedStable",
+    "Uniform",
+    "VarianceGamma",
+    "check_law",
+    "draw_shape",
+    "event_rate",
+    "fine_rule",
+    "inversion",
+    "is_built_in",
+    "is_law",
+    "is_out_of_range",
+    "is_outdated",
+    "known_mean",
+    "landmarks",
+    "log_mass",
+    "mass_parameters",
+    "particle_shape",
+    "quadrature_rule",
+    "sample_of",
+    "sampled_rule",
+    "source_of",
+    "trace_law",
+    "unit_rule",
+]

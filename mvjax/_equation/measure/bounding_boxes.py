@@ -1,0 +1,76 @@
+"""Boxes round a cloud: one for its bulk, one for all of it, and those between."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.numerics import ulp_of
+from mvjax._compiler.runtime import sum_last, when_any
+from mvjax._equation.measure.ensemble import Ensemble, weigh
+
+_MARGIN = 0.1
+# In mean absolute deviations. A million normal points span 12, and lie within 6 of their mean.
+_WIDEST, _KEPT = 16.0, 5.0
+_TRIMS = 4
+
+
+class BoundingBox(NamedTuple):
+    low: Array
+    high: Array
+
+    def holds(self, x: Array) -> Array:
+        """For one point, `(d,)`, or for each of `(d, N)`."""
+        return ((self.low <= x.T) & (self.high >= x.T)).all(axis=-1)
+
+
+def bulk_and_whole(ensemble: Ensemble) -> tuple[BoundingBox, BoundingBox, Array]:
+    """The two are the same unless the cloud straggles, which the flag tells."""
+    cloud, shard = jnp.atleast_2d(lax.stop_gradient(ensemble.x)), ensemble.shard
+
+    def extent(kept: Array | bool) -> BoundingBox:
+        low, high = (shard.max(jnp.where(kept, a, -jnp.inf).max(axis=1)) for a in (-cloud, cloud))
+        return BoundingBox(-low, high)
+
+    def trimmed(_: BoundingBox) -> BoundingBox:
+        def trim(_: int, kept: Array) -> Array:
+            weights = weigh(kept.astype(cloud.dtype), shard.real())
+
+            def mean(values: Array) -> Array:
+                return (shard.sum(sum_last(values * weights)) / shard.sum(sum_last(weights)))[
+                    :, None
+                ]
+
+            gaps = jnp.abs(cloud - mean(cloud))
+            return (gaps <= _KEPT * mean(gaps)).all(axis=0)
+
+        return extent(lax.fori_loop(0, _TRIMS, trim, jnp.ones(cloud.shape[1], bool)))
+
+    whole, centre = extent(True), jnp.atleast_1d(ensemble.mean)[:, None]
+    deviation = lax.stop_gradient(ensemble.average(jnp.abs(cloud - centre)))
+    straggles = (whole.high - whole.low > _WIDEST * deviation).any()
+    bulk = when_any(straggles, trimmed, whole)
+    usable = straggles & (bulk.low <= bulk.high).all()
+    bulk = jax.tree.map(lambda a, b: jnp.where(usable, a, b), bulk, whole)
+    return _with_margin(bulk), _with_margin(whole), straggles
+
+
+def _with_margin(box: BoundingBox) -> BoundingBox:
+    low, high = box
+    # A cloud with no extent has no unit either, so it gets the narrowest grid that floats hold.
+    narrowest = 64 * ulp_of(low) + jnp.finfo(low.dtype).tiny ** 0.25
+    margin = jnp.where(high > low, _MARGIN * (high - low), narrowest)
+    return BoundingBox(low - margin, high + margin)
+
+
+def widening(bulk: BoundingBox, whole: BoundingBox) -> tuple[BoundingBox, BoundingBox]:
+    """Three inner boxes from the bulk's on, stacked, and the three that come next."""
+    width, span = (box.high - box.low for box in (bulk, whole))
+    growths = jnp.stack(
+        [0 * width, 1.5 * width, jnp.maximum(jnp.sqrt(width) * jnp.sqrt(span), 6 * width), span]
+    )
+    boxes = BoundingBox(
+        jnp.maximum(bulk.low - growths, whole.low), jnp.minimum(bulk.high + growths, whole.high)
+    )
+    return BoundingBox(boxes.low[:-1], boxes.high[:-1]), BoundingBox(boxes.low[1:], boxes.high[1:])

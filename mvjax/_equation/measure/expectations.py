@@ -1,0 +1,75 @@
+"""Means of functions of one particle, in O(N)."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._compiler.runtime import tracing_for_gpu
+from mvjax._compiler.usercode import UserFunction
+from mvjax._equation.measure.ensemble import Ensemble, weigh
+from mvjax._equation.measure.pairs import streamed_mean
+
+# An `expect` inside another is a sum over pairs, so it must stream.
+_INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
+
+
+def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
+    """The mean of `f(y)`, streamed if it may be a sum over pairs."""
+    if ensemble.context.pairwise or inside_expectation():
+        return streamed_mean(ensemble, UserFunction("The function in mu.expect", f))
+    return jax.tree.map(ensemble.average, values_of(ensemble, f))
+
+
+def values_of(ensemble: Ensemble, f: Callable[..., Any], *more: Any) -> Any:
+    """`f(y, *more)` for each of this device's particles, along the last axis."""
+    token = _INSIDE_EXPECT.set(True)
+    try:
+        # A GPU would rather store what the drift shares with f than compute it twice.
+        x = lax.optimization_barrier(ensemble.x) if tracing_for_gpu() else ensemble.x
+        return jax.vmap(f, in_axes=-1, out_axes=-1)(x, *more)
+    finally:
+        _INSIDE_EXPECT.reset(token)
+
+
+def numbers_of(ensemble: Ensemble, name: str, f: Callable[..., Any], *more: Any) -> Array:
+    """The same for a function, known to users as `name`, that must give one number."""
+    values = values_of(ensemble, lambda *args: jnp.asarray(f(*args)), *more)
+    if values.size != values.shape[-1] or jnp.iscomplexobj(values):
+        raise ValueError(
+            f"{name} returned {values.dtype}{list(values.shape[:-1])} for one particle. "
+            "Return one real number."
+        )
+    return values.ravel().astype(ensemble.x.dtype)
+
+
+def inside_expectation() -> bool:
+    """Whether the caller is the `f` of an `expectation`."""
+    return _INSIDE_EXPECT.get()
+
+
+def variance(ensemble: Ensemble) -> Array:
+    if ensemble.shard.devices > 1 and ensemble.weights is None and tracing_for_gpu():
+        return _pooled_variance(ensemble)
+    return ensemble.average((ensemble.x - ensemble.mean[..., None]) ** 2)
+
+
+def _pooled_variance(ensemble: Ensemble) -> Array:
+    """From each device's own mean and variance, so that one exchange serves the mean too."""
+    x, shard, total = ensemble.x, ensemble.shard, ensemble.context.total
+    mean = (x.sum(-1) if total is None else total) / float(shard.size)
+    own = jnp.stack([mean, jnp.square(x - mean[..., None]).mean(-1)])
+    is_here = jnp.arange(shard.devices) == lax.axis_index(shard.axis)
+    means, variances = shard.sum(jnp.where(is_here, own[..., None], 0))
+    return (variances + jnp.square(means - ensemble.mean[..., None])).mean(-1)
+
+
+def covariance(ensemble: Ensemble) -> Array:
+    if ensemble.x.ndim == 1:
+        return variance(ensemble)
+    centred = ensemble.x - ensemble.mean[:, None]
+    product = jnp.matmul(weigh(centred, ensemble.weights), centred.T, precision="highest")
+    return ensemble.shard.sum(product) / ensemble.shard.n

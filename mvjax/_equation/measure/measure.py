@@ -1,0 +1,245 @@
+"""The empirical measure `mu` that coefficients and observers receive."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._base.trees import replace_fields
+from mvjax._compiler.usercode import UserFunction
+from mvjax._equation.measure import reweighting
+from mvjax._equation.measure.approximation import Approximation, Kernel, approximate
+from mvjax._equation.measure.conditional import conditional_mean
+from mvjax._equation.measure.ensemble import Context, Ensemble, Weighting
+from mvjax._equation.measure.expectations import covariance, expectation, variance
+from mvjax._equation.measure.graphs import neighbour_sum
+from mvjax._equation.measure.hits import hits_in
+from mvjax._equation.measure.pairs import streamed_mean
+from mvjax._equation.measure.ranks import interpolated_quantile, share_below
+from mvjax._equation.measure.shard import Shard
+
+
+class Measure(eqx.Module):
+    """The empirical measure of a cloud of particles, `(N,)` or `(N, d)`.
+
+    Inside a model, whatever does not depend on `x` is computed once a step.
+
+    Args:
+        particles: `(N,)` or `(N, d)`. A run makes its own measure, so this serves to try a model's
+            methods.
+
+    Examples:
+        >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+        >>> print(mu.mean(), mu.var(), mu.cdf(1.0), mu.quantile(0.5))
+        2.0 3.5 0.5 1.5
+    """
+
+    _ensemble: Ensemble
+
+    def __init__(self, particles: Any, _context: Context | None = None) -> None:
+        x = jnp.asarray(particles)
+        if x.ndim not in {1, 2} or x.size == 0:
+            raise ValueError(f"The particles have shape {x.shape}. Pass (N,) or (N, d), N ≥ 1.")
+        context = _context or Context(Shard(len(x)))
+        self._ensemble = Ensemble(x.T.astype(jnp.result_type(x, 1.0)), context)
+
+    @property
+    def n(self) -> int:
+        """The number of particles."""
+        return self._ensemble.shard.n
+
+    @property
+    def particles(self) -> Array:
+        """All particles, `(N,)` or `(N, d)`. On several devices this gathers them."""
+        if self._ensemble.weighting is not Weighting.EQUAL:
+            raise ValueError(
+                "These particles have weights, which mu.particles would leave out. Use expect, or "
+                "take the particles of the measure that this one came from."
+            )
+        return self._ensemble.pathwise(self._ensemble.gathered().T, "mu.particles")
+
+    def mean(self) -> Array:
+        """E x."""
+        return self._ensemble.mean
+
+    def var(self) -> Array:
+        """The variance of each coordinate, dividing by N."""
+        return variance(self._of_mass_one("var"))
+
+    def cov(self) -> Array:
+        """The `(d, d)` covariance matrix, dividing by N. For scalar particles, the variance."""
+        return covariance(self._of_mass_one("cov"))
+
+    def expect(self, f: Callable[[Array], Any]) -> Any:
+        """The mean of `f(y)` over the particles y.
+
+        Args:
+            f: A function of one particle, which may return any pytree.
+
+        Returns:
+            The same structure.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.expect(lambda y: y**2))
+            7.5
+        """
+        return expectation(self._ensemble, f)
+
+    def cdf(self, x: Any) -> Array:
+        """The share of particles at or below `x`, for 1-D particles."""
+        return share_below(self._ensemble, x)
+
+    def quantile(self, q: Any) -> Array:
+        """The `q`-quantile of 1-D particles, interpolated as `numpy.quantile` does."""
+        return interpolated_quantile(self._of_mass_one("quantile"), q)
+
+    def convolve(
+        self, kernel: Kernel, x: Any, *, growth: float = 0, method: Approximation | None = None
+    ) -> Any:
+        """The mean of `kernel(x - y)` over the particles y, at one point `x`.
+
+        Args:
+            kernel: A function of one displacement.
+            x: One point. Use `jax.vmap` for several.
+            growth: The q for which the kernel grows like |r|^(q+1). If positive, the scheme
+                tames the kernel pair by pair, as it tames b1.
+            method: `mv.CellList`, `mv.RandomBatch` or `mv.ParticleMesh`. The default is exact,
+                in O(N²) time and O(N) memory.
+
+        Returns:
+            What `kernel` returns.
+
+        Raises:
+            ValueError: If `method` does not suit the particles' dimension, or the scheme.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.convolve(jnp.abs, 1.0))
+            1.5
+        """
+        x = jnp.asarray(x, self._ensemble.x.dtype)
+        tamed = self._tamed(kernel, growth)
+        if method is None:
+            return streamed_mean(self._ensemble, lambda y: tamed(x - y))
+        return approximate(method, self._ensemble, tamed, x)
+
+    def neighbours(self, adjacency: Any, f: Callable[[Array], Any]) -> Any:
+        """The sum over j of `adjacency[i, j] * f(y_j)`, where i is the particle that asks.
+
+        In `observe` no particle asks, so the result has a row for each.
+
+        Args:
+            adjacency: `(N, N)`: an array, or a sparse matrix of SciPy's or JAX's. A sparse one
+                costs in proportion to its entries.
+            f: A function of one particle, which may use x and return any pytree.
+
+        Returns:
+            What `f` returns.
+
+        Raises:
+            ValueError: If the matrix is not `(N, N)`.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.neighbours(np.eye(4, k=1), lambda y: y))
+            [1. 2. 5. 0.]
+        """
+        return neighbour_sum(self._ensemble, adjacency, f)
+
+    def conditional(
+        self,
+        f: Callable[[Array], Any],
+        *,
+        given: Callable[[Array], Any],
+        at: Any,
+        bandwidth: Any = None,
+    ) -> Any:
+        """E[f(y) | given(y) = at], by regression with a Gaussian kernel. O(N) for all particles.
+
+        Args:
+            f: A function of one particle, which may return any pytree.
+            given: A function of one particle that returns one number.
+            at: One value, or an array of them, whose axes then come first in the result. Far from
+                all particles, the result is that of the nearest.
+            bandwidth: The kernel's standard deviation. The default is 0.9 N^(-1/5) times that of
+                `given`, with outliers left out.
+
+        Returns:
+            What `f` returns.
+
+        Raises:
+            ValueError: If `given` returns several numbers, or the measure is not normalised.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.conditional(jnp.square, given=lambda y: y, at=5.0, bandwidth=0.1).round())
+            25.0
+        """
+        return conditional_mean(self._of_mass_one("conditional"), f, given, at, bandwidth)
+
+    def weighted(self, weight: Callable[[Array, Any], Any]) -> Self:
+        """The measure in which the particle y has the mass `weight(y, other) / N`.
+
+        `other` is that particle's model. Weights may have any sign, and are not normalised: so
+        `mean()` is the mean of the weight times y.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.weighted(lambda y, other: y > 1).normalised().mean())
+            3.5
+        """
+        return replace_fields(self, _ensemble=reweighting.weighted(self._ensemble, weight))
+
+    def tilted(self, log_weight: Callable[[Array], Any]) -> Self:
+        """The law with weights in proportion to `exp(log_weight(y))`. They cannot overflow.
+
+        Examples:
+            >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
+            >>> print(mu.tilted(lambda y: 100 * y).mean())
+            5.0
+        """
+        return replace_fields(
+            self, _ensemble=reweighting.tilted(self._of_mass_one("tilted"), log_weight)
+        )
+
+    def normalised(self) -> Self:
+        """The measure divided by its `mass`, such as one population's law."""
+        return replace_fields(self, _ensemble=reweighting.normalised(self._ensemble))
+
+    def mass(self) -> Array:
+        """The mean weight, which is 1 unless the measure is `weighted`."""
+        return reweighting.mass(self._ensemble)
+
+    def absorbed(self) -> Array:
+        """The share of particles that a wall has absorbed. They stay there, and count in `mu`."""
+        hits = hits_in(self._ensemble.context.carried)
+        return 0 * self.mass() if hits is None else self._ensemble.average(hits.absorbed)
+
+    def surviving(self) -> Self:
+        """The law of the particles that are not absorbed. If there are none, it gives NaN."""
+        return replace_fields(self, _ensemble=reweighting.surviving(self._ensemble))
+
+    def flux(self) -> Array:
+        """The absorptions and resets in the last step, per particle and unit time. At first, 0."""
+        hits = hits_in(self._ensemble.context.carried)
+        return 0 * self.mass() if hits is None else self._ensemble.average(hits.flux)
+
+    def _of_mass_one(self, purpose: str) -> Ensemble:
+        if self._ensemble.weighting is Weighting.FREE:
+            raise ValueError(
+                f"{purpose} needs a law, but the weights of mu.weighted are not normalised. If "
+                f"none is negative, write mu.weighted(...).normalised().{purpose}."
+            )
+        return self._ensemble
+
+    def _tamed(self, kernel: Kernel, growth: float) -> Kernel:
+        tame, dtype = self._ensemble.context.tame, self._ensemble.x.dtype
+        checked = UserFunction("The kernel", kernel)
+
+        def force(r: Array) -> Array:
+            return jnp.asarray(checked(r), dtype)
+
+        return force if tame is None else lambda r: tame(force, r, growth)

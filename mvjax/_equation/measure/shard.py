@@ -1,0 +1,54 @@
+"""One system's particles on several devices, and the sums across them."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+MeshAxis = str | tuple[str, ...] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Shard:
+    """How the `n` particles of one system lie on devices. The last devices may hold padding."""
+
+    n: int
+    axis: MeshAxis = None
+    devices: int = 1
+    systems: int = 1  # How many a device steps at once.
+
+    @property
+    def size(self) -> int:
+        return -(-self.n // self.devices)
+
+    @property
+    def first(self) -> Array | None:
+        """The place among all of this device's first particle, or None on a single device."""
+        return None if self.axis is None else lax.axis_index(self.axis) * self.size
+
+    def sum(self, x: Any) -> Any:
+        return x if self.axis is None else lax.psum(x, self.axis)
+
+    def max(self, x: Array) -> Array:
+        return x if self.axis is None else lax.pmax(x, self.axis)
+
+    def gather(self, x: Array) -> Array:
+        if self.axis is None:
+            return x
+        return lax.all_gather(x, self.axis, axis=x.ndim - 1, tiled=True)[..., : self.n]
+
+    def pick(self, x: Array, index: Any) -> Array:
+        """`gather(x)[..., index]`, with only those particles exchanged."""
+        if self.axis is None:
+            return x[..., index]
+        device, place = divmod(index, self.size)
+        return self.sum(jnp.where(device == lax.axis_index(self.axis), x[..., place], 0))
+
+    def real(self) -> Array | None:
+        """Which of this device's particles are not padding, or None if there is none."""
+        full, rest = divmod(self.n, self.size)
+        if full == self.devices:
+            return None
+        device = lax.axis_index(self.axis)
+        return (device < full) | ((device == full) & (jnp.arange(self.size) < rest))

@@ -1,0 +1,84 @@
+"""A sum over many items, a few at a time. For all x at once, it is a loop of vector operations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.numerics import pairwise_sum
+from mvjax._compiler.rewrites import vmap_last
+
+_AT_ONCE = 16
+# From here on, a turn's terms do not fit in cache, and longer turns repay their time to compile.
+_MANY = 2**14
+_FEW_ENTRIES = 8
+_BLOCK = 2**26  # A GPU takes far longer over so many numbers than over launching their kernel.
+
+
+def streamed_sum(term: Callable[[Any], Any], items: Any) -> Any:
+    """The sum of `term(item)` along the last axis of `items`. Reverse mode needs O(N) memory."""
+    n = jax.tree.leaves(items)[0].shape[-1]
+    term = jax.jit(term)  # Traced once, called many times.
+    shapes, entries = _size_of(term, items)
+    at_once = 2 * _AT_ONCE if entries == 1 and n >= _MANY else _AT_ONCE
+
+    def by_entry(item: Any) -> Any:
+        item = jax.tree.map(
+            lambda a: _joined(a, _split(a)), item
+        )  # So `vmap_last` keeps them apart.
+        return jax.tree.map(_split, term(item))
+
+    def add_up(chunk: Any, size: int) -> Any:
+        if not 1 < entries <= _FEW_ENTRIES or n >= _MANY:
+            return pairwise_sum([term(_item(chunk, k)) for k in range(size)])
+        # A short vector's entries share most of their work. In this form it is done once.
+        terms = vmap_last(by_entry, chunk, fast_math=False)
+        return jax.tree.map(_joined, shapes, pairwise_sum([_item(terms, k) for k in range(size)]))
+
+    return _in_turns(add_up, items, at_once)
+
+
+def blocked_sum(term: Callable[[Any], Any], items: Any, queries: int) -> Any:
+    """The same for a GPU, in as few turns as memory allows when `queries` each want such a sum."""
+    _, entries = _size_of(term, items)
+
+    def add_up(chunk: Any, size: int) -> Any:
+        return jax.tree.map(lambda terms: terms.sum(-1), vmap_last(term, chunk, fast_math=False))
+
+    return _in_turns(add_up, items, max(_BLOCK // (queries * max(entries, 1)), _AT_ONCE))
+
+
+def _size_of(term: Callable[[Any], Any], items: Any) -> tuple[Any, int]:
+    """The shapes of one term, and how many numbers they hold."""
+    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
+    return shapes, sum(leaf.size for leaf in jax.tree.leaves(shapes))
+
+
+def _in_turns(add_up: Callable[[Any, int], Any], items: Any, at_once: int) -> Any:
+    def add_from(start: Any, size: int) -> Any:
+        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
+        return add_up(chunk, size)
+
+    n = jax.tree.leaves(items)[0].shape[-1]
+    add_chunk = jax.checkpoint(lambda start: add_from(start, at_once), prevent_cse=False)
+
+    def accumulate(running: Any, start: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, running, add_chunk(start)), None
+
+    if (head := (n - 1) % at_once + 1) == n:
+        return add_from(0, n)
+    return lax.scan(accumulate, add_from(0, head), jnp.arange(head, n, at_once))[0]
+
+
+def _item(items: Any, k: int) -> Any:
+    return jax.tree.map(lambda a: lax.index_in_dim(a, k, -1, keepdims=False), items)
+
+
+def _split(value: Array) -> Any:
+    return [*jnp.ravel(value)] if 0 < value.size <= _FEW_ENTRIES else value
+
+
+def _joined(like: Any, value: Any) -> Array:
+    return jnp.stack(value).reshape(like.shape) if isinstance(value, list) else value

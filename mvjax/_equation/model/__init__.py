@@ -1,0 +1,102 @@
+"""`Model`, its checks, and its coefficients as schemes see them.
+
+A user writes the mathematics for one particle. `Dynamics` returns each coefficient in the run's
+dtype and the particle's shape, or raises an error that names the method. `Traits` finds by
+tracing what a model uses, so that what it leaves out costs nothing.
+"""
+
+from mvjax._equation.model.boundary import has_walls, walls_of
+from mvjax._equation.model.box import Box, Side
+from mvjax._equation.model.compensator import FINE, Integral, summed
+from mvjax._equation.model.dynamics import Dynamics, noise_term
+from mvjax._equation.model.fields import describe, with_float_fields
+from mvjax._equation.model.info import ModelInfo, convolution_methods, observer_use
+from mvjax._equation.model.initial_step import first_step, step_and_spread
+from mvjax._equation.model.ito import curvature_term, fails_to_commute, milstein_term
+from mvjax._equation.model.jacobians import DriftJacobians, drift_jacobians, fd_step_for
+from mvjax._equation.model.jumps import Jumps, jump_sources
+from mvjax._equation.model.model import (
+    Model,
+    StratonovichModel,
+    check_model,
+    defines,
+    noise_growth_of,
+)
+from mvjax._equation.model.particle_params import (
+    AssignedParams,
+    ParticleParams,
+    PerParticle,
+    dummy_params,
+    is_label,
+    particle_model,
+    particle_params_of,
+    repeated,
+    representative,
+    with_params,
+)
+from mvjax._equation.model.sample import Sample, SampleMeasure, mock_measure
+from mvjax._equation.model.score import needs_score, score_params
+from mvjax._equation.model.shapes import Frame
+from mvjax._equation.model.tracing import (
+    as_written,
+    model_trace_key,
+    trace_observer,
+    trace_observer_with_model,
+)
+from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset
+
+__all__ = [
+    "FINE",
+    "Absorb",
+    "AssignedParams",
+    "Box",
+    "DriftJacobians",
+    "Dynamics",
+    "Frame",
+    "Integral",
+    "Jumps",
+    "Model",
+    "ModelInfo",
+    "ParticleParams",
+    "PerParticle",
+    "Periodic",
+    "Reflect",
+    "Reset",
+    "Sample",
+    "SampleMeasure",
+    "Side",
+    "StratonovichModel",
+    "as_written",
+    "check_model",
+    "convolution_methods",
+    "curvature_term",
+    "defines",
+    "describe",
+    "drift_jacobians",
+    "dummy_params",
+    "fails_to_commute",
+    "fd_step_for",
+    "first_step",
+    "has_walls",
+    "is_label",
+    "jump_sources",
+    "milstein_term",
+    "mock_measure",
+    "model_trace_key",
+    "needs_score",
+    "noise_growth_of",
+    "noise_term",
+    "observer_use",
+    "particle_model",
+    "particle_params_of",
+    "repeated",
+    "representative",
+    "score_params",
+    "step_and_spread",
+    "summed",
+    "trace_observer",
+    "trace_observer_with_model",
+    "walls_of",
+    "with_float_fields",
+    "with_params",
+]

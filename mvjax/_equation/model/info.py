@@ -1,0 +1,152 @@
+"""What is known of a model before it runs. It is all read from one trace of its coefficients."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from mvjax._compiler.jaxpr import FlatJaxpr
+from mvjax._compiler.usercode import Signature, TraceKey, traced_afresh
+from mvjax._equation.laws import CompoundPoisson
+from mvjax._equation.measure import Approximation, MeasureLog, MeasureUse, lift
+from mvjax._equation.model.boundary import has_walls, walls_of
+from mvjax._equation.model.dynamics import Dynamics
+from mvjax._equation.model.model import Model, StratonovichModel
+from mvjax._equation.model.particle_params import representative
+from mvjax._equation.model.sample import recording_measure
+from mvjax._equation.model.shapes import Frame
+from mvjax._equation.model.tracing import as_written, model_trace_key
+from mvjax._equation.model.walls import Wall
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelInfo:
+    """The structure of a model. It holds no parameter, so it is static under `jit`.
+
+    The engine asks it in order to skip work, choose a scheme or an accuracy check, or refuse a
+    model. "Depends on" means that the trace has a path from one value to the other.
+    """
+
+    name: str
+    walls: frozenset[type[Wall]]
+    is_stratonovich: bool
+
+    has_diffusion: bool
+    has_common_noise: bool
+    brownian_shape: tuple[int, ...]  # Of one particle's dB.
+    common_shape: tuple[int, ...]  # Of dB0.
+
+    has_common_jumps: bool
+    has_infinite_activity: bool
+    has_stable_increments: bool
+
+    depends_on_time: bool
+    diffusion_depends_on_x: bool
+    noise_depends_on_law: bool  # Whether g, γ or a jump rate does.
+    common_noise_depends_on_law: bool
+    jumps_depend_on_x: bool  # Whether γ or a jump rate may.
+    stable_jumps_depend_on_state: bool  # On x or on the law.
+    has_varying_index: bool  # Whether an array is read at an index that only a run can check.
+
+    measure: MeasureUse
+
+    @classmethod
+    def of(cls, model: Model, shape: tuple[int, ...]) -> "ModelInfo":
+        """Describe a model outside a run, for particles of this shape."""
+        frame = Frame(shape, jnp.result_type(float))
+        trace_key = model_trace_key(model, frame)
+        return _describe(model, trace_key, frame, has_walls(model, quietly=True), particles=2)
+
+    @classmethod
+    def for_run(cls, model: Model, trace_key: TraceKey, frame: Frame, walled: bool) -> "ModelInfo":
+        """Describe a model whose parameters are traced, as they are in a run. It is cached."""
+        return _cached_info(Signature.of(model), trace_key, frame, walled)
+
+    def has_wall(self, *kinds: type[Wall]) -> bool:
+        return any(issubclass(wall, kinds) for wall in self.walls)
+
+    @property
+    def has_shared_noise(self) -> bool:
+        """Whether some noise, Brownian or not, moves all particles of a system."""
+        return self.has_common_noise or self.has_common_jumps
+
+
+@functools.lru_cache(512)
+def _cached_info(model: Signature, trace_key: TraceKey, frame: Frame, walled: bool) -> ModelInfo:
+    return model.trace(lambda traced: _describe(traced, trace_key, frame, walled, frame.n))
+
+
+def _describe(
+    model: Model, trace_key: TraceKey, frame: Frame, walled: bool, particles: int
+) -> ModelInfo:
+    dynamics, log = Dynamics(model, frame), MeasureLog(queries=particles)
+
+    def coefficients(t: Array, xs: Array, cloud: Array) -> PyTree:
+        mu = recording_measure(cloud, model, log)
+        return lift(lambda mu, x: dynamics.all_coefficients(t, x, mu), mu, xs.T)
+
+    points = jax.ShapeDtypeStruct((particles, *frame.shape), frame.dtype)
+    jaxpr = FlatJaxpr.of(coefficients, jax.ShapeDtypeStruct((), frame.dtype), points, points)
+    on_t, on_x, on_law = (jaxpr.downstream([argument]) for argument in jaxpr.arguments)
+    _, g0, (g, jumps) = jaxpr.structure.unflatten(jaxpr.results)
+    sources, sizes = dynamics.jumps.sources, [size for size, _ in jumps]
+    stable = [size for size, s in zip(sizes, sources, strict=True) if s.whole_increments]
+
+    def noise_shape(diffusion: int) -> tuple[int, ...]:
+        shape = jaxpr.types[diffusion].shape[:-1]
+        return shape[1:] if len(shape) == 2 else shape
+
+    return ModelInfo(
+        name=type(model).__name__,
+        walls=frozenset(map(type, walls_of(representative(model)) if walled else ())),
+        is_stratonovich=isinstance(model, StratonovichModel),
+        has_diffusion=dynamics.has_diffusion,
+        has_common_noise=dynamics.has_common_noise,
+        brownian_shape=noise_shape(g),
+        common_shape=noise_shape(g0),
+        has_common_jumps=any(s.common for s in sources),
+        has_infinite_activity=not all(isinstance(s.measure, CompoundPoisson) for s in sources),
+        has_stable_increments=bool(stable),
+        depends_on_time=not on_t.isdisjoint(jaxpr.results),
+        diffusion_depends_on_x=g in on_x,
+        noise_depends_on_law=not on_law.isdisjoint(jax.tree.leaves((g, jumps))),
+        common_noise_depends_on_law=g0 in on_law,
+        jumps_depend_on_x=any(s.state_dependent for s in sources) or not on_x.isdisjoint(sizes),
+        stable_jumps_depend_on_state=not (on_x | on_law).isdisjoint(stable),
+        has_varying_index=trace_key.has_varying_index,
+        measure=log.summary(),
+    )
+
+
+def observer_use(
+    observe: Callable[..., PyTree], model: Model, trace_key: TraceKey, frame: Frame
+) -> MeasureUse:
+    """How `observe`, whose trace key is given, uses `mu` in a run of this model. It is cached."""
+    return _cached_use(Signature.of((observe, model)), trace_key, frame)
+
+
+@functools.lru_cache(512)
+def _cached_use(both: Signature, trace_key: TraceKey, frame: Frame) -> MeasureUse:
+    log = MeasureLog()
+
+    def call(traced: tuple[Callable[..., PyTree], Model]) -> None:
+        cloud = jnp.zeros((frame.n, *frame.shape), frame.dtype)
+        with traced_afresh():
+            traced[0](jnp.zeros((), frame.dtype), recording_measure(cloud, traced[1], log))
+
+    with contextlib.suppress(Exception):  # The run itself will say what is wrong, if anything is.
+        both.trace(call)
+    return log.summary()
+
+
+def convolution_methods(model: Model, frame: Frame) -> list[Approximation | None]:
+    """Each `method` that the model passes to `mu.convolve`, with its possibly traced settings."""
+    log, cloud = MeasureLog(), jnp.zeros((frame.n, *frame.shape), frame.dtype)
+    mu = recording_measure(cloud, model, log)
+    as_written(representative(model), jnp.zeros((), frame.dtype), cloud[0], mu, 0)
+    return [call.method for call in log.convolutions]

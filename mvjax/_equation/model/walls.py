@@ -1,0 +1,94 @@
+"""The walls that a model's `boundary` returns. Each side is a level for some coordinates."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from mvjax._base.checks import check_real, is_traced
+from mvjax._base.numerics import array_namespace
+
+
+class Wall(eqx.Module):
+    """`low` and `high` broadcast to x. None is open, for a whole side or for one entry."""
+
+    low: Any = None
+    high: Any = None
+
+    def __init__(self, low: Any = None, high: Any = None) -> None:
+        name = type(self).__name__
+        self.low = _side(f"{name}'s low", low, -np.inf)
+        self.high = _side(f"{name}'s high", high, np.inf)
+        if self.low is None and self.high is None:
+            raise ValueError(f"{name} is open on both sides. Pass low=, high= or both.")
+        if not is_traced((self.low, self.high)):
+            bottom, top = filled(self.low, -np.inf), filled(self.high, np.inf)
+            if bottom.size != top.size and 1 not in (bottom.size, top.size):
+                raise ValueError(f"{name}'s low and high differ in length. Match them.")
+            if np.any(bottom >= top):
+                raise ValueError(f"{name}'s low={low} is not below its high={high}. Swap them.")
+
+
+class Reflect(Wall):
+    """Walls that push a particle back just enough to keep it inside, in Skorokhod's sense.
+
+    Args:
+        low: A number, or one for each coordinate. None is open.
+        high: The same for the upper side.
+    """
+
+
+class Absorb(Wall):
+    """Walls at which a particle stops for good. It still counts in `mu`.
+
+    Args:
+        low: A number, or one for each coordinate. None is open.
+        high: The same for the upper side.
+    """
+
+
+class Reset(Wall):
+    """Walls that send a particle back to the point `to`.
+
+    Args:
+        low: A number, or one for each coordinate. None is open.
+        high: The same for the upper side.
+        to: A number for the coordinates that have this wall; one for each coordinate, where None
+            leaves it alone; or a function of the point at which the particle hit.
+    """
+
+    to: Any = None
+
+    def __init__(self, low: Any = None, high: Any = None, to: Any = None) -> None:
+        super().__init__(low, high)
+        self.to = to if callable(to) else _side("Reset's to", to, np.nan)
+        if self.to is None:
+            raise ValueError("Reset needs to=, the point that a particle is sent back to.")
+
+
+class Periodic(Wall):
+    """Coordinates that wrap round, so that they lie in [low, high).
+
+    Args:
+        low: A number, or one for each coordinate. None leaves a coordinate as it is.
+        high: The same for the upper side.
+    """
+
+
+def _side(name: str, value: Any, infinite: float) -> Any:
+    """None, a number, an array that jit hides, or a tuple of numbers and Nones."""
+    if isinstance(value, list | tuple) or (not is_traced(value) and np.ndim(value)):
+        listed = value.tolist() if hasattr(value, "tolist") else value
+        entries = tuple(_side(name, entry, infinite) for entry in listed)
+        if not entries or any(isinstance(v, tuple) or np.ndim(v) for v in entries):
+            raise ValueError(f"{name} is {value}. Pass a number, or one for each coordinate.")
+        return entries
+    if value is None or (not is_traced(value) and value == infinite):
+        return None
+    return check_real(name, value, fix="Pass a number, or None for an open side.")
+
+
+def filled(side: Any, infinite: float) -> Any:
+    """A side as an array, with `infinite` where it is open."""
+    entries = side if isinstance(side, tuple) else (side,)
+    return array_namespace(side).asarray([infinite if v is None else v for v in entries]).ravel()

@@ -1,0 +1,104 @@
+"""From a ladder's tallies to the value and the parts of its error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvjax._estimates.limits.levels import (
+    EARLIER_STEP,
+    PARTICLES,
+    STEP,
+    VALUE,
+    LevelDifference,
+    Levels,
+)
+from mvjax._estimates.limits.running_moments import RunningMoments
+from mvjax._estimates.studies import student
+
+_FINE_CHECK_STEPS = 512
+_ROOT_RATE = 1 / (2**0.5 - 1)  # What is left at order 1/2, over the last change.
+
+
+class Estimate(NamedTuple):
+    """Each array has an entry for each observed number."""
+
+    value: np.ndarray
+    parts: dict[str, np.ndarray]
+    clear_step: np.ndarray  # How much of each bias stands clear of the noise.
+    clear_particles: np.ndarray
+    spread: np.ndarray  # Between particles, or under a common noise between systems.
+    cancelled: np.ndarray  # The part of "rounding" that is lost in adding up the levels.
+    quantile: float  # The standard errors in the part "sampling".
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.sum(list(self.parts.values()), axis=0)
+
+
+def fine_check_of(levels: Levels) -> LevelDifference | None:
+    """A far finer run, which shows what all levels stepped over, such as a brief pulse in t."""
+    steps = levels.steps[-1]
+    return (
+        LevelDifference(levels.sizes[-2], _FINE_CHECK_STEPS, 0, steps)
+        if steps < _FINE_CHECK_STEPS
+        else None
+    )
+
+
+def estimate_of(
+    levels: Levels, moments: dict[LevelDifference, RunningMoments], eps: float
+) -> Estimate:
+    """The noise in the two biases counts as sampling. `eps` is that of the run's floats."""
+    weights = levels.weights()
+    means = sum(np.outer(w, moments[difference].mean) for difference, w in weights.items())
+    shares = np.array([np.outer(w**2, moments[k].variance_of_mean) for k, w in weights.items()])
+    noise, each = np.sqrt(shares.sum(axis=0)), shares.sum(axis=1)
+    sizes = np.abs(means)
+    factor = np.where(_is_slow(levels, moments), _ROOT_RATE, 1)
+    missed = _missed(levels, moments)
+    clear = sizes - 2 * noise
+    quantile = _quantile(each, np.array([moments[difference].count for difference in weights]))
+    terms = [np.abs(w[VALUE] * moments[difference].mean) for difference, w in weights.items()]
+    cancelled = np.finfo(float).eps * np.sum(terms, axis=0)
+    top = levels.correction(-1)
+    return Estimate(
+        value=np.asarray(means)[VALUE],
+        parts={
+            "sampling": quantile * np.sqrt(each.sum(axis=0)),
+            "step": np.maximum(factor * sizes[[STEP, EARLIER_STEP]].max(axis=0), missed),
+            "particles": sizes[PARTICLES],
+            "rounding": 4 * eps * sizes[VALUE] + cancelled,
+        },
+        clear_step=np.maximum(factor * clear[[STEP, EARLIER_STEP]].max(axis=0), missed),
+        clear_particles=clear[PARTICLES],
+        spread=np.sqrt(moments[top].variance_of_one_run * (1 if levels.paired else top.n)),
+        cancelled=cancelled,
+        quantile=quantile,
+    )
+
+
+def _quantile(variances: np.ndarray, counts: np.ndarray) -> float:
+    """For all numbers that vary at once (Bonferroni), with Welch's degrees of freedom."""
+    total = variances.sum(axis=0)
+    if not (shares := variances[:, total > 0] / total[total > 0]).size:
+        return 0.0
+    freedom = 1 / (shares**2 / (counts[:, None] - 1)).sum(axis=0).max()
+    return student(1 - 0.05 / shares.shape[1], freedom)
+
+
+def _is_slow(levels: Levels, moments: dict[LevelDifference, RunningMoments]) -> np.ndarray:
+    """Whether the corrections clearly shrink by less than order 1 would make them."""
+    last, before = (moments[levels.correction(level)] for level in (-1, -2))
+    least = np.abs(last.mean) - 2 * np.sqrt(last.variance_of_mean)
+    return (least > 0.6 * np.abs(before.mean)) & (levels.order >= 1)
+
+
+def _missed(levels: Levels, moments: dict[LevelDifference, RunningMoments]) -> np.ndarray:
+    """What the witness adds to the last level, if that is clearly more than the levels foretell."""
+    last, fine_check = moments[levels.correction(-1)], fine_check_of(levels)
+    if fine_check is None or fine_check not in moments or not moments[fine_check].count:
+        return np.zeros_like(last.mean)
+    seen, before = moments[fine_check], moments[levels.correction(-2)]
+    foretold = 3 * np.maximum(np.abs(last.mean), np.abs(before.mean) / 2**levels.order)
+    noise = np.sqrt(seen.variance_of_mean + 9 * last.variance_of_mean)
+    return np.where(np.abs(seen.mean) > foretold + 5 * noise, np.abs(seen.mean), 0)

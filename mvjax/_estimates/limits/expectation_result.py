@@ -1,0 +1,43 @@
+"""What `expectation` returns."""
+
+import dataclasses
+from typing import Any
+
+from mvjax._base.messages import with_errors
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Expectation:
+    """An observable of the limiting equation, with a bound on its error.
+
+    Attributes:
+        value: What `observe` returns at `t1`, as dt → 0 and N → ∞.
+        error: The same structure. With 95% confidence, every true value is this near.
+        error_parts: The shares of "sampling", "step", "particles" and "rounding" in `error`.
+        converged: Whether `error` meets the tolerance. If not, the call has warned.
+        scheme: The name of the scheme.
+        dt: The shortest step in the value.
+        n: The particles in the largest systems.
+        systems: How many independent systems were simulated.
+        particle_steps: The steps that all their particles took together.
+        seconds: The time that it took, compilation included.
+    """
+
+    value: Any
+    error: Any
+    error_parts: dict[str, Any]
+    converged: bool
+    scheme: str
+    dt: float
+    n: int
+    systems: int
+    particle_steps: int
+    seconds: float
+
+    def __repr__(self) -> str:
+        title = "Expectation, with 95% errors" + " above the tolerance" * (not self.converged)
+        how = (
+            f"  by {self.scheme} down to dt={self.dt:g}, in {self.systems} systems of up to "
+            f"{self.n} particles: {self.particle_steps:.1e} particle-steps, {self.seconds:.1f} s"
+        )
+        return "\n".join([title, *with_errors(self.value, self.error), how])

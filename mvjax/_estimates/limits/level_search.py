@@ -1,0 +1,233 @@
+"""Lengthen the ladder and share out the samples until the error meets the tolerance."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from mvjax._base.errors import ConvergenceError, SimulationError
+from mvjax._base.threads import thread_map
+from mvjax._equation.model import jump_sources
+from mvjax._estimates.limits.estimate import Estimate, estimate_of, fine_check_of
+from mvjax._estimates.limits.levels import LevelDifference, Levels
+from mvjax._estimates.limits.running_moments import RunningMoments
+from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._solver.loop import blow_up_advice, raise_failure
+
+_BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
+_SETTLED = 0.05  # Of the spread. However loose the tolerance, a larger error cannot be trusted.
+_GROWTH = 4  # The most by which a round multiplies the work so far.
+_MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
+_WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
+_SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
+_GRACE = 60.0  # The seconds that a first estimate may take, however small the budget.
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class LevelSearch:
+    """`tolerance(value)` has an entry for each number. `show` takes the share that is done."""
+
+    def __init__(
+        self,
+        systems: Systems,
+        tolerance: Callable[[np.ndarray], np.ndarray],
+        deadline: float,
+        show: Callable[[float], None],
+    ) -> None:
+        self.systems, self.tolerance, self.deadline, self.show = systems, tolerance, deadline, show
+        self.moments: dict[LevelDifference, RunningMoments] = collections.defaultdict(
+            RunningMoments
+        )
+        self.eps = float(np.finfo(systems.frame.dtype).eps)
+        self.factor = 4 if systems.pairs or systems.common else 8  # From one size to the next.
+        self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False  # The first two are work.
+        self.last_moment = max(deadline, time.monotonic() + _GRACE)
+        self.levels: Levels | None = None  # The latest whose trials all have samples.
+
+    def run(self, levels: Levels) -> tuple[Levels, Estimate]:
+        """The ladder that it ended on, and what that gives."""
+        wanted: dict[LevelDifference, float] = {}
+        with contextlib.suppress(_OutOfTime):
+            while True:
+                self.levels = levels = self._sampled(levels, wanted)
+                if (plan := self._next(levels, self._estimate(levels))) is None:
+                    break
+                levels, wanted = plan
+        if self.levels is None:
+            raise ConvergenceError(
+                "The budget ran out before there was a first estimate. Raise budget. If the drift "
+                "is stiff, pass scheme=mv.SemiImplicit(), and for a long t1 try invariant_measure."
+            )
+        return self.levels, self._estimate(self.levels)
+
+    @property
+    def done(self) -> float:
+        """The work so far."""
+        return sum(stats.count * self.systems.cost(k) for k, stats in self.moments.items())
+
+    def _estimate(self, levels: Levels) -> Estimate:
+        return estimate_of(levels, self.moments, self.eps)
+
+    def _next(
+        self, levels: Levels, now: Estimate
+    ) -> tuple[Levels, dict[LevelDifference, float]] | None:
+        """The ladder to go on with and the samples that it wants, or None to stop."""
+        # An unstable level may be huge but finite. Without noise, no variance shows that.
+        if (now.cancelled > self.tolerance(now.value) / 100).any() and levels.base < levels.steps[
+            -1
+        ]:
+            return dataclasses.replace(levels, base=2 * levels.base), {}
+        rounding, sampling = now.parts["rounding"], now.parts["sampling"]
+        settled = np.where(now.spread > 1e3 * rounding, _SETTLED * now.spread, np.inf)
+        tolerance = np.maximum(np.minimum(self.tolerance(now.value), settled), 3 * rounding)
+        if (now.error <= tolerance).all():
+            fine_check = fine_check_of(levels)
+            return (
+                (levels, {fine_check: 1})
+                if fine_check and not self.moments[fine_check].count
+                else None
+            )
+        # A bias that is small beside today's noise can wait, in case the budget ends first.
+        allowed = _BIAS_SHARE * np.maximum(tolerance, sampling / 2)
+        if (now.clear_step > allowed).any():
+            return (levels.finer(), {}) if levels.steps[-1] < _MOST_STEPS else None
+        if (now.clear_particles > allowed).any():
+            larger = self._larger(levels)
+            fits = larger.sizes[-1] * self.systems.batch(larger.sizes[-1]) <= _MOST_PARTICLES
+            return (larger, {}) if fits else None
+        biases = (
+            np.maximum(clear, 0) / 2 + np.minimum(now.parts[name], _BIAS_SHARE * tolerance) / 2
+            for name, clear in [("step", now.clear_step), ("particles", now.clear_particles)]
+        )
+        slack = np.maximum(tolerance - rounding - sum(biases), tolerance / 4)
+        slack = np.where(now.error > tolerance, np.minimum(slack, 0.92 * sampling), slack)
+        if not sampling[now.error > tolerance].any():
+            return levels.finer(), {}
+        return self._cheapest(levels, (slack / now.quantile) ** 2)
+
+    def _larger(self, levels: Levels) -> Levels:
+        """Sizes that leave less bias. A third, small one shows its rate, but adds to the noise."""
+        sizes = levels.sizes
+        if self.systems.pairs or self.systems.common:
+            return levels.with_sizes(*sizes, self.factor * sizes[-1])
+        if len(sizes) == 2 and self.planned - self.done < _WORTH_A_NEW_START:
+            return levels.with_sizes(sizes[0] // self.factor, *sizes)
+        return levels.with_sizes(*(self.factor * n for n in sizes[-2:]))
+
+    def _cheapest(
+        self, levels: Levels, target: np.ndarray
+    ) -> tuple[Levels, dict[LevelDifference, float]]:
+        """The base that reaches this variance soonest. The finest is plain extrapolation."""
+        plans = [dataclasses.replace(levels, base=base) for base in levels.steps]
+        counts = [self._allocation(plan, target) for plan in plans]
+        left = [
+            sum(max(m - self.moments[k].count, 0) * self.systems.cost(k) for k, m in plan.items())
+            for plan in counts
+        ]
+        best = int(np.argmin(left))
+        self.planned = self.done + left[best]
+        spent = max(self.done, 1.0)
+
+        def this_round(difference: LevelDifference, count: float) -> float:
+            have = self.moments[difference].count
+            return min(count, have + (count - have) * (_GROWTH - 1) * spent / max(left[best], 1.0))
+
+        return plans[best], {k: this_round(k, m) for k, m in counts[best].items()}
+
+    def _allocation(self, levels: Levels, target: np.ndarray) -> dict[LevelDifference, float]:
+        """By Lagrange, samples in proportion to a trial's deviation over the root of its cost."""
+        weights = levels.weights()
+        costs = np.sqrt([[self.systems.cost(difference)] for difference in weights])
+        deviations = np.sqrt(
+            [w @ w * self._variance(difference, levels) for difference, w in weights.items()]
+        )
+        scale = (deviations * costs).sum(axis=0) / np.where(target > 0, target, np.inf)
+        return dict(zip(weights, (deviations / costs * scale).max(axis=1), strict=True))
+
+    def _variance(self, difference: LevelDifference, levels: Levels) -> np.ndarray:
+        """A base that has not been run varies as the present one does."""
+        if not self.moments[difference].count:
+            assert self.levels is not None
+            difference = difference._replace(steps=self.levels.base)
+        return self.moments[difference].variance
+
+    def _sampled(self, levels: Levels, wanted: dict[LevelDifference, float]) -> Levels:
+        """Draw the samples, and at least a batch of each trial. Levels that break down are left."""
+        while broken := self._draw(dict.fromkeys(levels.weights(), 1.0) | wanted):
+            worst = max(broken, key=lambda b: (b.status is not None, b.n, b.steps))
+            if worst.status is None and worst.n < levels.sizes[-1]:
+                levels = levels.above(worst.n, self.factor)
+            elif self._may_be_the_step(worst):
+                levels = levels.beyond(worst.steps)
+            else:
+                self._give_up(worst)
+            wanted, self.levels = {}, None  # What the earlier ladder gave was luck.
+        return levels
+
+    def _may_be_the_step(self, breakdown: Breakdown) -> bool:
+        steps, (t0, t1) = breakdown.steps, self.systems.span
+        if breakdown.status is None:
+            return steps < _SURVIVED / 4
+        share = (min(float(breakdown.status.failed_at), t1) - t0) / (t1 - t0)
+        return share * steps < _SURVIVED and steps < _MOST_STEPS / 16
+
+    def _draw(self, wanted: dict[LevelDifference, float]) -> list[Breakdown]:
+        queues = []
+        for difference, count in wanted.items():
+            stats, batch = self.moments[difference], self.systems.batch(difference.n)
+            more = max(math.ceil((count - stats.count) / batch), 0)
+            queues.append([(difference, stats.batches + k) for k in range(more)])
+            stats.batches += more
+            for _, n, _ in difference.runs():
+                self.systems.prepare(n)
+        # The sizes take turns, so that they compile side by side.
+        queues.sort(
+            key=lambda queue: [(difference.steps, -difference.n) for difference, _ in queue[:1]]
+        )
+        jobs = [*filter(None, itertools.chain(*itertools.zip_longest(*queues)))]
+        broken = []
+        for chunk in (jobs[k : k + 256] for k in range(0, len(jobs), 256)):
+            for (difference, _), found in zip(chunk, thread_map(self._batch, chunk), strict=True):
+                if isinstance(found, Breakdown):
+                    broken.append(found)
+                elif found is not None:
+                    self.moments[difference].add(found)
+            if broken:
+                break
+            if self.is_out_of_time:
+                raise _OutOfTime
+        return broken
+
+    def _batch(self, job: tuple[LevelDifference, int]) -> np.ndarray | Breakdown | None:
+        try:
+            samples = self.systems.draw(*job, self._pause)
+        except Breakdown as breakdown:
+            return breakdown
+        except _OutOfTime:
+            return None
+        self.shown += samples.shape[1] * self.systems.cost(job[0])
+        self.show(min(self.shown / self.planned, 0.99) if self.planned else 0)
+        return samples
+
+    def _pause(self) -> None:
+        if time.monotonic() > (self.last_moment if self.levels is None else self.deadline):
+            self.is_out_of_time = True
+            raise _OutOfTime
+
+    def _give_up(self, breakdown: Breakdown) -> None:
+        systems, dt = self.systems, self.systems.dt(breakdown.steps)
+        if breakdown.status is None:
+            raise SimulationError(
+                f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
+                "within its domain, as for a log or a division by a share that may be 0."
+            )
+        fix = blow_up_advice(systems.scheme, systems.model, None, jump_sources(systems.model))
+        raise_failure(breakdown.status, fix=f"No step down to {dt:g} prevents that. {fix}")

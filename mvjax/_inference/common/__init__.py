@@ -1,0 +1,24 @@
+"""TODO."""
+
+from mvjax._inference.common.checks import check_can_be_fitted, check_particle_params
+from mvjax._inference.common.features import basis, held_out_shift, spread, whitener
+from mvjax._inference.common.options import SearchOptions
+from mvjax._inference.common.parameters import Bounds, Parameters
+from mvjax._inference.common.result import ON_A_PLATEAU, POOR_FIT, TOLERATED, Fit, Outcome
+
+__all__ = [
+    "ON_A_PLATEAU",
+    "POOR_FIT",
+    "TOLERATED",
+    "Bounds",
+    "Fit",
+    "Outcome",
+    "Parameters",
+    "SearchOptions",
+    "basis",
+    "check_can_be_fitted",
+    "check_particle_params",
+    "held_out_shift",
+    "spread",
+    "whitener",
+]

@@ -1,0 +1,16 @@
+"""TODO."""
+
+from mvjax._solver.frontend.inputs import plan_layout
+from mvjax._solver.frontend.meshes import device_mesh
+from mvjax._solver.frontend.solution import Settings, Solution, error_estimates_of, restart_state
+from mvjax._solver.frontend.solve import solve
+
+__all__ = [
+    "Settings",
+    "Solution",
+    "device_mesh",
+    "error_estimates_of",
+    "plan_layout",
+    "restart_state",
+    "solve",
+]

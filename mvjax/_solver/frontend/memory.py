@@ -1,0 +1,54 @@
+"""Refuse a run that cannot fit in memory, before it starts."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from mvjax._base.trees import bytes_in
+from mvjax._solver.frontend.cgroups import memory_limit
+from mvjax._solver.loop import Layout
+
+
+def _device_memory(layout: Layout, device: Any) -> float:
+    if isinstance(layout.mesh, Mesh):
+        devices = [*layout.mesh.devices.flat]
+    else:  # Under `jit`, a mesh may not say which devices it has.
+        devices = [device] * (1 if layout.mesh is None else layout.mesh.size)
+    local = (each for each in devices if each.process_index == jax.process_index())
+    if limit := next((each.memory_stats() or {} for each in local), {}).get("bytes_limit"):
+        return limit * len(devices)
+    import psutil
+
+    available = min(psutil.virtual_memory().total, memory_limit())
+    return available * len({each.process_index for each in devices})
+
+
+def check_memory(
+    layout: Layout, device: Any, save_at: Any, observed: Callable[[], Any] | None
+) -> None:
+    """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
+    saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
+    particles = layout.numbers * layout.dtype.itemsize
+    each = particles if observed is None else 0
+    if observed is not None and saves > 1:
+        each = bytes_in(observed())
+    working = 3 * particles
+    output = 2 * saves * each  # Stacking copies.
+    if working + output < 2**28 or working + output - 2 * particles < (
+        available := _device_memory(layout, device)
+    ):
+        return
+    size = f"{math.prod(layout.leading) * layout.n:,} particles"
+    if working >= available:
+        raise MemoryError(
+            f"{size} need about {working / 1e9:,.1f} GB of memory, but there is {available / 1e9:.1f} "
+            "GB. Lower n or replicas, or spread the run over more devices with mesh=."
+        )
+    raise MemoryError(
+        f"Saving {size} at {saves:,} times needs about {output / 1e9:,.1f} GB of memory, but "
+        f"there is {available / 1e9:.1f} GB. Shorten save_at, or save statistics with observe=."
+    )

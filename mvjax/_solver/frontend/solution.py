@@ -1,0 +1,144 @@
+"""What `solve` returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from mvjax._base.autodiff import forbid_derivative
+from mvjax._base.checks import is_traced
+from mvjax._base.drawable import Drawable
+from mvjax._equation.measure import NO_PATHWISE_DERIVATIVE, NOTHING, Carried, Hits, hits_in
+from mvjax._solver.monitors import Finding, findings_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How a run was made. `structure` holds the model's fields that are not numbers to trace."""
+
+    model: str
+    scheme: str
+    t0: float
+    t1: float
+    dt: float
+    noise_dt: float
+    n: int
+    replicas: int | None
+    structure: tuple[tuple[str, str], ...] = ()
+
+
+class Solution(eqx.Module, Drawable):
+    """The result of a run. With `replicas=R`, `final`, `xs` and `observed` lead with R.
+
+    Attributes:
+        ts: The save times.
+        observed: What `observe` returned, stacked over `ts`, or None.
+        ok: False if, with `throw=False`, anything went wrong in any replica.
+        settings: The model's and the scheme's names, `t0`, `t1`, `dt`, `noise_dt`, `n` and
+            `replicas`.
+        parameters: The model's parameters, by name.
+    """
+
+    ts: Float[Array, " saves"]
+    observed: Any
+    ok: Bool[Array, ""]
+    settings: Settings = eqx.field(static=True)
+    parameters: dict[str, Any]
+    _key: Array
+    _final: Array
+    _xs: Array | None
+    _score_params: Any = None
+    _error_estimates: Any = (
+        None  # As `weigh_evidence` gives it. None if an older release made the run.
+    )
+    _particle_params: dict[str, Any] | None = None
+    _seeds: Any = None  # As in `RestartState`.
+    _carried: Carried = NOTHING
+
+    @property
+    def accurate(self) -> Bool[Array, ""]:
+        """Whether there are no `findings`. Unlike them, it can be read inside `jit`."""
+        if self._error_estimates is None:
+            return np.True_  # type: ignore[return-value]
+        return (self._error_estimates[..., 0] == 0).all(axis=-1)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What a direct call warns of. Under `jit`, return the solution and read them outside."""
+        if is_traced(self._error_estimates):
+            raise TypeError(
+                "Findings are words, which jit, vmap and grad cannot trace. Return the solution "
+                "and read them outside, or use sol.accurate."
+            )
+        s = self.settings
+        return (
+            ()
+            if self._error_estimates is None
+            else findings_of(self._error_estimates, s.scheme, s.t0, s.t1, s.dt)
+        )
+
+    @property
+    def final(self) -> Float[Array, "..."]:
+        """The particles at `t1`: `([R,] N[, d])`."""
+        return self._pathwise(self._final, "sol.final")
+
+    @property
+    def xs(self) -> Float[Array, "..."] | None:
+        """The particles at `ts`: `([R,] S, N[, d])`, or None if the run had `observe`."""
+        return self._pathwise(self._xs, "sol.xs")
+
+    @property
+    def per_particle(self) -> dict[str, Any]:
+        """For each `mv.PerParticle` by name, the particles' values: `([R,] N, ...)`."""
+        return self._particle_params or {}
+
+    @property
+    def hit_time(self) -> Float[Array, "..."]:
+        """When each particle was first absorbed or reset, or infinity: `([R,] N)`."""
+        return self._hits_or_none().time
+
+    @property
+    def hit_count(self) -> Int[Array, "..."]:
+        """How often each particle has been absorbed or reset: `([R,] N)`."""
+        return self._hits_or_none().number
+
+    def _hits_or_none(self) -> Hits:
+        rows = self.ok.ndim + (self.settings.replicas is not None) + 1
+        return hits_in(self._carried) or Hits.none(self._final.shape[:rows], self._final.dtype)
+
+    @property
+    def key(self) -> Array:
+        """The run's key, in raw form. Pass it to `solve` to continue the same noise."""
+        return self._key
+
+    def _pathwise(self, value: Any, name: str) -> Any:
+        return forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
+
+    def __repr__(self) -> str:
+        s = self.settings
+        saved = "particles" if self._xs is not None else "observations"
+        return (
+            f"Solution({s.model} by {s.scheme}, t from {s.t0:g} to {s.t1:g}, dt={s.dt:g}, final: "
+            f"{self._final.dtype}{list(self._final.shape)}, {saved} at {np.shape(self.ts)[-1]} "
+            f"times, ok={self.ok})"
+        )
+
+
+class RestartState(NamedTuple):
+    """What a run hands to one that continues it."""
+
+    particles: PyTree = None
+    carried: Carried = NOTHING
+    seeds: Array | None = None  # From which the per-particle parameters were drawn.
+    score_params: PyTree = None  # The parameters in which its paths have no derivative.
+
+
+def restart_state(solution: Solution) -> RestartState:
+    return RestartState(solution._final, solution._carried, solution._seeds, solution._score_params)
+
+
+def error_estimates_of(solution: Solution) -> Any:
+    return solution._error_estimates

@@ -1,0 +1,239 @@
+"""The front door of the engine."""
+
+import warnings
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from mvjax._base.autodiff import forbid_second_derivative
+from mvjax._base.checks import is_traced
+from mvjax._compiler.runtime import at_top_level, device_of, error_if, filter_jit, is_cpu_target
+from mvjax._compiler.usercode import TraceKey, refreshing_trace_keys, trace_key_of
+from mvjax._equation.laws import is_law, trace_law
+from mvjax._equation.measure import SCORE
+from mvjax._equation.model import (
+    Model,
+    check_model,
+    describe,
+    particle_params_of,
+    score_params,
+    with_float_fields,
+)
+from mvjax._solver.frontend.inputs import check_jump_rate, plan_layout
+from mvjax._solver.frontend.memory import check_memory
+from mvjax._solver.frontend.solution import RestartState, Settings, Solution, restart_state
+from mvjax._solver.loop import (
+    Callback,
+    Checkpointer,
+    Clock,
+    ErrorEstimator,
+    Grid,
+    Integrator,
+    Observer,
+    Problem,
+    Request,
+    UserObserver,
+    blow_up_advice,
+    carried_for_user,
+    check_observer,
+    checkpointing,
+    explaining_failure,
+    host_schedule,
+    integrate_chunked,
+    integrate_scan,
+    params_for_user,
+    raise_failure,
+    replica_seeds,
+    saved_shapes,
+    saved_value,
+    saving,
+    scan_schedule,
+    showing_progress,
+    stopping_on_failure,
+)
+from mvjax._solver.monitors import can_hold, check_moments, report
+from mvjax._solver.noise import key_words, root_stream
+from mvjax._solver.schemes import TamedEuler
+from mvjax._solver.step import Scheme, check_scheme
+
+_integrate_scan = filter_jit(integrate_scan)
+
+
+@refreshing_trace_keys()
+def solve(
+    model: Model,
+    x0: Any,
+    *,
+    t1: float,
+    dt: float,
+    key: Array,
+    t0: float = 0.0,
+    n: int | None = None,
+    scheme: Scheme = TamedEuler(),
+    save_at: Any = None,
+    observe: Observer | None = None,
+    replicas: int | None = None,
+    noise_dt: float | None = None,
+    throw: bool = True,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+    replica_batch: int | None = None,
+    checkpoint: Checkpointer | None = None,
+) -> Solution:
+    """Simulate a system of interacting particles. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The equation.
+        x0: Particles, `(N,)` or `(N, d)`; a law, together with `n`; or an earlier `Solution`
+            to continue from its end. The dtype and the sharding follow `x0`.
+        t1: The final time.
+        dt: The step. Steps lie at multiples of `dt`, so a `t0` or `t1` between them makes the
+            first or last one shorter.
+        key: A JAX key. The noise is a pure function of it, the particle and the step.
+        t0: The start time.
+        n: The number of particles to draw from a law.
+        scheme: The time-stepping method.
+        save_at: Increasing times, on the grid or off it. The default is `[t1]`.
+        observe: `observe(t, mu)` returns any pytree, which is saved in place of the particles.
+        replicas: The number of independent systems. They share given particles; from a law
+            each draws its own.
+        noise_dt: The grid that the noise lives on. It divides `dt` and defaults to it.
+        throw: Whether a failed run raises. If not, `sol.ok` is false.
+        progress: Whether to draw a progress bar.
+        mesh: Devices to spread the run over, from `mv.device_mesh`.
+        replica_batch: The most replicas to step at once. The default suits the device.
+        checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
+
+    Returns:
+        The particles at `t1`, and what was saved at `save_at`.
+
+    Raises:
+        SimulationError: If a particle blows up, or a declared bound fails.
+        ValueError: If an argument is out of range, or the scheme refuses the model.
+        DerivativeError: If a derivative that is being taken would be wrong.
+        MemoryError: If the run or its saves cannot fit. It is raised before the run starts.
+
+    Warns:
+        AccuracyWarning: If taming, stiffness or rounding spoils a saved value. Under `jit`, `vmap`
+            and `grad`, read `sol.findings` or `sol.accurate`.
+
+    Examples:
+        >>> run = mv.solve(model, law, n=500, t1=1, dt=2**-5, save_at=[0.5, 1], key=key)
+        >>> run.final.shape, run.xs.shape
+        ((500,), (2, 500))
+    """
+    direct = at_top_level()
+    _check_options(model, scheme, observe, checkpoint, progress, direct)
+    model, words = with_float_fields(model), key_words(key)
+    grid = Grid.of(_start_time(x0, t0), t1, dt, noise_dt)
+    past = restart_state(x0) if isinstance(x0, Solution) else RestartState()
+    age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
+    x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
+    parameters, structure = describe(model)
+
+    device = device_of((model, x0, words))
+    # On a CPU a traced count of substeps lets one program serve every dt on a noise grid. A GPU is
+    # much faster without a loop over them, so there a count of 1 gets its own program.
+    is_one = noise_dt is None or (grid.substeps == 1 and not is_cpu_target(device))
+    substeps = 1 if is_one else np.int32(grid.substeps)
+    clock, seeds = Clock(root_stream(words), grid.dt, grid.noise_dt, substeps), None
+    if particle_params_of(model):
+        seeds = replica_seeds(clock.stream, layout) if past.seeds is None else past.seeds
+    problem = Problem.of(
+        model, scheme, clock, layout, direct=direct, previous=past.carried, seeds=seeds
+    )
+    sources = problem.sources()
+    check_jump_rate(sources, grid.dt)
+    check_moments(model, problem.info, sources)
+    rate = sum(source.rate for source in sources if source.has_own_events)
+    problem = problem.tuned_for(rate * grid.noise_dt, device)
+
+    observe = None if observe is None else UserObserver(observe, layout.frame, problem.model)
+    shapes = cache(partial(saved_shapes, problem, observe))
+    check_memory(layout, device, save_at, None if observe is None else shapes)
+    ts: Any
+    ts, schedule = (
+        host_schedule(grid, save_at) if direct else scan_schedule(grid, save_at, layout.dtype)
+    )
+    x0_key = trace_key_of(x0, trace_law) if is_law(x0) else TraceKey()
+    integrator = Integrator(problem, x0, schedule, saving(observe), x0_key, past.carried)
+    estimator = ErrorEstimator(integrator, grid, ts, observe, direct, age)
+    fail = partial(raise_failure, fix=blow_up_advice(scheme, model, grid.dt, sources))
+
+    if direct:
+        callbacks: list[Callback] = [
+            partial(explaining_failure, estimator),
+            partial(stopping_on_failure, grid, fail, throw),
+        ]
+        if checkpoint is not None:
+            request = Request(grid, ts, observe, words, parameters, structure)
+            callbacks.append(partial(checkpointing, checkpoint, request))
+        if progress:
+            callbacks.append(showing_progress)
+        end, saved, status = integrate_chunked(integrator, device, shapes, callbacks)
+    else:
+        forbid_second_derivative((model, x0))
+        end, saved, status = _integrate_scan(integrator)
+
+    final, carried = saved_value(problem, end, grid.t1, None), carried_for_user(layout, end)
+    estimates = estimator.estimates(end)
+    if direct:
+        report(estimator.findings(estimates))
+        if can_hold(layout.dtype, ts, grid.t0):  # Otherwise the times stay in float64.
+            ts = jax.device_put(ts.astype(layout.dtype))
+    else:
+        ts = ts if is_traced(ts) else jnp.asarray(ts, layout.dtype)
+        if throw:
+            final, saved = estimator.with_derivative_checked((final, saved), end)
+            final, saved, carried = error_if((final, saved, carried), ~status.ok, fail, status)
+
+    names = type(model).__name__, type(scheme).__name__
+    times = grid.t0, grid.t1, grid.dt, grid.noise_dt
+    is_scored = SCORE in carried.per_particle
+    return Solution(
+        ts=ts,
+        observed=None if observe is None else saved,
+        ok=status.ok,
+        settings=Settings(*names, *times, layout.n, layout.replicas, structure),
+        parameters=parameters,
+        _key=words,
+        _final=final,
+        _xs=saved if observe is None else None,
+        _score_params=(score_params(sources, final), past.score_params) if is_scored else None,
+        _error_estimates=estimates,
+        _particle_params=None if seeds is None else params_for_user(problem.model, layout),
+        _seeds=seeds,
+        _carried=carried,
+    )
+
+
+def _check_options(
+    model: Any, scheme: Any, observe: Any, checkpoint: Any, progress: bool, direct: bool
+) -> None:
+    check_model(model)
+    check_scheme(scheme)
+    if observe is not None:
+        check_observer(observe)
+    if checkpoint is not None and not isinstance(checkpoint, Checkpointer):
+        raise TypeError(f"Pass checkpoint=mv.Checkpoint({str(checkpoint)!r}).")
+    if checkpoint is not None and not direct:
+        raise ValueError("A run cannot checkpoint under jit, vmap or grad. Call solve directly.")
+    if progress and not direct:
+        warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=4)
+
+
+def _start_time(x0: Any, t0: Any) -> Any:
+    if not isinstance(x0, Solution):
+        return t0
+    end = x0.settings.t1
+    if t0 not in (0, end):
+        raise ValueError(
+            f"x0 is a Solution that ended at t={end}, but t0={t0}. Leave t0 out to continue it, "
+            "or pass its .final to restart the clock."
+        )
+    return end

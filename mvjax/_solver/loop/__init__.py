@@ -1,0 +1,74 @@
+"""The time loop: from a `Problem` and x0 to the states at the save times.
+
+An `Integrator` says how to reach one save point. `integrate_scan` repeats that inside one compiled
+scan, and `integrate_chunked` repeats it from Python. The steps themselves are taken by a `Backend`.
+
+Inside the loop, particles lie along the last axis, so that they vectorise: `([R,] [d,] N)` for R
+replicas of N particles with d coordinates. `Layout` converts to and from the users' `([R,] N[, d])`.
+"""
+
+from mvjax._solver.loop.accuracy import ErrorEstimator, findings_on_cloud
+from mvjax._solver.loop.assigning import assign_params, params_for_user, replica_seeds
+from mvjax._solver.loop.callbacks import (
+    Checkpointer,
+    Request,
+    checkpointing,
+    explaining_failure,
+    showing_progress,
+    stopping_on_failure,
+)
+from mvjax._solver.loop.grid import Grid, GridTime
+from mvjax._solver.loop.host_loop import Callback, Run, integrate_chunked
+from mvjax._solver.loop.integrator import Integrator, LoopState, integrate_scan
+from mvjax._solver.loop.layout import Layout
+from mvjax._solver.loop.observing import (
+    Observer,
+    UserObserver,
+    carried_for_user,
+    check_observer,
+    saved_shapes,
+    saved_value,
+    saving,
+)
+from mvjax._solver.loop.problem import Clock, Problem
+from mvjax._solver.loop.schedule import SavePoint, SaveSchedule, host_schedule, scan_schedule
+from mvjax._solver.loop.status import Status, blow_up_advice, raise_failure
+
+__all__ = [
+    "Callback",
+    "Checkpointer",
+    "Clock",
+    "ErrorEstimator",
+    "Grid",
+    "GridTime",
+    "Integrator",
+    "Layout",
+    "LoopState",
+    "Observer",
+    "Problem",
+    "Request",
+    "Run",
+    "SavePoint",
+    "SaveSchedule",
+    "Status",
+    "UserObserver",
+    "assign_params",
+    "blow_up_advice",
+    "carried_for_user",
+    "check_observer",
+    "checkpointing",
+    "explaining_failure",
+    "findings_on_cloud",
+    "host_schedule",
+    "integrate_chunked",
+    "integrate_scan",
+    "params_for_user",
+    "raise_failure",
+    "replica_seeds",
+    "saved_shapes",
+    "saved_value",
+    "saving",
+    "scan_schedule",
+    "showing_progress",
+    "stopping_on_failure",
+]

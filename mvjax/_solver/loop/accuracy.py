@@ -1,0 +1,193 @@
+"""Hand a finished run to the accuracy monitors, and get the table of its estimated errors."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from mvjax._base.autodiff import tree_stop_gradient
+from mvjax._base.checks import is_traced
+from mvjax._base.numerics import array_namespace
+from mvjax._compiler.jaxpr import dependence
+from mvjax._compiler.runtime import filter_jit
+from mvjax._equation.measure import Measure, MeasureUse
+from mvjax._equation.model import Model
+from mvjax._solver.loop.grid import Grid
+from mvjax._solver.loop.integrator import Integrator
+from mvjax._solver.loop.layout import Layout
+from mvjax._solver.loop.observing import UserObserver, saved_value, saving
+from mvjax._solver.loop.problem import Clock, Problem
+from mvjax._solver.loop.sampling import samples_of
+from mvjax._solver.loop.schedule import host_schedule
+from mvjax._solver.monitors import (
+    MONITORS,
+    CloudProbe,
+    Finding,
+    Measurements,
+    Monitor,
+    RunInfo,
+    SampleStats,
+    Timeline,
+    are_all_negligible,
+    estimate_errors,
+    findings_of,
+    measure_samples,
+    no_errors,
+    root_bias,
+    sample_steps,
+    warn_of_root_bias,
+)
+from mvjax._solver.noise import Stream
+from mvjax._solver.step import Scheme, State, derivative_only_names
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorEstimator:
+    """Estimates the errors of one run.
+
+    Attributes:
+        ts: The save times, in float64 unless they are traced.
+        direct: Whether the run is under no `jit`, `vmap` or `grad`.
+        age: The length of the run that this one continues.
+    """
+
+    integrator: Integrator
+    grid: Grid
+    ts: Any
+    observe: UserObserver | None = None
+    direct: bool = True
+    age: float = 0.0
+
+    def estimates(self, end: State) -> Array | np.ndarray:
+        """The table of `estimate_errors`, for a run that has ended in this state."""
+        problem, grid, run = self.integrator.problem, self.grid, self._run_info()
+        monitors = tuple(monitor for monitor in MONITORS if monitor.applies(run))
+        at, age, dtype = sample_steps(grid.steps), self.age / grid.dt, problem.layout.dtype
+        times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
+        with jax.debug_nans(False):  # A probe may leave the model's domain, though the run did not.
+            stats, on_samples = _measure_samples(problem, end, times.astype(dtype), monitors)
+            on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
+        pairs = [*zip(monitors, on_samples, strict=True)]
+        measured = [Measurements(found, on_clouds.get(monitor)) for monitor, found in pairs]
+        if self.direct and are_all_negligible(monitors, measured, stats, grid.steps + age):
+            return no_errors(dtype)
+        measured = [
+            found._replace(inputs=monitor.measure_inputs(run))
+            for monitor, found in zip(monitors, measured, strict=True)
+        ]
+        timeline = Timeline(at.astype(dtype), self._has_save_time(times), dtype.type(age))
+        return estimate_errors(monitors, measured, problem.scheme, stats, timeline)
+
+    def findings(self, estimates: ArrayLike) -> tuple[Finding, ...]:
+        grid, scheme = self.grid, type(self.integrator.problem.scheme).__name__
+        return findings_of(estimates, scheme, grid.t0, grid.t1, grid.dt)
+
+    def with_derivative_checked(self, out: PyTree, end: State) -> PyTree:
+        """Return `out`, whose derivative warns if a root in the diffusion biases it."""
+        bias = _root_bias(self.integrator.problem, end, self.grid.t1)
+        return out if bias is None else warn_of_root_bias(out, end.x, bias, self.grid.dt)
+
+    def _run_info(self) -> RunInfo:
+        problem, grid, ts = self.integrator.problem, self.grid, self.ts
+        return RunInfo(
+            model=problem.info,
+            observer=MeasureUse() if self.observe is None else self.observe.use,
+            frame=problem.layout.frame,
+            x0=self.integrator.x0,
+            t0=grid.t0,
+            t1=grid.t1,
+            dt=grid.dt,
+            save_times=np.linspace(grid.t0, grid.t1, len(ts) + 1)[1:] if is_traced(ts) else ts,
+            is_direct=self.direct,
+            observes_time=self._observes_time,
+        )
+
+    def _measure_clouds(self, monitors: list[Monitor], end: State) -> dict[Monitor, PyTree]:
+        if not monitors:
+            return {}
+        states, ts = [end], [self.grid.t1]
+        if any(monitor.reads_start for monitor in monitors):
+            states, ts = [self.integrator.start().state, end], [self.grid.t0, self.grid.t1]
+        observe = self.observe if self.observe and self.observe.use.methods else None
+        found = _measure_clouds(self.integrator.problem, states, np.array(ts), observe, monitors)
+        return dict(zip(monitors, found, strict=True))
+
+    def _has_save_time(self, times: np.ndarray) -> Array:
+        """Whether each sample is the first at or after some save time. The last always counts."""
+        xp = array_namespace(self.ts)
+        counts = xp.searchsorted(self.ts, times, side="right")
+        return xp.append(xp.diff(counts[:-1], prepend=0) > 0, True)
+
+    def _observes_time(self) -> bool:
+        problem = self.integrator.problem
+
+        def observed(t: Array) -> PyTree:
+            return saved_value(problem, problem.layout.state_of(0), t, self.observe)
+
+        zero = problem.layout.dtype.type(0)
+        return self.observe is not None and bool(dependence(observed, zero))
+
+
+def findings_on_cloud(
+    model: Model, scheme: Scheme, points: np.ndarray, t0: float, t1: float, dt: float
+) -> tuple[Finding, ...]:
+    """What a run from t0 to t1 would find if its particles stayed at these `(N[, d])` points."""
+    layout = Layout(len(points), points.shape[1:], jnp.result_type(float))
+    clock = Clock(Stream(*np.zeros(2, np.uint32)), dt, dt, 1)
+    ts, schedule = host_schedule(grid := Grid.of(t0, t1, dt, None), None)
+    integrator = Integrator(
+        Problem.of(model, scheme, clock, layout), points, schedule, saving(None)
+    )
+    estimator = ErrorEstimator(integrator, grid, ts)
+    return estimator.findings(estimator.estimates(integrator.start().state))
+
+
+@functools.partial(filter_jit, fast_compile=True)
+def _measure_samples(
+    problem: Problem, state: State, ts: Array, monitors: Sequence[Monitor]
+) -> tuple[SampleStats, list[PyTree]]:
+    problem = tree_stop_gradient(problem)
+    model = problem.scheme, problem.coefficients(), problem.layout.n
+    found = measure_samples(monitors, *model, ts, samples_of(problem, state))
+    return tree_stop_gradient(found)  # A model may also close over what is being differentiated.
+
+
+@functools.partial(filter_jit, fast_compile=True)
+def _measure_clouds(
+    problem: Problem,
+    states: list[State],
+    ts: ArrayLike,
+    observe: UserObserver | None,
+    monitors: Sequence[Monitor],
+) -> list[PyTree]:
+    """What each monitor measures, `(times, replicas, ...)`, on the `states` at the times `ts`."""
+    problem, states, observe = tree_stop_gradient((problem, states, observe))
+
+    def measure(t: Array, mu: Measure) -> list[PyTree]:
+        probe = CloudProbe(problem.coefficients(), t, mu, observe and observe.observe)
+        return [monitor.measure_cloud(probe) for monitor in monitors]
+
+    def at(state_and_time: tuple[State, Array]) -> list[PyTree]:
+        state, t = state_and_time
+        state = state._replace(carried=state.carried.without(derivative_only_names()))
+        found = saved_value(problem, state, t, Partial(measure))
+        return found if problem.layout.leading else jax.tree.map(lambda a: a[None], found)
+
+    stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *states)
+    return tree_stop_gradient(lax.map(at, (stacked, ts)))
+
+
+@filter_jit
+def _root_bias(problem: Problem, state: State, t: float) -> Array | None:
+    problem, layout = tree_stop_gradient(problem), problem.layout
+    last = jax.tree.map(lambda a: a[-1], samples_of(problem, state))
+    bias = root_bias(problem.coefficients(), layout.n, jnp.asarray(t, layout.dtype), last)
+    return tree_stop_gradient(bias)

@@ -1,0 +1,185 @@
+"""The time grid. Steps lie at whole multiples of dt, wherever a run starts."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mvjax._base.checks import check_positive, check_real, is_traced
+from mvjax._base.numerics import array_namespace
+from mvjax._solver.noise import Instant
+
+_EPS = 2.0**-52
+
+
+class GridTime(NamedTuple):
+    """A time as a step, a noise cell within it, and a fraction of that cell.
+
+    Steps count from the one that holds t0. On the host the parts are Python numbers. In a scan
+    they are arrays, and None for the last two says, before it runs, that a time is on the grid.
+    """
+
+    step: Any
+    substep: Any = None
+    fraction: Any = None
+
+    @property
+    def off_grid(self) -> Any:
+        return self.fraction is not None and (self.substep > 0) | (self.fraction > 0)
+
+    def instant(self, dtype: np.dtype) -> Instant:
+        """This time within its step."""
+        if self.off_grid is False:
+            return Instant()
+        if isinstance(self.fraction, float):
+            return Instant(np.int32(self.substep), dtype.type(self.fraction))
+        return Instant(self.substep, self.fraction)
+
+    def as_arrays(self, dtype: np.dtype, *, on_grid: bool) -> "GridTime":
+        """One or several times, as a compiled loop takes them."""
+        xp = array_namespace(self)
+        step = xp.asarray(self.step, np.int32)
+        if on_grid:
+            return GridTime(step)
+        return GridTime(step, xp.asarray(self.substep, np.int32), xp.asarray(self.fraction, dtype))
+
+    def moved_to(self, step: Any) -> "GridTime":
+        """The grid point at which `step` begins, or this place if it lies in that step."""
+        if self.fraction is None:
+            return GridTime(step)
+        stays = step == self.step
+        return GridTime(step, self.substep * stays, self.fraction * stays)
+
+    def is_after(self, other: "GridTime") -> Any:
+        """Whether this time is later than another in the same step."""
+        if self.fraction is None or other.fraction is None:
+            return self.off_grid
+        later_in_substep = (self.substep == other.substep) & (self.fraction > other.fraction)
+        return (self.substep > other.substep) | later_in_substep
+
+
+def _number(name: str, value: Any) -> float:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is traced, but it sets the number of steps. Pass a Python number, or mark "
+            f"{name} as static in your jit."
+        )
+    if np.ndim(check_real(name, value)) != 0:
+        raise ValueError(f"{name} must be one number. To get several times, use save_at.")
+    return _as_written(value).item()
+
+
+def _as_written(value: Any) -> np.ndarray:
+    """float32(0.1) means 0.1, though float32(2^-20) still means 2^-20."""
+    array = np.asarray(value)
+    if array.dtype != np.float32:
+        return array.astype(float)
+    round_in_binary = (array.view(np.uint32) & 0xFFF) == 0
+    return np.where(round_in_binary, array.astype(float), array.astype(str).astype(float))
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A run's times, checked."""
+
+    t0: float
+    t1: float
+    dt: float
+    substeps: int  # Noise cells in a step.
+
+    @classmethod
+    def of(cls, t0: Any, t1: Any, dt: Any, noise_dt: Any) -> "Grid":
+        t0, t1, dt = _number("t0", t0), _number("t1", t1), _number("dt", dt)
+        check_positive("dt", dt)
+        if t1 < t0:
+            raise ValueError(f"t1={t1} is before t0={t0}. Time runs forward: choose t1 ≥ t0.")
+        noise_dt = dt if noise_dt is None else _number("noise_dt", noise_dt)
+        ratio = dt / check_positive("noise_dt", noise_dt)
+        if abs(ratio - round(ratio)) > 1e-9 * ratio:
+            raise ValueError(
+                f"dt={dt} is not a multiple of noise_dt={noise_dt}. Choose noise_dt = dt / k for "
+                f"a whole k, such as {dt / math.ceil(ratio):.12g}."
+            )
+        if ratio >= 2**24 or max(abs(t0), abs(t1)) / noise_dt >= 2**52:
+            raise ValueError(
+                f"A noise grid of {noise_dt} is too fine for dt={dt} and times up to "
+                f"{max(abs(t0), abs(t1))}. Raise it, or change the unit of time."
+            )
+        return cls(t0, t1, dt, round(ratio))
+
+    @property
+    def noise_dt(self) -> float:
+        return self.dt / self.substeps
+
+    @functools.cached_property
+    def first_step(self) -> int:
+        """The number of the step that holds t0, if the step that begins at time 0 is number 0."""
+        return int(self._substeps(np.array(self.t0), _EPS)[0]) // self.substeps
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """How many steps the run takes, whole or in part."""
+        end = self.locate(self.t1)
+        return end.step + bool(end.off_grid) if self.t1 > self.t0 else 0
+
+    def locate(self, t: float, eps: float = _EPS) -> GridTime:
+        """Where `t` lies. A time within rounding, `eps`, of the noise grid is on it."""
+        return self._locate_all(np.array([t]), eps)[0]
+
+    def time(self, step: int) -> float:
+        """When a step begins."""
+        return (self.first_step + step) * self.dt
+
+    def _locate_all(self, ts: np.ndarray, eps: float) -> list[GridTime]:
+        substeps, fractions = self._substeps(ts, eps)
+        steps, substeps = np.divmod(substeps, self.substeps)
+        return [
+            *map(
+                GridTime, (steps - self.first_step).tolist(), substeps.tolist(), fractions.tolist()
+            )
+        ]
+
+    def _substeps(self, ts: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
+        position = ts / self.noise_dt
+        near = abs(position - np.round(position)) <= 1e-9 + 2 * eps * abs(position)
+        position = np.where(near, np.round(position), position)
+        return np.floor(position).astype(np.int64), position - np.floor(position)
+
+    def save_times(self, save_at: Any) -> tuple[np.ndarray, list[GridTime]]:
+        """Check `save_at`, and return its times and their places."""
+        given = np.atleast_1d(check_real("save_at", [self.t1] if save_at is None else save_at))
+        if given.ndim != 1 or not len(given):
+            raise ValueError(f"save_at has shape {given.shape}. Pass a list of times, or None.")
+        eps, ts = float(np.finfo(given.dtype).eps), _as_written(given)
+        slack = 4 * eps * max(abs(self.t0), abs(self.t1))
+        if (outside := (ts < self.t0 - slack) | (ts > self.t1 + slack)).any():
+            raise ValueError(
+                f"save_at has {ts[outside][0]}, which is outside the run from t0={self.t0} to "
+                f"t1={self.t1}. Remove it, or extend the run."
+            )
+        if (back := np.flatnonzero(np.diff(ts) < 0)).size:
+            raise ValueError(
+                f"save_at is out of order: {ts[back[0] + 1]} comes after {ts[back[0]]}. Sort it."
+            )
+        first, last = self.locate(self.t0), self.locate(self.t1)
+        return ts, [
+            first if p < first else last if p > last else p for p in self._locate_all(ts, eps)
+        ]
+
+    def locate_traced(self, ts: Any) -> tuple[GridTime, Any]:
+        """The places of times that jit hides, put in order, and whether the times are wrong."""
+        eps = jnp.finfo(ts.dtype).eps
+        slack = 4 * eps * max(abs(self.t0), abs(self.t1))
+        valid = jnp.all((ts >= self.t0 - slack) & (ts <= self.t1 + slack))
+        valid &= jnp.all(jnp.diff(ts) >= 0)
+        ts = lax.cummax(jnp.clip(jnp.nan_to_num(ts), self.t0, self.t1))
+        position = jnp.maximum(ts - self.time(0), 0) / self.noise_dt
+        near = jnp.abs(position - jnp.round(position)) <= 2 * eps * jnp.abs(ts / self.noise_dt)
+        position = jnp.where(near, jnp.round(position), position)
+        step, substep = jnp.divmod(jnp.floor(position), self.substeps)
+        step = jnp.minimum(step.astype(jnp.int32), self.locate(self.t1).step)
+        return GridTime(step, substep.astype(jnp.int32), position % 1), ~valid

@@ -1,0 +1,96 @@
+"""The state at t0, with the checks that need its particles or numbers that `jit` hides."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from mvjax._base.autodiff import is_differentiated, tree_stop_gradient
+from mvjax._compiler.runtime import filter_jit
+from mvjax._compiler.usercode import TraceKey
+from mvjax._equation.laws import is_law, is_out_of_range
+from mvjax._equation.measure import Carried, CellList, Measure, is_too_wide
+from mvjax._equation.model import Sample, convolution_methods
+from mvjax._solver.loop.problem import Problem
+from mvjax._solver.monitors import SAMPLED_PARTICLES, new_sample_buffer
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Purpose, draw
+from mvjax._solver.step import Fault, RawStep, State
+
+_FAR = np.array([1e4, 1e6])  # Two large marks, in scales of a stable law.
+
+
+@filter_jit
+def initial_state(
+    problem: Problem, x0: PyTree, x0_key: TraceKey, t0: float, carried: Carried, has_samples: bool
+) -> State:
+    """Start from `([R,] N[, d])` particles and what they have `carried`, or draw from a law.
+
+    A law is traced anew whenever its `x0_key` changes.
+    """
+    layout = problem.layout
+
+    def start(replica: ArrayLike, state: State | None) -> State:
+        if state is None:
+            noise = problem.noise(replica, Counter.of(0))
+            where = noise.stream, Purpose.INITIAL, noise.particles(), noise.origin
+            state = State.fresh(draw(x0, *where, layout.dtype), ())
+        step = tree_stop_gradient(problem).empty_step(replica, t0, state.carried)
+        state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
+        for tracker in problem.trackers:
+            state = tracker.start(dataclasses.replace(step, carried=state.carried), state)
+        if has_samples:
+            parts = (layout.replicas or 1) * layout.shard.devices
+            samples = new_sample_buffer(state.x, -(-SAMPLED_PARTICLES // parts))
+            state = state._replace(samples=samples)
+        return state._replace(faults=layout.shard.max(state.faults))
+
+    carried = carried.only([tracker.name for tracker in problem.trackers])
+    return layout.map(start, None if is_law(x0) else layout.state_of(x0, carried), keeps_state=True)
+
+
+def _parameter_faults(problem: Problem, x0: PyTree) -> Array:
+    """The constructors' checks again, for parameters that were hidden from them by `jit`."""
+    faults = Fault.PARAMETER.where(is_out_of_range(x0))
+    total = 0.0
+    for source in problem.sources():
+        rate = source.rate
+        total += rate
+        faults |= Fault.PARAMETER.where(source.out_of_range)
+        if source.has_own_events:
+            faults |= Fault.ZERO_RATE.where((rate == 0) & is_differentiated(rate))
+    if problem.info.measure.uses(CellList):
+        for method in convolution_methods(tree_stop_gradient(problem.model), problem.layout.frame):
+            faults |= Fault.RADIUS.where(isinstance(method, CellList) and is_too_wide(method))
+    is_bearable = jnp.less_equal(total * problem.clock.dt, MOST_JUMPS_PER_STEP)
+    return faults | Fault.PARAMETER.where(~is_bearable)
+
+
+def _checked(step: RawStep, state: State) -> State:
+    state = state.flagged(Fault.START, ~jnp.isfinite(state.x))
+    for values in step.particle_params:
+        state = state.flagged(Fault.PARAMETER, ~jnp.isfinite(values))
+    for k in step.dynamics.jumps.small:
+        if step.dynamics.jumps.sources[k].tail_index is not None:
+            diverges = _diverges(step, k, tree_stop_gradient(state.x))
+            state = state.flagged(Fault.NO_COMPENSATOR, diverges)
+    return state
+
+
+def _diverges(step: RawStep, k: int, x: Array) -> Array:
+    """Whether γ grows in z as fast as the tail of a compensated measure falls."""
+    jumps, sample = step.dynamics.jumps, Sample(x.T, step.particle_params).few(8)
+    source, wrong = jumps.sources[k], jnp.zeros((), bool)
+    mu = sample.measure(step.noise.shard.n, jumps.model)
+    for sign in (1, -1):
+
+        def grows(x: Array, mu: Measure, sign: int = sign) -> Array:
+            marks = (sign * source.measure.scale * _FAR).astype(x.dtype)
+            near, far = (jnp.abs(jumps.size(k, step.t, x, mu, z)) for z in marks)
+            most = near * (_FAR[1] / _FAR[0]) ** source.tail_index
+            return jnp.isinf(far) | ((far > most) & (near > 0))
+
+        wrong |= sample.each(grows, mu).any() & (sign * source.measure.skew > -1)
+    return wrong & (source.compensation > 0)

@@ -1,0 +1,153 @@
+"""How a run gets from one save point to the next, and the scan that repeats it.
+
+Each method of `Integrator` is written once, for Python numbers and for traced ones alike.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.usercode import TraceKey
+from mvjax._equation.measure import NOTHING, Carried
+from mvjax._solver.loop.backend import Backend
+from mvjax._solver.loop.grid import GridTime
+from mvjax._solver.loop.initial_state import initial_state
+from mvjax._solver.loop.problem import Problem
+from mvjax._solver.loop.schedule import SavePoint, SaveSchedule
+from mvjax._solver.loop.status import Status, status_of
+from mvjax._solver.loop.xla import XLA
+from mvjax._solver.noise import Instant
+from mvjax._solver.step import State
+
+# (problem, state, the save point's data) -> (the state to go on from, the value to save)
+SaveFn = Callable[[Problem, State, PyTree], tuple[State, PyTree]]
+
+
+class LoopState(NamedTuple):
+    """Where a run is. `state` is at `time`, which is t0 or the start of a step.
+
+    A save point inside a step is reached by a look `ahead`, which the run does not go on from. So
+    the save times leave the path as it is.
+    """
+
+    time: GridTime
+    state: State
+    ahead: State | None = None
+
+    @property
+    def latest(self) -> State:
+        """The state at the last save point."""
+        return self.state if self.ahead is None else self.ahead
+
+
+class LoopResult(NamedTuple):
+    """The state at t1, and the `saved` values, each `([R,] saves, ...)`."""
+
+    state: State
+    saved: PyTree
+    status: Status
+
+
+class Integrator(NamedTuple):
+    """One run, from `x0`: a law whose trace key is `x0_key`, or particles and what they carry."""
+
+    problem: Problem
+    x0: PyTree
+    schedule: SaveSchedule
+    save_fn: SaveFn
+    x0_key: TraceKey = TraceKey()
+    carried: Carried = NOTHING
+    backend: Backend = XLA
+
+    def start(self) -> LoopState:
+        schedule, has_samples = self.schedule, self.schedule.sample_steps is not None
+        given = self.x0, self.x0_key, schedule.t0, self.carried
+        return LoopState(schedule.start, initial_state(self.problem, *given, has_samples))
+
+    def advance(self, loop: LoopState, point: SavePoint) -> LoopState:
+        """Finish the step that t0 lies in, take whole steps, and look ahead to the point."""
+        problem, schedule, (here, state, _), there = self.problem, self.schedule, loop, point.time
+        if point.clock is not None:
+            problem, here = problem.with_clock(point.clock), GridTime(0)
+        substeps, dtype = problem.clock.substeps, problem.layout.dtype
+
+        def part_of_step(since: GridTime, stop: Instant, looks_ahead: bool, state: State) -> State:
+            origin, step_end = schedule.origin_of(since.step, substeps), None
+            if looks_ahead and problem.trackers:
+                step_end = schedule.end_of_step(since.step, substeps, dtype)
+            start = since.instant(dtype)
+            return self.backend.take_partial_step(problem, state, origin, start, stop, step_end)
+
+        finishes = here.off_grid is not False and here.off_grid & (there.step > here.step)
+        state = _apply_if(finishes, partial(part_of_step, here, Instant(substeps), False), state)
+
+        first = here.step + finishes
+        if is_traced(count := there.step - first) or count:
+            origin, samples = schedule.origin_of(first, substeps), schedule.sample_steps_from(first)
+            count = np.int32(0) + count
+            state = self.backend.take_steps(problem, state, origin, count, samples, schedule.policy)
+
+        last = here.moved_to(there.step)
+        if (is_later := there.is_after(last)) is False:
+            return LoopState(last, state)
+        look_ahead = partial(part_of_step, last, there.instant(dtype), True)
+        return LoopState(last, state, _apply_if(is_later, look_ahead, state))
+
+    def save(self, loop: LoopState, point: SavePoint) -> tuple[LoopState, PyTree]:
+        """Call the save function. It may move the particles if all points are on the grid."""
+        state, value = self.save_fn(self.problem, loop.latest, point.data)
+        return loop._replace(state=state) if loop.ahead is None else loop, value
+
+    def status(self, state: State, t: float) -> Status:
+        return status_of(self.problem.layout, state, t, self.schedule.faults)
+
+
+def integrate_scan(integrator: Integrator) -> LoopResult:
+    """A whole run as one traced function, which `jit`, `vmap` and `grad` can all pass through."""
+    schedule, axis = integrator.schedule, len(integrator.problem.layout.leading)
+    end, saved = scan_save_points(integrator, integrator.start().state)
+    saved = jax.tree.map(lambda a: jnp.moveaxis(a[: schedule.saves], 0, axis), saved)
+    return LoopResult(end.latest, saved, integrator.status(end.latest, schedule.t1))
+
+
+def scan_save_points(
+    integrator: Integrator, state: State, count: ArrayLike | None = None
+) -> tuple[LoopState, PyTree]:
+    """From `state` at the schedule's start, advance to each of its stacked points and save.
+
+    With a traced `count`, only so many points are reached, and the other values are zeros. One
+    program then serves any number of points, but it has no reverse mode.
+    """
+    schedule, points = integrator.schedule, integrator.schedule.points
+    start = LoopState(schedule.start, state, None if points.time.fraction is None else state)
+    if count is None:
+        return lax.scan(lambda at, p: integrator.save(integrator.advance(at, p), p), start, points)
+
+    def reach(k: Array, carry: tuple[LoopState, PyTree]) -> tuple[LoopState, PyTree]:
+        point = jax.tree.map(lambda a: a[k], points)
+        loop = integrator.advance(carry[0], point)
+
+        def save(_: Array, saved: PyTree) -> PyTree:
+            put = partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
+            return jax.tree.map(put, saved, integrator.save(loop, point)[1])
+
+        # This runs once or not at all. Inside a `cond`, XLA would run it on one thread.
+        return loop, lax.fori_loop(0, jnp.int32(k < schedule.saves), save, carry[1])
+
+    value = jax.eval_shape(lambda: integrator.save(start, jax.tree.map(lambda a: a[0], points))[1])
+    zeros = jax.tree.map(lambda a: jnp.zeros((len(points.data), *a.shape), a.dtype), value)
+    return lax.fori_loop(0, count, reach, (start, zeros))
+
+
+def _apply_if(is_needed: ArrayLike, change: Callable[[State], State], state: State) -> State:
+    if is_traced(is_needed):
+        return lax.cond(is_needed, jax.checkpoint(change), lambda state: state, state)
+    return change(state) if is_needed else state

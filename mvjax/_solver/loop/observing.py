@@ -1,0 +1,121 @@
+"""What a run saves at a time: the particles, or what `observe` makes of them."""
+
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from mvjax._compiler.rewrites import with_fast_math
+from mvjax._compiler.runtime import filter_jit, platform_dispatch
+from mvjax._compiler.usercode import TraceKey, UserFunction, trace_key_of
+from mvjax._equation.measure import NOTHING, Carried, Measure, MeasureUse
+from mvjax._equation.model import (
+    Frame,
+    Model,
+    observer_use,
+    trace_observer,
+    trace_observer_with_model,
+)
+from mvjax._solver.loop.layout import Layout
+from mvjax._solver.loop.problem import Problem
+from mvjax._solver.step import State
+
+Observer = Callable[[Array, Measure], Any]
+
+
+def check_observer(observe: Any) -> None:
+    if not callable(observe):
+        raise TypeError("observe must be a function, such as lambda t, mu: mu.mean().")
+
+
+class _SharedLambda:
+    """A lambda is a new function each time that its line runs. Those that do the same share this.
+
+    It calls the latest, as an earlier one's variables may have changed since.
+    """
+
+    latest: Observer
+
+    def __call__(self, t: Array, mu: Measure) -> Any:
+        return self.latest(t, mu)
+
+
+@functools.lru_cache(512)
+def _shared_lambda(code: types.CodeType, trace_key: TraceKey, frame: Frame) -> _SharedLambda:
+    return _SharedLambda()
+
+
+class UserObserver(eqx.Module):
+    """A user's `observe` as its code stands today."""
+
+    observe: Observer
+    trace_key: TraceKey = eqx.field(static=True)
+    use: MeasureUse = eqx.field(static=True)
+
+    def __init__(self, observe: Observer, frame: Frame, model: Model) -> None:
+        self.observe, self.trace_key = observe, trace_key_of(observe, trace_observer, frame)
+        if (
+            self.trace_key.identities and not self.trace_key.digest
+        ):  # It may read the model's fields.
+            self.trace_key = trace_key_of((observe, model), trace_observer_with_model, frame)
+        if isinstance(observe, types.FunctionType) and self.trace_key.digest:
+            self.observe = _shared_lambda(observe.__code__, self.trace_key, frame)
+            self.observe.latest = observe
+        self.use = observer_use(self.observe, model, self.trace_key, frame)
+
+    def __call__(self, t: Array, mu: Measure) -> Any:
+        return UserFunction("observe", self.observe)(t, mu)
+
+
+@filter_jit
+def saved_value(problem: Problem, state: State, t: Any, observe: Observer | None) -> Any:
+    """One saved value, in the layout that users see."""
+    if observe is None:
+        return problem.layout.to_user(state.x)
+    return _observed(problem, state, t, observe)
+
+
+@platform_dispatch
+def _observed(problem: Problem, state: State, t: Any, observe: Observer) -> Any:
+    layout = problem.layout
+
+    def run(replica: Any, state: State) -> Any:
+        time = jnp.asarray(t, layout.dtype)
+        mu = problem.empty_step(replica, time, state.carried).measure(state.cloud, stepping=False)
+        return jax.tree.map(jnp.asarray, with_fast_math(lambda: observe(time, mu)))
+
+    return jax.tree.map(layout.unpad_replicas, layout.map(run, state, keeps_state=False))
+
+
+def saving(observe: Observer | None) -> Partial:
+    """The save function that keeps each `saved_value`, as a pytree."""
+    return Partial(_save, observe)
+
+
+def _save(observe: Observer | None, problem: Problem, state: State, t: float) -> PyTree:
+    return state, saved_value(problem, state, t, observe)
+
+
+def carried_for_user(layout: Layout, state: State) -> Carried:
+    """What a state carries, in the layout that users see."""
+    return _carried_for_user(layout, state.carried) if any(state.carried) else NOTHING
+
+
+_carried_for_user = filter_jit(Layout.carried_to_user)
+
+
+def saved_shapes(problem: Problem, observe: Observer | None) -> Any:
+    """The shapes and dtypes of what `saved_value` returns."""
+    return jax.eval_shape(lambda: _saved_at_zeros(problem, observe))
+
+
+@filter_jit  # It never runs, but so its trace is kept.
+def _saved_at_zeros(problem: Problem, observe: Observer | None) -> Any:
+    return saved_value(problem, problem.layout.state_of(0), 0.0, observe)

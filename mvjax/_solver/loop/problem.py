@@ -1,0 +1,170 @@
+"""Everything that a step needs, apart from the state. `Problem.of` is how any run is set up."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.runtime import is_cpu_target
+from mvjax._compiler.usercode import TraceKey, has_user_code, trace_key_of
+from mvjax._equation.laws import Source
+from mvjax._equation.measure import NOTHING, Carried
+from mvjax._equation.model import (
+    Dynamics,
+    Model,
+    ModelInfo,
+    has_walls,
+    jump_sources,
+    model_trace_key,
+)
+from mvjax._solver.loop.assigning import assign_params, local_params
+from mvjax._solver.loop.layout import Layout
+from mvjax._solver.noise import (
+    Counter,
+    Instant,
+    NoisePath,
+    Purpose,
+    Stream,
+    has_dense_jumps,
+    rounded_up_rate,
+)
+from mvjax._solver.step import (
+    Cloud,
+    RawStep,
+    Scheme,
+    TamedCoefficients,
+    Tracker,
+    apply_scheme,
+    trackers_for,
+)
+
+
+class Clock(NamedTuple):
+    """A time grid, and the noise that lives on it. A step of `dt` has `substeps` of `noise_dt`."""
+
+    stream: Stream
+    dt: ArrayLike
+    noise_dt: ArrayLike
+    substeps: Any  # The int 1, for which a step needs no loop over them, or an int32.
+    epoch: ArrayLike | None = None  # The time at which substep 0 begins, if it is not 0.
+
+
+class Problem(eqx.Module):
+    """A model, a scheme and a clock. Their numbers are traced, and the static fields key the jit.
+
+    Attributes:
+        trace_key: Changes with the model's code, so that nothing compiled from it goes stale.
+        scheme_trace_key: The same for a user's scheme.
+        couple_bridges: Whether a long step meets a wall exactly when its substeps would.
+        dense_jumps: Whether to compile for many jumps a step. It changes only the speed.
+        jumps_per_step: The most that a GPU should expect for a particle, or None if `jit` hides the
+            rate. It changes only the speed.
+    """
+
+    model: Model
+    scheme: Scheme
+    clock: Clock
+    trackers: tuple[Tracker, ...]
+    layout: Layout = eqx.field(static=True)
+    info: ModelInfo = eqx.field(static=True)
+    trace_key: TraceKey = eqx.field(static=True)
+    scheme_trace_key: TraceKey = eqx.field(static=True, default=TraceKey())
+    couple_bridges: bool = eqx.field(static=True, default=False)
+    dense_jumps: bool = eqx.field(static=True, default=False)
+    jumps_per_step: float | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        scheme: Scheme,
+        clock: Clock,
+        layout: Layout,
+        *,
+        direct: bool = True,
+        previous: Carried = NOTHING,
+        seeds: Array | None = None,
+    ) -> "Problem":
+        """Draw the per-particle parameters, trace the user's code, and choose the trackers.
+
+        Args:
+            model: The equation, as the user gave it.
+            scheme: The time-stepping method.
+            clock: The time grid and the noise.
+            layout: The particles' shape, and their devices.
+            direct: Whether the run is under no `jit`, `vmap` or `grad`.
+            previous: What an earlier run has carried, if this one continues it.
+            seeds: The `replica_seeds` of that run.
+        """
+        model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
+        walled, trace_key = has_walls(model), model_trace_key(model, frame)
+        info = ModelInfo.for_run(model, trace_key, frame, walled)
+        trackers = trackers_for(model, info, frame, previous, direct=direct)
+        problem = cls(model, scheme, clock, trackers, layout, info, trace_key)
+        if not has_user_code(type(scheme)):
+            return problem
+        small = dataclasses.replace(problem, layout=Layout(layout.n, layout.shape, layout.dtype))
+        return dataclasses.replace(problem, scheme_trace_key=trace_key_of(small, _trace_step))
+
+    @property
+    def too_small_for_threads(self) -> bool:
+        """Read by `filter_jit`. Waking a second thread costs more than such a step does."""
+        return self.layout.numbers < 6000
+
+    def tuned_for(self, jumps: ArrayLike, device: jax.Device) -> "Problem":
+        """The problem, tuned for so many `jumps` for a particle and substep."""
+        is_known = not (is_traced(jumps) or is_cpu_target(device))
+        most = rounded_up_rate(float(np.asarray(jumps))) if is_known else None
+        if not ((dense := has_dense_jumps(jumps, self.layout.n)) or most):
+            return self
+        return dataclasses.replace(self, dense_jumps=dense, jumps_per_step=most)
+
+    def with_clock(self, clock: Clock) -> "Problem":
+        return dataclasses.replace(self, clock=clock)
+
+    def sources(self) -> tuple[Source, ...]:
+        return jump_sources(self.model, self.clock.noise_dt, self.layout.frame)
+
+    def coefficients(self) -> TamedCoefficients:
+        layout, clock = self.layout, self.clock
+        dynamics = Dynamics(self.model, layout.frame, clock.noise_dt, bool(self.info.walls))
+        dt = jnp.asarray(clock.dt, layout.dtype)
+        return TamedCoefficients(self.scheme, dynamics, self.info, dt)
+
+    def noise(self, replica: ArrayLike, origin: Counter) -> NoisePath:
+        """One replica's noise, from the substep `origin` on."""
+        return NoisePath(
+            self.clock.stream.split(Purpose.REPLICA, replica),
+            self.layout.shard,
+            origin,
+            jnp.asarray(self.clock.noise_dt, self.layout.dtype),
+            self.clock.epoch,
+            dense_jumps=self.dense_jumps,
+            couple_bridges=self.couple_bridges,
+        )
+
+    def step_maker(
+        self, replica: ArrayLike
+    ) -> Callable[[NoisePath, Instant, Instant, Carried], RawStep]:
+        """`make(noise, start, stop, carried)`, with what all steps share worked out once."""
+        tamed, params = self.coefficients(), local_params(self.model, replica, self.layout.shard)
+        shared = tamed.scheme, tamed.dynamics, tamed.info, tamed.dt
+        return partial(RawStep, *shared, particle_params=params)
+
+    def empty_step(self, replica: ArrayLike, t: ArrayLike, carried: Carried) -> RawStep:
+        """A step of no length at the time `t`, for its measure and its coefficients."""
+        noise = dataclasses.replace(self.noise(replica, Counter.of(0)), epoch=t)
+        return self.step_maker(replica)(noise, Instant(), Instant(), carried)
+
+
+def _trace_step(problem: Problem, seed: Array) -> Cloud:
+    step = problem.step_maker(0)(problem.noise(0, Counter.of(0)), Instant(), Instant(1), NOTHING)
+    return apply_scheme(problem.scheme, step, problem.layout.state_of(seed).cloud)

@@ -1,0 +1,103 @@
+"""Find what went wrong in a run, and turn it into a message that names the fix."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.checks import is_zero
+from mvjax._base.errors import DerivativeError, SimulationError
+from mvjax._compiler.runtime import filter_jit
+from mvjax._equation.laws import Source
+from mvjax._equation.measure import RADIUS_FIX
+from mvjax._equation.model import Model, noise_growth_of
+from mvjax._solver.loop.layout import Layout
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP
+from mvjax._solver.step import Fault, State
+
+_FAULTS = {
+    Fault.PARAMETER: ValueError(
+        "A rate or a law's scale is negative or not finite, a Stable is outside 0 < alpha < 2 or "
+        f"-1 ≤ skew ≤ 1, or rate × dt is above {MOST_JUMPS_PER_STEP}. Correct the parameter, or "
+        "lower dt."
+    ),
+    Fault.RADIUS: ValueError(
+        f"CellList's radius is above half of its period, or is not positive. {RADIUS_FIX}"
+    ),
+    Fault.WALLS: ValueError(
+        "The model's walls cross, two of them share a side, or Reset's to is not inside them. Give "
+        "each coordinate at most one low and one high, with low < high and to between them."
+    ),
+    Fault.OUTSIDE: ValueError(
+        "x0 has a particle outside the model's walls. Start from a law that stays within them, "
+        "such as mv.Uniform or mv.PointMass, or clip the particles first. For periodic walls, wrap "
+        "them: low + (x - low) % (high - low)."
+    ),
+    Fault.NO_COMPENSATOR: ValueError(
+        "jump grows like |z|^alpha or faster, so ∫ γ ν(dz) is infinite for this Stable and the "
+        "jumps cannot be compensated. Make jump grow more slowly, or use mv.TemperedStable."
+    ),
+    Fault.SAVE_AT: ValueError("save_at is out of order, or outside [t0, t1]. Sort or trim it."),
+    Fault.ZERO_RATE: DerivativeError(
+        "At a rate of 0 no jump happens, so the derivative with respect to the rate cannot be "
+        "estimated. Use a small positive rate, or wrap it in jax.lax.stop_gradient."
+    ),
+    Fault.RATE_BOUND: SimulationError(
+        "A particle's jump rate exceeded the declared bound, or was negative or NaN. Raise "
+        "bound= in CompoundPoisson, or clip the rate to lie between 0 and the bound."
+    ),
+    Fault.NOT_COMMUTING: SimulationError(
+        "The columns of this model's diffusion do not commute, so TamedMilstein would have "
+        "strong order 1/2 and not 1. Use TamedEuler for paths, or TamedWeak2 for expectations."
+    ),
+    Fault.START: ValueError("x0 has a particle that is not finite. Remove or replace NaN and inf."),
+}
+
+
+class Status(NamedTuple):
+    """How all replicas have fared."""
+
+    ok: Array
+    faults: Array
+    failed_at: Array  # If a particle is not finite now, when one first was. Otherwise infinity.
+    was_nonfinite: Array  # Whether a mean was ever not finite, even if all particles are now.
+
+
+@filter_jit
+def status_of(layout: Layout, state: State, t: Any, faults: Any) -> Status:
+    """The verdict on a state at the time `t`, with `faults` that were found elsewhere."""
+    finite = jnp.isfinite(layout.unpad_replicas(state.x)[..., : layout.n]).all()
+    first = lax.stop_gradient(layout.unpad_replicas(state.failed_at).min())
+    faults |= layout.unpad_replicas(state.faults).max()
+    failed_at = jnp.where(finite, jnp.inf, jnp.minimum(first, t))
+    return Status(finite & (faults == 0), faults, failed_at, first < jnp.inf)
+
+
+def blow_up_advice(scheme: Any, model: Model, dt: float | None, sources: tuple[Source, ...]) -> str:
+    """The advice for a blow-up. `dt` is None where the user does not choose it."""
+    if type(scheme).__name__ == "Euler":
+        advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"
+    elif isinstance(model.growth, int | float) and model.growth == 0:
+        advice = "If local_drift grows like |x|^(q+1), set growth = q on the model to tame it"
+    else:
+        advice = "Check that growth is large enough and that only local_drift is superlinear"
+    noise = "If the noise grows like |x|^(r+1), set noise_growth = r. "
+    noise *= is_zero(noise_growth_of(model))
+    if any(source.tail_index is not None for source in sources):
+        noise += "A stable jump may also have overflowed: for a small alpha, use float64. "
+    domain = "Also check that no coefficient leaves its domain, as sqrt and log can."
+    if dt is None:
+        return f"{advice}. {noise}{domain}"
+    return (
+        f"{advice}, or choose a dt below {dt:g}. {noise}{domain} With throw=False you get the "
+        "result, and sol.ok is false."
+    )
+
+
+def raise_failure(status: Status, *, fix: str) -> None:
+    """Raise the error for a verdict that is not ok."""
+    for fault, error in _FAULTS.items():
+        if int(status.faults) & fault:
+            raise type(error)(*error.args)
+    t = float(status.failed_at)
+    raise SimulationError(f"A particle became non-finite at t={t:.6g}. {fix}")

@@ -1,0 +1,77 @@
+"""How a run estimates its own error. Each cause of error is one file with one `Monitor`.
+
+The time loop only copies a few particles into a `sample_buffer`. After the run:
+
+1. Each monitor measures its local error, which is that of one step, on those samples (`probe`).
+2. If a cheap bound shows that all are negligible, that is the end.
+3. Otherwise each turns its local errors into a global one at the save times (`propagation`).
+4. `findings` puts those that pass a monitor's threshold into words.
+
+No threshold has a unit of x or t. The sizes come from a linearisation, and are good to a factor of
+2 or 3. `root_bias` and `heavy_tails` are plain warnings, as a result stores no size for them.
+"""
+
+from mvjax._solver.monitors.clock import can_hold
+from mvjax._solver.monitors.estimating import (
+    are_all_negligible,
+    estimate_errors,
+    measure_samples,
+    no_errors,
+)
+from mvjax._solver.monitors.findings import (
+    Finding,
+    collecting,
+    findings_of,
+    report,
+    shrinks_with_dt,
+    warning_once,
+)
+from mvjax._solver.monitors.heavy_tails import check_moments
+from mvjax._solver.monitors.monitor import USE_FLOAT64, CloudProbe, Measurements, Monitor, RunInfo
+from mvjax._solver.monitors.probe import SampleStats
+from mvjax._solver.monitors.propagation import Timeline
+from mvjax._solver.monitors.registry import MONITORS
+from mvjax._solver.monitors.root_bias import root_bias, warn_of_root_bias
+from mvjax._solver.monitors.sample_buffer import (
+    SAMPLED_PARTICLES,
+    new_sample_buffer,
+    read_samples,
+    sample_steps,
+    slot_after,
+    write_sample,
+    write_samples,
+)
+from mvjax._solver.monitors.start import check_rounding
+
+__all__ = [
+    "MONITORS",
+    "SAMPLED_PARTICLES",
+    "USE_FLOAT64",
+    "CloudProbe",
+    "Finding",
+    "Measurements",
+    "Monitor",
+    "RunInfo",
+    "SampleStats",
+    "Timeline",
+    "are_all_negligible",
+    "can_hold",
+    "check_moments",
+    "check_rounding",
+    "collecting",
+    "estimate_errors",
+    "findings_of",
+    "measure_samples",
+    "new_sample_buffer",
+    "no_errors",
+    "read_samples",
+    "report",
+    "root_bias",
+    "sample_steps",
+    "shrinks_with_dt",
+    "slot_after",
+    "warn_of_root_bias",
+    "warning_once",
+    "write_sample",
+    "write_samples",
+]

@@ -1,0 +1,32 @@
+"""The eigenvalues of a drift's Jacobian, which say how fast an error grows or decays."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._equation.model import DriftJacobians
+from mvjax._solver.step import Scheme
+
+
+class Modes(NamedTuple):
+    """Complex rates per step, `(samples, 2, modes)`: for one particle, and for the whole law."""
+
+    local: Array  # The part from b1, or for an explicit scheme all of it.
+    rest: Array
+    bend: Array
+
+
+def modes_of(scheme: Scheme, jacobians: DriftJacobians) -> Modes:
+    local = jacobians.local[:, None]
+    whole = jnp.nan_to_num(local + jacobians.rest, posinf=0, neginf=0)
+    bend = jacobians.bend[:, None, None] * scheme.implicit
+    if whole.shape[-1] == 1:
+        rates, own = whole[..., 0] + 0j, jnp.broadcast_to(local, whole.shape)[..., 0] + 0j
+    elif scheme.implicit:
+        rates, vectors = jnp.linalg.eig(whole)
+        own = jnp.diagonal(jnp.linalg.solve(vectors, local @ vectors), axis1=-2, axis2=-1)
+    else:
+        rates = own = jnp.linalg.eigvals(whole)
+    own = jnp.where(jnp.isfinite(own) & scheme.implicit, own, rates)
+    return Modes(own, rates - own, bend)

@@ -1,0 +1,64 @@
+"""Random bits, Brownian increments and jump events.
+
+Each is a pure function of the key, the particle and the step, whatever N, dt, the save times and
+the devices are. docs/noise.md has the six promises. The law holds in every release. A change to
+the numbers that a key gives must raise `bits.NOISE_VERSION`.
+"""
+
+from mvjax._solver.noise.bits import (
+    STEP_ROUNDS,
+    Counter,
+    Purpose,
+    Stream,
+    key_words,
+    name_word,
+    root_stream,
+    threefry,
+    uniform,
+)
+from mvjax._solver.noise.blocks import MOST_JUMPS_PER_STEP, Events
+from mvjax._solver.noise.brownian import area_signs, bridge_exponentials, brownian, stage_normals
+from mvjax._solver.noise.draws import draw
+from mvjax._solver.noise.events import fold_events, has_dense_jumps
+from mvjax._solver.noise.path import Instant, NoisePath, PrecountedJumps
+from mvjax._solver.noise.precount import (
+    MOST_IN_TURN,
+    JumpCapacity,
+    precount_jumps,
+    precounted_events,
+    rounded_up_rate,
+)
+from mvjax._solver.noise.shocks import Shock, fold_shocks
+from mvjax._solver.noise.stable import stable_increments
+
+__all__ = [
+    "MOST_IN_TURN",
+    "MOST_JUMPS_PER_STEP",
+    "STEP_ROUNDS",
+    "Counter",
+    "Events",
+    "Instant",
+    "JumpCapacity",
+    "NoisePath",
+    "PrecountedJumps",
+    "Purpose",
+    "Shock",
+    "Stream",
+    "area_signs",
+    "bridge_exponentials",
+    "brownian",
+    "draw",
+    "fold_events",
+    "fold_shocks",
+    "has_dense_jumps",
+    "key_words",
+    "name_word",
+    "precount_jumps",
+    "precounted_events",
+    "root_stream",
+    "rounded_up_rate",
+    "stable_increments",
+    "stage_normals",
+    "threefry",
+    "uniform",
+]

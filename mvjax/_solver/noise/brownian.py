@@ -1,0 +1,101 @@
+"""Brownian motion: one normal for each cell of the noise grid, and a bridge inside a cell."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._solver.noise.bits import Counter, Purpose, Stream, exponential
+from mvjax._solver.noise.draws import coordinates
+from mvjax._solver.noise.normals import normal
+from mvjax._solver.noise.path import Instant, NoisePath
+
+BRIDGE_DEPTH = 12
+
+
+def brownian(
+    noise: NoisePath,
+    shape: tuple[int, ...],
+    until: Instant,
+    *,
+    index: Array | None = None,
+    common: bool = False,
+) -> Array:
+    """W(until) - W(origin), of shape `(*shape, particles)`, or `(*shape, 1)` if common."""
+    stream = coordinates(noise.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
+    particles = _everyone() if common else noise.particles(index)
+
+    def whole(substep: Any) -> Array:
+        if common or index is not None:
+            return normal(stream, particles, noise.substep(substep), noise.dtype)
+        return noise.normals(stream, noise.substep(substep))
+
+    total = jnp.zeros((*shape, len(particles.low)), noise.dtype)
+    if isinstance(until.substep, int) and until.substep <= 1:
+        total = whole(0) if until.substep else total
+    else:
+        total = lax.fori_loop(0, until.substep, lambda substep, w: w + whole(substep), total)
+    if until.fraction is not None:
+        total += until.fraction * whole(until.substep)
+        total = _add_bridge(total, stream, particles, noise.substep(until.substep), until.fraction)
+    return jnp.sqrt(noise.noise_dt) * total
+
+
+def _add_bridge(
+    total: Array, stream: Stream, particles: Counter, substep: Counter, fraction: Array
+) -> Array:
+    """Add a standard bridge by Lévy's construction, so that all times lie on one path.
+
+    The last level has the variance that the series leaves over. So one time always has the
+    exact law, and several do if they are at least 2^-BRIDGE_DEPTH of a cell apart.
+    """
+
+    def add_level(level: Array, total: Array) -> Array:
+        pieces = (1 << level).astype(total.dtype)
+        piece = jnp.floor(fraction * pieces)
+        within = fraction * pieces - piece
+        hat = jnp.minimum(within, 1 - within)
+        height = jnp.where(level < BRIDGE_DEPTH, hat, jnp.sqrt(within * (1 - within)))
+        node = stream.split(Purpose.BRIDGE, pieces + piece)
+        return total + height * lax.rsqrt(pieces) * normal(node, particles, substep, total.dtype)
+
+    return lax.fori_loop(0, BRIDGE_DEPTH + 1, add_level, total)
+
+
+def area_signs(noise: NoisePath, count: int) -> Array:
+    """Independent signs, `(count, particles)`, which stand in for Lévy areas in weak schemes."""
+    bits, _ = coordinates(noise.stream, Purpose.AREA, (count,)).bits(
+        noise.particles(), noise.origin
+    )
+    return jnp.where(bits >> 31, 1, -1).astype(noise.dtype)
+
+
+def stage_normals(
+    noise: NoisePath, shape: tuple[int, ...], start: Instant, *, common: bool
+) -> Array:
+    """Standard normals, apart from the path, with which a scheme shares an increment out.
+
+    A step that begins off the grid has its own, since an earlier run took the rest of it.
+    """
+    kind = 2 * (start.in_substeps(noise.dtype) > 0).astype(jnp.uint32) + common
+    stream = coordinates(noise.stream.split(Purpose.STAGE, kind), Purpose.STAGE, shape)
+    if common:
+        return normal(stream, _everyone(), noise.origin, noise.dtype)
+    return noise.normals(stream, noise.origin)
+
+
+def bridge_exponentials(noise: NoisePath, axes: np.ndarray, start: Instant, upper: bool) -> Array:
+    """Exponential numbers, `(axes, particles)`, which say how far down or up a bridge goes.
+
+    They belong to the step, so a look ahead into it has the same.
+    """
+    later = None if start.fraction is None else start.in_substeps(noise.dtype)
+    stream = noise.stream.split(Purpose.WALL, int(upper)).after(Purpose.WALL, later)
+    bits = noise.words(stream.split(Purpose.WALL, axes[:, None]), noise.origin)
+    return exponential(bits).astype(noise.dtype)
+
+
+def _everyone() -> Counter:
+    """The one particle whose noise all share."""
+    return Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32))

@@ -1,0 +1,39 @@
+"""From random bits to draws of a law. Particles lie along the last axis."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvjax._compiler.runtime import no_fuse
+from mvjax._equation.laws import inversion, sample_of
+from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, two_sided_uniform
+
+
+def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
+    """A stream for each coordinate of one draw, ready to broadcast against the particles."""
+    index = np.arange(math.prod(shape)).reshape(*shape, 1) if shape else 0
+    return stream.split(purpose, index)
+
+
+def draw(
+    law: Any, stream: Stream, purpose: Purpose, particles: Counter, step: Counter, dtype: Any
+) -> Array:
+    """One draw for each particle."""
+    if direct := inversion(law):
+        rounds = 20 if purpose is Purpose.INITIAL else STEP_ROUNDS
+
+        def signed() -> Array:
+            bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)
+            upper, p = two_sided_uniform(bits, dtype)
+            return jnp.where(upper, -p, p)
+
+        p = signed() if purpose is Purpose.INITIAL else no_fuse(signed)
+        values = jax.vmap(direct.invert, in_axes=-1, out_axes=-1)(p < 0, abs(p))
+        return values.astype(dtype)
+    words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
+    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(lambda key: sample_of(law, key).astype(dtype), out_axes=-1)(keys)

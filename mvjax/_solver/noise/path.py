@@ -1,0 +1,104 @@
+"""Where and when noise is asked for: this device's particles, and a stretch of the noise grid."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvjax._compiler.runtime import interleave, no_fuse, tracing_for_gpu
+from mvjax._equation.measure import Shard
+from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, word
+from mvjax._solver.noise.normals import normal, normals
+
+
+class Instant(NamedTuple):
+    """A time, in cells of the noise grid after a step's grid point.
+
+    A `fraction` of None says that the time is on the grid, which spares the Brownian bridge.
+    """
+
+    substep: Any = 0
+    fraction: Any = None
+
+    def in_substeps(self, dtype: Any) -> Array:
+        return jnp.asarray(self.substep, dtype) + (0 if self.fraction is None else self.fraction)
+
+
+class PrecountedJumps(NamedTuple):
+    """The events of each block in a step of one cell, which fit in a `census.JumpCapacity` of this size."""
+
+    counts: Array
+    slots: int
+    turns: int
+
+
+@dataclasses.dataclass(frozen=True)
+class NoisePath:
+    """The noise of one replica, on one device, from the grid point `origin` on."""
+
+    stream: Stream
+    shard: Shard
+    origin: Counter
+    noise_dt: Array
+    epoch: Any = None  # The time of cell 0, if it is not 0.
+    dense_jumps: bool = False  # Whether many jumps are expected. It changes the speed alone.
+    precounted: PrecountedJumps | None = None  # So does this.
+    couple_bridges: bool = False  # Whether whole steps take a bridge's depth from their cells.
+
+    @property
+    def dtype(self) -> Any:
+        return self.noise_dt.dtype
+
+    @property
+    def first_particle(self) -> Counter:
+        if self.shard.axis is None:
+            return Counter.of(0)
+        return Counter.of(0).plus_product(lax.axis_index(self.shard.axis), self.shard.size)
+
+    def particles(self, index: Array | None = None) -> Counter:
+        """The global numbers of this device's particles, or of those at `index`."""
+        index = lax.iota(jnp.uint32, self.shard.size) if index is None else word(index)
+        if self.shard.size * self.shard.devices <= 2**32:
+            return Counter(word(0), self.first_particle.low + index)
+        return self.first_particle.plus(index)
+
+    def normals(self, stream: Stream, substep: Counter) -> Array:
+        """A standard normal for each of this device's particles."""
+        size, devices = self.shard.size, self.shard.devices
+        if size * devices > 2**32 or (size % 2 and devices > 1):
+            return normal(stream, self.particles(), substep, self.dtype)
+        return normals(stream, self.first_particle.low, size, substep, self.dtype)
+
+    def words(self, stream: Stream, substep: Counter) -> Array:
+        """32 bits for each of this device's particles. As for normals, two share a cipher call."""
+        size, devices = self.shard.size, self.shard.devices
+        if tracing_for_gpu() or size * devices > 2**32 or (size % 2 and devices > 1):
+            high, low = self.particles()
+            return jnp.where(
+                low & 1 == 0, *stream.bits(Counter(high, low >> 1), substep, STEP_ROUNDS)
+            )
+        pairs = Counter(
+            word(0), (self.first_particle.low >> 1) + lax.iota(jnp.uint32, -(-size // 2))
+        )
+        both = no_fuse(lambda: interleave(*stream.bits(pairs, substep, STEP_ROUNDS)))
+        return both.reshape(*both.shape[:-2], -1)[..., :size]
+
+    def at(self, origin: Counter, precounted: PrecountedJumps | None = None) -> "NoisePath":
+        return dataclasses.replace(self, origin=origin, precounted=precounted)
+
+    def substep(self, offset: Any) -> Counter:
+        return self.origin if isinstance(offset, int) and offset == 0 else self.origin.plus(offset)
+
+    def time(self, instant: Instant) -> Array:
+        """Counted from the grid and not summed, so no rounding builds up."""
+        within = 0 if instant.fraction is None else instant.fraction
+        time = (self.substep(instant.substep).to_float(self.dtype) + within) * self.noise_dt
+        return time if self.epoch is None else time + self.epoch
+
+    def partners(self, particle: Array, count: int) -> Array:
+        """`count` particles for one particle to meet, drawn with replacement."""
+        streams = self.stream.split(Purpose.PARTNER, np.arange(count))
+        bits, _ = streams.bits(self.particles(particle), self.origin)
+        return Counter.of(0).plus_product(bits, self.shard.n).high

@@ -1,0 +1,36 @@
+"""TODO."""
+
+from mvjax._solver.step.apply_jumps import check_rates
+from mvjax._solver.step.apply_scheme import apply_scheme
+from mvjax._solver.step.cloud import Cloud, Fault, flagged
+from mvjax._solver.step.coefficients import TamedCoefficients
+from mvjax._solver.step.jacobian_taming import JacobianTamed
+from mvjax._solver.step.raw_step import RawStep
+from mvjax._solver.step.refusal import refusal
+from mvjax._solver.step.scheme import Scheme, check_scheme
+from mvjax._solver.step.state import State
+from mvjax._solver.step.step import Step
+from mvjax._solver.step.taming import divided, norm_to_the
+from mvjax._solver.step.tracker import Tracker
+from mvjax._solver.step.trackers import derivative_only_names, trackers_for
+
+__all__ = [
+    "Cloud",
+    "Fault",
+    "JacobianTamed",
+    "RawStep",
+    "Scheme",
+    "State",
+    "Step",
+    "TamedCoefficients",
+    "Tracker",
+    "apply_scheme",
+    "check_rates",
+    "check_scheme",
+    "derivative_only_names",
+    "divided",
+    "flagged",
+    "norm_to_the",
+    "refusal",
+    "trackers_for",
+]

@@ -1,0 +1,93 @@
+"""A model's coefficients for one particle, as a scheme tames them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvjax._base.autodiff import stop_gradient_where
+from mvjax._base.checks import is_zero
+from mvjax._base.linalg import VectorField
+from mvjax._compiler.jaxpr import has_derivative
+from mvjax._equation.measure import Measure
+from mvjax._equation.model import Dynamics, ModelInfo
+
+_STEEPEST = 1.0  # Of g′ √dt. Half of it biases Heston's derivatives, and twice it scatters CIR's.
+
+
+class Tamer(Protocol):
+    """The part of a `Scheme` that decides which coefficients its steps are given."""
+
+    implicit: ClassVar[bool]
+    takes_random_batches: ClassVar[bool]
+
+    def tame_field(self, dt: Array, field: VectorField, x: Array, growth: Any) -> Array: ...
+
+    def noise_factor(self, dt: Array, level: VectorField, x: Array, growth: Any) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class TamedCoefficients:
+    """The coefficients that `scheme` uses in steps of length `dt`."""
+
+    scheme: Tamer
+    dynamics: Dynamics
+    info: ModelInfo
+    dt: Array
+
+    @property
+    def tamer(self) -> Callable[..., Array]:
+        """`tamer(field, x, growth)`, for b1 and for a pair's force."""
+        return lambda *args: self.scheme.tame_field(self.dt, *args)
+
+    def drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """The whole drift."""
+        return self.local_drift(t, x, mu) + self.mean_field_drift(t, x, mu)
+
+    def local_drift(self, t: Array, x: Array, mu: Measure | None = None) -> Array:
+        """b1. An implicit scheme takes it as it is."""
+        growth = 0 if self.scheme.implicit else self.dynamics.model.growth
+        return self.tamer(lambda x: self.dynamics.local_drift(t, x, mu), x, growth)
+
+    def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
+        """b2, less the compensator of the tamed jumps."""
+        return self.dynamics.compensated_mean_field_drift(t, x, mu, self.noise_taming(t, x, mu))
+
+    def noise_taming(self, t: Array, x: Array, mu: Measure) -> Array | None:
+        """The factor that tames the noise, or None if the model asks for none."""
+        if is_zero(growth := self.dynamics.noise_growth):
+            return None
+
+        def level(x: Array) -> Array:
+            return self.dynamics.noise_level(t, x, mu)
+
+        return self.scheme.noise_factor(self.dt, level, x, growth)
+
+    def stop_gradient_near_root(self, t: Array, x: Array, mu: Measure) -> Array:
+        """x, at which to take the noise. Within a step of a root's zero it carries no derivative.
+
+        There g's slope would multiply a path's derivative by a huge factor whose mean is 1.
+        """
+        found = self.steepness(t, lax.stop_gradient(x), mu)
+        return x if found is None else stop_gradient_where(found[2], x)
+
+    def steepness(self, t: Array, x: Array, mu: Measure) -> tuple[Array, Array, Array] | None:
+        """g, g g′ and whether g′ is too steep, for each coordinate. None if g takes no root."""
+
+        def level(x: Array) -> Array:
+            return self.dynamics.diffusion_level(t, x, mu)
+
+        if not self.dynamics.has_root_in_noise(t, x, mu) or not has_derivative(level, x):
+            return None
+        size, change = jax.jvp(level, (x,), (level(x),))
+        return size, change, jnp.abs(change) * jnp.sqrt(self.dt) > _STEEPEST * size
+
+    def tamed_diffusion(
+        self, g: Callable[..., Array], t: Array, x: Array, mu: Measure
+    ) -> VectorField:
+        """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""
+        noise_taming = self.noise_taming(t, x, mu)
+        return lambda y: g(t, y, mu) if noise_taming is None else (g(t, y, mu).T * noise_taming).T

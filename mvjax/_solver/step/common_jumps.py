@@ -1,0 +1,66 @@
+"""The jumps that move every particle at once: common shocks, and a stable process's increments."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._base.autodiff import forbid_derivative
+from mvjax._equation.laws import StableIncrements
+from mvjax._equation.measure import Measure, lift, weigh
+from mvjax._solver.noise import Instant, Shock, fold_shocks, stable_increments
+from mvjax._solver.step.jump_increments import jump_increment
+from mvjax._solver.step.raw_step import Noise, RawStep
+
+T = TypeVar("T")
+
+_NO_DERIVATIVE = (
+    "Common jumps have no derivative with respect to their rate, their marks' weights, or what a "
+    "rate that is a function depends on: a change there changes which shocks happen. Wrap a "
+    "constant rate in jax.lax.stop_gradient, or take central differences over many replicas."
+)
+
+
+def add_stable_and_common_jumps(
+    step: RawStep, total: Array, t: Array, x: Array, mu: Measure
+) -> Array:
+    """Add this step's to `total`, all taken at x."""
+    jumps = step.dynamics.jumps
+    step.taken.add(Noise.STABLE)
+    for k, source in enumerate(jumps.sources):
+        if isinstance(source, StableIncrements):
+
+            def size(mu: Measure, x: Array, z: Array, k: int = k) -> Array:
+                x = step.point(x)
+                return weigh(jumps.size(k, t, x, mu, z), step.noise_taming(t, x, mu))
+
+            total += lift(
+                size, mu, x, stable_increments(step.noise, source, k, step.start, step.stop)
+            )
+    return add_shocks(step, total, t, x, mu, lambda sizes, when: sizes)
+
+
+def add_shocks(
+    step: RawStep,
+    total: Array,
+    t: Array,
+    x: Array,
+    mu: Measure,
+    place: Callable[[Array, Instant], Array],
+) -> Array:
+    """Add `place(sizes, when)` for each common shock."""
+    step.taken.add(Noise.SHOCKS)
+    for k, source in enumerate(step.dynamics.jumps.sources):
+        if source.common:
+
+            def apply(total: Array, shock: Shock, k: int = k) -> Array:
+                def size(mu: Measure, x: Array) -> Array:
+                    return jump_increment(step, k, t, x, mu, shock.mark, shock.keep).size
+
+                return total + place(jnp.where(shock.live, lift(size, mu, x), 0), shock.when)
+
+            total = fold_shocks(step.noise, source, k, (step.start, step.stop), apply, total)
+            count_params: Any = source.count_parameters, x if source.state_dependent else None
+            total = forbid_derivative(total, count_params, _NO_DERIVATIVE)
+    return total
