@@ -48,8 +48,8 @@ def error_model(question):
 def best_euler(question, bias, deviation, atol):
     steps = np.unique(np.geomspace(8, 1e9, 2000).astype(int))
     # It may not count on a step at which its bias passes through 0.
-    room = atol - np.maximum.accumulate(bias(steps)[::-1])[::-1]
-    steps, systems = steps[room > 0], (1.96 * deviation / room[room > 0]) ** 2
+    spare = atol - np.maximum.accumulate(bias(steps)[::-1])[::-1]
+    steps, systems = steps[spare > 0], (1.96 * deviation / spare[spare > 0]) ** 2
     best = np.argmin(steps * systems)
     steps, systems = int(steps[best]), math.ceil(systems[best])
     euler(question, 8, 4)

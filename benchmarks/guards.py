@@ -62,7 +62,7 @@ def root_errors(s):
             warnings.simplefilter("always", mv.AccuracyWarning)
             slopes = np.array([slope(s, dt, key) for key in jax.random.split(KEY, 16)])
         errors = 100 * (slopes / (s * 0.04 * (1 - np.exp(-4))) - 1)
-        return f"{errors.mean():.0f} ± {errors.std(ddof=1):.0f}" + ", warns" * bool(caught)
+        return f"{errors.mean():.0f} ± {errors.std(ddof=1):.0f}" + (", warns" if caught else "")
 
     return {"s": s} | {f"dt = {dt}": error(dt) for dt in (0.04, 0.01, 0.002)}
 

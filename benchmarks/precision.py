@@ -52,14 +52,14 @@ def theirs(name, dt):
     def drift(x):  # These solvers take the Stratonovich form.
         return -4 * x - 4 * x**3 + 0.05 * x.mean() - 0.2 * (1.5 + 0.4 * x)
 
-    def stretch(x, key):
+    def advance(x, key):
         solver, area = SOLVERS[name]
         options = {"solver": solver, "levy_area": area}
         x = diffrax_solve(drift, lambda x: 1.5 + 0.4 * x, x, key, round(0.5 / dt), dt, **options)
         return x, x.var()
 
     keys = jax.random.split(KEY, round(2 * TIMES[-1]))
-    return jax.lax.scan(stretch, jnp.zeros(N), keys)[1][-len(TIMES) :]
+    return jax.lax.scan(advance, jnp.zeros(N), keys)[1][-len(TIMES) :]
 
 
 def point(name, power, simulate, exact):

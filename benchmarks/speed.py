@@ -46,7 +46,8 @@ def arguments(number, replicas, n, steps, dtype):
 
 
 def label(number, replicas, n, steps, dtype):
-    return f"Example {number}, {f'{replicas} × ' * (replicas > 1)}N = {n:,}, {dtype}"
+    systems = f"{replicas} × " if replicas > 1 else ""
+    return f"Example {number}, {systems}N = {n:,}, {dtype}"
 
 
 def compare(case):
@@ -82,7 +83,7 @@ def direct(*case):
 
 
 def other_way(how, n, steps, saves=1):
-    """Example 1 in the other ways that walk the time grid."""
+    """Example 1 with an observer: called directly, under `jit`, or differentiated."""
     ts = steps * DT * np.arange(1, saves + 1) / saves
     options = {"n": n, "t1": ts[-1], "dt": DT, "save_at": ts, "observe": variance, "key": KEY}
 

@@ -31,7 +31,7 @@ def rewrite(page):
 
     def with_output(example):
         output = printed_by(example[1], names)
-        return f"```python\n{example[1]}```\n" + f"\n```text\n{output}```\n" * bool(output)
+        return f"```python\n{example[1]}```\n" + (f"\n```text\n{output}```\n" if output else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         text = EXAMPLE.sub(with_output, page.read_text())

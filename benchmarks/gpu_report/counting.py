@@ -32,7 +32,7 @@ class Cost:
 
 
 class Counter:
-    """Follows the usual path: the longest block, in the smallest jump capacity or in the `widest`."""
+    """Follows the usual path: the longest block, at the smallest jump capacity or the `widest`."""
 
     def __init__(self, text: str, *, widest: bool = False) -> None:
         self.computations, self.widest = read(text), widest

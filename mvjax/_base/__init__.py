@@ -1,5 +1,5 @@
-"""Errors, input checks, and what JAX lacks: loops, sums and compiling.
+"""Errors, input checks, messages, the progress bar, and small numerical helpers.
 
-Nothing here knows of models, particles' laws or noise. Whatever takes an array works on a traced
-one too. Loops are differentiable once, in either mode.
+Nothing here knows of models, laws or noise. Whatever takes an array works on a traced one too. The
+modules do not depend on a common state, so they are imported one by one.
 """

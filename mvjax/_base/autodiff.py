@@ -43,7 +43,7 @@ def _stop_gradient_where_jvp(primals: tuple[Array, Array], tangents: Any) -> tup
 
 
 def tree_stop_gradient(tree: T) -> T:
-    """`stop_gradient` on the traced leaves. The others stay NumPy's or Python's."""
+    """`stop_gradient` on the traced leaves of a pytree. The others stay NumPy's or Python's."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
@@ -85,7 +85,7 @@ def forbid_second_derivative(watched: Any) -> None:
 
 
 def is_differentiated(watched: Any) -> Array:
-    """True at run time if a derivative is being taken with respect to `watched`."""
+    """A traced bool, which is true if a derivative is taken with respect to `watched`."""
     return _watch(None, _traced_floats(watched))
 
 

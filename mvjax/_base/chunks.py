@@ -11,7 +11,10 @@ from mvjax._base.trees import pad_edge
 
 
 def in_chunks(f: Callable[..., Any], most: int, *arrays: Any) -> Any:
-    """`f(*arrays)`, which must treat the items apart. Reverse mode holds one chunk too."""
+    """`f(*arrays)` for `(..., N)` arrays, on at most `most` items at a time.
+
+    `f` must treat the items independently. Reverse mode also holds only one chunk.
+    """
     n = jax.tree.leaves(arrays)[0].shape[-1]
     if (count := -(-n // max(most, 1))) == 1:
         return f(*arrays)

@@ -20,7 +20,7 @@ Matrix = Any
 
 
 def jacobian(f: VectorField, x: Array) -> Matrix:
-    """∇f, with 0 at a kink."""
+    """∇f at x, with 0 in place of an entry that is not finite."""
     if x.size > SMALL:
         return _finite(jax.jacfwd(f)(x))
     slope = jax.linearize(f, x)[1]
@@ -39,7 +39,10 @@ def trace(matrix: Matrix) -> Any:
 
 
 def spectral_radius(matrix: Matrix) -> Array:
-    """About the largest |eigenvalue| of a step's matrix, from products that no unit changes."""
+    """An estimate of the largest |eigenvalue|.
+
+    It uses products a_ij a_ji, which no unit changes.
+    """
     if len(matrix) == 1:
         return jnp.abs(matrix[0][0])
     small = scaled(1 / _HEADROOM, matrix)
@@ -56,7 +59,7 @@ def solve_implicit(matrix: Matrix, b: Array) -> tuple[Any, Array]:
         lu, pivots = lu_factor(jnp.eye(b.size, dtype=b.dtype) - matrix)
         signs = jnp.where(pivots == jnp.arange(b.size), 1, -1)
         return lu_solve((lu, pivots), b), jnp.prod(jnp.diag(lu) * signs)
-    # Far out, products of the entries would overflow.
+    # Scaled, so that the cofactors of a far particle's matrix do not overflow.
     shrink = lax.stop_gradient(1 / (1 + spectral_radius(matrix)))
     rows = [[shrink * ((i == j) - matrix[i][j]) for j in size] for i in size]
     cofactors = [[_cofactor(rows, i, j) for j in size] for i in size]
@@ -67,7 +70,7 @@ def solve_implicit(matrix: Matrix, b: Array) -> tuple[Any, Array]:
 
 
 def as_rows(solution: Any) -> Array:
-    """Many particles' solutions as one array. `jnp.stack` would keep XLA from vectorising."""
+    """`(d, N)` solutions from a list of rows. `jnp.stack` would keep XLA from vectorising."""
     if not isinstance(solution, list):
         return solution
     index = np.arange(len(solution))[:, None]

@@ -13,7 +13,7 @@ def figures(values: Any, digits: int = 6) -> str:
 
 
 def with_errors(values: Any, errors: Any) -> list[str]:
-    """An indented line for each leaf of a pytree."""
+    """An indented line `name: value ± error` for each leaf of a pytree."""
     import jax  # The commands' help imports this file.
 
     pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
@@ -25,5 +25,5 @@ def with_errors(values: Any, errors: Any) -> list[str]:
 
 
 def percentage(error: float) -> str:
-    """An estimated relative error, which means little beyond 100%."""
+    """A relative error in words. Beyond 100% an estimate means little, so it is not given."""
     return f"about {error:.0%}" if error < 1 else "100% or more"

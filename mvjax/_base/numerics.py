@@ -1,4 +1,4 @@
-"""Sums over particles, which lie along the last axis of every internal array."""
+"""Small numerical helpers that keep their digits, and their derivatives, in any units."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from mvjax._base.checks import is_traced
 
 
 def pairwise_sum(terms: list[Any]) -> Any:
+    """The sum of some pytrees, added as a balanced tree."""
     if len(terms) == 1:
         return terms[0]
     half = len(terms) // 2
@@ -25,7 +26,7 @@ def squared_norm(x: Array) -> Array:
 
 
 def array_namespace(*values: Any) -> Any:
-    """NumPy where it can be used, as it needs no compiling and sorts faster."""
+    """`jax.numpy` if any value is traced, and otherwise NumPy, which needs no compiling."""
     return jnp if is_traced(values) else np
 
 
@@ -36,13 +37,13 @@ def safe_root(value: Any, p: float = 2) -> Any:
 
 
 def root_mean_square(values: Array) -> Array:
-    """Along the first axis, in any units: no square overflows or vanishes."""
+    """The root mean square along the first axis, scaled so that no square overflows or vanishes."""
     size = lax.stop_gradient(jnp.abs(values).max(axis=0))
     return size * safe_root(jnp.square(values / jnp.where(size > 0, size, 1)).mean(axis=0))
 
 
 def centre_and_spread(points: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and standard deviation, which is exactly 0 if the points agree."""
+    """The mean and the standard deviation of `(P, ...)` points. Equal points give exactly 0."""
     centre = points[0] + (points - points[0]).mean(axis=0)
     return centre, root_mean_square(points - centre)
 

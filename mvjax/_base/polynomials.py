@@ -1,4 +1,4 @@
-"""Polynomials that stand in for library functions, as those do not vectorise."""
+"""Polynomials that stand in for library functions, which XLA does not vectorise on a CPU."""
 
 import functools
 import math
@@ -35,7 +35,7 @@ def interpolate(f: Callable[[float], float], degree: int, *domain: float) -> Pol
 
 
 def about_zero(f: Callable[[float], float], degree: int, *domain: float) -> Polynomial:
-    """The same in powers of x, which spares a subtraction."""
+    """Chebyshev's interpolant in powers of x itself, which spares a subtraction."""
     fit = Chebyshev.interpolate(np.vectorize(f), degree, domain=list(domain))
     return Polynomial(0.0, [*map(float, fit.convert(kind=np.polynomial.Polynomial).coef.real)])
 
@@ -52,5 +52,5 @@ def exponent_and_mantissa(x: Array) -> tuple[Array, Array]:
 
 @functools.cache
 def log1p_ratio(factor: float = 1.0, degree: int = 8) -> Polynomial:
-    """`factor` log(1 + x) / x, where 1 + x is such a mantissa."""
+    """A polynomial for `factor` log(1 + x) / x, where 1 + x lies between √½ and √2."""
     return about_zero(lambda x: factor * math.log1p(x) / x, degree, 0.5**0.5 - 1, 2**0.5 - 1)

@@ -1,4 +1,4 @@
-"""The leaves of pytrees: which are numbers to trace, and what they are called."""
+"""Helpers for pytrees, and for arrays whose last axis holds the particles."""
 
 from typing import Any, TypeVar
 
@@ -34,7 +34,7 @@ def batch_axes_to_front(args: Any, axes: Any) -> list[jax.Array]:
 
 
 def bytes_in(tree: Any) -> int:
-    """Of arrays, or of their shapes and types."""
+    """The size of a pytree of arrays, or of their shapes and dtypes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -46,26 +46,26 @@ def replace_fields(module: T, **fields: Any) -> T:
 
 
 def take_last(tree: T, index: Any) -> T:
-    """Each leaf's entries at `index` along the last axis. One past the end gets the last."""
+    """Each leaf's entries at `index` along its last axis. An index past the end is clipped."""
     return jax.tree.map(
         lambda a: jnp.asarray(a).at[..., index].get(mode="clip", wrap_negative_indices=False), tree
     )
 
 
 def subsample(points: Any, most: int, axis: int = 0) -> Any:
-    """At most `most` of the points."""
+    """At most `most` of the points, evenly spaced along `axis`."""
     return points[
         (slice(None),) * (axis % points.ndim) + (_subsample_slice(points.shape[axis], most),)
     ]
 
 
 def subsample_indices(count: int, most: int) -> np.ndarray:
-    """The places that `subsample` picks among `count`."""
+    """The indices that `subsample` picks among `count`."""
     return np.array(range(count)[_subsample_slice(count, most)])
 
 
 def _subsample_slice(count: int, most: int) -> slice:
-    """An odd stride keeps both kinds of a cloud that alternates."""
+    """The stride is odd, so that a cloud of two alternating kinds is sampled in both."""
     stride = (max(count // most, 1) - 1) | 1
     return slice(0, stride * most, stride)
 

@@ -1,1 +1,1 @@
-"""TODO."""
+"""What the shell runs: the `mvjax` command, its self-test, and the paper's experiments."""

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Numbers about a model: its limits, its convergence rates, its theorems, and distances."""

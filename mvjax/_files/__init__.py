@@ -1,1 +1,1 @@
-"""TODO."""
+"""From bytes to objects and back: results, checkpoints, and users' tables of data."""

@@ -1,7 +1,6 @@
-"""Fit a model's fields to data: the data, the losses, the optimiser and the standard errors.
+"""Fit a model's fields to data, by the likelihood of tracks or by the moments of simulations.
 
-Both methods begin with a guess that needs no simulation. `by_likelihood` climbs a `LogLikelihood` by
-scoring. In `by_moments`, an `Experiment` sets a simulation beside one kind of data, and an
-`Objective` makes a loss of that. The noise is fixed by the key, so either loss is a deterministic
-function of the parameters. Where the model fails it is NaN, and the search retreats.
+Both methods begin with a guess that needs no simulation, and search by Levenberg and Marquardt's
+method. The key fixes all noise, so either loss is a deterministic function of the parameters. Where
+the model fails the loss is NaN, and the search retreats.
 """

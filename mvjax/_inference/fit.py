@@ -1,4 +1,4 @@
-"""The front door of fitting."""
+"""`fit`: check the arguments, choose the method, and warn of what it found."""
 
 import warnings
 from collections.abc import Sequence
@@ -145,7 +145,7 @@ def _of_tracks(
     own_choice: str,
     options: SearchOptions,
 ) -> Outcome | None:
-    """By the likelihood, or None if the moments are to take over."""
+    """The fit by the likelihood, or None if the moments are to take over."""
     model = parameters.model
     points = points_of(data, model, observed)
     check_particle_params(model, data)

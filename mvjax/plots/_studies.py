@@ -37,7 +37,8 @@ def convergence(
     ax.plot(sizes[result.used], error[result.used], "o", color=own, zorder=3)
     if np.isfinite(result.slope):
         width = (result.slope_interval[1] - result.slope_interval[0]) / 2
-        text = f"{label}: " * bool(label) + f"slope {result.slope:.2f} ± {max(width, 0.01):.2f}"
+        slope = f"slope {result.slope:.2f} ± {max(width, 0.01):.2f}"
+        text = f"{label}: {slope}" if label else slope
         ax.plot(sizes, np.exp(result.intercept) * sizes**result.slope, color=own, label=text)
     if theory:
         rate = result.theory * (error / result.theory)[error.argmax()]
@@ -78,7 +79,7 @@ def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
         kept = order[np.isfinite(study.error[order])]
         seconds, error, used = result.seconds[name][kept], study.error[kept], study.used[kept]
         lost = len(order) - len(kept)
-        ax.plot(seconds, error, label=name + f" ({lost} blew up)" * bool(lost), **line(k))
+        ax.plot(seconds, error, label=f"{name} ({lost} blew up)" if lost else name, **line(k))
         bars = 2 * study.stderr[kept]
         ax.errorbar(seconds, error, bars, fmt="o", ms=5, color=colour(k), mfc="white", capsize=2)
         ax.plot(seconds[used], error[used], "o", ms=5, color=colour(k), zorder=3)

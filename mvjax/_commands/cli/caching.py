@@ -22,7 +22,7 @@ def with_cache(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _turn_on() -> None:
-    """JAX's persistent cache, unless the user has set it up or turned it off."""
+    """Turn on JAX's persistent cache, unless the user has set it up or turned it off."""
     import jax
 
     settings = jax.config.values
@@ -34,7 +34,7 @@ def _turn_on() -> None:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return  # The command only takes longer.
+        return  # Without a cache, the command only takes longer.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     defaults = {
         "jax_persistent_cache_min_compile_time_secs": 0.0,

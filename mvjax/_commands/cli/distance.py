@@ -38,14 +38,21 @@ def distance(
     from mvjax._estimates.distances import sampling_floor, wasserstein
 
     (x, first), (y, second) = _cloud(a, at, reading), _cloud(b, at, reading)
-    how: Any = {"p": p, "method": method}
     with jax.enable_x64():
-        value, floor = float(wasserstein(x, y, **how)), None
+        value, floor = float(wasserstein(x, y, p=p, method=method)), None
         if len(x) > 1:
             repeats = 8 if x.size == len(x) else 2
             sizes = len(x), len(y)
-            floor = sampling_floor(x, key=jax.random.key(0), n=sizes, repeats=repeats, **how)
-    facts = how | {"distance": value, "floor": floor, "sizes": [len(x), len(y)]}
+            floor = sampling_floor(
+                x, key=jax.random.key(0), n=sizes, repeats=repeats, p=p, method=method
+            )
+    facts: dict[str, object] = {
+        "p": p,
+        "method": method,
+        "distance": value,
+        "floor": floor,
+        "sizes": [len(x), len(y)],
+    }
     text = f"W{p:g} = {value:.6g} ({method}, {len(x)} and {len(y)} points)"
     if floor is not None:
         text += f"\nTwo samples of the first law would show about {floor:.2g}."
@@ -56,7 +63,7 @@ def distance(
 
 
 def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.ndarray, Any]:
-    """With the table that it came from, if any."""
+    """A file's cloud, and the data that it came from if the file is a table."""
     from mvjax._commands.cli.loading import load_table
     from mvjax._files.datasets import Stationary, Tracks
     from mvjax._files.storage import load

@@ -1,5 +1,6 @@
 """`mvjax fit`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -103,7 +104,9 @@ def _noise(words: list[str] | None) -> Any:
 def _draw(figure: Any, result: Any) -> None:
     from mvjax import plots
 
-    panels = [plots.fit, plots.residuals] + [plots.autocorrelation] * (result.ts is not None)
+    panels: list[Callable[..., Any]] = [plots.fit, plots.residuals]
+    if result.ts is not None:
+        panels.append(plots.autocorrelation)
     for panel, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
         panel(result, ax=ax)
     figure.suptitle(type(result.model).__name__)

@@ -95,7 +95,8 @@ def advice_as_flags(names: Iterable[str]) -> Iterator[None]:
 
     def flag(found: re.Match[str]) -> str:
         value = found[2].replace(",", "") if found[2] else ""
-        return f"--{found[1].replace('_', '-')}" + " " * bool(value or found[3].strip(",.")) + value
+        space = " " if value or found[3].strip(",.") else ""
+        return f"--{found[1].replace('_', '-')}{space}{value}"
 
     show = warnings.showwarning
     warnings.showwarning = lambda message, *more, **named: show(

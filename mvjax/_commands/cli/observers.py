@@ -9,7 +9,7 @@ _PLAIN, _OF_A_NUMBER = ("mean", "var", "cov", "absorbed", "flux"), ("cdf", "quan
 
 
 def load_observer(words: list[str]) -> Observer:
-    """One that returns a dict, with the words as its keys."""
+    """An `observe` function that returns a dict, with the command's words as its keys."""
     parts = {word: _observer(word) for word in words}
     return lambda t, mu: {word: observe(t, mu) for word, observe in parts.items()}
 

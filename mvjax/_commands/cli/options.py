@@ -72,5 +72,5 @@ TABLE = "time id values layout time_unit decimal sheet day_first missing divisio
 
 
 def of_tables(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of a command's arguments that are for `read_table`."""
+    """The arguments of a command that are for `read_table`."""
     return {name: arguments[name] for name in TABLE.split()}

@@ -84,7 +84,8 @@ def run(
         )
     write_plot(plot, solution, type(model).__name__, overwrite=True)
     save(result, solution, overwrite=overwrite)
-    shutil.rmtree(checkpoints.rename(out / f".checkpoint-{os.getpid()}"))  # Whole or gone.
+    # Renamed first, so that an interrupted removal leaves no partial checkpoint.
+    shutil.rmtree(checkpoints.rename(out / f".checkpoint-{os.getpid()}"))
     x = np.asarray(solution.final)
     axes = (0,) if replicas is None else (0, 1)
     mean, var = x.mean(axes, float), x.var(axes, float)

@@ -3,13 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from mvjax._equation.laws import Laplace, Normal, Uniform
+from mvjax._equation.laws import Laplace, Law, Normal, Uniform
 from mvjax._equation.model import Model
 from mvjax._estimates.distances import sampling_floor, wasserstein
 from mvjax._estimates.studies import mean_and_error
@@ -46,7 +47,7 @@ class Outcome:
     note: str = ""
 
 
-def starts(dim: int) -> dict[str, Any]:
+def starts(dim: int) -> dict[str, Law]:
     one = 1.0 if dim == 1 else np.ones(dim)
     power = "" if dim == 1 else "²"
     return {
@@ -56,20 +57,22 @@ def starts(dim: int) -> dict[str, Any]:
     }
 
 
-def from_each_start(model: Model, dim: int, ts: Sequence[float], key: Array) -> dict[str, Any]:
+def from_each_start(
+    model: Model, dim: int, ts: Sequence[float], key: Array
+) -> dict[str, np.ndarray]:
     """`(S, N[, d])` particles by start, on independent noise."""
-    options: Any = {"n": 2000, "t1": END, "dt": STEP, "noise_dt": STEP, "save_at": ts}
+    run = partial(solve, model, n=2000, t1=END, dt=STEP, noise_dt=STEP, save_at=ts)
     return {
-        name: np.asarray(solve(model, law, key=jax.random.fold_in(key, k), **options).xs)
+        name: np.asarray(run(law, key=jax.random.fold_in(key, k)).xs)
         for k, (name, law) in enumerate(starts(dim).items())
     }
 
 
 def beside_reference(model: Model, n: int, key: Array) -> dict[str, np.ndarray]:
     """The final particles at the paper's step and at its reference step, on shared noise."""
-    options: Any = {"n": n, "t1": END, "noise_dt": REFERENCE_STEP, "key": key}
+    run = partial(solve, model, model.initial_law(), n=n, t1=END, noise_dt=REFERENCE_STEP, key=key)
     return {
-        label: np.asarray(solve(model, model.initial_law(), dt=dt, **options).final)
+        label: np.asarray(run(dt=dt).final)
         for label, dt in zip(STEP_LABELS, (STEP, REFERENCE_STEP), strict=True)
     }
 

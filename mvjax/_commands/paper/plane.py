@@ -1,5 +1,6 @@
 """Figures 5 and 6: Example 3's densities in the plane."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -48,15 +49,13 @@ def run_reference(key: Array) -> Outcome:
     claim = same_law("Example3: Δ = 2^-8 gives the law of Δ = 2^-12", list(by_step.values()), key)
 
     def draw(canvas: Any) -> None:
-        look: Any = {"limits": [(-_REACH[-1], _REACH[-1])] * 2, "vmax": _PEAK[-1]}
+        density = partial(plots.density2d, limits=[(-_REACH[-1], _REACH[-1])] * 2, vmax=_PEAK[-1])
         flat = []
         for k, (label, cloud) in enumerate(by_step.items()):
-            solid: Any = plots.density2d(
-                cloud, ax=canvas.add_subplot(2, 2, k + 1, projection="3d"), **look
-            )
+            solid: Any = density(cloud, ax=canvas.add_subplot(2, 2, k + 1, projection="3d"))
             solid.set(title=label, xticks=[-1, 0, 1], yticks=[-1, 0, 1])
             solid.set_box_aspect(None, zoom=0.9)
-            flat.append(plots.density2d(cloud, ax=canvas.add_subplot(2, 2, k + 3), **look))
+            flat.append(density(cloud, ax=canvas.add_subplot(2, 2, k + 3)))
             flat[-1].set(aspect="equal", title=label)
         canvas.colorbar(flat[0].collections[0], ax=flat, label="density")
         canvas.suptitle("Figure 6. Example 3 at t = 10, N = 3000, on shared noise")

@@ -1,9 +1,9 @@
 """Figure 4: Example 2's mean-square error against the step and the number of particles."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from mvjax import plots
@@ -20,12 +20,12 @@ NOTE = (
 
 
 def run(key: Array) -> Outcome:
-    setup, options = (Example2(), Example2().initial_law()), {"t1": 5.0, "key": key}
-    sizes: Any = {"dt": 2**-6, "ns": [500, 1000, 1500, 2000, 2500], "reference_n": 10_000} | options
-    equal = chaos_error(*setup, replicas=256, **sizes)
-    as_written = chaos_error(*setup, replicas=8, reference_dt=2**-9, **sizes)
-    steps: Any = {"dts": 2.0 ** -np.arange(4, 9), "n": 5000, "reference_dt": 2**-10} | options
-    step = strong_error(*setup, **steps)
+    model, x0, ns = Example2(), Example2().initial_law(), [500, 1000, 1500, 2000, 2500]
+    chaos = partial(chaos_error, model, x0, t1=5.0, dt=2**-6, ns=ns, reference_n=10_000, key=key)
+    equal = chaos(replicas=256)
+    as_written = chaos(replicas=8, reference_dt=2**-9)
+    dts = [2.0**-k for k in range(4, 9)]
+    step = strong_error(model, x0, t1=5.0, dts=dts, n=5000, reference_dt=2**-10, key=key)
     step = dataclasses.replace(step, theory=step.sizes**STEP_RATE, theory_label="$Δ^{2/(2+δ)}$")
     claims = [
         _claim("Example2: the step's error falls at least like Δ^0.67", step, STEP_RATE),

@@ -19,7 +19,7 @@ class Comparison(NamedTuple):
 
 
 def mean_of(what: str, samples: Any, known: float, bias: float = 0.0) -> Comparison:
-    """For independent samples, whose mean may be off by a known `bias`."""
+    """Compare the mean of independent samples, which may be off by a known `bias`."""
     samples = np.asarray(samples, float).ravel()
     error = samples.std(ddof=1) / np.sqrt(samples.size)
     # Wild samples have a wide standard error, which must not excuse them.
@@ -29,5 +29,5 @@ def mean_of(what: str, samples: Any, known: float, bias: float = 0.0) -> Compari
 
 
 def same(what: str, a: Any, b: Any, tolerance: float) -> Comparison:
-    """The largest gap between two arrays."""
+    """Compare two arrays by their largest gap."""
     return Comparison(what, float(np.abs(np.asarray(a) - np.asarray(b)).max()), 0.0, tolerance)

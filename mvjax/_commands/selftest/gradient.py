@@ -16,15 +16,15 @@ _AT = {"a": -1.0, "b": 0.5, "sigma": 0.5, "rate": 2.0, "mark_scale": 0.5}
 
 
 def _simulated(parameters: dict[str, Any], key: jax.Array) -> jax.Array:
-    options: Any = {"t1": 1.0, "dt": 1 / _STEPS, "key": key, "observe": _mean_plus_variance}
-    return solve(MeanFieldOU(**parameters), np.ones(_N), **options).observed[0]
+    model, x0 = MeanFieldOU(**parameters), np.ones(_N)
+    return solve(model, x0, t1=1.0, dt=1 / _STEPS, key=key, observe=_mean_plus_variance).observed[0]
 
 
 def _mean_plus_variance(t: jax.Array, mu: Any) -> jax.Array:
     return mu.mean() + mu.var()
 
 
-def _exact(a: Any, b: Any, sigma: Any, rate: Any, mark_scale: Any) -> Any:
+def _exact(a: complex, b: complex, sigma: complex, rate: complex, mark_scale: complex) -> complex:
     memory = sum((1 + a / _STEPS) ** (2 * k) for k in range(_STEPS)) / _STEPS
     return (1 + (a + b) / _STEPS) ** _STEPS + (sigma**2 + rate * mark_scale**2) * memory
 

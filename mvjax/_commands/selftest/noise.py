@@ -52,7 +52,7 @@ def brownian() -> Iterator[Comparison]:
 
 
 def _other_program() -> contextlib.AbstractContextManager[Any] | None:
-    """On a CPU it is the GPU's, run here. Elsewhere it is the host's, unless JAX may not use it."""
+    """A context that runs the other backend's program: a GPU's on a CPU, and a CPU's on a GPU."""
     if is_cpu_target(device_of(())):
         return as_accelerator()
     with contextlib.suppress(RuntimeError):
@@ -61,7 +61,10 @@ def _other_program() -> contextlib.AbstractContextManager[Any] | None:
 
 
 def jumps() -> Iterator[Comparison]:
-    """On a GPU, each of these rates takes another path. The last is too high for a window."""
+    """Counts of jumps at rates that each take another path on a GPU.
+
+    The last is too high for blocks.
+    """
     for rate in (0.5, 12.0, 192.0):
         compensated = _run(rate=rate, mark_mean=1.0, mark_scale=0.0).final
         counts, where = np.rint(np.asarray(compensated, float) + rate), f"at rate {rate:g}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -42,8 +42,9 @@ def run() -> Iterator[Comparison]:
 
 
 def _run(case: Case, model: Example1, x0: float, times: list[float]) -> np.ndarray:
-    options: Any = {"t1": times[-1], "dt": case.dt, "save_at": times, "key": jax.random.key(0)}
-    return np.asarray(solve(model, np.full(_N, x0), scheme=case.scheme, **options).xs, float)
+    start, key = np.full(_N, x0), jax.random.key(0)
+    sol = solve(model, start, t1=times[-1], dt=case.dt, save_at=times, key=key, scheme=case.scheme)
+    return np.asarray(sol.xs, float)
 
 
 def _stationary(case: Case) -> Comparison:

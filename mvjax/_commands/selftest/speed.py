@@ -51,7 +51,7 @@ def _race(
     medians = (statistics.median(times) for times in zip(*rounds, strict=True))
     mvjax_ns, textbook_ns = (1e9 * seconds / (x0.size * steps) for seconds in medians)
     yield Timing(name, steps, mvjax_ns, textbook_ns, first_call)
-    # Where both do not simulate one law, the race means nothing.
+    # Times are comparable only if both simulate the same law.
     gaps = np.cos(np.asarray(ours, float)) - np.cos(np.asarray(theirs, float))
     yield mean_of(f"{name}: E cos x, less the textbook's", gaps, 0.0)
 

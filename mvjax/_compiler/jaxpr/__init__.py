@@ -1,4 +1,7 @@
-"""TODO."""
+"""Read a function's trace: what depends on what, which indices it uses, and a digest of it.
+
+All of it works on a `FlatJaxpr`, which is also the one evaluator of traces.
+"""
 
 from mvjax._compiler.jaxpr.dependence import (
     ADDING,

@@ -39,7 +39,7 @@ def dependence(f: Callable[[Any], Any], argument: Any) -> Dependence:
 
 
 def dependence_of(jaxpr: FlatJaxpr) -> Dependence:
-    """How a program's results depend on its arguments."""
+    """How a jaxpr's results depend on its arguments."""
     known = dict.fromkeys(jaxpr.arguments, Dependence.LINEAR)
 
     def read(values: list[int]) -> list[Dependence]:

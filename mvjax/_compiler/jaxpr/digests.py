@@ -1,4 +1,4 @@
-"""A short name for what a program computes."""
+"""A hash of what a jaxpr computes."""
 
 import contextlib
 import functools
@@ -15,7 +15,10 @@ from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
 
 
 class Digest:
-    """What has no value to hash, such as a tracer, is `held` and must be compared by identity."""
+    """The hash is `text`. What has no value to hash, such as a tracer, is listed in `held`.
+
+    The caller must compare those by identity.
+    """
 
     def __init__(self, jaxpr: FlatJaxpr, notes: Any) -> None:
         self.held: list[Any] = []
@@ -63,7 +66,7 @@ class Digest:
         return self._hash.update(array.tobytes())
 
     def _add_derivative(self, eqn: Eqn, inputs: list[Any]) -> None:
-        """A custom rule is no part of the trace until a derivative is taken."""
+        """Hash a custom derivative rule, which a trace holds only once a derivative is taken."""
 
         def pulled_back(*values: Any) -> Any:
             out, pull = jax.vjp(eqn.apply, *values)
@@ -74,7 +77,10 @@ class Digest:
             self._add(FlatJaxpr.of(pulled_back, *shapes))
 
     def _add_callback(self, f: Any, seen: set[int]) -> None:
-        """It reads its globals as it runs, so only what it has bound can be stale."""
+        """Hash a callback's code and closure.
+
+        It reads its globals as it runs, so they cannot go stale.
+        """
         if id(f) in seen:
             return
         seen.add(id(f))

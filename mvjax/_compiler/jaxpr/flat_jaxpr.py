@@ -1,4 +1,4 @@
-"""A function's trace as one flat list of operations, which can be read and run again."""
+"""A function's trace as one flat list of equations, which can be read and evaluated again."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -12,7 +12,7 @@ from mvjax._compiler.jaxpr.source_lines import Line, caller, is_users
 
 
 class Eqn(NamedTuple):
-    """One primitive. Its inputs and outputs are numbered values."""
+    """One use of a primitive. Its inputs and outputs are the numbers of values."""
 
     primitive: Any
     params: dict[str, Any]
@@ -26,7 +26,7 @@ class Eqn(NamedTuple):
 
     @property
     def line(self) -> Line | None:
-        """Where the user wrote it. None if the engine did."""
+        """The line on which the user wrote it, or None if the engine did."""
         frames = self.traceback.frames if self.traceback else ()
         return caller(Line(f.file_name, f.line_num, f.function_name) for f in frames)
 
@@ -40,23 +40,29 @@ Apply = Callable[..., list[Any]]  # (equation, *operands) -> results
 
 @dataclasses.dataclass
 class FlatJaxpr:
-    """`types` has each value's shape and dtype. The `constants` may be an outer trace's."""
+    """A jaxpr with its nested `jit` calls inlined, and its values numbered from 0.
+
+    `types` has each value's shape and dtype. The `constants` may be tracers of an outer trace.
+    """
 
     types: list[Any] = dataclasses.field(default_factory=list)
     constants: dict[int, Any] = dataclasses.field(default_factory=dict)
     arguments: list[int] = dataclasses.field(default_factory=list)
     eqns: list[Eqn] = dataclasses.field(default_factory=list)
     results: list[int] = dataclasses.field(default_factory=list)
-    structure: Any = None  # Of the results.
-    nested: bool = False  # Whether JAX traced a function of the user's apart, and may cache that.
+    structure: Any = None  # The pytree structure of the results.
+    # Whether JAX traced a user's function on its own, and so may have cached that.
+    nested: bool = False
 
     @classmethod
     def of(cls, f: Callable[..., Any], *args: Any) -> "FlatJaxpr":
+        """Trace `f(*args)`."""
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(*args)
         return dataclasses.replace(cls.read(closed), structure=jax.tree.structure(shapes))
 
     @classmethod
     def read(cls, jaxpr: Any) -> "FlatJaxpr":
+        """Flatten a jaxpr, closed or not."""
         flat = cls()
         flat.arguments = [flat._new(v) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
         flat.results = flat._add(jaxpr, flat.arguments, None)
@@ -102,9 +108,11 @@ class FlatJaxpr:
         return bool(jnp.issubdtype(self.types[value].dtype, jnp.floating))
 
     def producers(self) -> dict[int, Eqn]:
+        """For each value, the equation that computes it."""
         return {value: eqn for eqn in self.eqns for value in eqn.outputs}
 
     def constants_among(self, arrays: list[Any]) -> list[int]:
+        """The constants that are one of these very arrays."""
         return [v for v, constant in self.constants.items() if any(constant is a for a in arrays)]
 
     def downstream(self, values: Iterable[int]) -> set[int]:
@@ -116,7 +124,7 @@ class FlatJaxpr:
         return reached
 
     def upstream(self, passes: Callable[[Eqn], bool] = lambda eqn: True) -> set[int]:
-        """The values that reach a result through operations that `passes` accepts."""
+        """The values that reach a result through equations that `passes` accepts."""
         reached = set(self.results)
         for eqn in reversed(self.eqns):
             if not reached.isdisjoint(eqn.outputs) and passes(eqn):

@@ -15,7 +15,10 @@ _SLICING = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # Where their indice
 
 
 class _Access(NamedTuple):
-    """One indexed axis. The starts are a value of the program, or a `column` of one."""
+    """One indexed axis of this `length`, from which `size` entries are read or written.
+
+    The first index is the jaxpr's `value`, or a `column` of it.
+    """
 
     eqn: Eqn
     value: int
@@ -32,7 +35,10 @@ class _Access(NamedTuple):
 
 
 def check_indices(jaxpr: FlatJaxpr) -> list[str]:
-    """Raise if a fixed index spoils a result. Return warnings where a mask may undo it."""
+    """Raise if a constant scalar index is out of range. Return warnings for other constant ones.
+
+    An access whose result passes through a `where` is let be, as the mask may undo it.
+    """
     unmasked, varying, messages = _unmasked(jaxpr), _varying(jaxpr), []
     for access in _accesses(jaxpr, jaxpr.upstream()):
         if access.value in varying:
@@ -57,7 +63,7 @@ def has_varying_index(jaxpr: FlatJaxpr) -> bool:
 
 
 def any_index_out_of_range(jaxpr: FlatJaxpr) -> Array:
-    """Whether an index of a program without arguments is out of range, and no mask undoes it."""
+    """Whether a jaxpr without arguments has an index out of range, which no `where` masks."""
     found = [a.outside(a.starts(jaxpr)).any() for a in _accesses(jaxpr, _unmasked(jaxpr))]
     return jnp.array([False, *found]).any()
 
@@ -74,6 +80,7 @@ def _message(access: _Access, start: int) -> str:
 
 
 def _unmasked(jaxpr: FlatJaxpr) -> set[int]:
+    """The values that reach a result without passing through a `where`."""
     return jaxpr.upstream(lambda eqn: eqn.name != "select_n")
 
 
@@ -83,7 +90,7 @@ def _varying(jaxpr: FlatJaxpr) -> set[int]:
 
 
 def _accesses(jaxpr: FlatJaxpr, wanted: set[int]) -> Iterator[_Access]:
-    """Those that the user wrote, unless they ask for a `mode`."""
+    """The user's accesses that give one of the `wanted` values, unless they ask for a `mode`."""
     for eqn in jaxpr.eqns:
         reads = eqn.name == "gather"
         indexes = reads or eqn.name in _SLICING or eqn.name.startswith("scatter")

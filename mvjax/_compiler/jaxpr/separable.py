@@ -20,7 +20,10 @@ class NotSeparable(Exception):
 
 
 def separated_mean(jaxpr: FlatJaxpr, state: list[Any], nodes: Array, weights: Array) -> Array:
-    """The weighted sum over `nodes` of a program of z, whose constants include x in `state`."""
+    """The weighted sum over the `nodes` z of a jaxpr of z, whose constants include x in `state`.
+
+    It raises `NotSeparable` if the jaxpr is not seen to be a sum of products.
+    """
     keep = jnp.ones(len(weights), bool)
     return _Separation(jaxpr, state, nodes).mean(jaxpr.results[0], weights, keep)
 
@@ -43,7 +46,7 @@ class _Separation:
         self.values = jaxpr.evaluate({jaxpr.arguments[0]: nodes}, separate, over_nodes)
 
     def mean(self, value: int, weights: Array, keep: Array) -> Array:
-        """Over the nodes to `keep`. At the others the value may be NaN."""
+        """The weighted sum of a value over the nodes to `keep`. At the others it may be NaN."""
         if value in self.on_z and value in self.on_x:
             mean = self._through(self.producers[value], weights, keep)
             return jnp.broadcast_to(mean, self.types[value].shape).astype(self.types[value].dtype)
@@ -54,6 +57,8 @@ class _Separation:
         return terms.sum(axis=-1).astype(values.dtype)
 
     def _through(self, eqn: Eqn, weights: Array, keep: Array) -> Array:
+        """The weighted sum of an equation's result, from those of its inputs."""
+
         def mean(value: int) -> Array:
             return self.mean(value, weights, keep)
 
@@ -83,7 +88,7 @@ class _Separation:
         raise NotSeparable
 
     def _scalar(self, value: int) -> Array:
-        """One number for each node, if the value is that."""
+        """The value at each node, `(nodes,)`, if it is a scalar that does not depend on x."""
         while value in self.producers and self.producers[value].name == "broadcast_in_dim":
             value = self.producers[value].inputs[0]
         if value in self.on_x or math.prod(self.types[value].shape) != 1:
@@ -92,7 +97,7 @@ class _Separation:
 
 
 def _only_steers(eqn: Eqn) -> bool:
-    """Whether it is one of the two linear operations by which `Singularities` steers slopes."""
+    """Whether it is `stop_gradient` or `tangent_only`, which `Singularities` inserts."""
     inner = eqn.params.get("call_jaxpr")
     return eqn.name == "stop_gradient" or (
         inner is not None and inner.jaxpr.debug_info.func_name == "tangent_only"

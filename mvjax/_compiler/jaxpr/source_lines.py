@@ -1,4 +1,4 @@
-"""Which lines are the user's."""
+"""Tell the user's lines of source from the engine's and from its libraries'."""
 
 import linecache
 import os
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
-_MODELS = f"{_PACKAGE}models{os.sep}"  # They are written as a user would, and treated alike.
+_MODELS = f"{_PACKAGE}models{os.sep}"  # The built-in models count as users' code.
 # A user may pass a library's function, such as jnp.sqrt. Its nearest caller is then this file.
 _CALLING = str(Path(_PACKAGE, "_compiler", "usercode", "calling.py"))
 _LIBRARIES = (

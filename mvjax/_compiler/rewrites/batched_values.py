@@ -1,6 +1,6 @@
-"""A value of a one-particle program, as it is held for all particles.
+"""A value of one particle's jaxpr, as it is held for all N particles.
 
-It is a plain array if all particles share it, and otherwise a `Batched` or `StructOfArrays`.
+It is a plain array if all particles share it, and otherwise `Batched` or a `StructOfArrays`.
 """
 
 import dataclasses
@@ -20,9 +20,10 @@ class Batched:
 
 @dataclasses.dataclass(frozen=True)
 class StructOfArrays:
-    """A small vector or matrix that was built entry by entry, and is kept apart.
+    """A small vector or matrix that was built entry by entry, with one array for each entry.
 
-    `entries` is an object array of its shape. Each is a shared scalar or a scalar's `Batched`.
+    `entries` is an object array of its shape. Each is a shared scalar, or `Batched` with shape
+    `(N,)`.
     """
 
     entries: np.ndarray
@@ -37,7 +38,7 @@ def from_entries(entries: list[Any], shape: tuple[int, ...]) -> Any:
 
 
 def entries_of(value: Any) -> np.ndarray:
-    """The object array of any value."""
+    """Any value as an object array of its scalar entries."""
     if isinstance(value, StructOfArrays):
         return value.entries
     if not isinstance(value, Batched):
@@ -49,7 +50,7 @@ def entries_of(value: Any) -> np.ndarray:
 
 
 def array_of(value: Any, n: int) -> Array:
-    """Any value, with an axis for the n particles."""
+    """Any value as one array, `(..., n)`."""
     if isinstance(value, Batched):
         return value.array
     if not isinstance(value, StructOfArrays):

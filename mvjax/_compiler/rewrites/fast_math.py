@@ -1,7 +1,7 @@
-"""Swap the primitives that XLA calls one element at a time on a CPU for ones that vectorise.
+"""Replace the primitives that XLA calls one element at a time on a CPU by ones that vectorise.
 
-The swap happens when a program is lowered for a CPU. Until then, and on other devices, the
-stand-in means just what the original does.
+The replacement happens when a program is lowered for a CPU. Until then, and on other devices,
+`fast_math_p` means just what the original primitive does.
 """
 
 import functools
@@ -43,7 +43,7 @@ fast_math_p = Primitive("vectorised")
 
 
 def apply_fast(eqn: Eqn, *values: Any) -> list[Any]:
-    """`eqn.apply`, by the faster way if there is one."""
+    """`eqn.apply`, by a faster function if there is one."""
     if eqn.name == "sort" and eqn.params["num_keys"] == 1 and values[0].size >= sorting.FEWEST:
         return eqn.apply(*values) if tracing_for_gpu() else _sorted(eqn, *values)
     types = {jnp.result_type(v).name for v in values}
@@ -80,7 +80,7 @@ def _faster(*args: Array, name: str) -> Array:
 
 
 def _derivative(primals: Any, tangents: Any, *, name: str) -> tuple[Array, Array]:
-    """JAX's own rule, with the swap made in it too."""
+    """JAX's own rule, whose elementary functions are replaced too."""
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def f(*moved: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A scan whose turns do only what must wait for the turn before.
+"""A scan whose iterations do only what must wait for the iteration before.
 
 On a GPU, XLA moves nothing out of a loop, and may launch a kernel for a single square root.
 """
@@ -19,9 +19,10 @@ from mvjax._compiler.rewrites.short_loops import apply_unrolled
 def hoisted_scan(
     body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int, unroll: int
 ) -> Any:
-    """`lax.scan`, but values of up to `small` entries that ignore the carry are computed first.
+    """`lax.scan`, with loop-invariant code motion for values of up to `small` entries.
 
-    Short loops inside a turn are written out. Reverse mode keeps only each turn's carry.
+    A value that does not depend on the carry is computed first, for all rows at once. Short inner
+    loops are unrolled. Reverse mode keeps only each iteration's carry.
     """
     jaxpr = FlatJaxpr.of(body, init, jax.tree.map(lambda a: a[0], rows))
     count = len(jax.tree.leaves(init))
@@ -33,7 +34,7 @@ def hoisted_scan(
     unknown = [v for v, constant in jaxpr.constants.items() if is_traced(constant)]
     unknown += [eqn.outputs[0] for eqn in jaxpr.eqns if eqn.name == "axis_index"]
     early = {v for v in jaxpr.downstream([*row, *unknown]) - late if jaxpr.types[v].size <= small}
-    # Integers, of which the cipher has many for each replica, must be smaller still.
+    # Integer values must be smaller still, as the cipher has many for each replica.
     bulky = {v for v in early & varying if 16 * jaxpr.types[v].size > small}
     early = early - {v for v in bulky if not jaxpr.is_float(v)} | set(row)
 

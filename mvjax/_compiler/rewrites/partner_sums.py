@@ -1,8 +1,8 @@
 """A sum over the few partners that each particle has, in a graph or within a radius.
 
-A model asks for one particle's sum, but only all particles together can share the work out: one
-has three partners and the next has thousands. So the sum is a primitive, whose rule under `vmap`
-hands the whole batch to a `PartnerSearch`.
+A model asks for the sum of one particle, the query. But only all queries together can share the
+work out: one has three partners and the next has thousands. So the sum is a primitive, whose rule
+under `vmap` hands the whole batch to a `PartnerSearch`.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr import FlatJaxpr
 
 Arrays = list[Array]
-Term = Callable[[Arrays, Arrays], Arrays]  # (what depends on the asker, one partner) -> terms
+Term = Callable[[Arrays, Arrays], Arrays]  # (what depends on the query, one partner) -> terms
 
 _FEW_SLOPES = 16
 
@@ -28,16 +28,16 @@ _FEW_SLOPES = 16
 class Operands(NamedTuple):
     items: Arrays  # The partners, along the last axis.
     shared: Arrays  # What the search needs to know of them.
-    own: Arrays  # What it needs to know of the asker. It has no derivative.
+    own: Arrays  # What it needs to know of the query. It has no derivative.
     extras: Arrays  # What the term closes over.
 
 
 class PartnerSearch(Protocol):
     def alone(self, term: Term, operands: Operands) -> Arrays:
-        """One asker's sums."""
+        """One query's sums."""
 
     def together(self, term: Term, operands: Operands) -> Arrays:
-        """Many askers' sums. They lie along the last axis, as in `own` and `extras`."""
+        """Many queries' sums. The queries lie along the last axis, as in `own` and `extras`."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ def _batched(arrays: Any, axes: Any, *, how: _Sum) -> tuple[Arrays, list[int]]:
 
     if any(axis is not None for axis in (*along.items, *along.shared)):
         sums = jax.vmap(functools.partial(_alone, how=how), tuple(axes), -1)(*arrays)
-    elif all(axis is None for axis in along.own):  # One asker has several terms.
+    elif all(axis is None for axis in along.own):  # One query has several terms.
         sums = how.of(spread).bind(
             operands._replace(extras=_with(operands.extras, varying, extras))
         )
@@ -114,7 +114,7 @@ def _batched(arrays: Any, axes: Any, *, how: _Sum) -> tuple[Arrays, list[int]]:
 
 
 def _derivative(primals: Any, tangents: Any, *, how: _Sum) -> tuple[Arrays, Arrays]:
-    """A slope in x is one more term of the sum, which leaves the askers free to work together."""
+    """A slope in x is summed as one more term, so that the queries can still be batched."""
     operands = how.structure.unflatten(primals)
     first = len(primals) - len(operands.extras)
     moving = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]

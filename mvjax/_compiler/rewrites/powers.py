@@ -28,12 +28,13 @@ def power(x: Array, p: Array) -> Array:
     top = jnp.where(is_whole & is_odd, jnp.copysign(top, x), top)
     top = jnp.where(jnp.isnan(x) & (p != 0), x, top)
     is_one = (x == 1) & jnp.isnan(p)
-    # XLA never computes a quotient twice, so it treats this result as it would its own power.
+    # XLA stores a quotient and does not compute it again in each kernel, as it does for its own
+    # power.
     return jnp.where(is_one, 1, top) / jnp.where(is_one, 1, bottom)
 
 
 def _as_fraction(x: Array, p: Array) -> tuple[Array, Array]:
-    """A positive x to the p, as a power of 2 over a number near 1."""
+    """x^p for a positive x, as a numerator that is a power of 2 and a denominator near 1."""
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     exponent, mantissa = exponent_and_mantissa(x)
@@ -45,14 +46,14 @@ def _as_fraction(x: Array, p: Array) -> tuple[Array, Array]:
     rest = jnp.where(abs(rest) > 2, 0, rest)  # Only where the result is 0 or infinite anyway.
     whole = jnp.where(whole < info.maxexp, whole, info.maxexp)
     whole = jnp.where(whole > 1 - info.maxexp, whole, 1 - info.maxexp)
-    # Added to 2^nmant, a whole number stands in the last bits.
+    # Adding 2^nmant puts a whole number into the last bits of the mantissa.
     biased = lax.bitcast_convert_type(whole + (2.0**info.nmant + info.maxexp - 1), integer)
     top = lax.bitcast_convert_type(biased << info.nmant, x.dtype)
     return top, 1 + rest * _halving(info.bits)(rest)
 
 
 def _log2(mantissa: Array) -> Array:
-    """Between √½ and √2."""
+    """The binary logarithm of a number between √½ and √2."""
     if mantissa.dtype == jnp.float32:
         return (mantissa - 1) * log1p_ratio(1 / math.log(2))(mantissa - 1)
     ratio = (mantissa - 1) / (mantissa + 1)
@@ -61,7 +62,7 @@ def _log2(mantissa: Array) -> Array:
 
 @functools.cache
 def _halving(bits: int) -> Polynomial:
-    """(2^-x - 1) / x, from 0 to 1."""
+    """A polynomial for (2^-x - 1) / x, from 0 to 1."""
     if bits == 32:
         return about_zero(lambda x: math.expm1(-x * math.log(2)) / x, 5, 0, 1)
     return Polynomial(0.0, [(-math.log(2)) ** k / math.factorial(k) for k in range(1, 17)])

@@ -22,7 +22,7 @@ _BY_INDEX = {"gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_updat
 
 
 def moved(eqn: Eqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
-    """What the operation makes of object arrays, if NumPy can say."""
+    """An equation's results on object arrays of entries, or None if NumPy has no such operation."""
     first, p = operands[0], eqn.params
     match eqn.name:
         case "concatenate":
@@ -53,9 +53,10 @@ def moved(eqn: Eqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
 
 
 def counts(eqn: Eqn, types: list[Any], indices: dict[int, Any]) -> np.ndarray | None:
-    """How often each entry of the data goes into each of the result, for any other move.
+    """For a gather, scatter or pad: how often each entry of the data goes into each of the result.
 
-    `indices` has the known integer operands by their place. The rest must be floats.
+    `indices` has the known integer operands by position, and the other operands must be floats. The
+    result is `(outputs, inputs)`, or None if the equation also brings in a fill value.
     """
     data = {k: t for k, t in enumerate(types) if k not in indices}
     if eqn.name not in _BY_INDEX | {"pad"} or any(t.dtype.kind != "f" for t in data.values()):

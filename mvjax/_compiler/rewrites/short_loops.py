@@ -1,6 +1,6 @@
-"""Write out a short loop of light turns, such as the search in `jnp.interp`.
+"""Unroll a short loop of cheap iterations, such as the search in `jnp.interp`.
 
-A GPU launches kernels for each turn of a loop. Written out, the turns can share one.
+A GPU launches kernels for each iteration of a loop. Unrolled, the iterations can share one.
 """
 
 from collections.abc import Callable
@@ -10,18 +10,18 @@ from jax.extend.core import jaxprs_in_params
 
 from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
 
-_MOST_OPERATIONS = 2048  # In all turns together. More would be slow to compile.
+_MOST_OPERATIONS = 2048  # In all iterations together. More would be slow to compile.
 _OWN_KERNEL = "reduce", "dot_general", "cum", "arg"
 
 
 def unroll_short_loops(f: Callable[..., Any], *arrays: Any) -> Any:
-    """`f(*arrays)`, with no short loops."""
+    """`f(*arrays)`, with its short loops unrolled."""
     jaxpr = FlatJaxpr.of(f, *arrays)
     return jaxpr.structure.unflatten(jaxpr.run([*arrays], apply_unrolled))
 
 
 def apply_unrolled(eqn: Eqn, *values: Any) -> list[Any]:
-    """`eqn.apply`, with no loop if it is a short one."""
+    """`eqn.apply`, unrolled if the equation is a short loop."""
     if type(eqn.params.get("_prim")).__name__ == "SearchSorted":  # Newer JAX hides its loop.
         return [unroll_short_loops(eqn.params["_prim"].expand, *values)]
     if eqn.name == "scan" and _is_short(eqn):

@@ -32,7 +32,7 @@ def _ordered_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def order(x: Array) -> Array:
-    """`jnp.argsort(x)`, which keeps ties as they come."""
+    """A stable `jnp.argsort(x)`."""
     return _order(lax.stop_gradient(x))
 
 
@@ -59,9 +59,9 @@ def _host_order(x: np.ndarray) -> np.ndarray:
 
 
 def _packed(x: np.ndarray) -> np.ndarray:
-    """Sorted pairs of a place and an integer that orders as its float32 does.
+    """`(..., N, 2)` sorted pairs of an index and an integer that orders as its float32 does.
 
-    NumPy sorts them as one 64-bit number, several times as fast as its `argsort`.
+    NumPy sorts each pair as one 64-bit number, several times as fast as its `argsort`.
     """
     pairs = np.empty((*x.shape, 2), "<i4")
     bits = x.view(np.int32)
@@ -93,7 +93,10 @@ def _host_count(values: np.ndarray, queries: np.ndarray) -> np.ndarray:
 def _operation(
     name: str, plain: Callable[..., Array], host: Callable[..., Any]
 ) -> Callable[..., Array]:
-    """An operation on last axes, which is `host` on a CPU. The last operand shapes the result."""
+    """A primitive on last axes, which is NumPy's `host` on a CPU and `plain` elsewhere.
+
+    Its result has the shape of its last operand.
+    """
 
     def result(*operands: Any, on_host: bool) -> Any:
         return operands[-1].update(dtype=jax.eval_shape(plain, *operands).dtype, weak_type=False)

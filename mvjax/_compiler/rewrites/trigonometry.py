@@ -28,7 +28,7 @@ def tan(x: Array) -> Array:
 
 
 def atan2(y: Array, x: Array) -> Array:
-    """For float32."""
+    """`jnp.arctan2`, to the precision of float32."""
     low, high = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
     ratio = jnp.where(low == high, jnp.sign(high), low / high)  # 0/0 and ∞/∞ have angles too.
     square = ratio * ratio
@@ -52,7 +52,10 @@ def acos(x: Array) -> Array:
 def _or_exact(
     fast: Callable[[Array, bool], Array], exact: Callable[[Array], Array], x: Array
 ) -> Array:
-    """`fast(x, far)` where x is small enough for it. Mostly all of x is, so the rest never runs."""
+    """`fast(x, far)` where x is small enough for it, and otherwise `exact(x)`.
+
+    Mostly all of x is small, so the other branches never run.
+    """
     near, far = (2.0**12, 2.0**22) if x.dtype == jnp.float32 else (2.0**27, None)
 
     def within(reach: float) -> Array:
@@ -75,9 +78,10 @@ def _or_exact(
 
 
 def _sine(x: Array, shift: float, far: bool) -> Array:
-    """sin(x + shift π). π is taken off in pieces whose multiples are exact (Cody and Waite).
+    """sin(x + shift π), by Cody and Waite's reduction: π is taken off in pieces with exact
+    multiples.
 
-    If x is `far` out, so is the count of them: first its thousands, and then the rest.
+    If x is `far` out, the multiple itself is split in two: first its thousands, and then the rest.
     """
     pieces, series = _constants(jnp.finfo(x.dtype).nmant)
     many = _rounded(x * (2**-11 / math.pi)) * 2**11 if far else 0

@@ -1,4 +1,7 @@
-"""`vmap` along the last axis, which stays last, with small arrays that users build kept apart."""
+"""`vmap` along the last axis, with the small arrays that users build held as struct of arrays.
+
+`jax.vmap` would put the particles first, where a CPU does not vectorise over them.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +26,7 @@ from mvjax._compiler.rewrites.rearranging import JOINING, counts, moved
 from mvjax._compiler.rewrites.unrolling import unrolled
 from mvjax._compiler.runtime import no_fuse
 
-_SMALL = 16  # The most entries that are kept apart.
+_SMALL = 16  # The most entries of a `StructOfArrays`.
 _NAMES = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
 convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
 is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin
@@ -32,7 +35,7 @@ _ELEMENTWISE = set(_NAMES.split())
 
 
 def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> Any:
-    """`vmap(f, -1, -1)(*arrays)`. Unless `fast_math`, the trace still shows the user's primitives."""
+    """`vmap(f, -1, -1)(*arrays)`. With `fast_math`, elementary functions become faster ones."""
     leaves = jax.tree.leaves(arrays)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arrays)
     jaxpr, n = FlatJaxpr.of(f, *one), leaves[0].shape[-1]
@@ -41,12 +44,17 @@ def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> An
 
 
 def with_fast_math(f: Callable[[], Any]) -> Any:
-    """`f()`, with the faster primitives."""
+    """`f()`, with the faster elementary functions and sorts of `fast_math.py`."""
     jaxpr = FlatJaxpr.of(f)
     return jaxpr.structure.unflatten(_Vectorizer(jaxpr, 0, True).run([]))
 
 
 class _Vectorizer:
+    """Evaluates one particle's jaxpr for `n` particles.
+
+    Its values are as in `batched_values.py`.
+    """
+
     def __init__(self, jaxpr: FlatJaxpr, n: int, fast_math: bool) -> None:
         self.jaxpr, self.n, self.fast_math = jaxpr, n, fast_math
 
@@ -63,7 +71,8 @@ class _Vectorizer:
             return self._remat(eqn, values)
         if not any(map(varies, values)):
             if eqn.name == "dynamic_slice" and self.fast_math and is_traced(values[1:]):
-                # Fused into a loop over particles, it keeps LLVM from vectorising that.
+                # A dynamic slice that is fused into a loop over particles keeps LLVM from
+                # vectorising that loop.
                 return [no_fuse(lambda: eqn.apply(*values)[0])]
             return self._bind(eqn, *values)
         types = [self.jaxpr.types[v] for v in eqn.inputs]
@@ -119,6 +128,7 @@ class _Vectorizer:
         return Batched(lax.broadcast_in_dim(array, (*shape, self.n), (*axes, len(shape))))
 
     def _moved(self, eqn: Eqn, values: Any) -> list[Any] | None:
+        """The results of an equation that only moves or adds entries, or None if it does more."""
         if (arrays := moved(eqn, [entries_of(value) for value in values])) is not None:
             return [from_entries([*a.flat], a.shape) for a in arrays]
         types = [self.jaxpr.types[v] for v in eqn.inputs]
@@ -154,6 +164,7 @@ class _Vectorizer:
             return np.asarray(jaxpr.evaluate({}, eqns)[value])
 
     def _mapped(self, eqn: Eqn, values: Any) -> list[Any]:
+        """Any equation, by plain `vmap`."""
         arrays = [array_of(value, self.n) if varies(value) else value for value in values]
         axes = [-1 if varies(value) else None for value in values]
         return [*map(Batched, jax.vmap(eqn.apply, axes, -1)(*arrays))]
@@ -171,7 +182,7 @@ class _Vectorizer:
         return [Batched(a) if kind else a for a, kind in zip(arrays, kinds, strict=True)]
 
     def _scan(self, eqn: Eqn, values: Any) -> list[Any]:
-        """A loop over shared items that keeps only its carry, as a sum over pairs does."""
+        """A scan over shared items that keeps only its carry, as a sum over pairs does."""
         p = eqn.params
         fixed, carried = (
             map(len, p["ft_in"].unpack()[:2]) if "ft_in" in p else (p["num_consts"], p["num_carry"])

@@ -1,4 +1,8 @@
-"""TODO."""
+"""What JAX lacks at run time: a tuned `jit`, dispatch by platform, loops and errors.
+
+The loops here have a length that is known only at run time, and can be differentiated once in
+either mode.
+"""
 
 from mvjax._compiler.runtime.callback_loop import fori_with_callback
 from mvjax._compiler.runtime.dispatch import platform_dispatch

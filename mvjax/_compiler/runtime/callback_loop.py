@@ -1,4 +1,4 @@
-"""A counted loop that stops now and then for a chore, which costs its iterations nothing."""
+"""A counted loop that stops now and then for a callback, which costs its iterations nothing."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,10 +16,11 @@ Body = Callable[[Array, T], T]
 def fori_with_callback(
     count: Any, body: Body, callback: Body, stops: Any, init: T, policy: CheckpointPolicy | None
 ) -> T:
-    """Apply `body(i, state)` for i below `count`, and `callback(done, state)` after `stops` of them.
+    """Apply `body(i, state)` for i below `count`, and `callback(done, state)` after `stops` of
+    them.
 
-    The chore must be harmless at other times: it is also done at the end, and under a derivative,
-    which `policy` makes possible, after every iteration.
+    Both are traced. The callback must be harmless at other times: it is also applied at the end,
+    and under a derivative after every iteration. A derivative needs a `policy`.
     """
     if policy is None:
         return _nested(body, callback, count, stops, init)

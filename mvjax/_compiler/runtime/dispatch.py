@@ -1,8 +1,8 @@
-"""One function in two forms, a CPU's and an accelerator's, of which a CPU traces only its own.
+"""Trace one function in two ways, for a CPU and for a GPU, without a CPU paying for both.
 
 `lax.platform_dependent` traces both of its branches, and differentiates both. That would multiply
-the wait for a first result. So the accelerator's branch is one opaque operation that holds the
-function, which is traced when it is lowered. Its derivatives and batches are such operations too.
+the wait for a first result. So the GPU's branch is one opaque primitive that holds the function,
+which is traced only when it is lowered. Its derivatives and batches are such primitives too.
 """
 
 import contextvars
@@ -19,14 +19,17 @@ from mvjax._base.checks import is_traced
 from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu
 
 F = TypeVar("F", bound=Callable[..., Any])
-Flat = Callable[..., Sequence[Any]]  # (form, *arrays) -> arrays
+Flat = Callable[..., Sequence[Any]]  # (target, *arrays) -> arrays
 
 deferred_p = Primitive("deferred")
 deferred_p.multiple_results = True
 
 
 def platform_dispatch(f: F) -> F:
-    """`f`, traced in the form that suits the device. Its results have the same types in each."""
+    """`f`, traced with the `Target` that suits the device.
+
+    Its result types must not depend on that.
+    """
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
@@ -47,7 +50,8 @@ def platform_dispatch(f: F) -> F:
 
         trace = jax.make_jaxpr(functools.partial(for_target, Target.CPU), return_shape=True)
         general, shapes = trace(*arrays)
-        # A closure's tracers would be gone by then, and an effect must be declared now.
+        # A function cannot be deferred if it closes over tracers, which would be gone when it is
+        # lowered, or if it has an effect, which must be declared now.
         if is_traced(general.consts) or general.effects:
             other = functools.partial(flat, Target.GPU)
         else:
@@ -67,6 +71,7 @@ def _evaluated(*arrays: Any, f: Flat, types: Any) -> Sequence[Any]:
 
 
 def _replaced(values: Sequence[Any], places: list[int], others: Sequence[Any]) -> list[Any]:
+    """A copy of `values` with `others` at the positions `places`."""
     return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
 
 

@@ -47,13 +47,16 @@ def at_top_level() -> bool:
 
 
 def fast_compile_options() -> dict[str, Any]:
-    """For a `jit` that does so little that its time to compile matters more than its speed."""
+    """XLA options for a function that runs so briefly that its time to compile matters most."""
     return compiler_options() | _quick_options() | _SERIAL if at_top_level() else {}
 
 
 @functools.cache
 def _quick_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile many tiny kernels in half the time, where they remain."""
+    """XLA's older CPU emitters, if this version has them.
+
+    They compile tiny kernels twice as fast.
+    """
     options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     try:
         jax.jit(lambda: (), compiler_options=options)()
@@ -65,9 +68,9 @@ def _quick_options() -> dict[str, Any]:
 def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -> F:
     """Like `eqx.filter_jit`, but Python floats are traced and products keep full precision.
 
-    A `fast_compile` function is compiled with `fast_compile_options`. Called at the top level on an accelerator,
-    a function writes its results over the argument that it `donate`, whose arrays are then gone.
-    A CPU would then run it on another thread, where each call of Python costs some 30 µs more.
+    With `fast_compile` it uses `fast_compile_options`. `donate` is the position of an argument
+    whose arrays the results may overwrite. That is done only at the top level on a GPU: a CPU would
+    run such a call on another thread, which costs some 30 µs.
     """
 
     # The structure is looked up here and not passed as a static argument. jaxlib's own cache
@@ -104,7 +107,8 @@ def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -
         serial = getattr(args[0], "too_small_for_threads", False)
         keeps = donate is None or is_cpu_target(device_of(args[donate]))
         first, last = _span(structure, None if keeps else donate)
-        # Here `tracing_for_gpu` means that a CPU is checking a GPU's program, which is long to compile.
+        # Out here, a GPU target means that a CPU is checking a GPU's program, which is long to
+        # compile.
         is_fast = fast_compile or tracing_for_gpu()
         function = jitted(flattened(structure, fixed), at_top_level(), serial, is_fast)
         return function(traced[:first], traced[first:last], traced[last:])

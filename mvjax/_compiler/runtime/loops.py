@@ -1,7 +1,7 @@
 """Loops whose length is known only at run time, and that both modes of autodiff get through.
 
-`lax.while_loop` has no reverse mode. Here the loop's derivative is a linear map with a
-hand-written transpose, which replays the loop. How it replays is the `CheckpointPolicy` strategy.
+`lax.while_loop` has no reverse mode. Here the loop's derivative is a linear map with a hand-written
+transpose, which replays the loop. A `CheckpointPolicy` says which states it keeps for that.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ Pullback = Callable[[Any, Any], Any]
 
 
 class CheckpointPolicy(Protocol):
-    """What to keep on the way forward, and how to walk back with it."""
+    """Which states to keep on the way forward, and how reverse mode goes back with them."""
 
     def record(self, more: Body, body: Body, init: Any) -> tuple[Array, Any, Any]:
         """Return the number of iterations, the final state and what `rewind` needs."""

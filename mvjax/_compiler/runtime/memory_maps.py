@@ -19,7 +19,10 @@ class MemoryMaps:
     floor: int = 0
 
     def clear_if_near_limit(self) -> None:
-        """Call it outside any trace. Whatever is dropped is compiled again when it is needed."""
+        """Clear JAX's caches if few mappings are left. Call it outside any trace.
+
+        Whatever is dropped is compiled again when it is needed.
+        """
         self.have_grown = False
         try:
             count, most = _count(), _most()

@@ -1,7 +1,7 @@
 """Ways of computing that suit one kind of device. The choice is made when a program is lowered.
 
-`on_cpu` chooses for a small piece, of which both ways are traced. `forms.platform_dispatch` chooses for
-a whole function, and code inside it may simply ask `tracing_for_gpu()`.
+`on_cpu` chooses for a small piece, of which both ways are traced. `platform_dispatch` chooses for a
+whole function, and code inside it may simply ask `tracing_for_gpu()`.
 """
 
 import contextlib
@@ -21,11 +21,11 @@ T = TypeVar("T")
 
 
 class Target(enum.Enum):
-    """What is being traced."""
+    """The kind of device for which the code being traced is tuned."""
 
     CPU = enum.auto()  # Right on any device, and tuned for a CPU.
     GPU = enum.auto()  # Tuned for a GPU.
-    GPU_NO_GRAD = enum.auto()  # The same, where no derivative can follow.
+    GPU_NO_GRAD = enum.auto()  # Tuned for a GPU, where no derivative can follow.
 
 
 TARGET = jax.make_user_context(Target.CPU)
@@ -42,7 +42,7 @@ def as_accelerator() -> contextlib.AbstractContextManager[Any]:
 
 
 def device_of(inputs: Any) -> Any:
-    """Where work on these runs: where one of them is committed, or else on the default device."""
+    """The device that work on these inputs runs on: that of a committed one, or the default."""
     for leaf in jax.tree.leaves(inputs):
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
             return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
@@ -51,6 +51,7 @@ def device_of(inputs: Any) -> Any:
 
 
 def is_cpu_target(device: Any) -> bool:
+    """Whether this device runs the CPU's program. Under `as_accelerator` even a CPU does not."""
     return device.platform == "cpu" and not tracing_for_gpu()
 
 
@@ -62,9 +63,10 @@ def on_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) -> T:
 
 
 def no_fuse(f: Callable[..., Array], *args: Any) -> Array:
-    """`f(*args)`, on a CPU in kernels of its own.
+    """`f(*args)`, which on a CPU is stored by kernels of its own.
 
-    There XLA would compute it again in each kernel that reads it, `optimization_barrier` or not.
+    XLA would otherwise compute it again in each kernel that reads it, even past an
+    `optimization_barrier`.
     """
     f = jax.jit(f)
     return on_cpu(lambda: set_xla_metadata(f(*args), inlineable="false"), lambda: f(*args))

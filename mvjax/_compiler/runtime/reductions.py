@@ -13,12 +13,12 @@ _SLABS = 16
 
 @jax.custom_jvp
 def sum_last(x: Array) -> Array:
-    """`x.sum(-1)`. On a CPU, adding slabs first is a vector loop that beats XLA's reduction."""
+    """`x.sum(-1)`. On a CPU, adding 16 slices first is a vector loop that beats XLA's reduction."""
     width = x.shape[-1] // _SLABS
     if width < 16 or tracing_for_gpu():
         return x.sum(axis=-1)
     slab = pairwise_sum([x[..., k * width : (k + 1) * width] for k in range(_SLABS)])
-    # A product is one kernel where a sum is three, but it would lose digits on a long vector.
+    # A dot product is one kernel where a sum is three, but it would lose digits on a long vector.
     short = width <= 8192
     result = jnp.dot(slab, jnp.ones(width, x.dtype), precision="highest") if short else slab.sum(-1)
     return result + x[..., _SLABS * width :].sum(axis=-1) if x.shape[-1] % _SLABS else result
@@ -30,7 +30,7 @@ def _sum_last_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def integer_cumsum(counts: Array) -> Array:
-    """`cumsum` of a vector of integers, which XLA's own is slow at on a CPU."""
+    """`cumsum` of a vector of integers. On a CPU, a blocked matrix product beats XLA's own."""
     if tracing_for_gpu():
         return jnp.cumsum(counts, dtype=counts.dtype)
     if (n := len(counts)) == 1:

@@ -23,7 +23,10 @@ error_if_p = Primitive("alarm")
 
 
 def error_if(out: T, failed: Any, fail: Callable[..., None], *details: Any) -> T:
-    """Call `fail(*details)`, which raises or warns, if `failed` is or turns out true."""
+    """Call `fail(*details)`, which raises or warns, if `failed` is or turns out true.
+
+    Use the `out` that is returned. It depends on the check, which would otherwise be pruned.
+    """
     if not is_traced((failed, details)):
         if failed:
             fail(*details)

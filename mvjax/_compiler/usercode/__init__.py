@@ -1,7 +1,7 @@
 """Users' functions: how they are called, and how a change in them is noticed.
 
-Compiled code is keyed on an `TraceKey`, so it never outlives what it was traced from. A call goes
-through `UserFunction`, which explains first mistakes and keeps derivatives finite.
+Compiled code is keyed on a `TraceKey`, so it never outlives the code that it was traced from. A
+call goes through `UserFunction`, which explains common mistakes and keeps derivatives finite.
 """
 
 from mvjax._compiler.usercode.calling import UserFunction, call_plainly, traced_afresh

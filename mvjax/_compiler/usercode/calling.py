@@ -11,8 +11,8 @@ from mvjax._compiler.jaxpr import FlatJaxpr
 from mvjax._compiler.usercode.singularities import Singularities
 from mvjax._compiler.usercode.tracer_errors import explaining
 
-# JAX keeps the traces of helpers that go through `jit`, `lax.cond` and the like, whatever they
-# read. It keeps them apart for each value of this context.
+# JAX caches the trace of a helper that goes through `jit`, `lax.cond` and the like, even if a
+# global that it reads has changed. Its caches are separate for each value of this context.
 _ERA, _ERAS = jax.make_user_context(0), itertools.count(1)
 _now = [0]
 
@@ -28,7 +28,10 @@ def traced_afresh() -> contextlib.AbstractContextManager[Any]:
 
 
 class UserFunction:
-    """`f`, which users know as `name`. Make a new one for each trace."""
+    """`f`, which error messages call `name`, with finite derivatives at its singularities.
+
+    It remembers what its first call found, so make a new one for each trace.
+    """
 
     def __init__(self, name: str, f: Callable[..., Any]) -> None:
         self.name, self.f = name, f

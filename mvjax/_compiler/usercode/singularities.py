@@ -16,13 +16,15 @@ from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
 
 _ROOTS = {"sqrt", "cbrt", "pow"}
 _PARTIAL = _ROOTS | {"acos", "asin", "atanh", "div", "exp", "expm1", "log", "log1p", "rsqrt"}
-_HARMLESS = 0.5  # All of those are smooth here.
+_HARMLESS = 0.5  # Each of these functions is smooth here.
 
 
 class Singularities:
-    """Those of a program without arguments, whose constants include the leaves of the `state`.
+    """The singular equations of a jaxpr without arguments, whose constants include `state`.
 
-    A root of parameters alone is left as it is: at 0, its slope really is infinite.
+    `roots` are the roots of the state, and `masked` the partial functions whose results reach the
+    output only through a `where`. A root of parameters alone is left as it is: at 0, its slope
+    really is infinite.
     """
 
     def __init__(self, jaxpr: FlatJaxpr, state: list[Any]) -> None:

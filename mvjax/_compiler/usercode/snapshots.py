@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_MOST_OBJECTS, _MOST_BYTES = 2000, 2**22  # Beyond these, tracing is quicker.
+_MOST_OBJECTS, _MOST_BYTES = 2000, 2**22  # For more than this, tracing is quicker.
 _PURE = {"abc", "builtins", "equinox", "functools", "itertools", "jax", "jaxlib", "jaxtyping"}
 _PURE |= {"math", "_operator", "operator", "mvjax", "numpy", "typing"}
 _NOT_PURE = ("numpy.random", "numpy.lib._npyio", "mvjax.models")
@@ -39,7 +39,10 @@ _HIDDEN = _Hidden()
 
 
 class Snapshot(NamedTuple):
-    """The objects are kept alive, so comparing their identities is sound."""
+    """The objects that were reached.
+
+    They are kept alive, so comparing their identities is sound.
+    """
 
     objects: list[Any]
     contents: list[Any]
@@ -55,7 +58,7 @@ class Snapshot(NamedTuple):
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        """Those that JAX can take, each once."""
+        """The NumPy arrays among the objects that JAX can take, each once."""
         found = {id(a): a for a in self.objects if type(a) is np.ndarray}.values()
         return [a for a in found if a.dtype.isnative and a.dtype.char in "?bBhHiIlLqQefdFD"]
 
@@ -63,7 +66,7 @@ class Snapshot(NamedTuple):
 def snapshot(root: Any) -> Snapshot:
     """What can be reached from `root`."""
     objects, contents, seen = [root], [], set()
-    names: set[str] = set()  # Those that the code met so far may look up in a module.
+    names: set[str] = set()  # The names that the code so far may look up in a module.
     is_complete, has_user_code = True, False
     for item in objects:  # The list grows as it is read.
         if isinstance(item, types.CodeType):
@@ -102,11 +105,12 @@ def _is_pure(module: str) -> bool:
 
 
 def _is_standard(module: str | None) -> bool:
-    """Python's own library is not searched. It is large, and holds no array of the user's."""
+    """Whether a module is in Python's own library, which is large and holds no user's arrays."""
     return (module or "").partition(".")[0] in sys.stdlib_module_names
 
 
 def _parts(item: Any, names: set[str]) -> Iterable[Any]:
+    """The objects that `item` can read directly, with `_HIDDEN` if it may read others."""
     if isinstance(item, types.FunctionType):
         return _of_function(item)
     if isinstance(item, type):
@@ -138,7 +142,8 @@ def _of_function(f: types.FunctionType) -> Iterable[Any]:
     names, imports = _names(f.__code__)
     found = [f.__globals__[name] for name in names if name in f.__globals__]
     draws = "random" in names and any(value is np for value in (*found, *gc.get_referents(*cells)))
-    found += [_HIDDEN] * (imports or draws or not _OUTSIDE.isdisjoint(names))
+    if imports or draws or not _OUTSIDE.isdisjoint(names):
+        found.append(_HIDDEN)
     return f.__code__, f.__defaults__, f.__kwdefaults__, vars(f), *cells, *found
 
 

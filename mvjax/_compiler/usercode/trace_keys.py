@@ -1,6 +1,6 @@
-"""What a user's code does today, as a key for what is compiled from it.
+"""What a user's code does today, as a key for whatever is compiled from it.
 
-A snapshot shows at little cost that nothing has changed. Failing that the code is traced, and it
+A `Snapshot` shows at little cost that nothing has changed. Failing that the code is traced, and it
 is compiled again only if the trace differs.
 """
 
@@ -23,7 +23,7 @@ from mvjax._compiler.usercode.numpy_arrays import refresh, used_by
 from mvjax._compiler.usercode.signatures import Signature
 from mvjax._compiler.usercode.snapshots import Snapshot, snapshot
 
-# outline(code, seed, *settings) calls every function in `code` on values made from the unknown
+# trace_fn(code, seed, *settings) calls every function in `code` on values made from the traced
 # number `seed`, and returns what they gave in a pytree.
 TraceFn = Callable[..., Any]
 
@@ -32,17 +32,21 @@ _CONSULTED: contextvars.ContextVar[list["_Record"]] = contextvars.ContextVar("co
 
 @dataclasses.dataclass(frozen=True)
 class TraceKey:
-    """Equal editions of one object compute the same. `notes` are the strings in its outline."""
+    """A hash of some code's trace. If two keys of one object are equal, it computes the same.
+
+    `identities` stand for what has no value to hash. `warnings` are raised at each use.
+    """
 
     digest: str = ""
     identities: tuple[int, ...] = ()
-    held: Any = dataclasses.field(default=None, compare=False, repr=False)  # Keeps those unique.
+    # Keeps the objects of `identities` alive.
+    held: Any = dataclasses.field(default=None, compare=False, repr=False)
     warnings: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     has_varying_index: bool = dataclasses.field(default=False, compare=False)
 
 
 def trace_key_of(code: Any, trace_fn: TraceFn, *settings: Any) -> TraceKey:
-    """The edition of a pytree that holds users' functions. Its parameters' values do not count."""
+    """The key of a pytree that holds users' functions. Its parameters' values do not count."""
     trace_key = (record := _shared_record(Signature.of(code), trace_fn, settings)).current()
     _CONSULTED.get([]).append(record)
     for message in trace_key.warnings:
@@ -52,7 +56,10 @@ def trace_key_of(code: Any, trace_fn: TraceFn, *settings: Any) -> TraceKey:
 
 @contextlib.contextmanager
 def refreshing_trace_keys() -> Iterator[None]:
-    """Code may change its own state as it is traced. Look again, so that the next call need not."""
+    """Take the keys that a call has used again at its end, so that the next call need not.
+
+    Code may change its own state as it is traced, as a cache does.
+    """
     consulted: list[_Record] = []
     token = _CONSULTED.set(consulted)
     try:
@@ -65,13 +72,13 @@ def refreshing_trace_keys() -> Iterator[None]:
 
 
 def has_user_code(code: Any) -> bool:
-    """Whether an object could have more than one edition."""
+    """Whether an object reaches any code or state that a user could change."""
     return snapshot(code).has_user_code
 
 
 @dataclasses.dataclass
 class _Record:
-    """The last edition of all pytrees of one structure."""
+    """The latest snapshot and key of all pytrees that have one signature."""
 
     signature: Signature
     trace_fn: TraceFn

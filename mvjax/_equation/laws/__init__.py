@@ -18,12 +18,12 @@ from mvjax._equation.laws.interface import (
     is_out_of_range,
     is_outdated,
     known_mean,
-    landmarks,
     log_mass,
     mass_parameters,
     particle_shape,
     quadrature_rule,
     trace_law,
+    typical_points,
 )
 from mvjax._equation.laws.law import Law
 from mvjax._equation.laws.levy import HEADROOM, LevyMeasure, Source, event_rate, source_of
@@ -59,7 +59,6 @@ __all__ = [
     "is_out_of_range",
     "is_outdated",
     "known_mean",
-    "landmarks",
     "log_mass",
     "mass_parameters",
     "particle_shape",
@@ -68,5 +67,6 @@ __all__ = [
     "sampled_rule",
     "source_of",
     "trace_law",
+    "typical_points",
     "unit_rule",
 ]

@@ -17,7 +17,8 @@ from mvjax._equation.laws.law import BuiltInLaw
 from mvjax._equation.laws.rules import Rule, even_levels
 
 _SCALE_FIX = "A scale is a finite width, such as a standard deviation: pass 0 or more."
-_LANDMARKS = np.sin(np.arange(32.0))[:, None]  # Uneven, so that none keeps step with rounding.
+# Unevenly spaced, so that they do not all round alike.
+_TYPICAL_POINTS = np.sin(np.arange(32.0))[:, None]
 _MOST_NODES = 32
 _MOST_TENSOR_NODES = 1024
 
@@ -34,7 +35,7 @@ class _LocationScale(BuiltInLaw):
 
     @abc.abstractmethod
     def _standard(self, upper: Any, p: Any) -> Any:
-        """Z's quantile. NumPy arrays stay NumPy's."""
+        """Z's quantile at 1 - p where `upper`, and otherwise at p. NumPy arrays stay NumPy's."""
 
     @abc.abstractmethod
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]: ...
@@ -42,8 +43,8 @@ class _LocationScale(BuiltInLaw):
     def _invert(self, upper: Array, p: Array) -> Array:
         return self._place(self._standard(upper, p))
 
-    def _landmarks(self) -> Any:
-        return self._place(_LANDMARKS)
+    def _typical_points(self) -> Any:
+        return self._place(_TYPICAL_POINTS)
 
     def _fine_rule(self, count: int) -> Rule:
         upper, p, weights, error = even_levels(count, self.shape)

@@ -71,7 +71,7 @@ class Discrete(BuiltInLaw):
         from_above = len(weights) - 1 - jnp.searchsorted(jnp.cumsum(weights[::-1]), p, "right")
         return values[jnp.where(upper, from_above, from_below)]
 
-    def _landmarks(self) -> Any:
+    def _typical_points(self) -> Any:
         return self.values
 
     def _out_of_range(self) -> Any:

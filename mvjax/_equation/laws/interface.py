@@ -1,12 +1,12 @@
 """What the package asks of a law.
 
-A law is any object with a `sample(key)`, so the questions are functions and not methods. A
-built-in law answers them in closed form. Any other gets the answer that assumes nothing. `sample`
-has the last word: what a subclass inherits from before it replaced `sample` is not believed.
+A law is any object with a `sample(key)`, so the questions are functions and not methods. A built-in
+law answers them in closed form. Any other gets the answer that assumes nothing. If a subclass
+overrides `sample`, the mean and the quadrature that it inherits are not trusted.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,12 @@ _NO_LIKELIHOOD = (
     "This subclass of Discrete has its own way of drawing, so its weights have no derivative. "
     "Wrap them in jax.lax.stop_gradient, or let sample use its key only in super().sample(key)."
 )
+
+
+class Sampler(Protocol):
+    """Any law: a built-in one, or a user's object with this one method."""
+
+    def sample(self, key: Array) -> Array: ...
 
 
 class Inversion(NamedTuple):
@@ -54,7 +60,7 @@ def is_outdated(law: Any, method: str) -> bool:
 
 
 def _reshaping(law: Any) -> Callable[[Any], Any] | None:
-    """What a law does to its built-in parent's draw, if it uses its key for nothing else."""
+    """The map from its built-in parent's draw to a law's own, if its key has no other use."""
     if not isinstance(law, BuiltInLaw):
         return None
     if is_built_in(law):
@@ -102,11 +108,11 @@ def known_mean(law: Any) -> Any:
     return law.mean() if is_built_in(law) else None
 
 
-def landmarks(law: Any) -> np.ndarray | None:
+def typical_points(law: Any) -> np.ndarray | None:
     """Points in float64 that are spread about as the law is, or None if none are known."""
     if not is_built_in(law):
         return None
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), law)._landmarks()
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), law)._typical_points()
 
 
 def quadrature_rule(law: Any) -> tuple[Any, Any] | None:
@@ -134,7 +140,10 @@ def has_gauss_rule(law: Any) -> bool:
 
 
 def may_refine(law: Any) -> bool:
-    """Whether `fine_rule` is a better quadrature. One that a user wrote for the law stands."""
+    """Whether `fine_rule` may replace the law's quadrature.
+
+    One that a user wrote never is replaced.
+    """
     return has_gauss_rule(law) or (is_outdated(law, "quadrature") and not is_finite(law))
 
 
@@ -173,12 +182,12 @@ def log_mass(law: Any, z: Array) -> Any:
 
 
 def is_out_of_range(law: Any) -> Any:
-    """The constructors' check, for parameters that are known only at run time."""
+    """Whether a traced parameter is one that the law's constructor would have refused."""
     return law._out_of_range() if isinstance(law, BuiltInLaw) else False
 
 
 def check_law(x0: Any) -> None:
-    """For a call that chooses N itself."""
+    """Raise unless x0 is a law, for a call that chooses N itself."""
     if not is_law(x0):
         raise TypeError(
             "x0 must be a law, such as mv.Normal(0.0, 1.0), mv.PointMass(x) or "

@@ -58,7 +58,7 @@ class BuiltInLaw(Law):
         """A rule of about `count` nodes that needs no smoothness, or None."""
         return None
 
-    def _landmarks(self) -> Any:
+    def _typical_points(self) -> Any:
         """Points that are spread about as the law is, or None."""
         return None
 

@@ -33,8 +33,8 @@ class Source(abc.ABC, Generic[M]):
     """A Lévy measure as it is simulated.
 
     Candidates arrive at `rate`, with marks from the law `marks`. If the source is `thinned`, each
-    is kept with the probability `acceptance`, and otherwise all are. `noise_dt` is the length of the
-    noise's cells in a run, and None outside one.
+    is kept with the probability `acceptance`, and otherwise all are. Outside a run, `noise_dt` is
+    None.
     """
 
     measure: M
@@ -53,7 +53,7 @@ class Source(abc.ABC, Generic[M]):
         return not (self.common or self.whole_increments)
 
     def if_linear(self) -> "Source":
-        """A better way, for a γ that is linear in z."""
+        """The source to use if γ is linear in z."""
         return self
 
     @property
@@ -63,12 +63,15 @@ class Source(abc.ABC, Generic[M]):
 
     @property
     def out_of_range(self) -> Any:
-        """The constructor's checks, for parameters that are known only at run time."""
+        """Whether a traced parameter is one that the measure's constructor would have refused."""
         return (self.rate < 0) | is_out_of_range(self.marks)
 
     @property
     def compensation(self) -> Any:
-        """1 if the jumps are compensated and else 0, where only the run may know."""
+        """1 if the jumps are compensated and else 0.
+
+        It is traced if that depends on a parameter.
+        """
         return float(self.compensated)
 
     @property
@@ -94,7 +97,7 @@ class Source(abc.ABC, Generic[M]):
 
     @abc.abstractmethod
     def fine_rule(self, count: int) -> Rule:
-        """The same with about `count` nodes, for an integrand that need not be smooth."""
+        """A quadrature of about `count` nodes, for an integrand that need not be smooth."""
 
     @property
     def is_finite(self) -> bool:
@@ -126,12 +129,12 @@ class Source(abc.ABC, Generic[M]):
         return None
 
     def small_rule(self) -> tuple[Any, Any]:
-        """Nodes and masses for the largest of those jumps."""
+        """Nodes and masses for the largest of the jumps that are too small to simulate."""
         raise NotImplementedError
 
 
 def event_rate(sources: tuple[Source, ...]) -> Any:
-    """That of one particle's own candidates, from all sources. None if there are none."""
+    """The total rate of one particle's own candidates, or None if it has none."""
     rates = [source.rate for source in sources if source.has_own_events]
     return sum(rates) if rates else None
 

@@ -14,15 +14,18 @@ from mvjax._compiler.usercode import call_plainly
 
 
 class Rule(NamedTuple):
-    """A bound on its `error` is given as a share of the integrand's root mean square."""
+    """A quadrature rule.
+
+    `error` bounds its error, as a share of the integrand's root mean square.
+    """
 
     nodes: Any
     weights: Any
     error: float = 0.0
 
 
-class Levels(NamedTuple):
-    """Probabilities: 1 - p where `upper`, and otherwise p."""
+class QuantileLevels(NamedTuple):
+    """A rule on (0, 1), whose nodes are 1 - p where `upper`, and otherwise p."""
 
     upper: np.ndarray
     p: np.ndarray
@@ -31,14 +34,16 @@ class Levels(NamedTuple):
 
 
 @functools.cache
-def even_levels(count: int, shape: tuple[int, ...]) -> Levels:
+def even_levels(count: int, shape: tuple[int, ...]) -> QuantileLevels:
     """About `count` levels of equal weight, so that a jump in the integrand costs 1 / (2 count)."""
     dim = math.prod(shape)
     upper, p, weights, error = _on_a_line(count) if dim == 1 else _on_a_lattice(count, dim)
-    return Levels(upper.reshape(-1, *shape), p.reshape(-1, *shape), weights / weights.sum(), error)
+    return QuantileLevels(
+        upper.reshape(-1, *shape), p.reshape(-1, *shape), weights / weights.sum(), error
+    )
 
 
-def _on_a_line(count: int) -> Levels:
+def _on_a_line(count: int) -> QuantileLevels:
     """The trapezoid rule after a change of variable that is linear within, and geometric outside.
 
     It stays accurate to many digits for a smooth integrand, however that grows in the tails.
@@ -47,17 +52,19 @@ def _on_a_line(count: int) -> Levels:
     half = count // 2 * step
     v = half - np.arange(step / 2, half + depth, step)
     p, weights = np.logaddexp(0, v) / (2 * half), np.exp(-np.logaddexp(0, -v))
-    return Levels(np.repeat([False, True], len(v)), np.tile(p, 2), np.tile(weights, 2), 2 / count)
+    return QuantileLevels(
+        np.repeat([False, True], len(v)), np.tile(p, 2), np.tile(weights, 2), 2 / count
+    )
 
 
-def _on_a_lattice(count: int, dim: int) -> Levels:
+def _on_a_lattice(count: int, dim: int) -> QuantileLevels:
     """Kronecker's sequence, moved so that each coordinate alone has evenly spaced levels."""
     root = 2.0
     for _ in range(40):
         root = (1 + root) ** (1 / dim)
     points = np.arange(count)[:, None] * root ** -np.arange(float(dim)) % 1
     u = (points.argsort(axis=0, kind="stable").argsort(axis=0) + 0.5) / count
-    return Levels(u > 0.5, np.minimum(u, 1 - u), np.ones(count), 2 * count**-0.7)
+    return QuantileLevels(u > 0.5, np.minimum(u, 1 - u), np.ones(count), 2 * count**-0.7)
 
 
 def unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -68,12 +75,12 @@ def unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
 
 
 def sample_of(law: Any, key: Any) -> Array:
-    """One draw."""
+    """One draw from a law, by its own `sample`."""
     return jnp.asarray(call_plainly(f"{type(law).__name__}.sample", law.sample, key))
 
 
 def sampled_rule(law: Any, count: int = 512) -> Rule:
-    """Draws from a law. Rules of different sizes are independent."""
+    """A Monte Carlo rule of `count` draws from a law. Rules of different sizes are independent."""
     keys = jax.random.split(jax.random.key(count), count)
     nodes = jax.vmap(lambda key: sample_of(law, key))(keys)
     return Rule(nodes, np.full(count, 1 / count), 4.5 / count**0.5)

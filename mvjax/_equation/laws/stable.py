@@ -18,9 +18,10 @@ from mvjax._equation.laws.rules import Rule, unit_rule
 from mvjax._equation.measure import Measure
 
 _SIGNS = np.array([-1, 1])
-_TRUNCATION = math.exp(1 - np.euler_gamma)  # At α = 1, compensating up to this gives the law below.
-_E_FOLDS = 14  # Of the mass, in the quadrature. One node stands for the rest.
-_USUAL_CELL = 2.0**-6  # Outside a run.
+# At α = 1, compensating the jumps up to this size gives Nolan's S1.
+_TRUNCATION = math.exp(1 - np.euler_gamma)
+_E_FOLDS = 14  # The quadrature covers so many e-folds of the mass, and one node the rest.
+_USUAL_NOISE_DT = 2.0**-6  # Outside a run.
 
 
 class Stable(LevyMeasure):
@@ -48,7 +49,7 @@ class Stable(LevyMeasure):
         self.alpha, self.skew = check_real("alpha", alpha), check_real("skew", skew)
         self.scale = check_real("scale", scale, at_least=0)
         self.cutoff = None if cutoff is None else check_positive("cutoff", cutoff)
-        self.compensated = True  # As far as alpha allows.
+        self.compensated = True  # It has an effect only for alpha > 1.
         if jnp.ndim(self.alpha) or jnp.ndim(self.skew) or jnp.ndim(self.scale) > 1:
             raise ValueError("Pass Stable one alpha, one skew, and a number or a vector as scale.")
         if not is_traced(alpha) and not 0 < self.alpha < 2:
@@ -74,12 +75,15 @@ class _Stable(Source[Stable]):
         return self.measure.alpha
 
     @property
-    def _cell(self) -> Any:
-        return _USUAL_CELL if self.noise_dt is None else self.noise_dt
+    def _noise_dt(self) -> Any:
+        return _USUAL_NOISE_DT if self.noise_dt is None else self.noise_dt
 
 
 class StableIncrements(_Stable):
-    """It has no events. Its quadrature only tells how large a step's noise usually is."""
+    """A stable source that is drawn as one exact increment for each substep, and has no events.
+
+    Its quadrature only tells how large a step's noise usually is.
+    """
 
     whole_increments = True
 
@@ -100,7 +104,7 @@ class StableIncrements(_Stable):
         return ()
 
     def quadrature(self) -> tuple[Any, Any]:
-        size = self.measure.scale * self._cell ** (1 / self.measure.alpha - 0.5)
+        size = self.measure.scale * self._noise_dt ** (1 / self.measure.alpha - 0.5)
         return jnp.stack([-size, size]), np.ones(2)
 
     def fine_rule(self, count: int) -> Rule:
@@ -127,7 +131,10 @@ class StableIncrements(_Stable):
 
 
 def _standard(alpha: Any, skew: Array, angle: Array, wait: Array, h: Array) -> Array:
-    """For the upper half of the angles. At α = 1 it holds only without skew."""
+    """Chambers, Mallows and Stuck's formula for the upper half of the angles.
+
+    At α = 1, skew is 0.
+    """
     sine, cosine = jnp.sin(jnp.pi * alpha / 2), jnp.sin(jnp.pi * (1 - alpha) / 2)
     a, b = (1 + skew) * sine, cosine - skew * sine**2 / jnp.where(cosine == 0, 1, cosine)
     first = a * jnp.cos(alpha * angle) - b * jnp.sin(alpha * angle)
@@ -177,7 +184,7 @@ class _JumpByJump(_Stable):
     @functools.cached_property
     def cutoff(self) -> Array:
         measure = self.measure
-        default = measure.scale * (self._tail * self._cell) ** (1 / measure.alpha)
+        default = measure.scale * (self._tail * self._noise_dt) ** (1 / measure.alpha)
         default = jnp.where(default > 0, default, 1)
         return lax.stop_gradient(default if measure.cutoff is None else measure.cutoff)
 
@@ -201,7 +208,7 @@ class _JumpByJump(_Stable):
         return self.measure.alpha, self.measure.scale, self.measure.skew
 
     def acceptance(self, t: Array, x: Array, mu: Measure, z: Array) -> Array:
-        """A constant, with the derivative that ν's density has."""
+        """A constant chance, whose derivative in the parameters is that of ν's density."""
         alpha, mass = self.measure.alpha, jnp.where(z > 0, self._masses[1], self._masses[0])
         log = jnp.log(alpha * jnp.where(mass > 0, mass, 1)) - alpha * jnp.log(
             jnp.abs(z) / self.cutoff
@@ -222,7 +229,8 @@ class _JumpByJump(_Stable):
     def _large_rule(self, *size: int) -> tuple[Array, Array]:
         """Gauss-Legendre in log |z|. The last node has the mass and the mean of all beyond it."""
         u, weights = unit_rule(*size)
-        alpha = jnp.where(self.measure.alpha > 1, self.measure.alpha, 2)  # Else it is not used.
+        # For a smaller alpha the rule is not used.
+        alpha = jnp.where(self.measure.alpha > 1, self.measure.alpha, 2)
         sizes = jnp.append(
             jnp.exp(_E_FOLDS * u / alpha), jnp.exp(_E_FOLDS / alpha) * alpha / (alpha - 1)
         )
@@ -230,7 +238,10 @@ class _JumpByJump(_Stable):
         return self._both_sides(sizes, shares)
 
     def _both_sides(self, sizes: Any, shares: Any) -> tuple[Array, Array]:
-        """From sizes over the cutoff. A side without jumps may be outside γ's domain."""
+        """A rule for both signs, from sizes in units of the cutoff.
+
+        A side without jumps may be outside γ's domain, so it mirrors the other with a weight of 0.
+        """
         signs = jnp.where(self._masses > 0, _SIGNS, -_SIGNS)
         return jnp.outer(signs * self.cutoff, sizes).ravel(), jnp.outer(
             self._masses, shares

@@ -20,8 +20,8 @@ from mvjax._equation.laws.levy import HEADROOM, LevyMeasure, Source
 from mvjax._equation.laws.rules import Rule, unit_rule
 from mvjax._equation.measure import Measure
 
-# The default cutoff leaves this many jumps to draw on each side, in the time in which jumps of the
-# tempering's own size come once. But in one cell of the noise they stay within these bounds.
+# The default cutoff leaves `_DRAWN` jumps to draw on each side, in the time in which jumps of the
+# tempering's own size come once. But in one `noise_dt` they stay between the other two numbers.
 _DRAWN, _FEWEST, _MOST = 16, 1 / 8, 8
 
 
@@ -37,7 +37,8 @@ def _default_cutoff(intensity: Any, decay: Any, alpha: Any, noise_dt: Any) -> An
 
     fine, affordable = above(_DRAWN), 0
     if noise_dt is not None:
-        times = xp.where(active, intensity * decay**alpha * noise_dt, 1)  # In a cell.
+        # The jumps of the tempering's own size in one `noise_dt`.
+        times = xp.where(active, intensity * decay**alpha * noise_dt, 1)
         fine = above(xp.maximum(_DRAWN, _FEWEST / times))
         affordable = xp.maximum(above(_MOST / times), xp.log(times / _MOST))
     fine = xp.where(active | ~active.any(), fine / decay, xp.inf).min()

@@ -14,8 +14,8 @@ from mvjax._equation.measure.ensemble import Ensemble
 
 Kernel = Callable[[Array], Any]
 
-FORCE_TOLERANCE = 0.03  # Of the forces.
-_AUDITED = 32  # Particles.
+FORCE_TOLERANCE = 0.03  # The relative error in the forces above which a method warns.
+_AUDITED = 32  # The particles at which a method is compared with exact sums.
 
 
 class Approximation(eqx.Module):
@@ -34,12 +34,13 @@ def error_of(method: Approximation, ensemble: Ensemble, kernel: Kernel) -> Array
 
 
 def at_a_few(ensemble: Ensemble, f: Callable[[Array], Array]) -> Array:
-    """`f`, which sums over all particles, at some of them."""
+    """`f`, which sums over all particles, at a few of them."""
     points = few_points(ensemble)
     return jax.vmap(f)(points) if ensemble.x.size < 2**16 else lax.map(f, points)
 
 
 def few_points(ensemble: Ensemble) -> Array:
+    """`(32[, d])` particles, evenly spaced among those of all devices."""
     return ensemble.shard.pick(ensemble.x, few_numbers(ensemble.shard.n)).T
 
 

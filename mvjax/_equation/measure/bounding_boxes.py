@@ -1,4 +1,4 @@
-"""Boxes round a cloud: one for its bulk, one for all of it, and those between."""
+"""Bounding boxes of a cloud: one for its bulk, one for all of it, and those between."""
 
 from typing import NamedTuple
 
@@ -21,12 +21,15 @@ class BoundingBox(NamedTuple):
     high: Array
 
     def holds(self, x: Array) -> Array:
-        """For one point, `(d,)`, or for each of `(d, N)`."""
+        """Whether it holds one point, `(d,)`, or each of `(d, N)` points."""
         return ((self.low <= x.T) & (self.high >= x.T)).all(axis=-1)
 
 
 def bulk_and_whole(ensemble: Ensemble) -> tuple[BoundingBox, BoundingBox, Array]:
-    """The two are the same unless the cloud straggles, which the flag tells."""
+    """The boxes of the bulk and of the whole cloud, and whether there are outliers.
+
+    Without outliers the two are the same.
+    """
     cloud, shard = jnp.atleast_2d(lax.stop_gradient(ensemble.x)), ensemble.shard
 
     def extent(kept: Array | bool) -> BoundingBox:
@@ -65,7 +68,7 @@ def _with_margin(box: BoundingBox) -> BoundingBox:
 
 
 def widening(bulk: BoundingBox, whole: BoundingBox) -> tuple[BoundingBox, BoundingBox]:
-    """Three inner boxes from the bulk's on, stacked, and the three that come next."""
+    """Three nested boxes that grow from the bulk's, stacked, and for each the next larger one."""
     width, span = (box.high - box.low for box in (bulk, whole))
     growths = jnp.stack(
         [0 * width, 1.5 * width, jnp.maximum(jnp.sqrt(width) * jnp.sqrt(span), 6 * width), span]

@@ -1,7 +1,7 @@
 """Find the particles near a point, in a grid of cells that has no limit on how many one holds.
 
-The particles are sorted by cell, so those of a strip of cells are one run of places. Every axis
-wraps round: an open one folds far space onto near, which adds candidates and drops none.
+The particles are sorted by cell, so those of a strip of cells along the last axis are contiguous.
+Every axis wraps round: an open one folds far space onto near, which adds candidates and drops none.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ _FINE = 4  # Along the last axis a radius has so many cells, which trims the run
 
 
 class _CellGrid(NamedTuple):
-    """For each axis: a cell's width, and the cells before it wraps round."""
+    """For each axis: a cell's width, and the number of cells before it wraps round."""
 
     widths: list[Array]
     counts: list[Array]
@@ -52,7 +52,10 @@ class _CellGrid(NamedTuple):
         return cls([*width], [*counts.astype(jnp.int32)], size, strips)
 
     def keys_of(self, points: Array) -> Array:
-        """Each point's cell. A run that has blown up must not put all into one, so NaN has none."""
+        """The cell of each of `(d, N)` points.
+
+        NaN gets none, so that a blow-up does not fill one.
+        """
 
         def along(x: Array, width: Array, count: Array) -> Array:
             cell = jnp.clip(jnp.nan_to_num(jnp.floor(x / width)), -(2.0**30), 2.0**30)
@@ -63,7 +66,7 @@ class _CellGrid(NamedTuple):
         return no_fuse(lambda: jnp.where(is_finite, key, self.size))
 
     def runs(self, starts: Array, first: Array, last: Array) -> Runs:
-        """The candidates for the cells from `first` to `last` of a strip."""
+        """The ranges of sorted particles near the cells from `first` to `last` of a strip."""
         *strip, cell = self._cell(first)
         around = self.counts[-1]
         span = jnp.minimum(last - first + 2 * _FINE + 1, around)
@@ -94,7 +97,7 @@ class _CellGrid(NamedTuple):
 
 
 def _most_for_each(needed: Array, size: int) -> Array:
-    """The cap at which the axes' cells multiply to `size`. A short axis leaves others its room."""
+    """The cap on each axis's cells at which their product is `size`. Short axes stay below it."""
     dim = len(needed)
     subsets = [s for k in range(dim) for s in itertools.combinations(needed, k)]
     caps = [jnp.asarray(size / math.prod(s), needed.dtype) ** (1 / (dim - len(s))) for s in subsets]
@@ -106,13 +109,17 @@ def _wrapped(cell: Array, count: Array) -> Array:
 
 
 def _order_of(keys: Array) -> Array:
-    """Read as floats, whole numbers keep their order, and float32 has the fastest sort."""
+    """`argsort` of cell numbers.
+
+    Read as float32 they keep their order, and that sort is fastest.
+    """
     return order(lax.bitcast_convert_type(keys + 2**23, jnp.float32))
 
 
 @dataclasses.dataclass(frozen=True)
 class InCells:
-    """A `Search` whose `shared` are the positions and the periods, and `own` a point and a radius.
+    """A `PartnerSearch` by cells. `shared` is the positions and periods, `own` a point and a
+    radius.
 
     It also sums over some particles beyond the radius, whose terms must be 0.
     """
@@ -129,7 +136,8 @@ class InCells:
         starts = integer_cumsum(jnp.zeros(grid.size + 2, jnp.int32).at[keys + 1].add(1))
 
         asked = grid.keys_of(queries)
-        if asked.shape == keys.shape:  # Mostly the particles themselves ask.
+        # Mostly the queries are the particles themselves, which are sorted already.
+        if asked.shape == keys.shape:
             same = ~any_in_batch(asked != keys)
             turn = lax.cond(same, lambda: turn, lambda: _order_of(asked))
         else:

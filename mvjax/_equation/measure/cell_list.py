@@ -55,7 +55,7 @@ class CellList(Approximation):
             )
 
     def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Array:
-        if not is_traced(ensemble):  # No run is there to judge it.
+        if not is_traced(ensemble):  # Outside a run no monitor checks the error.
             found = self._error(ensemble, kernel)
             if not is_traced(found) and found[0] > FORCE_TOLERANCE * found[1]:
                 warn_of_accuracy(radius_message(float(found[0] / found[1])))
@@ -88,7 +88,7 @@ class CellList(Approximation):
         return root_mean_square(jnp.moveaxis(at_a_few(ensemble, forces), 1, -1).reshape(-1, 2))
 
     def _periods(self, ensemble: Ensemble) -> dict[int, Any]:
-        """Each axis, with its period or None."""
+        """Each axis that is a position, with its period or None."""
         dim = ensemble.x[..., 0].size
         axes = range(dim) if self.axes is None else self.axes
         if not 1 <= len(axes) <= 3:
@@ -107,7 +107,7 @@ class CellList(Approximation):
         return {k % dim: period for k, period in zip(axes, periods, strict=True)}
 
     def _displacement(self, periods: dict[int, Any], r: Array) -> tuple[Array, Array]:
-        """From the nearest image, and whether it is within the radius, give or take rounding."""
+        """r from the nearest periodic image, and whether it is within the radius to rounding."""
         parts = [*r.ravel()]
         for k, period in periods.items():
             if period is not None:

@@ -22,7 +22,7 @@ _FINE = 4  # Nodes in a bandwidth.
 _REACH = 5 * _FINE
 _TAIL, _E_FOLD = 256, 16  # The nodes beyond each end of the even part, and those in a factor e.
 _WIDEST = 8192  # Half of the even part, for a bandwidth that the user chose.
-_TRIMS, _KEPT = 3, 5.0  # The latter in mean absolute deviations.
+_TRIMS, _KEPT = 3, 5.0  # Rounds of trimming, and their limit in mean absolute deviations.
 _GAUGED = 2048  # So many particles give the scale to 2%.
 _IN_ONE_SUM = 2**14  # Adding more in a row would cost float32 its digits.
 
@@ -93,7 +93,7 @@ def _axis(ensemble: Ensemble, g: Array, bandwidth: Any) -> _Axis:
 
 
 def _scattered(n: int) -> np.ndarray:
-    """Some of n places, in step with no pattern that the particles may have."""
+    """Some of n indices, by the golden ratio, so that they follow no pattern in the cloud."""
     turns = np.arange(_GAUGED) * (5**0.5 - 1) / 2 % 1
     return np.arange(n) if n <= _GAUGED else np.sort(turns * n).astype(int)
 
@@ -114,7 +114,7 @@ def _bulk(average: Callable[[Array], Array], g: Array) -> tuple[Array, Array]:
 
 
 def _binned(axis: _Axis, g: Array, rows: list[Array]) -> Array:
-    """Each row's sums at the nodes. A particle is shared between the two beside it."""
+    """Each row's sums at the nodes, by linear binning: a particle is shared between two nodes."""
     node, share = axis.locate(g)
     parts = jnp.stack([row * side for side in (1 - share, share) for row in rows], -1)
     blocks = -(-len(g) // _IN_ONE_SUM)
@@ -127,21 +127,21 @@ def _binned(axis: _Axis, g: Array, rows: list[Array]) -> Array:
 
 
 def _means(sums: Array) -> Array:
-    """At each node, from the rows' sums, of which the first is that of the weights."""
+    """The regression at each node, from binned sums whose first row is that of the weights."""
     sums = no_fuse(_smoothed, sums)
     seen = sums[0] != 0
     return (sums[1:] / jnp.where(seen, sums[0], 1))[:, _nearest(seen)]
 
 
 def _smoothed(sums: Array) -> Array:
-    """Binning and reading each widen the kernel by a variance of 1/6, which is taken off here."""
+    """Convolve with the Gaussian kernel, narrowed by the variance that binning and reading add."""
     taps = np.exp(-(np.arange(-_REACH, _REACH + 1) ** 2) / (_FINE**2 - 1 / 3) / 2).tolist()
     wide = jnp.pad(sums, [(0, 0), (_REACH, _REACH)])
     return sum(tap * wide[:, k : k + sums.shape[1]] for k, tap in enumerate(taps))  # type: ignore[return-value]
 
 
 def _nearest(seen: Array) -> Array:
-    """For each node, the nearest that a particle reaches."""
+    """For each node, the nearest one that some particle's kernel reaches."""
     index, far = lax.iota(jnp.int32, len(seen)), 2 * len(seen)
     below = lax.cummax(jnp.where(seen, index, -far))
     above = lax.cummin(jnp.where(seen, index, far), reverse=True)

@@ -1,4 +1,4 @@
-"""What lies behind `mu`. Each way to interact is a function of it."""
+"""The particles and the weights behind `mu`. Each way to interact is a function of them."""
 
 import enum
 from collections.abc import Callable
@@ -132,7 +132,7 @@ class Ensemble(eqx.Module):
         return replace_fields(self, x=x, weights=weights, context=context)
 
     def pathwise(self, value: Array, name: str) -> Array:
-        """Mark a value that comes from single particles, and so carries no score."""
+        """Forbid the derivative in a jump rate of a value that comes from single particles."""
         return forbid_derivative(
             value, self.context.score_params, NO_PATHWISE_DERIVATIVE.format(name)
         )
@@ -143,7 +143,7 @@ def weigh(values: Array, weights: Array | None) -> Array:
 
 
 def weigh_or_skip(values: Array, weights: Array | None) -> Array:
-    """The same, but a weight of 0 also silences a value that is not finite."""
+    """`values * weights`, in which a weight of 0 also silences a value that is not finite."""
     if weights is None:
         return values
     return _product(values, weights)
@@ -151,7 +151,7 @@ def weigh_or_skip(values: Array, weights: Array | None) -> Array:
 
 @jax.custom_jvp
 def _product(values: Array, weights: Array) -> Array:
-    """It reads each value once, so that XLA need not store them."""
+    """`weigh_or_skip` in a form that reads each value once, so that XLA need not store them."""
     return jnp.where(weights == 0, 0, values * weights)
 
 
@@ -164,6 +164,10 @@ def _product_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _weights(context: Context, dtype: Any) -> Array | None:
+    """0 for padding and otherwise 1, with the derivative of each path's score.
+
+    None if all are 1.
+    """
     shard, real = context.shard, context.shard.real()
     mask = None if real is None else real.astype(dtype)
     if context.score is None:

@@ -36,7 +36,7 @@ def values_of(ensemble: Ensemble, f: Callable[..., Any], *more: Any) -> Any:
 
 
 def numbers_of(ensemble: Ensemble, name: str, f: Callable[..., Any], *more: Any) -> Array:
-    """The same for a function, known to users as `name`, that must give one number."""
+    """`values_of` for a function that must give one real number. Errors call it `name`."""
     values = values_of(ensemble, lambda *args: jnp.asarray(f(*args)), *more)
     if values.size != values.shape[-1] or jnp.iscomplexobj(values):
         raise ValueError(
@@ -58,7 +58,7 @@ def variance(ensemble: Ensemble) -> Array:
 
 
 def _pooled_variance(ensemble: Ensemble) -> Array:
-    """From each device's own mean and variance, so that one exchange serves the mean too."""
+    """The variance from each device's own mean and variance, which takes only one exchange."""
     x, shard, total = ensemble.x, ensemble.shard, ensemble.context.total
     mean = (x.sum(-1) if total is None else total) / float(shard.size)
     own = jnp.stack([mean, jnp.square(x - mean[..., None]).mean(-1)])

@@ -65,7 +65,7 @@ def neighbour_sum(ensemble: Ensemble, adjacency: Any, f: Callable[[Array], Any])
         return jax.tree.map(lambda v: degree * ensemble.average(v), values_of(ensemble, f))
 
     whole, checked = ensemble.everywhere(), UserFunction("The function in mu.neighbours", f)
-    weights = [whole.weights] * (ensemble.weighting is Weighting.FREE)
+    weights = [whole.weights] if ensemble.weighting is Weighting.FREE else []
 
     def term(y: Array, weight: Array | None = None) -> Any:
         return jax.tree.map(lambda v: weigh_or_skip(v + jnp.zeros((), dtype), weight), checked(y))
@@ -82,7 +82,7 @@ def neighbour_sum(ensemble: Ensemble, adjacency: Any, f: Callable[[Array], Any])
 
 
 def _usual_degree(arrays: Arrays, n: int) -> Array:
-    """A row's sum, from a few entries."""
+    """The mean sum of a row of the adjacency, estimated from a few entries."""
     values = arrays[-1]
     if not values.size:
         return jnp.zeros((), values.dtype)
@@ -91,7 +91,7 @@ def _usual_degree(arrays: Arrays, n: int) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Dense:
-    in_order: bool  # As in `QueryParticle`.
+    in_order: bool  # Whether the queries are all of a device's particles, in order.
 
     def alone(self, term: Term, operands: Operands) -> Arrays:
         items, (matrix,), (number,), extras = operands
@@ -133,7 +133,7 @@ class _Sparse:
             return [_summed_by(queries, weigh_or_skip(v, values), count) for v in terms]
 
         def along_edges(queries: Array) -> Arrays:
-            """`queries` has the one that each edge serves, or `count` for none."""
+            """`queries` has the query that each edge serves, or `count` for none."""
             return sums(
                 vmap_last(term, take_last(extras, queries), take_last(items, columns)),
                 queries,
@@ -148,7 +148,10 @@ class _Sparse:
             return along_edges(rows if count == n else jnp.where(own < 0, count, own))
 
         def serve(carry: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-            """A particle may ask several times, as for two jumps. Each turn serves it once."""
+            """One particle may be several queries, as for two jumps.
+
+            Each iteration serves one of them.
+            """
             (waiting, found), index = carry, lax.iota(jnp.int32, count)
             chosen = jnp.full(n, count, jnp.int32)
             chosen = chosen.at[jnp.where(waiting, numbers, n)].min(index, mode="drop")
@@ -160,7 +163,7 @@ class _Sparse:
 
 
 def _terms(term: Term, items: Arrays) -> Arrays:
-    """Each particle's, where they do not depend on who asks."""
+    """Each particle's term, where that does not depend on the query."""
     return vmap_last(lambda item: term([], item), items)
 
 

@@ -4,7 +4,7 @@ from jax import Array
 
 
 class KnownSums:
-    """An array is known by its identity, so a sum cannot outlast a change to the particles."""
+    """Sums that a step has already computed. A cloud is found by identity, so none can go stale."""
 
     def __init__(self) -> None:
         self._known: list[tuple[Array, Array]] = []

@@ -18,7 +18,7 @@ _WEIGHTS_AT_ONCE = 2**20
 
 
 def for_particle(mu: Measure, query: QueryParticle) -> Measure:
-    """`mu` as one particle sees it."""
+    """`mu` as it is handed to the coefficients of one query particle."""
     return replace_fields(mu, _ensemble=replace_fields(mu._ensemble, query=query))
 
 
@@ -28,7 +28,10 @@ def tamed_by(mu: Measure, tame: Any) -> Measure:
 
 
 def query_model_of(mu: Measure) -> Any:
-    """The model of the particle that asks, or None. In a rehearsal, the first will do."""
+    """The query particle's model, or None.
+
+    A mock measure with no query gives the first particle's.
+    """
     query, context = mu._ensemble.query, mu._ensemble.context
     if context.model_with is None or (query is None and not context.is_mock):
         return None
@@ -40,7 +43,7 @@ def query_model_of(mu: Measure) -> Any:
 
 
 def for_params(mu: Measure, particle_params: tuple[Array, ...]) -> Measure:
-    """`mu` for a particle that has these values, and whose place does not matter."""
+    """`mu` for a query particle that has these parameters, and whose index does not matter."""
     return for_particle(mu, QueryParticle(jnp.uint32(0), jnp.uint32(0), particle_params))
 
 
@@ -49,7 +52,7 @@ def for_first_particle(mu: Measure) -> Measure:
 
 
 def each(f: Callable[..., Any], mu: Measure, *arrays: Any) -> Any:
-    """As `lift`, by plain `vmap`, for an `f` that needs `mu` only to know its own values."""
+    """`lift` by plain `vmap`, for an `f` that reads `mu` only for its per-particle parameters."""
 
     def one(particle_params: tuple[Array, ...], *values: Any) -> Any:
         return f(for_params(mu, particle_params), *values)
@@ -69,7 +72,7 @@ def lift(f: Callable[..., Any], mu: Measure, *arrays: Any, index: Array | None =
         index = jnp.arange(arrays[0].shape[-1], dtype=jnp.uint32)
     if (
         context.weights_depend_on_x
-    ):  # Each particle has N weights of its own, so few may ask at once.
+    ):  # Each query has N weights of its own, so only a few can be evaluated at once.
         mu = replace_fields(mu, _ensemble=ensemble.everywhere())
 
     def one(i: Array, particle_params: tuple[Array, ...], *values: Any) -> Any:

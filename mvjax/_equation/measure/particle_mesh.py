@@ -52,7 +52,7 @@ class ParticleMesh(Approximation):
         self.period = None if period is None else check_positive("period", period)
 
     def _convolve(self, ensemble: Ensemble, kernel: Kernel, x: Array) -> Array:
-        if not is_traced(ensemble):  # No run is there to judge it.
+        if not is_traced(ensemble):  # Outside a run no monitor checks the error.
             found = self._error(ensemble, kernel)
             if not is_traced(found) and found[0] > FORCE_TOLERANCE * found[1]:
                 warn_of_accuracy(mesh_message(float(found[0] / found[1])))

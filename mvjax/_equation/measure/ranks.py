@@ -39,7 +39,10 @@ def interpolated_quantile(ensemble: Ensemble, q: Any) -> Array:
 
 
 def _weighted_quantile(ensemble: Ensemble, q: Any) -> Array:
-    """Each particle stands at the middle of its mass. For equal weights this is NumPy's rule."""
+    """The quantile with each particle at the middle of its mass.
+
+    Equal weights give NumPy's rule.
+    """
     line, weights = _weighted_line(ensemble, "quantile")
     counted, index = weights > 0, jnp.arange(len(line))
     # One of no weight takes the place of a neighbour that has some.

@@ -40,7 +40,10 @@ def tilted(ensemble: Ensemble, log_weight: Callable[[Array], Any]) -> Ensemble:
 
 
 def surviving(ensemble: Ensemble) -> Ensemble:
-    """Free weights stay free, and only lose the absorbed."""
+    """The ensemble without its absorbed particles.
+
+    It is normalised again, unless it was not before.
+    """
     if (hits := hits_in(ensemble.context.carried)) is None:
         return ensemble
     weights = weigh((~hits.absorbed).astype(ensemble.x.dtype), ensemble.weights)

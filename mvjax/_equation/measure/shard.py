@@ -16,7 +16,7 @@ class Shard:
     n: int
     axis: MeshAxis = None
     devices: int = 1
-    systems: int = 1  # How many a device steps at once.
+    systems: int = 1  # How many replicas a device steps at once.
 
     @property
     def size(self) -> int:
@@ -24,7 +24,7 @@ class Shard:
 
     @property
     def first(self) -> Array | None:
-        """The place among all of this device's first particle, or None on a single device."""
+        """The global index of this device's first particle, or None on a single device."""
         return None if self.axis is None else lax.axis_index(self.axis) * self.size
 
     def sum(self, x: Any) -> Any:

@@ -11,10 +11,11 @@ from mvjax._base.numerics import pairwise_sum
 from mvjax._compiler.rewrites import vmap_last
 
 _AT_ONCE = 16
-# From here on, a turn's terms do not fit in cache, and longer turns repay their time to compile.
+# From so many items on, an iteration's terms do not fit in cache, and longer iterations repay their
+# time to compile.
 _MANY = 2**14
 _FEW_ENTRIES = 8
-_BLOCK = 2**26  # A GPU takes far longer over so many numbers than over launching their kernel.
+_BLOCK = 2**26  # So many numbers take a GPU far longer than launching their kernel does.
 
 
 def streamed_sum(term: Callable[[Any], Any], items: Any) -> Any:
@@ -41,7 +42,7 @@ def streamed_sum(term: Callable[[Any], Any], items: Any) -> Any:
 
 
 def blocked_sum(term: Callable[[Any], Any], items: Any, queries: int) -> Any:
-    """The same for a GPU, in as few turns as memory allows when `queries` each want such a sum."""
+    """`streamed_sum` for a GPU, in blocks as large as memory allows for so many `queries`."""
     _, entries = _size_of(term, items)
 
     def add_up(chunk: Any, size: int) -> Any:

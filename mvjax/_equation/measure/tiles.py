@@ -1,7 +1,7 @@
-"""Sums for askers that stand close together, and so can share one list of candidates.
+"""Sums for queries that lie close together and share candidates, as in cluster-pair lists.
 
-Each candidate is then fetched once for a whole team, and the rest is vector arithmetic. A team's
-list is cut into jobs of one size, so a crowded place costs the others nothing.
+Each candidate is fetched once for a whole tile of queries, and the rest is vector arithmetic. A
+tile's list is cut into work items of one size, so a crowded place costs the others nothing.
 """
 
 import itertools
@@ -25,20 +25,21 @@ from mvjax._compiler.runtime import (
 
 TILE = 8
 _WORK_ITEM = 32  # Candidates.
-_AT_ONCE = 512  # Jobs, whose terms then fit in a CPU's cache.
+_AT_ONCE = 512  # Work items at once, whose terms then fit in a CPU's cache.
 _AT_ONCE_ELSEWHERE = 2**16
 
-Runs = list[tuple[Array, Array]]  # For each team, where its candidates begin, and how many follow.
+# For each tile, where a range of its candidates begins, and how many follow.
+Runs = list[tuple[Array, Array]]
 
 
 class Tiles(NamedTuple):
-    members: Array  # `(size, tiles)`. A team with room to spare repeats its last.
+    members: Array  # `(size, tiles)`. A tile that is not full repeats its last query.
     is_used: Array
-    tile_index: Array  # Each asker's place in `members`, flat.
+    tile_index: Array  # Each query's index in the flattened `members`.
 
     @classmethod
     def of(cls, turn: Array, strips: Array, most_strips: int, size: int) -> "Tiles":
-        """Of askers that follow one another in the order `turn`, and share one of the `strips`."""
+        """Group queries that follow one another in the order `turn` and lie in the same strip."""
         n, strips = len(turn), take_last(strips, turn)
         count, place = min(n // size + most_strips, n), lax.iota(jnp.int32, n)
         sizes = jnp.zeros(most_strips, jnp.int32).at[strips].add(1, mode="clip")
@@ -54,7 +55,7 @@ class Tiles(NamedTuple):
 
 
 def tile_sums(term: Term, items: Arrays, extras: Arrays, tiles: Tiles, runs: Runs) -> Arrays:
-    """Each asker's sums over its team's runs of `items`."""
+    """Each query's sums over its tile's `runs` of `items`."""
     (size, count), work = tiles.members.shape, _WorkItems.of(runs, tiles.is_used)
     queries = [
         no_fuse(lambda a=a: jnp.moveaxis(take_last(a, tiles.members), -1, 0)) for a in extras
@@ -86,23 +87,30 @@ def tile_sums(term: Term, items: Arrays, extras: Arrays, tiles: Tiles, runs: Run
 
 
 class _WorkItems(NamedTuple):
-    """A team's runs count as one list. Its row has its first job, and two numbers for each run."""
+    """Each tile's runs of candidates, joined into one list and cut into work items.
 
-    ends: Array  # Of each team's jobs.
+    A tile's row of `table` has its first work item, and two numbers for each run: where the run
+    ends in the list, and the offset from there to the sorted particles.
+    """
+
+    ends: Array  # Where each tile's work items end.
     table: Array
 
     @classmethod
     def of(cls, runs: Runs, is_used: Array) -> "_WorkItems":
-        """The two numbers are where the run ends in the list, and the way from there to `items`."""
+        """The work items of the tiles that are used."""
         stops = [*itertools.accumulate(length for _, length in runs)]
         offsets = [begin + length - stop for (begin, length), stop in zip(runs, stops, strict=True)]
-        # A team without candidates has a job too, so that a batch has no more teams than jobs.
+        # A tile without candidates has a work item too, so that a batch has no more tiles than
+        # items.
         counts = no_fuse(lambda: jnp.maximum(-(-stops[-1] // _WORK_ITEM), 1) * is_used)
         ends = integer_cumsum(counts)
         return cls(ends, no_fuse(lambda: jnp.stack([ends - counts, *stops, *offsets], axis=-1)))
 
     def listed(self, work: Array) -> tuple[Array, Array, Array]:
-        """For consecutive jobs: their teams, `(_WORK_ITEM, work)` candidates, and which ones count."""
+        """For consecutive work items: their tiles, `(_WORK_ITEM, items)` candidates, and which
+        count.
+        """
         tile = self._tiles_of(work)
         first, *rest = _fetched(self.table, tile)
         stops, offsets = rest[: len(rest) // 2], rest[len(rest) // 2 :]
@@ -123,18 +131,21 @@ class _WorkItems(NamedTuple):
 
 
 def _fetched(rows: Array, tile: Array) -> Array:
-    """These teams' rows, with the teams along the last axis. Flat, they are so in memory too."""
+    """These tiles' rows, with the tiles along the last axis. Flattening makes XLA store them so."""
     flat = no_fuse(lambda: jnp.moveaxis(jnp.take(rows, tile, axis=0, mode="clip"), 0, -1).ravel())
     return flat.reshape(*rows.shape[1:], len(tile))
 
 
 def _by_coordinate(a: Array) -> Any:
-    """They are split before the loop, in which each turn would copy them."""
+    """A list of an array's rows.
+
+    They are split before the loop, which would copy them each time.
+    """
     return a if a.ndim == 1 else [no_fuse(lambda row=row: row) for row in a]
 
 
 def _block(term: Term, size: int, own: Arrays, candidates: Any, live: Array) -> list[Arrays]:
-    """For each entry of each term, `(size, work)` sums. `own` is `(..., size, work)`."""
+    """For each entry of each term, `(size, items)` sums. `own` is `(..., size, items)`."""
 
     def pair(own: Arrays, item: Any, live: Array) -> list[Arrays]:
         values = term(own, [*map(jnp.array, item)])

@@ -14,7 +14,10 @@ _KINDS = {kind.__name__: kind for kind in (Reflect, Absorb, Reset, Periodic)}
 
 
 def walls_of(model: Any) -> tuple[Wall, ...]:
-    """What one particle's `boundary` gives. If that holds no wall, it is no business of ours."""
+    """The walls that one particle's `boundary` gives.
+
+    If it gives none, it is the user's own helper.
+    """
     found, name = model.boundary, f"{type(model).__name__}.boundary"
     found = call_plainly(name, found) if callable(found) else found
     entries = [v for v in (found if isinstance(found, list | tuple) else [found]) if v is not None]

@@ -27,7 +27,7 @@ class Side(NamedTuple):
         return part if len(self.axes) == len(x) else x.at[self.axes].set(part)
 
     def depth(self, x: Array) -> Array:
-        """How far inside x is."""
+        """How far inside this side x is, for each of its `axes`."""
         return self.inward * (self.part(x) - self.level)
 
 
@@ -51,7 +51,8 @@ class Box:
             wraps, part = jnp.isfinite(low.level), low.part(x)
             bottom, top = jnp.where(wraps, low.level, 0), jnp.where(wraps, high.level, 1)
             inside = part - (top - bottom) * jnp.floor((part - bottom) / (top - bottom))
-            inside = jnp.where((inside >= top) | (inside < bottom), bottom, inside)  # By rounding.
+            # Rounding may leave it just outside.
+            inside = jnp.where((inside >= top) | (inside < bottom), bottom, inside)
             x = low.put(x, jnp.where(wraps, inside, part))
         return x
 
@@ -98,7 +99,7 @@ class Box:
         )
 
     def widths(self) -> Array:
-        """Each coordinate's room between its two sides, which may be infinite."""
+        """Each coordinate's distance between its two sides, which may be infinite."""
         low, high = (self._levels(inward) for inward in (1, -1))
         return high.min(axis=0) - low.max(axis=0)
 

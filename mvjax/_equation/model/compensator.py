@@ -23,7 +23,8 @@ from mvjax._compiler.jaxpr import (
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._equation.laws import Source
 
-# Nodes, if they are visited once for all particles, and if they are visited for each.
+# The nodes of a fine rule: if γ separates, so that all particles share them, and if each particle
+# needs its own.
 FINE, COARSE = 4096, 104
 
 _GENTLE = ADDING | MULTIPLYING | REARRANGING | {"convert_element_type", "exp", "expm1", "square"}
@@ -47,7 +48,7 @@ def integrate(
     zero: Array,
     state: list[Any],
 ) -> Integral:
-    """The integral over the marks. `zero` is one of them, and `gamma` closes over the `state`."""
+    """The integral of `gamma` over the marks. `zero` is a mark of zeros, and `state` is t and x."""
     jaxpr = FlatJaxpr.of(gamma, zero)
     kind, mean = dependence_of(jaxpr), source.mean_mark()
     if mean is not None and kind != Dependence.NONLINEAR:
@@ -66,7 +67,7 @@ def integrate(
     if kind == Dependence.LINEAR:
         value = gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
         return Integral(value, exact=source.has_gauss_rule or source.is_finite)
-    if tracing_for_gpu():  # There a sum for each particle is a kernel, and a pass over memory.
+    if tracing_for_gpu():  # On a GPU, a sum for each particle is a kernel and a pass over memory.
         with contextlib.suppress(NotSeparable):
             return Integral(separated_mean(jaxpr, state, nodes, weights), exact=source.is_finite)
     return Integral(summed(gamma, nodes, weights), exact=source.is_finite)

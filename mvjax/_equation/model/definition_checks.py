@@ -68,7 +68,10 @@ def _check_spelling(model: Any, own: set[str]) -> None:
 
 
 def _check_noise_growth(model: Any, own: set[str]) -> None:
-    """These only warn, since a model may have such names for purposes of its own."""
+    """Warn of a `noise_growth` that tames nothing.
+
+    A model may use the name itself, so never raise.
+    """
     name, r = type(model).__name__, model.noise_growth
     if isinstance(r, numbers.Real) and not float(r) >= 0:
         warnings.warn(f"{name}.noise_growth={r} tames nothing. Set 0 or more.", stacklevel=2)

@@ -27,7 +27,8 @@ from mvjax._equation.model.shapes import Frame
 class Dynamics:
     """The drifts, the diffusions and the `jumps`, for particles of one shape and dtype.
 
-    In a run, `noise_dt` is its `noise_dt`. Wherever the particles differ, `mu` says which one asks.
+    Each coefficient takes one particle. Where particles have parameters of their own, `mu` says
+    which particle that is. Outside a run, `noise_dt` is None.
     """
 
     def __init__(
@@ -50,14 +51,15 @@ class Dynamics:
         self.noise_growth = noise_growth_of(model)
 
     def box(self, mu: Measure | None = None) -> Box:
-        """The walls of the particle that asks, or of any."""
+        """The walls of the query particle of `mu`, or without `mu` those of any particle."""
         model = representative(self.model) if mu is None else particle_model(self.model, mu)
         return Box(walls_of(model) if self.walled else (), self.shapes)
 
     def local_drift(self, t: Array, x: Array, mu: Measure | None = None) -> Array:
-        """b1."""
-        query = [mu] * (self.has_particle_params and isinstance(self._b1, UserFunction))
-        return self.shapes.like_x("local_drift", self._b1(t, x, *query))
+        """b1. `mu` only says which particle asks, in a model with per-particle values."""
+        if self.has_particle_params and isinstance(self._b1, UserFunction):
+            return self.shapes.like_x("local_drift", self._b1(t, x, mu))
+        return self.shapes.like_x("local_drift", self._b1(t, x))
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """b2."""
@@ -68,7 +70,8 @@ class Dynamics:
     ) -> Array:
         """b2, less the compensator, plus the mean of uncompensated small jumps.
 
-        For Stratonovich noise it has Itô's correction. `noise_taming` is the factor that tames the noise.
+        For Stratonovich noise it has Itô's correction. `noise_taming` is the factor that tames the
+        noise.
         """
         drift = self.mean_field_drift(t, x, mu) - weigh(
             self.jumps.compensator(t, x, mu), noise_taming
@@ -105,7 +108,9 @@ class Dynamics:
         g = self.shapes.like_g("diffusion", self._g(t, x, mu))
         if not self.jumps.small:
             return g
-        columns = [g if g.ndim == 2 else jnp.diag(g.ravel())] * defines(self.model, "diffusion")
+        columns = []
+        if defines(self.model, "diffusion"):
+            columns.append(g if g.ndim == 2 else jnp.diag(g.ravel()))
         for k, (_, level) in self.jumps.small.items():
             columns.append(level.astype(self.dtype) * self.jumps.slope(k, t, x, mu).reshape(-1, 1))
         return jnp.concatenate(columns, axis=1)
@@ -127,7 +132,7 @@ class Dynamics:
         return _length([g.T.reshape(-1, *x.shape) for g in gs])
 
     def noise_level(self, t: Array, x: Array, mu: Measure) -> Array:
-        """The same from g, g0 and the jumps."""
+        """Each coordinate's standard deviation from g, g0 and the jumps, over √time."""
         rows = [self.diffusion_level(t, x, mu)[None]]
         for k in range(len(self.jumps.sources)):
             sizes, masses = self.jumps.weighted_sizes(k, t, x, mu)

@@ -12,9 +12,8 @@ from mvjax._equation.model.model import Model
 
 
 def with_float_fields(model: Model) -> Model:
-    """Read `Cubic(coupling=1)` as 1.0 if the field is declared a float, so that it is traced.
-
-    So is a sparse matrix of SciPy's, once it is JAX's.
+    """Make the fields traceable: an int in a float field becomes a float, and SciPy's matrices
+    JAX's.
     """
     names = {f.name for f in dataclasses.fields(model) if f.type in (float, "float")}
 

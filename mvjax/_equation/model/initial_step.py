@@ -34,7 +34,7 @@ def step_and_spread(
 ) -> tuple[float, np.ndarray]:
     """`first_step`, and the cloud's spread, or where it has none, how far that step moves it.
 
-    Each then depends on the other, so they are found in turns.
+    Each then depends on the other, so they are found by fixed-point iteration.
     """
     rng = np.random.default_rng(0)
     points = np.resize(rng.permutation(cloud[:100_000]), (_PROBED, *cloud.shape[1:]))
@@ -54,7 +54,10 @@ def step_and_spread(
 
 
 def _speed(jacobians: DriftJacobians, implicit: bool) -> float:
-    """The fastest rate to follow. An implicit step may pass over all of b1's but the slowest."""
+    """The fastest rate that a step must follow.
+
+    An implicit one may skip all of b1's but the slowest.
+    """
     rates, rest = (
         np.abs(np.linalg.eigvals(np.nan_to_num(m.astype(float))))
         for m in (jacobians.local + jacobians.rest, jacobians.rest)

@@ -1,8 +1,8 @@
 """The Itô-Taylor terms of dx = g(x) dB, by automatic differentiation.
 
-Near a kink, as of √max(x, 0), a derivative is undefined or huge, and the expansion says nothing.
-So an undefined term is dropped, and a huge one is held near the size of the term before it.
-Neither costs a smooth g any order.
+Near a kink, as of √max(x, 0), a derivative is undefined or huge, and the expansion says nothing. So
+an undefined term is dropped, and a huge one is clipped near the size of the term before it. Neither
+costs a smooth g any order.
 """
 
 from collections.abc import Callable
@@ -60,7 +60,9 @@ def milstein_term(g: Diffusion, x: Array, dw: Array, h: Array, areas: Array | No
 
     def term(column: Array, row: Array) -> Array:
         slope = _slope(g, x, column)
-        if level.ndim < 2:  # Other entries than a coordinate's own may be large beside a small g.
+        # Only a coordinate's own entry is clipped. The others may rightly be large beside a small
+        # g.
+        if level.ndim < 2:
             bound = _STEEPEST * jnp.abs(column) * lax.rsqrt(jnp.where(h > 0, h, 1))
             slope = jnp.where(column == 0, slope, _held(slope, bound))
         return _times(slope, row, x)

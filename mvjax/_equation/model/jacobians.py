@@ -16,11 +16,12 @@ _DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter
 
 
 class DriftJacobians(NamedTuple):
-    """Rates, in a basis whose scale is the cloud's own. Their eigenvalues have no unit of x."""
+    """Jacobians in a basis of m directions, scaled to the cloud, so that they have no unit of x."""
 
-    local: Array  # b1's Jacobian.
-    rest: Array  # That of the rest of the drift: for one particle's move, and for the whole law's.
-    diagonal: Array  # The whole drift's slope along each coordinate, for both kinds of move.
+    local: Array  # `(m, m)`, for b1.
+    rest: Array  # `(2, m, m)`, for the rest: if one particle moves, and if the whole law does.
+    # `(2, d)`: the whole drift's slope along each coordinate, for both kinds of move.
+    diagonal: Array
     bend: Array  # How much b1's slope varies over the cloud.
 
 
@@ -33,7 +34,7 @@ def drift_jacobians(
     *,
     mean_jumps: bool = False,
 ) -> DriftJacobians:
-    """Move a sample of a run's `n` particles by `fd_step`, which has a size for each coordinate.
+    """From a sample of a run's `n` particles, with a `(d,)` finite-difference step.
 
     With `mean_jumps`, the mean of the jumps that are not compensated counts as a drift.
     """
@@ -59,8 +60,8 @@ def _by_differences(
     count = min(dim, _DIRECTIONS)
     guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))
 
-    # Turn -1 stays put. The same compiled code must give both ends of a difference, or it would
-    # round them differently.
+    # Iteration -1 moves nothing. Both ends of a difference must come from the same compiled code,
+    # or they would be rounded differently.
     def probe(carry: tuple[Array, ...], item: Any) -> tuple[tuple, tuple]:
         (basis, last, still), (k, direction) = carry, item
         if dim > count:
@@ -93,9 +94,9 @@ def _orthonormal(v: Array, basis: Array) -> Array:
 
 
 def fd_step_for(spread: Array, ulp: Array, noise_move: Array, drift_move: Array) -> Array:
-    """A move that is small for a cloud, but stands clear of rounding.
+    """A finite-difference step that is small for a cloud, but stands clear of rounding.
 
-    A cloud with no spread takes its size from a step's noise, `noise_move`, or its drift, `drift_move`.
+    A cloud with no spread takes its size from how far a step's noise or drift moves it.
     """
     bare = jnp.where(
         noise_move > 0, jnp.maximum(noise_move / 16, ulp), jnp.maximum(drift_move / 64, 128 * ulp)

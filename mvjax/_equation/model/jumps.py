@@ -23,9 +23,9 @@ from mvjax._equation.model.shapes import Frame, Shapes
 def jump_sources(
     model: Model, noise_dt: Any = None, frame: Frame | None = None
 ) -> tuple[Source, ...]:
-    """A source for each of the model's Lévy measures, in a run whose `noise_dt` is `noise_dt`.
+    """A source for each of the model's Lévy measures, in a run with this `noise_dt`.
 
-    With the run's `frame`, each is also chosen to suit γ.
+    With the run's `frame`, a stable source is drawn by exact increments if γ is linear in z.
     """
     if not defines(model, "levy_measure"):
         return ()

@@ -49,7 +49,10 @@ def _checked(source: Any) -> Any:
 
 
 class AssignedParams(eqx.Module):
-    """What stands for a `PerParticle` in a run: `(R, ..., N)` values, where R may be 1 for all."""
+    """What replaces a `PerParticle` in a run: `(R, ..., N)` values.
+
+    R is 1 if replicas share them.
+    """
 
     values: Array
 
@@ -66,7 +69,7 @@ def particle_params_of(model: Any) -> dict[str, Any]:
 
 
 def with_params(model: Any, particle_params: Any) -> Any:
-    """The model with these in place of its individual parameters."""
+    """The model with these values in place of its per-particle fields."""
     if not particle_params:
         return model
     values = iter(particle_params)
@@ -78,7 +81,7 @@ def with_params(model: Any, particle_params: Any) -> Any:
 
 
 def repeated(model: Any, n: int) -> Any:
-    """The model for `n` particles that are copies of its own, in turn."""
+    """The model for `n` particles, whose arrays of per-particle values are repeated cyclically."""
 
     def of(node: PerParticle) -> PerParticle:
         if node.law is not None:
@@ -115,12 +118,12 @@ def dummy_params(model: Any, count: int | None = None) -> ParticleParams:
 
 
 def representative(model: Any) -> Any:
-    """Some particle's model."""
+    """The model of one of its particles, for questions whose answer is the same for all."""
     return with_params(model, [values[..., 0] for values in dummy_params(model, 1)])
 
 
 def particle_model(model: Any, mu: Measure | None) -> Any:
-    """The model of the particle that `mu` was handed to."""
+    """The model of the query particle of `mu`."""
     if not particle_params_of(model):
         return model
     if (found := None if mu is None else query_model_of(mu)) is None:
@@ -132,7 +135,7 @@ def particle_model(model: Any, mu: Measure | None) -> Any:
 
 
 def with_query_params(model: Any, method: str) -> Callable[..., Any]:
-    """A method of `(t, x, mu, ...)` that reads the asking particle's own values."""
+    """A method of `(t, x, mu, ...)` that reads the parameters of the query particle of `mu`."""
 
     def call(t: Array, x: Array, mu: Measure | None = None, *more: Any) -> Any:
         f = getattr(particle_model(model, mu), method)

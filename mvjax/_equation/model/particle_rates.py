@@ -1,4 +1,7 @@
-"""The Lévy measures of a model whose particles differ. A rate of their own is met by thinning."""
+"""The Lévy measures of a model with per-particle parameters.
+
+Rates that differ are met by thinning.
+"""
 
 from collections.abc import Callable
 from typing import Any

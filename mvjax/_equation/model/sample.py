@@ -43,7 +43,7 @@ def mock_context(
 
 
 class SampleMeasure(Measure):
-    """The measure of `points`, which `model` takes for one of `whole` particles.
+    """The measure of a few `points`, which stand for all `whole` particles of a run of `model`.
 
     A model may hold an array with an entry for each particle, so `n` and `particles` keep their
     true size. Sums over so few pairs need no fast method.
@@ -77,14 +77,14 @@ class SampleMeasure(Measure):
 
 
 class Sample(NamedTuple):
-    """Some particles, `(P[, d])`, and along the last axis their own values."""
+    """Some particles, `(P[, d])`, with their per-particle parameters, each `(..., P)`."""
 
     points: Array
     particle_params: ParticleParams = ()
 
     @classmethod
     def of(cls, points: Array, model: Any) -> "Sample":
-        """For points whose own values are not known."""
+        """A sample of points whose parameters are not known, and so get dummy values."""
         return cls(points, dummy_params(model, len(points)))
 
     def few(self, most: int) -> "Sample":

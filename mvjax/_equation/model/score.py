@@ -1,4 +1,4 @@
-"""When paths need their likelihood, because a derivative would change which jumps happen."""
+"""When paths need their score, because a derivative would change which jumps happen."""
 
 from typing import Any
 
@@ -7,12 +7,15 @@ from mvjax._equation.laws import Source
 
 
 def score_params(sources: tuple[Source, ...], x: Any) -> Any:
-    """What single paths have no derivative for. With a state-dependent rate, that is all."""
+    """The values in which single paths have no derivative.
+
+    A state-dependent rate adds x to them.
+    """
     return [(s.count_parameters, x if s.state_dependent else None) for s in _scored(sources)]
 
 
 def needs_score(sources: tuple[Source, ...]) -> bool:
-    """Whether a derivative could change which jumps happen, so that paths need their likelihood."""
+    """Whether any of the `score_params` may be differentiated."""
     return is_traced(score_params(sources, None)) or any(
         s.state_dependent for s in _scored(sources)
     )

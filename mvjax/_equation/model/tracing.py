@@ -1,4 +1,4 @@
-"""Call each of a user's functions once and cheaply, to learn their edition."""
+"""Call each of a user's functions once and cheaply, so that its trace gives a `TraceKey`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +25,7 @@ def model_trace_key(model: Model, frame: Frame) -> TraceKey:
 
 
 def trace_model(model: Model, seed: Array, frame: Frame) -> Any:
+    """Everything that a model's code gives the engine, at values made from the traced `seed`."""
     t, x, mu, settings = _arguments(seed, frame, model)
     if has_walls(model := representative(model), quietly=True):
         walls = walls_of(model)
@@ -58,7 +59,7 @@ def trace_observer(observe: Callable[..., Any], seed: Array, frame: Frame) -> An
 def trace_observer_with_model(
     both: tuple[Callable[..., Any], Any], seed: Array, frame: Frame
 ) -> Any:
-    """For an observer that reads a model's fields through `mu.weighted`, and that model."""
+    """`trace_observer` for a pair of an observer and the model whose fields it reads."""
     t, _, mu, settings = _arguments(seed, frame, both[1])
     return both[0](t, mu), settings
 
@@ -76,7 +77,11 @@ def _arguments(
 
 
 class TracingMeasure(SampleMeasure):
-    """In place of a mean, it takes one term and marks it. Only the trace matters."""
+    """A mock measure that takes one term in place of each sum. Only the trace matters.
+
+    `other()` gives that term's particle, and `note` is told of settings that the trace would not
+    show.
+    """
 
     other: Callable[[], Array] = eqx.field(static=True)
     note: Callable[[Any], None] = eqx.field(static=True)

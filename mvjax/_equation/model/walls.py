@@ -10,7 +10,10 @@ from mvjax._base.numerics import array_namespace
 
 
 class Wall(eqx.Module):
-    """`low` and `high` broadcast to x. None is open, for a whole side or for one entry."""
+    """A lower and an upper side, which broadcast to x.
+
+    None is open, for a whole side or one entry.
+    """
 
     low: Any = None
     high: Any = None
@@ -76,7 +79,7 @@ class Periodic(Wall):
 
 
 def _side(name: str, value: Any, infinite: float) -> Any:
-    """None, a number, an array that jit hides, or a tuple of numbers and Nones."""
+    """A side as it is kept: None, a number, a traced array, or a tuple of numbers and Nones."""
     if isinstance(value, list | tuple) or (not is_traced(value) and np.ndim(value)):
         listed = value.tolist() if hasattr(value, "tolist") else value
         entries = tuple(_side(name, entry, infinite) for entry in listed)

@@ -55,7 +55,7 @@ def sampling_floor(
     sizes = [check_count("n", k) for k in np.broadcast_to(len(x) if n is None else n, 2).tolist()]
     if is_law(x):
         check_rounding("the law's draws", x, jnp.result_type(float))
-        trace_key_of(x, trace_law)  # JAX forgets what is stale.
+        trace_key_of(x, trace_law)  # This clears JAX's cached traces of a law that has changed.
         keys = jax.random.split(key, (repeats, sum(sizes)))
         draws = np.asarray(jax.vmap(jax.vmap(lambda key: sample_of(x, key)))(keys))
         pairs, scale = [np.split(row, sizes[:1]) for row in draws], 1.0

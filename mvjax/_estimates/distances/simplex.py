@@ -15,7 +15,7 @@ from mvjax._estimates.distances.clouds import Points, power_mean
 MOST_PAIRS = 10**8
 _RANGE = 1e7  # The most that the largest cost may be, over the mean of those that are paid.
 
-Plan = tuple[np.ndarray, np.ndarray, np.ndarray]  # From, to, and the mass.
+Plan = tuple[np.ndarray, np.ndarray, np.ndarray]  # Each move's source, target and mass.
 
 
 def simplex_distance(a: Points, b: Points, p: float) -> Any:
@@ -49,10 +49,11 @@ def simplex_distance(a: Points, b: Points, p: float) -> Any:
 
 
 def _plan(a: Points, b: Points, p: float) -> Plan:
-    """The solver's tolerance is a share of the largest cost, which a far point can set.
+    """The optimal plan.
 
-    So long gaps are cut down and the plan is found again. If it then uses none of them, it is also
-    the best plan for the true costs, which are no lower.
+    The solver's tolerance is a share of the largest cost, which a far point can set. So long gaps
+    are clipped and the plan is found again. If it then uses none of them, it is also the best plan
+    for the true costs, which are no lower.
     """
     from scipy.spatial.distance import cdist
 
@@ -85,5 +86,6 @@ def _solve(masses: list[np.ndarray], gaps: np.ndarray, longest: float, p: float)
         raise ConvergenceError(f"The network simplex failed: {log['warning']}. Try 'sinkhorn'.")
     i, j = np.nonzero(plan)
     moved = plan[i, j]
-    real = moved > np.minimum(1e-14, 1e-3 * np.minimum(masses[0][i], masses[1][j]))  # Not rounding.
+    # The moves that are more than rounding.
+    real = moved > np.minimum(1e-14, 1e-3 * np.minimum(masses[0][i], masses[1][j]))
     return i[real], j[real], moved[real]

@@ -74,7 +74,7 @@ class _Streamed(Geometry):
 
 
 class _Potentials(NamedTuple):
-    """Those of a with itself, of b with itself, and of a and of b with each other."""
+    """The dual potentials of a against a, of b against b, and of a and b against each other."""
 
     aa: Array
     bb: Array

@@ -47,7 +47,11 @@ def sliced_distance(a: Points, b: Points, p: float, count: int) -> Any:
 
 
 def _check_lines(distances: np.ndarray, shifts: np.ndarray, p: float) -> None:
-    """Both are over the result. Whole bases get a shift right, so only the rest counts as noise."""
+    """Warn if too few lines leave much noise in the result.
+
+    `distances` and `shifts` are each line's, as shares of the result. Whole bases get a shift
+    exactly right, so only the rest counts as noise.
+    """
     rest = distances**p - np.abs(shifts) ** p
     if (error := rest.std() / np.sqrt(len(rest)) / p) > _TOLERATED:
         warn_of_accuracy(

@@ -1,4 +1,4 @@
-"""The front door of the distances."""
+"""`wasserstein`: check the input, and hand it to the method that was asked for."""
 
 from typing import Any, Literal
 

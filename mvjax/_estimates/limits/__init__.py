@@ -1,9 +1,12 @@
-"""`expectation`: one number about the limiting equation, to a tolerance.
+"""Values in the limit of dt → 0 and N → ∞, to a tolerance and with a 95% bound on the error.
 
-A sample is one whole system of particles, since `observe` may be nonlinear in the law. A `levels`
-of steps and sizes says how to weigh `trials` into a value and into bounds on its two biases.
-`search` lengthens the ladder and shares out the samples, and `systems` simulates them. No choice
-goes by the clock, so a key fixes the result unless the budget ends.
+`expectation` is multi-index Monte Carlo. A sample is one whole system of particles, since `observe`
+may be nonlinear in the law. `levels` weighs differences between steps and sizes into a value and
+two biases, `level_search` adds levels and shares out the samples, and `systems` simulates them. No
+choice goes by the wall clock, so a key fixes the result unless the budget ends.
+
+`invariant_measure` runs a `burn_in`, and then `averaging` takes time averages over independent
+`chains`. Its error covers sampling, the step, finite N and the burn-in together.
 """
 
 from mvjax._estimates.limits.expectation import expectation

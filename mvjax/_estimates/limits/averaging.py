@@ -16,7 +16,7 @@ from mvjax._solver.schemes import weak_order
 
 _BIAS_SHARE = 0.35  # Of the tolerance, for the step and for the particles each.
 _LOOSE = 0.02  # Of the spread between particles.
-_FIRST_WINDOW = 100  # Those before it belong to the burn-in.
+_FIRST_WINDOW = 100  # The windows before this one belong to the burn-in.
 
 
 class TimeAverage:
@@ -93,7 +93,7 @@ class TimeAverage:
             self.seen = np.concatenate([self.seen, self._run(looks)], axis=2)
 
     def _check_tolerance(self, error: np.ndarray) -> None:
-        """In small units any answer meets `atol`. A mean's scatter shows one particle's scale."""
+        """Warn if `atol` is loose beside one particle's scale, which a mean's scatter shows."""
         if not any(defines(self.chains.model, noise) for noise in ("diffusion", "jump")):
             return  # The law may be a point, which has no scale.
         scale = self.seen[0].std(axis=(0, 1)) * np.sqrt(len(self.fine[0]))
@@ -101,13 +101,16 @@ class TimeAverage:
         if (loose := (error > _LOOSE * scale) & (scale > 0) & (atol > scale / 10)).any():
             least, share = scale[loose].min(), (error[loose] / scale[loose]).max()
             warn_of_accuracy(
-                f"atol={atol[loose].max():g} is loose in these units: an observed number varies by only "
-                f"{least:.1g} between particles, and its error is {share:.0%} of that. "
+                f"atol={atol[loose].max():g} is loose in these units: an observed number varies "
+                f"by only {least:.1g} between particles, and its error is {share:.0%} of that. "
                 f"Pass atol={least / 100:.0e} or less."
             )
 
     def _refuse_oscillation(self) -> None:
-        """Fluctuations in time shrink with N, unless the law itself moves."""
+        """Raise if the law itself moves.
+
+        Fluctuations in time would shrink with N, and this does not.
+        """
         swing, with_fewer = np.diff(self.seen, axis=2).std(axis=(1, 2))
         moving = (swing > self.chains.tolerance(self.seen[0])) & (with_fewer < 1.15 * swing)
         model = self.chains.model
@@ -119,7 +122,10 @@ class TimeAverage:
             )
 
     def _restart(self) -> None:
-        """Let all four settle, and then average. The step's bias needs no longer than that."""
+        """Let all four sets settle, and begin the averages anew.
+
+        That is enough for the step's bias.
+        """
         self.small = [x[: len(x) // 4] for x in self.fine]
         coarser = [(list(self.fine), factor * self.dt) for factor in (2, 4)]
         seen = self._run(self.relax + max(self.relax, 8), *coarser)[:, :, self.relax :]

@@ -13,7 +13,7 @@ from mvjax._estimates.studies import mean_and_error
 
 STEPS_PER_LOOK = 4
 _SIGNIFICANT = 5.0  # In standard errors.
-_PATIENCE = 256  # Looks in a window, before a gap that does not close is called final.
+_PATIENCE = 256  # Observations in a window, before a gap that does not close is called final.
 _GROUPS = (slice(0, 4), slice(4, 8), slice(8, None))  # Above, below, and x0 itself.
 
 
@@ -46,7 +46,7 @@ def drift(seen: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
 
 
 def burn_in(chains: Chains, clouds: list[Any]) -> Settled:
-    """Double the window until the system has settled, or raise."""
+    """Run for ever longer windows of time until the system has settled, or raise."""
     if has_walls(chains.model, quietly=True):
         return _settle(chains, near_starts(clouds))
     try:
@@ -60,7 +60,7 @@ def _settle(chains: Chains, clouds: list[Any]) -> Settled:
     start_gap: Any = None
     before: Any = np.inf, np.inf
     while True:
-        probed = (-1, 0, 4)[: 1 + 2 * bool(window)]
+        probed = (-1, 0, 4) if window else (-1,)
         dt = min(
             first_step(chains.model, clouds[k], implicit=chains.scheme.implicit) for k in probed
         )

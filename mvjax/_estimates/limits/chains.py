@@ -53,7 +53,10 @@ class TimeBudget:
 
 @dataclasses.dataclass
 class Chains:
-    """Runs `REPLICAS` clouds. Each `window` has noise of its own."""
+    """Runs `REPLICAS` clouds.
+
+    Each window of time has noise of its own, and is observed `looks` times.
+    """
 
     model: Model
     scheme: Scheme

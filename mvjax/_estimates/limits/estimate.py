@@ -1,4 +1,4 @@
-"""From a ladder's tallies to the value and the parts of its error."""
+"""From the sampled levels to the value and the parts of its error."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ def fine_check_of(levels: Levels) -> LevelDifference | None:
 def estimate_of(
     levels: Levels, moments: dict[LevelDifference, RunningMoments], eps: float
 ) -> Estimate:
-    """The noise in the two biases counts as sampling. `eps` is that of the run's floats."""
+    """The value and its error. Noise in the two biases counts as sampling. `eps` is the run's."""
     weights = levels.weights()
     means = sum(np.outer(w, moments[difference].mean) for difference, w in weights.items())
     shares = np.array([np.outer(w**2, moments[k].variance_of_mean) for k, w in weights.items()])
@@ -78,7 +78,7 @@ def estimate_of(
 
 
 def _quantile(variances: np.ndarray, counts: np.ndarray) -> float:
-    """For all numbers that vary at once (Bonferroni), with Welch's degrees of freedom."""
+    """Student's quantile for all numbers at once (Bonferroni), with Welch's degrees of freedom."""
     total = variances.sum(axis=0)
     if not (shares := variances[:, total > 0] / total[total > 0]).size:
         return 0.0
@@ -94,7 +94,7 @@ def _is_slow(levels: Levels, moments: dict[LevelDifference, RunningMoments]) -> 
 
 
 def _missed(levels: Levels, moments: dict[LevelDifference, RunningMoments]) -> np.ndarray:
-    """What the witness adds to the last level, if that is clearly more than the levels foretell."""
+    """What the fine check adds to the last level, if clearly more than the levels predict."""
     last, fine_check = moments[levels.correction(-1)], fine_check_of(levels)
     if fine_check is None or fine_check not in moments or not moments[fine_check].count:
         return np.zeros_like(last.mean)

@@ -1,4 +1,4 @@
-"""The front door: check the question, choose where the search begins, and word what it found."""
+"""`expectation`: check the arguments, choose the first levels, and report what the search found."""
 
 import time
 from typing import Any
@@ -36,7 +36,8 @@ from mvjax._solver.noise import key_words
 from mvjax._solver.schemes import accurate_scheme, weak_order
 from mvjax._solver.step import Scheme
 
-_FEW, _MANY = (8, 32, 256), (2**9, 2**15)  # The first sizes, if particles are dear or of no use.
+# The first sizes: few if pairs are summed or the noise is common, and otherwise many.
+_FEW, _MANY = (8, 32, 256), (2**9, 2**15)
 
 
 @refreshing_trace_keys()
@@ -154,7 +155,7 @@ def _first_levels(systems: Systems) -> Levels:
 
 
 def _warn_of_other_errors(search: LevelSearch, levels: Levels, estimate: Estimate) -> None:
-    """Those that neither a shorter step nor more particles would show."""
+    """Warn of the errors that neither a shorter step nor more particles would show."""
     systems, steps = search.systems, levels.steps[-1]
     cloud = systems.sample[max(systems.sample)][:2048]
     found = findings_on_cloud(
@@ -185,14 +186,12 @@ def _shortfall(search: LevelSearch, estimate: Estimate, budget: float) -> str:
         f"Its largest part is {cause!r}."
     )
     if search.is_out_of_time:
-        fix = {"step": " For a stiff model pass scheme=mv.SemiImplicit()."}.get(cause, "")
-        near_zero = " The value may be 0, so pass an atol too." * bool(
-            tolerance[worst] < abs(estimate.value[worst]) < estimate.error[worst]
-        )
-        return (
-            f"The budget of {budget:g} s ran out: {facts} Raise budget or the tolerance."
-            f"{fix}{near_zero}"
-        )
+        message = f"The budget of {budget:g} s ran out: {facts} Raise budget or the tolerance."
+        if cause == "step":
+            message += " For a stiff model pass scheme=mv.SemiImplicit()."
+        if tolerance[worst] < abs(estimate.value[worst]) < estimate.error[worst]:
+            message += " The value may be 0, so pass an atol too."
+        return message
     if 3 * estimate.parts["rounding"][worst] >= tolerance[worst]:
         fix = USE_FLOAT64 if search.eps > 1e-10 else "Raise the tolerance."
         return f"The tolerance is finer than the floats: {facts} {fix}"

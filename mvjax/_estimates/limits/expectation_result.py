@@ -35,7 +35,7 @@ class Expectation:
     seconds: float
 
     def __repr__(self) -> str:
-        title = "Expectation, with 95% errors" + " above the tolerance" * (not self.converged)
+        title = "Expectation, with 95% errors" + ("" if self.converged else " above the tolerance")
         how = (
             f"  by {self.scheme} down to dt={self.dt:g}, in {self.systems} systems of up to "
             f"{self.n} particles: {self.particle_steps:.1e} particle-steps, {self.seconds:.1f} s"

@@ -1,4 +1,4 @@
-"""Lengthen the ladder and share out the samples until the error meets the tolerance."""
+"""Add levels and share out the samples until the error meets the tolerance."""
 
 import collections
 import contextlib
@@ -48,12 +48,13 @@ class LevelSearch:
         )
         self.eps = float(np.finfo(systems.frame.dtype).eps)
         self.factor = 4 if systems.pairs or systems.common else 8  # From one size to the next.
-        self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False  # The first two are work.
+        # `planned` and `shown` are amounts of work, for the progress bar.
+        self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False
         self.last_moment = max(deadline, time.monotonic() + _GRACE)
-        self.levels: Levels | None = None  # The latest whose trials all have samples.
+        self.levels: Levels | None = None  # The latest whose differences all have samples.
 
     def run(self, levels: Levels) -> tuple[Levels, Estimate]:
-        """The ladder that it ended on, and what that gives."""
+        """The levels that the search ends on, and their estimate."""
         wanted: dict[LevelDifference, float] = {}
         with contextlib.suppress(_OutOfTime):
             while True:
@@ -79,7 +80,7 @@ class LevelSearch:
     def _next(
         self, levels: Levels, now: Estimate
     ) -> tuple[Levels, dict[LevelDifference, float]] | None:
-        """The ladder to go on with and the samples that it wants, or None to stop."""
+        """The levels to go on with and the samples that each wants, or None to stop."""
         # An unstable level may be huge but finite. Without noise, no variance shows that.
         if (now.cancelled > self.tolerance(now.value) / 100).any() and levels.base < levels.steps[
             -1
@@ -125,7 +126,7 @@ class LevelSearch:
     def _cheapest(
         self, levels: Levels, target: np.ndarray
     ) -> tuple[Levels, dict[LevelDifference, float]]:
-        """The base that reaches this variance soonest. The finest is plain extrapolation."""
+        """The coarsest level that reaches the `target` variance soonest, and the next samples."""
         plans = [dataclasses.replace(levels, base=base) for base in levels.steps]
         counts = [self._allocation(plan, target) for plan in plans]
         left = [
@@ -143,7 +144,7 @@ class LevelSearch:
         return plans[best], {k: this_round(k, m) for k, m in counts[best].items()}
 
     def _allocation(self, levels: Levels, target: np.ndarray) -> dict[LevelDifference, float]:
-        """By Lagrange, samples in proportion to a trial's deviation over the root of its cost."""
+        """Optimal sample sizes: as a difference's deviation over the root of its cost."""
         weights = levels.weights()
         costs = np.sqrt([[self.systems.cost(difference)] for difference in weights])
         deviations = np.sqrt(
@@ -153,14 +154,20 @@ class LevelSearch:
         return dict(zip(weights, (deviations / costs * scale).max(axis=1), strict=True))
 
     def _variance(self, difference: LevelDifference, levels: Levels) -> np.ndarray:
-        """A base that has not been run varies as the present one does."""
+        """A difference's variance.
+
+        A base level that has not been run is taken to be like today's.
+        """
         if not self.moments[difference].count:
             assert self.levels is not None
             difference = difference._replace(steps=self.levels.base)
         return self.moments[difference].variance
 
     def _sampled(self, levels: Levels, wanted: dict[LevelDifference, float]) -> Levels:
-        """Draw the samples, and at least a batch of each trial. Levels that break down are left."""
+        """Draw the samples, and at least a batch of each difference.
+
+        Drop the levels that break down.
+        """
         while broken := self._draw(dict.fromkeys(levels.weights(), 1.0) | wanted):
             worst = max(broken, key=lambda b: (b.status is not None, b.n, b.steps))
             if worst.status is None and worst.n < levels.sizes[-1]:
@@ -169,7 +176,8 @@ class LevelSearch:
                 levels = levels.beyond(worst.steps)
             else:
                 self._give_up(worst)
-            wanted, self.levels = {}, None  # What the earlier ladder gave was luck.
+            # The earlier levels' estimate was luck, so it is dropped.
+            wanted, self.levels = {}, None
         return levels
 
     def _may_be_the_step(self, breakdown: Breakdown) -> bool:

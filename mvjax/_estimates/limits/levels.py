@@ -35,7 +35,8 @@ class LevelDifference(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Levels:
-    """Each number of `steps` is twice the one before, and the sum starts at `base`, one of them.
+    """The numbers of `steps`, each twice the one before, and the `sizes` N. The sum starts at
+    `base`.
 
     If the sizes are `paired`, the smallest carries the value and each other corrects the one before
     on shared noise. That pays where a common noise is most of the variance. Otherwise they are
@@ -68,15 +69,15 @@ class Levels:
 
     @property
     def main(self) -> LevelDifference:
-        """The trial that carries the value. All others correct it."""
+        """The term that carries the value. All others correct it."""
         return LevelDifference(self.sizes[0 if self.paired else -1], self.base)
 
     def correction(self, level: int) -> LevelDifference:
-        """What a level adds to the one before, at the main trial's size."""
+        """What a level adds to the one before, at the size of `main`."""
         return LevelDifference(self.main.n, self.steps[level], 0, self.steps[level - 1])
 
     def weights(self) -> dict[LevelDifference, np.ndarray]:
-        """Each trial's weight in the value, in the step's bias by two rules, and in that of N."""
+        """Each difference's weight in the value, the step's bias (by two rules) and N's bias."""
         pairs = itertools.product(self._by_size().items(), self._by_steps().items())
         return {
             LevelDifference(n, steps, fewer_n, fewer_steps): np.append(
@@ -86,9 +87,9 @@ class Levels:
         }
 
     def _by_steps(self) -> dict[tuple[int, int], np.ndarray]:
-        """The last two extrapolations differ by at least what is left, if its order is 1 or more.
+        """Richardson's weights in dt. The bias that is left is the gap between two extrapolations.
 
-        They can agree by chance, so the two before give the bias a second size.
+        The last two can agree by chance, so the two before give the bias a second size.
         """
         ratio, corrections = 2**self.order, np.zeros((len(self.steps), 3))
         change = np.array([-1, ratio]) / (ratio - 1)
@@ -100,7 +101,10 @@ class Levels:
         return {(self.base, 0): np.eye(3)[VALUE]} | dict(zip(pairs, corrections[1:], strict=True))
 
     def _by_size(self) -> dict[tuple[int, int], np.ndarray]:
-        """The bias is mostly of order 1 / N. A kink, as of |E x| at 0, makes it 1 / √N."""
+        """Richardson's weights in N.
+
+        The bias is of order 1 / N, or at a kink, as of |E x| at 0, 1 / √N.
+        """
         sizes = self.sizes if self.paired else self.sizes[-3:]
         usual = _limit(sizes, [1])
         weights = np.stack([usual, usual - _limit(sizes, [0.5, 1][: len(sizes) - 1])], axis=1)

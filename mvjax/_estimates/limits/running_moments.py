@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclasses.dataclass
 class RunningMoments:
-    """Each has two rows, for a trial and for its finest run, and a column for each number.
+    """Its arrays are `(2, numbers)`, for a level difference and for its finest run.
 
     The sums are of the gaps from the first batch's median, which keeps their digits.
     """

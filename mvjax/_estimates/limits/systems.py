@@ -41,8 +41,9 @@ from mvjax._solver.step import Fault, Scheme
 
 _PAIRS_IN_A_STEP = 32  # So many pairs cost as much as the rest of a particle's step.
 _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, and as one jump.
-_FIRST_CHUNK = 2**26  # In particle-steps. Between those there is room for the budget and Ctrl-C.
-_WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2  # As `nesting` asks.
+_FIRST_CHUNK = 2**26  # In particle-steps. After it, the budget is checked for the first time.
+# The schemes that `couple_bridges` holds for.
+_WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
 _TYPICAL = 16  # The steps for which a CPU's search for jumps is tuned.
 
 
@@ -81,7 +82,10 @@ class Systems:
         return (self.span[1] - self.span[0]) / steps
 
     def _rate(self, steps: int) -> float:
-        """Of the candidates for jumps. A default cutoff makes it depend on the step."""
+        """The rate of candidate jumps at so many steps.
+
+        A default cutoff makes it depend on them.
+        """
         return float(sum(s.rate for s in jump_sources(self.model, self.dt(steps), self.frame)))
 
     def batch(self, n: int) -> int:
@@ -94,7 +98,7 @@ class Systems:
         return more * max(2**16 // n, 8)
 
     def work(self, n: int, steps: float) -> float:
-        """That of one system, in the time of a plain particle-step."""
+        """The work of one system, in plain particle-steps."""
         return n * (1 + self.pairs * n / _PAIRS_IN_A_STEP) * steps
 
     def cost(self, difference: LevelDifference) -> float:
@@ -125,9 +129,10 @@ class Systems:
     def draw(
         self, difference: LevelDifference, index: int, pause: Callable[[], None]
     ) -> np.ndarray:
-        """A trial's batch of this number, as `(2, systems, numbers)`: it, and its finest run."""
+        """One batch, `(2, systems, numbers)`: a difference of levels, and its finest run."""
         stream = root_stream(np.append(self.words, np.array([*difference, index, 0], np.uint32)))
-        # Each step must meet the same law in every trial, or the corrections would not add up.
+        # Levels share their noise only if their jumps have one law. Otherwise the corrections would
+        # not add up.
         shares = difference.fewer_steps and self.rate(difference.fewer_steps) == self.rate(
             difference.steps
         )

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -178,10 +179,10 @@ def weak_error(
     fine = finer_step(steps, reference_dt, 4) if exact is None else None
 
     def run(key: Array, count: int) -> np.ndarray:
+        simulate = partial(solve, model, x0, n=n, t1=t1, key=key, replicas=count, noise_dt=fine)
+
         def seen(dt: float, scheme: Scheme) -> np.ndarray:
-            options: Any = {"n": n, "key": key, "replicas": count, "noise_dt": fine}
-            watch = observe or _second_moment
-            sol = solve(model, x0, t1=t1, dt=dt, scheme=scheme, observe=watch, **options)
+            sol = simulate(dt=dt, scheme=scheme, observe=observe or _second_moment)
             return as_rows(sol.observed, count).astype(float)
 
         values = np.stack([seen(dt, scheme) for dt in steps], axis=1)

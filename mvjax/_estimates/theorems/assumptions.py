@@ -82,7 +82,7 @@ def check_assumptions(
     rng, model = np.random.default_rng(key_words(key)), with_float_fields(model)
     with jax.enable_x64():
         info = ModelInfo.of(model, shape)
-        search = _Search(Ratios(representative(model), shape), rng, known)
+        search = _ConstantSearch(Ratios(representative(model), shape), rng, known)
         search.check_growth()
         search.find_constants()
         search.check_compensator()
@@ -104,7 +104,7 @@ def _checked(constants: Mapping[str, float]) -> dict[str, float]:
     return {name: float(value) for name, value in constants.items()}
 
 
-class _Search:
+class _ConstantSearch:
     def __init__(self, ratios: Ratios, rng: np.random.Generator, known: dict[str, float]) -> None:
         self.ratios, self.rng, self.found = ratios, rng, dict(known)
         self.violations: list[Violation] = []
@@ -116,7 +116,7 @@ class _Search:
         self._upper("L0", ratios.L0, POINT_ROWS)
         self._lower("L1", ratios.minus_L1, "b1 does not pull these two points together")
         self._lower("L3", ratios.minus_L3, "the cross term of b1 is not dissipative far out")
-        # Giving up a hair of L3 keeps rounding out of L2.
+        # Lowering L3 slightly keeps rounding errors out of L2.
         L3 = self.found["L3"] - 1e-6 * abs(self.found["L3"])
         self._upper("L2", functools.partial(ratios.L2, L3), POINT_ROWS)
         self._upper("L4", ratios.L4, POINT_ROWS)
@@ -180,7 +180,7 @@ class _Search:
 
 
 def _outside_the_paper(dynamics: Dynamics, model: Model, info: ModelInfo) -> list[str]:
-    """`dynamics` is that of one of the model's particles."""
+    """The model's features that the paper does not cover. `dynamics` is one particle's."""
     sources = dynamics.jumps.sources
     features = {
         "coefficients that depend on time": info.depends_on_time,

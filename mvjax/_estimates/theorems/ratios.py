@@ -8,13 +8,13 @@ from jax import Array
 
 from mvjax._equation.measure import Measure
 from mvjax._equation.model import Dynamics, Frame, Model, SampleMeasure, has_walls
-from mvjax._estimates.theorems.search import Region, RunFingerprint, between, vector
+from mvjax._estimates.theorems.search import Region, Witness, between, vector
 
 CLOUD = 8  # Particles in each trial law.
 POINT_ROWS, CLOUD_ROWS = 2, 6 + 2 * CLOUD
 _TINY = 1e-4
 
-Value = tuple[Array, RunFingerprint]
+Value = tuple[Array, Witness]
 
 
 def _square(v: Array) -> Array:
@@ -90,8 +90,8 @@ class Ratios:
         p, r = (_square(v) ** (self.q / 2) * (self.q > 0) for v in (x, y))
         return x, y, p, r
 
-    def _states(self, u: Array, region: Region) -> tuple[Any, Any, Array, RunFingerprint]:
-        """Two (x, mu), and |x1 - x2|² plus a pairing's cost, whose infimum is W2²."""
+    def _states(self, u: Array, region: Region) -> tuple[Any, Any, Array, Witness]:
+        """Two pairs (x, mu), and |x1 - x2|² plus the cost of a coupling, whose infimum is W2²."""
         x, centre = (vector(row, _TINY, region.radius) for row in u[:2])
         spots, moves = u[6:, 1:].reshape(2, CLOUD, self.dim)
         cloud = centre + between(u[2, 0], _TINY, region.radius) * spots

@@ -103,7 +103,7 @@ class AssumptionReport:
             texts = ["none" if value is None else f"{value:.4g}" for value in values]
             return ", ".join(f"{name} = {text}" for name, text in zip(names, texts, strict=True))
 
-        marked = [name + " (given)" * (name in self.given) for name in self.constants]
+        marked = [f"{name} (given)" if name in self.given else name for name in self.constants]
         lines = [
             f"{self.model}, with d = {self.dim}, m = {self.noise_dim} and q = {self.growth:g}",
             f"Constants: {listed(marked, self.constants.values())}",
@@ -119,9 +119,10 @@ class AssumptionReport:
             f"Proven step bounds: {listed(['Δ*', 'Δ**'], self.step_bounds.values())}",
             f"The initial law needs a finite moment of order above {self.moments['chaos']:.3g} "
             f"for chaos, and of order {self.moments['step_error']:.3g} for the step's error.",
-            *["The paper takes q > 0. Here |x|^q is read as 0."] * (self.growth == 0),
-            _CAVEAT,
         ]
+        if self.growth == 0:
+            lines.append("The paper takes q > 0. Here |x|^q is read as 0.")
+        lines.append(_CAVEAT)
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
 
 
@@ -181,6 +182,8 @@ def _theorem(
         reasons.append("the margin is not positive")
     if bounded and math.inf == M0:
         reasons.append("the noise is unbounded")
-    conditions = [f"{_CONDITIONS[name]} > 0" for name in needs] + ["bounded noise"] * bounded
+    conditions = [f"{_CONDITIONS[name]} > 0" for name in needs]
+    if bounded:
+        conditions.append("bounded noise")
     condition = " and ".join(conditions) or "only the standing assumptions and moments"
     return Theorem(statement, condition, margin, not reasons, " and ".join(reasons[:2]))

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The kinds of data that `read_table` gives and `fit` takes."""
 
 from mvjax._files.datasets.data import (
     Data,

@@ -40,7 +40,8 @@ class _Read:
     reading: Reading | None = None
 
     def _described(self, summary: str) -> str:
-        return f"{type(self).__name__}({summary})" + f"\n  {self.reading}" * bool(self.reading)
+        text = f"{type(self).__name__}({summary})"
+        return f"{text}\n  {self.reading}" if self.reading else text
 
 
 @dataclasses.dataclass(init=False, repr=False, eq=False)
@@ -181,13 +182,13 @@ def is_frame(value: Any) -> bool:
 
 
 def seen_points(tracks: Tracks) -> np.ndarray:
-    """`(P, T)`, and false at the gaps."""
+    """A `(tracks, times)` mask that is false at the gaps."""
     gaps = [gap for gap in _gaps_by_coordinate(tracks) if not gap.all()]
     return ~functools.reduce(np.logical_or, gaps) if gaps else np.zeros(tracks.xs.shape[:2], bool)
 
 
 def seen_coordinates(tracks: Tracks) -> np.ndarray:
-    """Those that are not NaN throughout."""
+    """The coordinates that are not NaN throughout."""
     return np.flatnonzero([not gap.all() for gap in _gaps_by_coordinate(tracks)])
 
 

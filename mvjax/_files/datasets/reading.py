@@ -30,7 +30,7 @@ class Reading(NamedTuple):
 
     def __str__(self) -> str:
         time = self.time or {"wide": ("the header",), "columns": ("the row",)}.get(self.layout)
-        who = self.id or (self.layout == "wide") * ("the row",)
+        who = self.id or (("the row",) if self.layout == "wide" else ())
         parts: dict[str, Any] = {
             "time": time,
             "id": who,

@@ -24,7 +24,10 @@ from mvjax._solver.loop import (
 
 
 class CheckpointIO:
-    """Moves a run's arrays, without padding so that any devices can read them, to and from disk."""
+    """Writes and reads a run's arrays.
+
+    They are stored without padding, so any devices can read them.
+    """
 
     def __init__(self, ocp: Any, manager: Any, request: Request, run: Run, directory: Path) -> None:
         self.args, self.manager, self.directory = ocp.args, manager, directory
@@ -94,7 +97,8 @@ class CheckpointIO:
             samples=run.loop.state.samples,  # They hold the start, and nothing of the time since.
         )
         run.loop, self.stored = LoopState(time, state), (time, count)
-        # A look ahead of the state is taken again, so that it lies on the path that follows.
+        # A save that looked ahead of the stored state is made again, so that it lies on the path
+        # that follows.
         passed = sum(stop.time <= time for stop in points[:count])
         if passed:
             stacks = [arrays[f"saved{k}"] for k in range(len(leaves))]

@@ -41,7 +41,7 @@ def _sample(problem: Problem, state: State) -> Array:
 
 
 def of_start(problem: Problem, state: State, points: np.ndarray) -> Prints:
-    """The particles at t0, of which `points` are a few."""
+    """The fingerprint of the particles at t0, of which `points` are a few."""
     summary = jax.tree.map(on_host, saved_value(problem, state, 0.0, _summary))
     mean, spread = (np.ravel(a) for a in summary)
     share = _share(spread.dtype)
@@ -57,17 +57,21 @@ def _summary(t: Array, mu: Measure) -> Any:
 def of_code(
     problem: Problem, observe: Observer | None, clouds: Any, t0: float, t1: float
 ) -> Prints:
-    """The equation and the observer on small `clouds`, at times from t0 to t1."""
+    """The fingerprints of the equation and the observer on small `clouds`, from t0 to t1."""
     dtype = problem.layout.dtype
     clouds = np.asarray(clouds, dtype)
-    shares = np.append(np.arange(_TIMES - 1) * 0.618 % 1, 1)  # They keep step with no period.
+    # By the golden ratio, so that they keep step with no period.
+    shares = np.append(np.arange(_TIMES - 1) * 0.618 % 1, 1)
     times = (t0 + (t1 - t0) * shares).astype(dtype)
     found = jax.tree.map(on_host, _values(problem, observe, clouds, times))
     return {name: [*map(_judged, jax.tree.leaves(tree))] for name, tree in found.items()}
 
 
 def _judged(values: np.ndarray) -> dict[str, Any]:
-    """The first axis holds the values, and the same at inputs that are a few floats off."""
+    """An entry whose tolerance is how much the values change at inputs that are a few floats off.
+
+    The first axis holds the values, and then those at the other inputs.
+    """
     if np.iscomplexobj(values):
         values = np.stack([values.real, values.imag], axis=-1)
     share, values = _share(values.dtype), values.astype(float)
@@ -124,7 +128,7 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
 
 
 class _Whole(SampleMeasure):
-    """Unlike its parent it honours `method`, whose settings are part of the equation."""
+    """A sample measure that does honour `method`, whose settings are part of the equation."""
 
     def __init__(self, points: Array, whole: int, model: Any) -> None:
         super().__init__(points, whole, model, tame=Partial(_by_growth), partners=Partial(_in_turn))

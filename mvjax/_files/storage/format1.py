@@ -96,7 +96,7 @@ def _with_cutoff(measure: Any) -> Any:
 
 @filter_jit
 def _equation(problem: Problem) -> tuple[Any, Array]:
-    """The fingerprint, and whether that rule or cutoff is far off."""
+    """The equation's fingerprint, and whether format 1's quadrature or cutoff is far off for it."""
     like = np.zeros(problem.layout.shape, problem.layout.dtype)
     dynamics = Dynamics(problem.model, problem.layout.frame)
     dynamics.jumps = _Jumps(dynamics)

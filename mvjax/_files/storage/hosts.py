@@ -8,7 +8,7 @@ from jax.experimental import multihost_utils
 
 
 def on_host(array: Any) -> np.ndarray:
-    """With several processes, all must call it."""
+    """The whole array in NumPy. With several processes, all must call it."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         return multihost_utils.process_allgather(array, tiled=True)
     return np.asarray(array)

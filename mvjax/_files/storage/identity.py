@@ -19,7 +19,7 @@ _DIGEST_VERSION = "2"
 
 
 def facts_of(request: Request, run: Run) -> dict[str, Any]:
-    """What must be equal. The manifest holds it."""
+    """The settings that must be equal for a run to resume. The manifest holds them."""
     problem, grid = run.integrator.problem, request.grid
     layout = problem.layout
     parameters, structure = request.parameters, request.structure
@@ -68,11 +68,16 @@ def _summary(value: Any) -> Any:
 
 def _scheme_changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     changes = [f"the scheme's {text}" for text in differences(old["parameters"], new["parameters"])]
-    return changes + ["the scheme's code has been edited"] * (old["code"] != new["code"])
+    if old["code"] != new["code"]:
+        changes.append("the scheme's code has been edited")
+    return changes
 
 
 class RunFingerprint:
-    """Takes the fingerprints that each step holds. Make it while the run is at its start."""
+    """Computes and checks the fingerprints that each checkpoint holds.
+
+    Make it at the run's start.
+    """
 
     def __init__(self, request: Request, run: Run) -> None:
         self.request, self.run, self.problem = request, run, run.integrator.problem
@@ -94,7 +99,8 @@ class RunFingerprint:
         refuse_if(fingerprints.changed(stored["prints"], self._prints(stored)), directory)
         (*digests, versions), (*now, today) = stored["code"], self._code()
         scheme = stored.get("scheme", self._scheme())
-        if versions != today or digests[0] != now[0]:  # Its code cannot be told from theirs.
+        # The scheme's digest covers these too, so an edit of the scheme cannot be told apart.
+        if versions != today or digests[0] != now[0]:
             scheme = scheme | {"code": self._scheme()["code"]}
         refuse_if(_scheme_changes(scheme, self._scheme()), directory)
         if versions == today and digests != now:

@@ -1,4 +1,4 @@
-"""Orbax takes a path for a pattern, and for part of a URL. Here it gets one that is neither."""
+"""Give Orbax a plain path. It would read some characters as a pattern, or as part of a URL."""
 
 import contextlib
 import re
@@ -25,7 +25,7 @@ def plainly_named(directory: Path) -> Iterator[Path]:
 
 
 def index_if_missing(arrays: Path) -> None:
-    """Under a name such as run[1], format 1 has each process's arrays but no index of them all."""
+    """Index all processes' arrays. Format 1 lacks that index under a name such as run[1]."""
     parts = sorted(arrays.glob("ocdbt.process_*"))
     if not parts or (arrays / "manifest.ocdbt").exists():
         return

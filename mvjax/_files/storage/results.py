@@ -53,7 +53,7 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
     solution, settings = jax.tree.map(on_host, solution), solution.settings
     if jax.process_index() != 0:
         return
-    lead = ("replica",) * (settings.replicas is not None)
+    lead = () if settings.replicas is None else ("replica",)
     cloud = ("particle", "coordinate")[: solution.final.ndim - len(lead)]
     variables: dict[str, Any] = {
         "final": ((*lead, *cloud), solution.final),

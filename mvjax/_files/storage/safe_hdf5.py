@@ -9,7 +9,7 @@ from typing import Any
 
 
 class _SafeFile(io.RawIOBase):
-    """After a failure it goes on in memory, so that the writer can finish."""
+    """A file that goes on in memory after a write fails, so that HDF5 can finish."""
 
     def __init__(self, file: Any) -> None:
         self.file = file

@@ -46,13 +46,13 @@ def is_missing(cell: str) -> bool:
 
 
 @functools.lru_cache(2**12)
-def marks_of(cell: str) -> str:
+def decimal_marks_of(cell: str) -> str:
     """The decimal marks with which the cell is a number."""
     return "".join(mark for mark, matches in _IS_NUMBER.items() if matches(cell.strip()))
 
 
 def is_number(cell: str) -> bool:
-    return bool(marks_of(cell))
+    return bool(decimal_marks_of(cell))
 
 
 def date_in(cell: str) -> re.Match[str] | None:
@@ -64,7 +64,7 @@ def is_date(cell: str) -> bool:
 
 
 def month_in(cell: str) -> int | None:
-    """From 1, if the cell is a month's name."""
+    """The number, from 1, of the month that the cell names, or None."""
     if not _MONTH_ALONE.fullmatch(cell.strip()):
         return None
     return 1 + [month[:3] for month in MONTHS.split()].index(cell.strip()[:3].lower())

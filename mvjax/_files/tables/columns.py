@@ -11,7 +11,7 @@ import pandas as pd
 
 from mvjax._files.tables.cells import is_missing, is_number
 
-LOOKED_AT = 200  # Rows.
+LOOKED_AT = 200  # The rows from which a column's kind is guessed.
 _FEW = 2**14  # Distinct cells. A hash table for more leaves the cache, and grows when it must.
 
 
@@ -33,7 +33,7 @@ class Column:
 
     @classmethod
     def of(cls, name: str, cells: Any, where: Callable[[int], str] | None = None) -> "Column":
-        """From an array or a list, whose rows count from 1."""
+        """A column from an array or a list. Its errors count the rows from 1."""
         values = np.asarray(cells, object if isinstance(cells, list) else None)
 
         def text(part: np.ndarray) -> np.ndarray:
@@ -46,13 +46,15 @@ class Column:
 
     @functools.cached_property
     def distinct(self) -> tuple[np.ndarray, list[str]]:
-        """Each cell's number among the distinct texts, and those, in order of appearance."""
+        """For each cell the index of its text, and the distinct texts in order of appearance."""
         codes, texts = pd.factorize(self.read())
         return codes, [text.strip() for text in texts]
 
     @functools.cached_property
     def groups(self) -> tuple[np.ndarray, list[Any]]:
-        """The same for what the cells mean as labels. Two ways to encode a letter are one."""
+        """Like `distinct`, but for the cells as labels: 1 and 1.0 are one, as are two encodings of
+        é.
+        """
         values = self.parsed
         is_padded = any(len(cell) > 1 and cell[0] == "0" and cell[1] != "." for cell in self.head)
         if values is not None and self.is_whole and not is_padded and not pd.isna(values).any():
@@ -98,18 +100,18 @@ class Column:
         return ValueError(f"{self.where(int(index))}: {self.cell(int(index))[:40]!r} {problem}")
 
     def error_in(self, text: int, problem: str) -> ValueError:
-        """At the first cell that has the distinct text of this number."""
+        """An error at the first cell whose text has this index among the `distinct` ones."""
         return self.error(np.argmax(self.distinct[0] == text), problem)
 
 
 def runs_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What `pd.factorize` gives for sorted values, sooner."""
+    """Each value's index among the distinct ones, and those: `pd.factorize`, faster if sorted."""
     starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
     return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), values[starts]
 
 
 class Table(NamedTuple):
-    """`header_row` is None if the columns have no names."""
+    """A file's columns. `header_row` is None if they have no names."""
 
     columns: list[Column]
     size: int

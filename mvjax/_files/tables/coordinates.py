@@ -15,12 +15,16 @@ def coordinates_among(
     track: np.ndarray | None,
     warn: Callable[[str], None],
 ) -> list[Column]:
-    """`ts` and `track` are each row's, if there are any."""
+    """The columns that hold coordinates.
+
+    `ts` and `track` give each row's time and track, if any.
+    """
     if known := _of_a_known_tool(columns):
         return known
     kept = [column for column in columns if column.has_numbers]
     if notes := [column.name for column in columns if kept and column not in kept]:
-        hint = " If one tells the tracks apart, pass id=." * (ts is not None and track is None)
+        lacks_id = ts is not None and track is None
+        hint = " If one tells the tracks apart, pass id=." if lacks_id else ""
         warn(f"The columns {notes} hold no numbers, and were left out.{hint}")
     kept = kept or columns
     if ts is None:

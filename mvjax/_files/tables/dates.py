@@ -38,14 +38,14 @@ class Calendar:
 
     @classmethod
     def of(cls, table: Table, columns: list[Column], options: Options) -> "Calendar":
-        """It reads these columns, as times or through its `notation` as numbers."""
+        """The calendar that fits the dates and the numbers in these columns."""
         numeric = [column for column in columns if not holds_dates(column)]
         return cls(
             Notation.of(numeric, table.separator, options), options.time_unit, options.day_first
         )
 
     def times(self, parts: list[Column]) -> np.ndarray:
-        """From one column, from a date and a clock, or from a date's parts."""
+        """Each row's time, from one column, from a date and a clock, or from a date's parts."""
         column = parts[0]
         if len(parts) == 1 and not holds_dates(column):
             values = self.notation.numbers(column)
@@ -72,14 +72,13 @@ class Calendar:
         seconds = _SECONDS.get(str(self.unit).lower().removesuffix("s"))
         if seconds is None:
             index = np.argmax(~np.isnan(micros)) if len(micros) >= len(column.head) else 0
-            other = " If it is no time, pass layout='sample'." * (
-                bare(column.name) not in {*TIMES, *UNITS, ""}
-            )
+            is_named_a_time = bare(column.name) in {*TIMES, *UNITS, ""}
+            other = "" if is_named_a_time else " If it is no time, pass layout='sample'."
             raise column.error(index, f"is a date. Pass time_unit=, one of {[*_SECONDS]}.{other}")
         return (micros - np.nanmin(micros)) / _MICRO / seconds
 
     def _are_packed_dates(self, column: Column, values: np.ndarray) -> bool:
-        """Such as 20200131."""
+        """Whether the numbers are dates written as 20200131."""
         if "date" not in bare(column.name) or not 1.6e7 < np.fmin.reduce(values) < 2.3e7:
             return False
         packed = np.unique(values[~np.isnan(values)]).astype(int)
@@ -151,7 +150,7 @@ class Calendar:
 
 
 def _micros(year: Any, month: Any, day: Any = 1) -> np.ndarray:
-    """Since 1970, or NaN if there is no such day."""
+    """Microseconds since 1970, or NaN if there is no such day."""
     year, month, day = (np.nan_to_num(a, nan=-1) for a in (year, month, day))
     months = ((year - 1970) * 12 + month - 1).astype("int64").astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (np.asarray(day) - 1).astype("int64")
@@ -161,12 +160,12 @@ def _micros(year: Any, month: Any, day: Any = 1) -> np.ndarray:
 
 
 def micros_of_months(years: np.ndarray, months: list[Any]) -> np.ndarray:
-    """`(years, months)`."""
+    """Microseconds from 1970 to the start of each month, as a `(years, months)` array."""
     return _micros(years[:, None], np.array(months, float))
 
 
 def _of_iso(texts: Any) -> np.ndarray:
-    """NaN for what is no whole date in ISO's form."""
+    """Microseconds since 1970 of ISO 8601 dates, with NaN for any other text."""
     stamps = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce", cache=False)
     micros = np.array((stamps - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(1, "us"))
     return np.where(np.fromiter(map(len, texts), int, len(texts)) < len("2000-1-1"), np.nan, micros)
@@ -179,14 +178,15 @@ def _of_date(found: re.Match[str] | None, day_first: bool) -> float:
     if "a" in part:
         part["day"], part["month"] = (part["a"], part["b"])[:: 1 if day_first else -1]
     year = int(part["year"])
-    year += (len(part["year"]) == 2) * (1900 if year >= 69 else 2000)  # As POSIX has it.
+    if len(part["year"]) == 2:
+        year += 1900 if year >= 69 else 2000  # As POSIX has it.
     month = month_in(part.get("name", "")) or part.get("month") or 3 * int(part["quarter"]) - 2
     days = datetime.date(year, int(month), int(part.get("day", 1))).toordinal() - _EPOCH
     return days * 86400.0 * _MICRO + (_of_clock(part["clock"]) if "clock" in part else 0)
 
 
 def _within_a_year(text: str) -> float:
-    """A month's name, or a time of day."""
+    """Microseconds from New Year to a named month, or from midnight to a time of day."""
     if month := month_in(text):
         return (month - 1) * float(_SECONDS["month"] * _MICRO)
     if not is_clock(text):

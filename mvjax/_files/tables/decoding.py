@@ -8,7 +8,7 @@ import re
 
 from mvjax._files.tables.headers import COMMENT
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -20,7 +20,7 @@ _HINT = re.compile(rb'"?sep=(.)"?\n')  # Excel's own.
 
 
 def as_utf8(data: bytes) -> bytes:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -39,7 +39,7 @@ def as_utf8(data: bytes) -> bytes:
 
 
 def separated(data: bytes, decimal: str | None) -> tuple[bytes, str]:
-    """The text without a line that names its separator, and that. A space stands for any."""
+    """The text, less any `sep=` line, and its separator. A space stands for any white space."""
     if hint := _HINT.match(data):
         return data[hint.end() - 1 :], hint[1].decode(errors="replace")
     lines = filter(str.strip, (line.decode().rstrip("\n") for line in io.BytesIO(data)))
@@ -49,7 +49,10 @@ def separated(data: bytes, decimal: str | None) -> tuple[bytes, str]:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The first candidate that most of the later lines hold. Titles come early."""
+    """The first candidate that most lines hold.
+
+    Only the later half counts, as titles come first.
+    """
     later = lines[len(lines) // 2 :]
     for candidate in "\t;|":
         counts = collections.Counter(candidate in re.sub('"[^"]*"', "", line) for line in later)

@@ -9,7 +9,7 @@ from mvjax._files.tables.columns import Column, Table
 
 
 def table_of(frame: pd.DataFrame | pd.Series) -> Table:
-    """Its index comes first, unless that only numbers the rows."""
+    """The frame's columns. Its index comes first among them, unless it only numbers the rows."""
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if frame.empty:
         raise ValueError("It is empty. Pass one with data.")

@@ -14,7 +14,7 @@ _MOST_SLOTS = 10  # For each point, if all tracks are to share their times.
 
 
 def slots_of(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place among the distinct times, and those."""
+    """Each row's index among the distinct times, and those times, sorted."""
     if (ts[1:] >= ts[:-1]).all():
         return runs_of(ts)
     if len(np.unique(sample := ts[:: max(len(ts) // 20_000, 1) | 1])) > 0.9 * len(sample):
@@ -42,7 +42,11 @@ def as_tracks(
     gaps: np.ndarray,
     repeated: Callable[[int], None],
 ) -> Tracks:
-    """`repeated` is told a row whose track has its time twice. If it returns, tracks are cut."""
+    """Gather rows into tracks.
+
+    If a track has one time twice, `repeated` is called with that row. Unless it raises, the track
+    is taken to divide there, and is cut short.
+    """
     count = track.max() + 1
     shared = _on_shared_times(ts, track, count)
     if shared is None:
@@ -61,31 +65,32 @@ def as_tracks(
                 f"Its {count:,} tracks, of up to {lengths.max():,} points, are too unequal to pad "
                 "to one length. Leave out the shortest, or pass layout='snapshots'."
             )
-        places = (np.arange(lengths.max()) < lengths[:, None]).ravel()
-        times, points, skipped = _placed(times, places, (count, lengths.max())), points[order], 0
+        indices = (np.arange(lengths.max()) < lengths[:, None]).ravel()
+        times, points, skipped = _placed(times, indices, (count, lengths.max())), points[order], 0
     else:
-        times, places, skipped = shared
-    xs = _placed(points, places, (count, times.shape[-1]))
+        times, indices, skipped = shared
+    xs = _placed(points, indices, (count, times.shape[-1]))
     return Tracks(times, xs, missing=int(gaps.sum()) + skipped)
 
 
 def _on_shared_times(
     ts: np.ndarray, track: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, int] | None:
-    """The times, each row's place among all tracks' times, and how many the tracks skip.
+    """The shared times, each row's flat index in `(tracks, times)`, and the number of gaps.
 
-    None if that would be mostly empty, or if a place would be taken twice.
+    None if that array would be mostly empty, or if two rows would have one index.
     """
     most = _MOST_SLOTS * len(ts) // count
     if len(pd.unique(ts[: 4 * most + 1])) > most or len((found := slots_of(ts))[1]) > most:
         return None
     slot, times = found
-    is_there, places = np.zeros((count, len(times)), bool), track * len(times) + slot
-    is_there.ravel()[places] = True
+    is_there, indices = np.zeros((count, len(times)), bool), track * len(times) + slot
+    is_there.ravel()[indices] = True
     if np.count_nonzero(is_there) < len(ts):
         return None
     # Where a third of the places between points are empty, tracks have times of their own.
-    return times, places, (skipped := inner_gaps(is_there)) * (2 * skipped < len(ts))
+    skipped = inner_gaps(is_there)
+    return times, indices, skipped if 2 * skipped < len(ts) else 0
 
 
 def _before_divisions(ts: np.ndarray, track: np.ndarray, twice: np.ndarray) -> np.ndarray:
@@ -96,12 +101,12 @@ def _before_divisions(ts: np.ndarray, track: np.ndarray, twice: np.ndarray) -> n
     return kept
 
 
-def _placed(points: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """With NaN elsewhere."""
-    if len(points) == shape[0] * shape[1] and (places[1:] >= places[:-1]).all():
+def _placed(points: np.ndarray, indices: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """An array of this `shape` with the `points` at the flat `indices`, and NaN elsewhere."""
+    if len(points) == shape[0] * shape[1] and (indices[1:] >= indices[:-1]).all():
         return points.reshape(*shape, *points.shape[1:])
     placed = np.full((*shape, *points.shape[1:]), np.nan)
-    _as_items(placed.reshape(-1, *points.shape[1:]))[places] = _as_items(points)
+    _as_items(placed.reshape(-1, *points.shape[1:]))[indices] = _as_items(points)
     return placed
 
 
@@ -111,7 +116,7 @@ def _as_items(points: np.ndarray) -> np.ndarray:
 
 
 def inner_gaps(is_there: np.ndarray) -> int:
-    """In `(tracks, times)`, between each track's first point and its last."""
+    """Count the gaps of a `(tracks, times)` mask between each track's first and last points."""
     spans = is_there.shape[1] - is_there.argmax(axis=1) - is_there[:, ::-1].argmax(axis=1)
     return int(spans[is_there.any(axis=1)].sum() - is_there.sum())
 

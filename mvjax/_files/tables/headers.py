@@ -19,7 +19,11 @@ _MOST_HEADER_ROWS = 6
 
 
 class Header(NamedTuple):
-    """Places among the rows: that of the `names`, if any, the header's, and the first of data."""
+    """A table's column `names`, and the `labels` that each column has in the header's rows.
+
+    The others are indices of rows: `row` holds the names, if any row does, `rows` make up the
+    header, and the data begin at `start`.
+    """
 
     names: Row
     labels: list[Row]
@@ -31,7 +35,7 @@ class Header(NamedTuple):
 def find_header(
     rows: list[Row], numbers: list[int], layout: str | None, warn: Callable[[str], None]
 ) -> Header:
-    """`numbers` are the rows' own in the file."""
+    """Split the first `rows` into header and data. `numbers` are their row numbers in the file."""
     if not rows:
         raise ValueError("It is empty. Choose a file with data.")
     if found := _in_a_comment(rows):
@@ -136,12 +140,12 @@ def _is_level(row: Row, below: Row) -> bool:
 
 
 def _is_no_data(row: Row, below: list[Row]) -> bool:
-    """It has no value, and words where the rows below have values, or dashes for no unit."""
+    """Whether a row holds no value, but words above the values, or dashes that mean no unit."""
     if len(row) > 1 and {cell.strip() for cell in row} <= {"", "-"}:
         return True
     if any(
         re.match(r"\s*([-+]?\d(?!/)|#[A-Z])", cell) for cell in row
-    ):  # A slip, or Excel's error.
+    ):  # A typo, or one of Excel's error values.
         return False
     columns = itertools.zip_longest(row, *below[: 2 * _MOST_HEADER_ROWS], fillvalue="")
     return _all_text(row) and any(
@@ -195,7 +199,7 @@ def _is_header(
 
 
 def _numbers_in(cells: Row) -> list[float]:
-    """Near enough to compare: the last mark is taken for the decimal one."""
+    """A row's numbers, roughly: in each, the last point or comma is taken for the decimal mark."""
     texts = (
         re.sub(r"[^-+\d.eE]|\.(?=.*\.)", "", c.replace(",", ".").replace("−", "-"))
         for c in cells

@@ -6,15 +6,15 @@ from mvjax._files.tables.columns import Table
 from mvjax._files.tables.long import read_long, read_sample
 from mvjax._files.tables.names import bare, time_in
 from mvjax._files.tables.options import Options
-from mvjax._files.tables.panels import places_in_levels, read_panel
+from mvjax._files.tables.panels import read_panel, roles_in_levels
 from mvjax._files.tables.roles import id_columns, is_counter, named, time_columns
 from mvjax._files.tables.wide import read_months, read_wide
 
 
 def arranged(table: Table, options: Options) -> Data:
     layout = options.layout
-    if layout == "columns" or (layout in {None, "snapshots"} and places_in_levels(table)):
-        is_levelled = bool(places_in_levels(table))
+    if layout == "columns" or (layout in {None, "snapshots"} and roles_in_levels(table)):
+        is_levelled = bool(roles_in_levels(table))
         free = table.columns[:1] if is_levelled else table.columns
         clock = time_columns(table, [c for c in free if c.name not in options.values], options)
         rest = [column for column in free if column not in clock and not is_counter(column)]

@@ -19,7 +19,7 @@ from mvjax._files.tables.roles import unnamed_id
 def read_long(
     table: Table, clock: list[Column], who: list[Column], rest: list[Column], options: Options
 ) -> Data:
-    """`rest` are the columns that `values=` names, or else all that may be coordinates."""
+    """Read a point from each row. `rest` are the columns of `values=`, or else all candidates."""
     numeric = [column for column in rest if column.has_numbers]
     ts = times_of(table, clock, numeric, options)
     guesses, slots = not options.values, None if who else slots_of(ts)
@@ -73,7 +73,7 @@ def read_sample(table: Table, clock: list[Column], rest: list[Column], options: 
 
 
 def _points(columns: list[Column], notation: Notation) -> tuple[np.ndarray, np.ndarray]:
-    """And which of them lack a value."""
+    """The columns as points, and a mask of the points that lack a value."""
     if not columns:
         raise ValueError("It has no column of values. Name one with values=.")
     values = [notation.numbers(column) for column in columns]

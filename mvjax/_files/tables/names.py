@@ -35,7 +35,7 @@ def plain(name: object) -> str:
 
 
 def bare(name: str) -> str:
-    """The same, less a unit in brackets or after a slash."""
+    """A name without case, spaces, punctuation, or a unit in brackets or after a slash."""
     return plain(_without_unit(name))
 
 
@@ -44,12 +44,12 @@ def _without_unit(name: str) -> str:
 
 
 def is_time(name: str) -> bool:
-    """By a name that is not in `TIMES`."""
+    """Whether a name that is not in `TIMES` still suggests a time."""
     return bare(name) in OTHER_TIMES or bool(_TIME_WITH_UNIT.fullmatch(name.strip()))
 
 
 def is_id(name: str) -> bool:
-    """By a name that is not in `IDS`."""
+    """Whether a name that is not in `IDS` still suggests an id."""
     return bool(_ID.fullmatch(_without_unit(name))) and bare(name) not in FRAMES
 
 
@@ -58,12 +58,12 @@ def is_unit(cell: str) -> bool:
 
 
 def axis_of(name: str) -> str | None:
-    """x, y or z."""
+    """The axis that a name stands for, if any: x, y or z."""
     return found[2] if (found := _AXIS.fullmatch(bare(name))) else None
 
 
 def track_and_axis(name: str) -> tuple[str, str] | None:
-    """From a name such as x1 or nose_x."""
+    """Split a name such as x1 or nose_x into its track and its axis."""
     if not (found := _OF_A_TRACK.fullmatch(_without_unit(name))):
         return None
     return found[2] or found[3] or found[6], (found[1] or found[4] or found[5]).lower()

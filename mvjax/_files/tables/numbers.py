@@ -20,8 +20,8 @@ _EITHER = {m: re.compile(rf"^[-+−]?[1-9]\d{{0,2}}[{m}]\d{{3}}$", re.MULTILINE)
 _FAILS = {m: re.compile(rf"^(?!{NUMBER[m]}$).*$", re.MULTILINE) for m in _OTHER}
 
 
-def shown_mark(text: str) -> str | None:
-    """The decimal mark that some line cannot do without. If both are, it is the comma."""
+def required_decimal_mark(text: str) -> str | None:
+    """The decimal mark that some number needs in order to parse. If both are needed, the comma."""
     return next((m for m in ",." if _OTHER[m] in text or m in text if _SHOWS[m].search(text)), None)
 
 
@@ -62,7 +62,7 @@ class Notation:
         return values
 
     def _parsed(self, column: Column) -> np.ndarray:
-        """Each distinct text. Regular expressions run over all of them at once."""
+        """The value of each distinct text. Regular expressions run over all of them at once."""
         text, group = _joined(column.distinct[1]), _OTHER[self.mark]
         if not re.search(rf"[{group} '’\u00a0\u202f\u2009]", text):
             with contextlib.suppress(ValueError):
@@ -109,7 +109,7 @@ def _mark_of(columns: Sequence[Column], separator: str | None, warn: Callable[[s
         for column in columns
         if column.parsed is None or column.mark
     }
-    shown = {shown_mark(text) for text in texts.values()}
+    shown = {required_decimal_mark(text) for text in texts.values()}
     if shown - {None}:
         return "," if "," in shown else "."
     for mark in ",.":

@@ -12,7 +12,7 @@ from mvjax._files.tables.workbooks import read_workbook
 
 
 def opened(path: Path, sheet: str | None, limit: int | None, options: Options) -> Table | Data:
-    """An archive of times and a block of values needs no table, and gives the data themselves."""
+    """The file as a table. An archive of times and a block of values gives the data directly."""
     if path.suffix.lower() in {".pkl", ".pickle", ".xls"}:
         raise ValueError(f"{path.suffix} files are not read. Save it as CSV, xlsx, .npy or .npz.")
     data, suffix, sheet = unpacked(path, sheet, limit)

@@ -15,7 +15,7 @@ def listed(names: Names) -> list[Name]:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """As `read_table` takes them. `warn` is told whatever was decided in doubt."""
+    """The arguments of `read_table`. `warn` is called with each guess that is in doubt."""
 
     time: list[Name]
     id: list[Name]

@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 MOST_BYTES = 500 * 10**6
-MOST_TEXT_BYTES = 2000 * 10**6  # Text that is not packed hides nothing.
+MOST_TEXT_BYTES = 2000 * 10**6  # Plain text may be larger, since it cannot grow when it is read.
 WORKBOOKS, ARRAYS = {".xlsx", ".xlsm"}, {".npy", ".npz"}
 
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
@@ -27,7 +27,7 @@ class Content(NamedTuple):
 
 
 def unpacked(path: Path, sheet: str | None, limit: int | None) -> Content:
-    """`sheet` chooses among the files of a zip archive."""
+    """The file's content, decompressed. `sheet` chooses among the files of a zip archive."""
     with path.open("rb") as file:
         head, suffix = file.read(4096), path.suffix.lower()
     magic = head[:3] + b"9" + head[4:] if head.startswith(b"BZh") else head  # Of any level.
@@ -59,7 +59,7 @@ def check_size(size: int, limit: int, verb: str = "holds") -> None:
 
 
 def check_archive(data: bytes, suffix: str, limit: int | None) -> None:
-    """For a workbook or an .npz, which another library unpacks."""
+    """Check the unpacked size of a workbook or an .npz, before another library unpacks it."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())

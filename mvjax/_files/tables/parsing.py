@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from mvjax._base.threads import thread_map
-from mvjax._files.tables.cells import MISSING, is_missing, is_number, is_text, marks_of
+from mvjax._files.tables.cells import MISSING, decimal_marks_of, is_missing, is_number, is_text
 from mvjax._files.tables.columns import LOOKED_AT, Column, Table
 from mvjax._files.tables.headers import Header
-from mvjax._files.tables.numbers import shown_mark
+from mvjax._files.tables.numbers import required_decimal_mark
 
 _SPELLINGS = sorted({s for word in MISSING for s in (word, word.upper(), word.title())} | {"NaN"})
 # Before 3.1, pandas's own parser may miss a float's last digits.
@@ -36,7 +36,7 @@ class Record(NamedTuple):
 
 
 def records_of(data: bytes, separator: str, offset: int = 0, first: int = 1) -> Iterator[Record]:
-    """Those that are not empty."""
+    """The text's rows that are not empty, each with its number."""
     stream = io.BytesIO(data)
     stream.seek(offset)
     lines: Any = map(bytes.decode, stream)
@@ -58,17 +58,17 @@ def _open_quote(row: int) -> ValueError:
 
 
 class Body:
-    """The rows from the `first` on. A row's number in the file is found only for an error."""
+    """The data rows, from `first` on. A row's number in the file is found only for an error."""
 
     def __init__(self, data: bytes, separator: str, first: Record, width: int) -> None:
         self.data, self.separator, self.first, self.width = data, separator, first, width
-        self.room = width
+        self.padded_width = width
 
     def records(self) -> Iterator[Record]:
         return records_of(self.data, self.separator, self.first.offset, self.first.number)
 
     def leave_out_notes(self, warn: Callable[[str], None]) -> None:
-        """Comments anywhere, and at the end lines of words in the first cell alone."""
+        """Remove comments, and footnotes: last lines with words in the first cell alone."""
         offset, separator = self.first.offset, re.escape(self.separator.encode())
         if self.data.find(b"#", offset) >= 0 and not self.first.cells[0].startswith("#"):
             # Excel's errors, such as #DIV/0!, are no comments.
@@ -85,7 +85,9 @@ class Body:
             )
             if start <= offset or not is_note:
                 break
-            notes, end = [" ".join(cells).strip()] * bool(cells) + notes, start - 1
+            if cells:
+                notes.insert(0, " ".join(cells).strip())
+            end = start - 1
         if notes:
             warn(
                 f"The last {len(notes)} rows, from {notes[0][:40]!r} on, "
@@ -96,11 +98,18 @@ class Body:
     def table(self, header: Header, header_rows: list[int], decimal: str | None) -> Table:
         head = [record.cells for record in itertools.islice(self.records(), LOOKED_AT)]
         self._check_widths(itertools.islice(self.records(), LOOKED_AT))
-        self._make_room(max(self.width, *map(len, head)))
-        head = [cells[: self.room] for cells in head]
-        heads = [[*cells] for cells in itertools.zip_longest(*head, [""] * self.room, fillvalue="")]
+        self._pad_rows(max(self.width, *map(len, head)))
+        head = [cells[: self.padded_width] for cells in head]
+        heads = [
+            [*cells]
+            for cells in itertools.zip_longest(*head, [""] * self.padded_width, fillvalue="")
+        ]
         heads = [cells[:-1] for cells in heads]
-        mark = decimal or shown_mark("\n".join(cell.strip() for row in head for cell in row)) or "."
+        mark = (
+            decimal
+            or required_decimal_mark("\n".join(cell.strip() for row in head for cell in row))
+            or "."
+        )
         if (
             self.separator == ";"
             and not decimal
@@ -111,7 +120,7 @@ class Body:
         numeric = {
             k
             for k, cells in enumerate(heads)
-            if all(mark in marks_of(c) or is_missing(c) for c in cells)
+            if all(mark in decimal_marks_of(c) or is_missing(c) for c in cells)
         }
         frame = self._parsed(numeric, mark)
         columns = []
@@ -131,7 +140,7 @@ class Body:
 
     def _parsed(self, numeric: set[int], mark: str) -> pd.DataFrame:
         def parse() -> pd.DataFrame:
-            texts = {k: object for k in range(self.room) if k not in numeric}
+            texts = {k: object for k in range(self.padded_width) if k not in numeric}
             return self._read(
                 dtype=texts,
                 na_values=dict.fromkeys(numeric, _SPELLINGS) if texts else _SPELLINGS,
@@ -142,14 +151,16 @@ class Body:
         try:
             frame = parse()
         except pd.errors.ParserError as error:
-            self._make_room(self._check_widths(self.records()))
+            self._pad_rows(self._check_widths(self.records()))
             if "EOF inside string" in str(error):
                 raise _open_quote(max(record.number for record in self.records())) from None
             frame = parse()
-        if any(not _is_blank(frame[k].to_numpy()).all() for k in range(self.width, self.room)):
+        if any(
+            not _is_blank(frame[k].to_numpy()).all() for k in range(self.width, self.padded_width)
+        ):
             self._check_widths(self.records())
         blank = np.arange(len(frame))
-        for k in sorted(range(self.room), key=lambda k: k not in numeric):
+        for k in sorted(range(self.padded_width), key=lambda k: k not in numeric):
             values = frame[k].to_numpy()
             blank = blank[_is_blank(values if len(blank) == len(values) else values[blank])]
         # pandas keeps a row of separators alone.
@@ -159,20 +170,26 @@ class Body:
             frame = parse()
         return frame
 
-    def _make_room(self, cells: int) -> None:
-        """For rows that end in empty cells. Very many of those are taken off."""
-        self.room = cells if cells <= self.width + _MOST_SPARE_CELLS else self.width
-        if self.room < cells:
+    def _pad_rows(self, cells: int) -> None:
+        """Allow for rows of so many `cells`, the last ones empty.
+
+        If they are very many, cut them.
+        """
+        self.padded_width = cells if cells <= self.width + _MOST_SPARE_CELLS else self.width
+        if self.padded_width < cells:
             self._edit(rb"(?m)(?<![ %s])[ %s]+$" % ((re.escape(self.separator.encode()),) * 2))
 
     def _read(self, **options: Any) -> pd.DataFrame:
-        """In parts, side by side. Each starts with a row of zeros, which fixes its width."""
+        """Parse the rows in parts, on threads.
+
+        A row of zeros is put before each, to fix its width.
+        """
         data, cuts = self.data, [self.first.offset]
         while cuts[-1] < len(data):
             end = data.find(b"\n", cuts[-1] + _PART) + 1 or len(data)
             is_quoted = data.find(b'"', cuts[-1], end) >= 0 and data.count(b'"', cuts[-1], end) % 2
             cuts.append(len(data) if is_quoted else end)
-        zeros = self.separator.join("0" * self.room).encode() + b"\n"
+        zeros = self.separator.join("0" * self.padded_width).encode() + b"\n"
         options |= {"sep": r"\s+" if self.separator == " " else self.separator}
         options |= {"header": None, "keep_default_na": False}
         options["skipinitialspace"] = data.find(b" ", cuts[0]) >= 0

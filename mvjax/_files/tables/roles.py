@@ -31,7 +31,7 @@ def named(table: Table, name: Name) -> Column:
 
 
 def time_columns(table: Table, free: list[Column], options: Options) -> list[Column]:
-    """One, or the parts of a date, or none. The more usual name wins."""
+    """The time's column, or the columns of a date's parts, or none. The more usual name wins."""
     if options.time:
         return [named(table, name) for name in options.time]
     tests: list[Callable[[Column], Any]] = [
@@ -67,7 +67,10 @@ def time_columns(table: Table, free: list[Column], options: Options) -> list[Col
 
 
 def _is_dated(column: Column, options: Options) -> bool:
-    """Dates that are in no order, such as birthdays, are the time only if they are given a unit."""
+    """Whether a column is the time.
+
+    Unordered dates, such as birthdays, are only if given a unit.
+    """
     if not holds_dates(column):
         return False
     return (
@@ -97,7 +100,7 @@ def _parts_of_a_date(found: list[Column]) -> list[Column]:
 
 
 def id_columns(table: Table, free: list[Column], options: Options) -> list[Column]:
-    """Of several, one that numbers the rows gives way, and so does one that repeats another."""
+    """The id's columns, less any that only numbers the rows or repeats another."""
     if options.id:
         return [named(table, name) for name in options.id]
     found = [column for column in free if bare(column.name) in names.IDS]
@@ -115,7 +118,10 @@ def id_columns(table: Table, free: list[Column], options: Options) -> list[Colum
 
 
 def unnamed_id(free: list[Column], slot: np.ndarray, options: Options) -> list[Column]:
-    """A column of whole numbers that repeat, but never at one time, whose number is `slot`."""
+    """A column of whole numbers that repeat, but never at one time.
+
+    `slot` indexes each row's time.
+    """
 
     def tells_apart(column: Column) -> bool:
         if not column.is_whole or names.axis_of(column.name) or bare(column.name) in names.KNOWN:
@@ -142,7 +148,7 @@ def unnamed_id(free: list[Column], slot: np.ndarray, options: Options) -> list[C
 
 
 def is_counter(column: Column) -> bool:
-    """The row numbers that pandas, R and spreadsheets write."""
+    """Whether a column is the row numbers that pandas, R and spreadsheets write."""
     name = plain(column.name)
     if name not in names.COUNTERS or not all(map(is_whole, column.head[:100])):
         return False

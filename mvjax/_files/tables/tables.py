@@ -96,7 +96,8 @@ def read_table(
         raise ValueError(f"{source}: {error}") from None
     if layout == "snapshots" and isinstance(data, Tracks):
         data = data.snapshots()
-    doubts += [f"{data.missing} missing values were left out."] * bool(data.missing)
+    if data.missing:
+        doubts.append(f"{data.missing} missing values were left out.")
     for doubt in dict.fromkeys(doubts):
         warnings.warn(f"{source}: {doubt}", stacklevel=2)
     return data

@@ -16,7 +16,7 @@ _SUMMARIES = {"total", "sum", "mean", "average"}
 def read_wide(
     table: Table, columns: list[Column], labels: list[Column], who: list[Column], options: Options
 ) -> Tracks:
-    """`labels` are the columns that are neither times nor ids."""
+    """Read a track from each row. `labels` are the columns that are neither times nor ids."""
     if len(columns) < 2:
         raise ValueError("A wide table needs times as its headers, such as 0.5 or t=0.5.")
 
@@ -45,17 +45,16 @@ def read_wide(
 
 def _check_label(table: Table, column: Column) -> None:
     """A column of measurements under a header that is no time is a mistyped time."""
-    cells, place = [*filter(is_number, column.head[:100])], table.columns.index(column)
-    is_blank = not column.name and place > 0
+    cells, index = [*filter(is_number, column.head[:100])], table.columns.index(column)
+    is_blank = not column.name and index > 0
     if cells and (is_blank or not all(map(is_whole, cells))):
         name, problem = (
-            (repr(column.name), "is not a time") if column.name else (place + 1, "has no time")
+            (repr(column.name), "is not a time") if column.name else (index + 1, "has no time")
         )
+        hint = " If each row is a time, pass layout='columns'." if index == 0 else ""
         raise ValueError(
             f"Row {table.header_row}, column {name} holds measurements, but {problem}. Correct it, "
-            "or choose the times' columns with values=."
-            + " If each row is a time, pass layout='columns'."
-            * (place == 0)
+            f"or choose the times' columns with values=.{hint}"
         )
 
 

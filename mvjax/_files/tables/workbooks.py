@@ -18,7 +18,7 @@ def read_workbook(
     layout: str | None,
     warn: Callable[[str], None],
 ) -> Table:
-    """It goes by way of text, so that both are read by the same rules."""
+    """Read a sheet by turning it into delimited text, so that both follow the same rules."""
     calamine = import_extra("python_calamine", "tables", "Reading a workbook")
     try:
         with calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
@@ -39,5 +39,5 @@ def read_workbook(
 def _as_text(cell: Any) -> str:
     if isinstance(cell, float) and "e" not in (text := repr(cell)):
         # Three decimals could be taken for thousands.
-        return text + "0" * (len(text.partition(".")[2]) == 3)
+        return f"{text}0" if len(text.partition(".")[2]) == 3 else text
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)

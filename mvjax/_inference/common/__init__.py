@@ -1,4 +1,4 @@
-"""TODO."""
+"""What both methods of fitting share: the parameter vector, features, checks and the result."""
 
 from mvjax._inference.common.checks import check_can_be_fitted, check_particle_params
 from mvjax._inference.common.features import basis, held_out_shift, spread, whitener

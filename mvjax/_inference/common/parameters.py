@@ -25,7 +25,10 @@ def _listed(names: Sequence[str]) -> list[str]:
 
 
 class Parameters:
-    """`start`, `low` and `high` are vectors. `owner` names the field of each entry."""
+    """The fitted fields as vectors `start`, `low` and `high`.
+
+    `owner` names the field of each entry.
+    """
 
     def __init__(
         self, model: Model, names: Sequence[str], positive: Sequence[str], bounds: Bounds
@@ -89,9 +92,9 @@ class Parameters:
 
     @property
     def ridge(self) -> np.ndarray:
-        """Information that holds a network's weights where the data say less, and is 0 for others.
+        """A ridge penalty's information, which holds a network's weights where the data say little.
 
-        It amounts to a standard error of half their typical size.
+        It amounts to a standard error of half their typical size, and is 0 for other parameters.
         """
         owners = self.owner[np.cumsum(self.sizes) - 1][np.array(self.sizes) > 1].tolist()
         found = np.zeros(len(self.start))

@@ -91,7 +91,8 @@ class Fit(Drawable):
         with np.printoptions(precision=4, threshold=12):
             for name, value in self.params.items():
                 text = _with_error(value, self.stderr[name])
-                lines.append(f"  {name} = {text}{' (at a bound)' * (name in self.at_bound)}")
+                note = " (at a bound)" if name in self.at_bound else ""
+                lines.append(f"  {name} = {text}{note}")
         if self.unidentified:
             lines.append(f"  The data cannot fix or tell apart: {', '.join(self.unidentified)}")
         if self.approximation:

@@ -86,7 +86,7 @@ def _skewed(flow: Flow, at: CoefficientArgs, start: Array, end: Gaussian, x: Arr
 def _jumped(
     flow: Flow, rules: Any, at: CoefficientArgs, x: Array, time: Array, key: Array
 ) -> Array:
-    """Jump after jump, for so long. It is NaN if they are too many to follow."""
+    """x after jump upon jump for so long a `time`. It is NaN if they are too many to follow."""
     coefficients = flow.coefficients
 
     def next_jump(at: CoefficientArgs, x: Array, uniforms: Array) -> tuple[Array, Array]:

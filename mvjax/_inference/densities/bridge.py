@@ -23,7 +23,10 @@ _MOST_BEND = 0.3
 
 
 def log_densities(flow: Flow, where: Any, moves: Moves, pieces: int, count: Any) -> Array:
-    """By round and lane, with `count` steps in each piece. Far out, they underflow to -inf."""
+    """Each move's log-density, `(rounds, lanes)`, with `count` steps in each piece.
+
+    Far out it underflows to -inf.
+    """
     return lax.map(lambda move: _of_round(flow, where(move.track), move, pieces, count), moves)
 
 

@@ -52,15 +52,15 @@ BATCHED = CoefficientArgs(None, -1, -1, -1)  # type: ignore[arg-type]
 
 
 def jitted(f: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """A fit's time goes to compiling. Its evaluations run side by side, each on one thread."""
+    """`jax.jit` that compiles fast, as a fit's time goes to that. Each call runs on one thread."""
     MEMORY_MAPS.clear_if_near_limit()
     return jax.jit(f, compiler_options=fast_compile_options(), **options)
 
 
 class Coefficients:
-    """For vectors x, whatever the particle's `shape`. Only compound Poisson jumps are listed.
+    """A model's coefficients for a flat `(d,)` x. Only compound Poisson jumps are listed.
 
-    `law` is an example of those that will stand for the law of `whole` particles.
+    `law` is an example of the weighted points that will stand for the law of `whole` particles.
     """
 
     def __init__(
@@ -113,11 +113,11 @@ class Coefficients:
         return self._run(self._summary, {self._theta: theta, **dict(given)})
 
     def drift(self, at: CoefficientArgs, x: Array) -> Array:
-        """Between jumps."""
+        """The drift between jumps."""
         return self._value(self._results["drift"], at, x)
 
     def velocity(self, at: CoefficientArgs, x: Array) -> Array:
-        """On average, with the jumps."""
+        """The mean velocity, with the jumps."""
         return self._value(self._results["velocity"], at, x)
 
     def variance(self, at: CoefficientArgs, x: Array) -> Array:
@@ -142,7 +142,7 @@ class Coefficients:
         )
 
     def has_even_rates(self) -> bool:
-        """Whether the jumps come as often at any x."""
+        """Whether the jump rates do not depend on x."""
         return self._jaxpr.downstream([self._query[2]]).isdisjoint(self._results["rates"].values())
 
     def jumps_linearly(self, source: int) -> bool:
@@ -201,7 +201,7 @@ def _all_of(
 
 
 def _is_affine(f: Callable[[Array], Array], x: np.ndarray) -> bool:
-    """Its slope is constant, and it has no steps, which a slope would miss."""
+    """Whether f is affine: its slope is constant, and it has no steps, which a slope would miss."""
     jaxpr = FlatJaxpr.of(f, x)
     reached = jaxpr.downstream(jaxpr.arguments)
     steps = any(eqn.name in _STEPWISE for eqn in jaxpr.eqns if reached & {*eqn.inputs})

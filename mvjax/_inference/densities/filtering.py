@@ -42,7 +42,9 @@ class Filter:
     has_latent_state: bool  # Whether a point leaves something unknown, so that earlier ones matter.
 
     def started(self, observation: ObservationModel, values: Array) -> Gaussian:
-        """After a track's first point, of which nothing was known."""
+        """The law after a track's first point, before which nothing was known of the observed
+        coordinates.
+        """
         rows = np.eye(len(observation.mean))[:, self.observed]
         placed = added(row[:, None] * y for row, y in zip(rows.T, values, strict=True))
         mean = (observation.mean[:, None] + placed)[:, None]
@@ -58,7 +60,7 @@ class Filter:
     def _updated_mixture(
         self, parts: list[Mixture], brief: list[Mixture], values: Array, noise: Array
     ) -> tuple[Gaussian, Terms]:
-        """The same, with the mixture merged into one Gaussian afterwards."""
+        """`updated` for a mixture, which is merged into one Gaussian afterwards."""
         distances = [self._conditioned(part, values, noise)[1].min(0) for part in brief]
         nearest, weighed = functools.reduce(jnp.minimum, distances), []
         for part in parts:
@@ -72,7 +74,7 @@ class Filter:
         return Gaussian(after.mean, after.cov), terms
 
     def _conditioned(self, part: Gaussian | Mixture, values: Array, noise: Array) -> Any:
-        """One coordinate at a time, which needs no inverse."""
+        """Kalman's update, one coordinate at a time, which needs no inverse."""
         mean, cov = part.mean, part.cov
         distance, means = 0, []
         variances: list[Array] = []
@@ -90,7 +92,10 @@ class Filter:
     def terms(
         self, flow: Flow, where: Any, observation: ObservationModel, moves: Moves, count: Any
     ) -> Terms:
-        """By round and lane. `where(track)` gives a `Locate` for lanes with those tracks."""
+        """Each move's terms, `(rounds, ..., lanes)`.
+
+        `where(track)` gives the `Locate` of some lanes.
+        """
 
         def visit(state: Any, move: Moves) -> tuple[Any, Terms]:
             start = self.started(observation, move.before)

@@ -29,7 +29,7 @@ from mvjax._inference.densities.matrices import (
 
 
 class Gaussian(NamedTuple):
-    """`(d, J, B)` and `(d, d, J, B)`: J of them in each of B situations.
+    """Means `(d, J, B)` and covariances `(d, d, J, B)`: J Gaussians at each of B `CoefficientArgs`.
 
     If they are not None, `slope` follows how the mean depends on the start, and `hazard` the
     integral of the jump rate.
@@ -48,14 +48,14 @@ class Gaussian(NamedTuple):
         return self._replace(slope=identity_like(self.cov))
 
 
-# (the times, the Gaussians then) -> their situations
+# (the times, the Gaussians then) -> the coefficients' arguments
 Locate = Callable[[Array, Gaussian], CoefficientArgs]
 
 
 def over_points(
     f: Callable[[CoefficientArgs, Array], Any], at: CoefficientArgs, points: Array
 ) -> Any:
-    """`f` at points `(d, ..., B)`, in B situations."""
+    """`f` at points `(d, ..., B)`, where `at` has arguments for each of the B."""
     each = f
     for _ in range(points.ndim - 2):
         each = jax.vmap(each, (None, -1), -1)
@@ -64,9 +64,10 @@ def over_points(
 
 @dataclasses.dataclass(frozen=True)
 class Flow:
-    """With `diffusion_approximation`, the jumps count as noise of the same mean and covariance.
+    """Moves Gaussians. With `diffusion_approximation`, jumps count as noise of the same two
+    moments.
 
-    `is_linear` says that one look at the coefficients is enough for a step.
+    `is_linear` says that one evaluation of the coefficients is enough for a step.
     """
 
     coefficients: Coefficients
@@ -101,7 +102,10 @@ class Flow:
         )
 
     def _averages(self, at: CoefficientArgs, state: Gaussian) -> Any:
-        """A point outside the model's domain counts as the centre."""
+        """The coefficients averaged over sigma points.
+
+        One outside the model's domain counts as the centre.
+        """
         if self.is_linear and self.coefficients.has_even_rates():
             return over_points(self._local, at, state.mean)
         points, weights = sigma_points(state.mean, state.cov)

@@ -36,12 +36,11 @@ class Resolution(NamedTuple):
 
 
 class Likelihood:
-    """Make and use it in float64. `hidden(theta)` guesses each track's at its first point.
+    """The likelihood of some tracks, in float64. `hidden(theta)` guesses their first hidden values.
 
-    `calls` are the methods of `mu` that the model uses. `mu.particles` takes no weights.
-
-    Its methods take `theta`, and the standard deviation of each observed coordinate's `noise`.
-    Their results have a column for each move, in the order of `points.ends`.
+    `calls` are the methods of `mu` that the model uses. The methods take `theta`, and the standard
+    deviation of each observed coordinate's `noise`. Their results have a column for each move, in
+    the order of `points.ends`.
     """
 
     def __init__(
@@ -93,7 +92,7 @@ class Likelihood:
         return is_plain and self.points.dim == 1 and not self.is_linear
 
     def surroundings(self, theta: Any, noise: Any, steps: int, *, vague: bool = True) -> Any:
-        """What the other methods need to know of the parameters."""
+        """The setting, the mean field and the observation model at these parameters."""
         d, grid = self.points.dim, self._grid
         observation = ObservationModel(np.square(noise), np.zeros(d), np.zeros((d, d)))
         diffusive = self._joint.marks.setting(theta)
@@ -114,7 +113,7 @@ class Likelihood:
         )
 
     def terms(self, surroundings: Any, resolution: Resolution, after: Any = None) -> Terms:
-        """For the tracks, or for those that `bootstrap` made."""
+        """The terms of the real tracks, or of those that `bootstrap` made."""
         moves = self._moves if after is None else self._moves._replace(after=after)
         steps, pieces = resolution
         terms = self._terms(*surroundings, moves, steps)
@@ -130,7 +129,7 @@ class Likelihood:
         return self._bootstrap(rules, *surroundings, self._moves, steps, seed)
 
     def starts(self, after: Any) -> np.ndarray | None:
-        """Where an imitation's counted moves began, or None if where the real ones did."""
+        """Where the counted moves of bootstrapped tracks began, or None if at the real ones."""
         if not self.has_latent_state:
             return None
         real = self.points.values[:, self.points.ends - 1]
@@ -149,7 +148,9 @@ class Likelihood:
             mean_field = MeanField(
                 grid.edges, [self.coefficients.blank_summary(len(grid.edges) - 1)] * 3
             )
-        jobs = [partial(self._sums, pieces, setting, mean_field, self._moves, 0)] * bool(pieces)
+        jobs: list[Callable[[], object]] = []
+        if pieces:
+            jobs.append(partial(self._sums, pieces, setting, mean_field, self._moves, 0))
         jobs.append(partial(self._terms, setting, mean_field, observation, self._moves, 0))
         if bootstraps:
             jobs.append(
@@ -216,7 +217,7 @@ class Likelihood:
 
 
 def _first_points(points: TrackPoints) -> TrackGrid:
-    """All that a model without a mean field needs."""
+    """A grid of some tracks' first points, which is all that a model without a mean field needs."""
     firsts, edges = points.firsts[:_FEW_TRACKS], np.array([points.t.min(), points.t.max()])
     starts = (
         points.values[:, firsts],

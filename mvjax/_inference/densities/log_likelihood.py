@@ -1,4 +1,4 @@
-"""A log-likelihood as the search sees it, with slopes by differences that no unit changes."""
+"""A log-likelihood as the search sees it, with finite differences that no unit changes."""
 
 import copy
 from collections.abc import Callable, Iterable
@@ -17,7 +17,7 @@ _NEAR = 0.02  # Standard errors from a bound.
 
 
 class LogLikelihood(Objective):
-    """Its coordinates `u` are the parameters, but for the squares of those whose sign is moot.
+    """Its coordinates `u` are the parameters, or the squares of those whose sign does not matter.
 
     Variances add, so the likelihood is simple in the square of a noise level, and regular at 0.
     `evaluate(theta, *more)` gives the terms. They are Gaussian, or else only their `log` counts.
@@ -66,7 +66,10 @@ class LogLikelihood(Objective):
         return _TOWARDS_A_BOUND * (self.low - u), _TOWARDS_A_BOUND * (self.high - u)
 
     def reparametrize(self, theta: np.ndarray) -> Iterate:
-        """Learn which entries have no sign, and which must keep theirs."""
+        """Find which parameters are even, and which must keep their sign.
+
+        Return the point in new `u`.
+        """
         self.low, self.high, self.sign = *(a.copy() for a in self.limits), 0 * self.sign
         here = self.at(theta)
         if here.value == -np.inf:
@@ -103,7 +106,7 @@ class LogLikelihood(Objective):
     def gradient(
         self, u: np.ndarray, fd_steps: np.ndarray, *more: Any
     ) -> tuple[np.ndarray, Iterate]:
-        """For other data, with the differences that suit the real ones."""
+        """The gradient for other data, with the finite-difference steps that suit the real ones."""
         iterate, others = (
             self.at(u, *more),
             [self.at(u + step, *more) for step in np.diag(fd_steps)],
@@ -135,7 +138,11 @@ class LogLikelihood(Objective):
         return Derivatives(scores, information, fd_steps)
 
     def _difference(self, iterate: Iterate, k: int) -> tuple[float, Iterate]:
-        """A nudge that changes the terms by about `_CHANGE`. If none does, `iterate` comes back."""
+        """A step in entry k that changes the terms by about `_CHANGE`, and the point that it
+        reaches.
+
+        If no step does, `iterate` itself comes back.
+        """
         u, axis = iterate.u, np.arange(len(iterate.u)) == k
         up, down = self.high[k] - u[k], u[k] - self.low[k]
         size, best = self._fd_steps[k] or _CHANGE * abs(u[k]) or _CHANGE, (1.0, iterate)

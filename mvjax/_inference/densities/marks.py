@@ -27,7 +27,7 @@ class JumpMoments(NamedTuple):
 
 
 class Marks:
-    """Each node of a mark law's rule is shared out among the parts once and for all.
+    """Each mark law as a mixture of Gaussian parts. The nodes of its rule are shared out only once.
 
     So the parts move smoothly with the law's parameters. Without `theta`, each law is one part.
     """
@@ -41,7 +41,7 @@ class Marks:
         self.parts = sum(map(len, self._shares.values()))
 
     def setting(self, theta: np.ndarray) -> Setting:
-        """With, by source, the parts' masses and `(2k, k, parts)` marks that have their moments."""
+        """The parameters, and each source's masses of parts and `(2k, k, parts)` sigma points."""
         found, rules = {}, jax.device_get(self.coefficients.rules(theta)) if self.parts else {}
         for k, (nodes, weights) in rules.items():
             mass = (self._shares[k] * weights).sum(-1).clip(1e-300)
@@ -54,7 +54,7 @@ class Marks:
         return Setting(theta, found)
 
     def jump_moments(self, at: CoefficientArgs, x: Array) -> JumpMoments:
-        """For one particle."""
+        """The rate, the mean and the covariance of each part's jump, for one particle."""
         coefficients, found = self.coefficients, []
         for k, (mass, points) in at.setting.marks.items():
             jump = jax.vmap(lambda z, k=k: coefficients.jump(k, at, x, z), -1, -1)
@@ -97,7 +97,7 @@ def _by_rank(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _sharpened(shares: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One sweep of expectation and maximisation."""
+    """One sweep of the EM algorithm for a Gaussian mixture."""
     from scipy import special
 
     logs = []

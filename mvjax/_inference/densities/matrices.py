@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_TERMS = 8  # Of the exponential's series, whose argument is at most
+# The terms of the exponential's series, and the largest argument that they are summed at.
+_TERMS = 8
 _REACH = 0.25
 
 
@@ -61,7 +62,9 @@ def sigma_points(mean: Array, cov: Array) -> tuple[Array, np.ndarray]:
 
 
 def exponentials(a: Array, noise: Array, h: Array) -> tuple[Array, Array, Array]:
-    """e^(Ah), and the integrals from 0 to h of e^(As) and of e^(As) D e^(Aᵀs)."""
+    """e^(Ah), and the integrals from 0 to h of e^(As) and of e^(As) D e^(Aᵀs), by scaling and
+    squaring.
+    """
     if len(a) == 1:
         z = a * h
         series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))  # XLA's expm1 is slow.

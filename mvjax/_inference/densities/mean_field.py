@@ -21,11 +21,11 @@ from mvjax._inference.densities.matrices import applied, outer, square_root
 from mvjax._inference.densities.mixture import Mixture
 from mvjax._inference.densities.points import TrackGrid
 
-_RELAXING = 32  # Usual gaps.
+_RELAXING = 32  # The time for which `hidden_law` runs the model, in median gaps.
 
 
 class MeanField(NamedTuple):
-    """The law's summary at the start, the middle and the end of each cell between `edges`."""
+    """The law's summary at the start, the middle and the end of each interval between `edges`."""
 
     edges: Any
     nodes: list[list[Array]]
@@ -33,8 +33,8 @@ class MeanField(NamedTuple):
     def at(self, t: Array) -> list[Array]:
         if not self.nodes[0]:
             return []
-        cell = jnp.searchsorted(self.edges[1:-1], t, "right", method="scan")
-        low, high = take_last(self.edges, cell), take_last(self.edges, cell + 1)
+        interval = jnp.searchsorted(self.edges[1:-1], t, "right", method="scan")
+        low, high = take_last(self.edges, interval), take_last(self.edges, interval + 1)
         u = (t - low) / (high - low)
 
         def between(start: Array, middle: Array, end: Array) -> Array:
@@ -42,10 +42,10 @@ class MeanField(NamedTuple):
                 return middle
             return start + u * (end - start + (1 - u) * (4 * middle - 2 * start - 2 * end))
 
-        return jax.tree.map(between, *take_last(self.nodes, cell))
+        return jax.tree.map(between, *take_last(self.nodes, interval))
 
     def locator(self, setting: Setting) -> Callable[[Array], Locate]:
-        """For lanes with given tracks, and for several copies of those lanes."""
+        """From the lanes' tracks to a `Locate` for those lanes, or for several copies of them."""
 
         def locate(track: Array, t: Array, _: Gaussian) -> CoefficientArgs:
             return CoefficientArgs(setting, t, jnp.tile(track, len(t) // len(track)), self.at(t))
@@ -86,9 +86,9 @@ def mean_field_of(
     grid: TrackGrid,
     count: Any,
 ) -> MeanField:
-    """`count` steps are made in each half of a cell."""
+    """Filter all tracks together, with `count` steps in each half of an interval."""
 
-    def cell(state: Gaussian, item: Any) -> tuple[Gaussian, Any]:
+    def interval(state: Gaussian, item: Any) -> tuple[Gaussian, Any]:
         t, end, values, seen, weights = item
         locate, half = _among_themselves(flow, setting, grid.track, weights), (end - t) / 2
 
@@ -107,7 +107,9 @@ def mean_field_of(
         return jax.tree.map(functools.partial(jnp.where, seen), updated, ahead), nodes
 
     items = grid.t[:-1], grid.t[1:], grid.values[1:], grid.seen[1:], grid.weights
-    nodes = lax.scan(cell, _at_first(filter, observation.noise, observation.cov, grid), items)[1]
+    nodes = lax.scan(interval, _at_first(filter, observation.noise, observation.cov, grid), items)[
+        1
+    ]
     return MeanField(grid.edges, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), nodes))
 
 

@@ -19,11 +19,13 @@ from mvjax._inference.densities.flow import Flow, Gaussian, Locate, over_points
 from mvjax._inference.densities.matrices import congruence, outer
 
 _INSTANTS = 4
-_COUNTED = 5  # Jumps. More than these have two Gaussians between them.
+_COUNTED = 5  # The jumps that are counted exactly. Higher counts share two Gaussians.
 
 
 class Mixture(NamedTuple):
-    """`(C, L)`, `(d, C, L)` and `(d, d, C, L)`."""
+    """C Gaussians in each of L lanes: `(C, L)` weights, `(d, C, L)` means, `(d, d, C, L)`
+    covariances.
+    """
 
     weight: Array
     mean: Array
@@ -41,7 +43,9 @@ class Mixture(NamedTuple):
 def forecast(
     flow: Flow, state: Gaussian, locate: Locate, t: Array, span: Array, count: Any
 ) -> tuple[list[Mixture], list[Mixture]]:
-    """From one Gaussian in each lane: the law in parts, and a shorter one with the same moments."""
+    """From one Gaussian in each lane: the law in parts, and a shorter mixture with the same
+    moments.
+    """
     lanes, (shares, weights) = len(t), unit_rule(_INSTANTS)
 
     # The last copy goes through the whole gap.
@@ -124,7 +128,7 @@ def _counts(expected: Array) -> tuple[Array, Array]:
     none = jnp.exp(-expected)
     chances = [none * expected**k / math.factorial(k) for k in n]
     mass = jnp.maximum(-jnp.expm1(-expected) - sum(chances[1:]), 0)
-    is_clear = mass > 1e-9  # Of rounding.
+    is_clear = mass > 1e-9  # Whether the tail's mass stands clear of rounding.
     mean = jnp.where(is_clear, expected * (1 + chances[-1] / mass), _COUNTED + 1)
     variance = expected - (mean - expected) * (mean - _COUNTED - 1)
     spread = jnp.sqrt(jnp.where(is_clear, jnp.maximum(variance, 0), 0))

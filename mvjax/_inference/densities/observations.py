@@ -33,7 +33,7 @@ def points_of(data: Tracks, model: Model, observed: int | Sequence[int] | None) 
         track, np.broadcast_to(data.ts, seen.shape)[track, slot], values, rows, shape
     )
     if np.count_nonzero(points.age > points.burnt) < _FEWEST_MOVES:
-        more = f", after the first {points.burnt + 1} points of each" * bool(points.hidden)
+        more = f", after the first {points.burnt + 1} points of each" if points.hidden else ""
         raise ValueError(
             f"The tracks hold under 10 transitions{more}. Add data, or pass Snapshots."
         )
@@ -56,13 +56,16 @@ def _checked(observed: Any, columns: int) -> tuple[int, ...]:
 
 
 def _shape_of(model: Model, rows: tuple[int, ...], own: tuple[int, ...]) -> tuple[int, ...]:
-    """That of the model's `initial_law`, or else the smallest that its methods accept."""
+    """A particle's shape: that of the model's `initial_law`, or the smallest that its methods
+    accept.
+    """
     if defines(model, "initial_law"):
         shape = draw_shape(model.initial_law())
         if max(rows) < np.prod(shape):
             return shape
     sizes = range(max(rows) + 1, max(rows) + 2 + _MOST_HIDDEN)
-    for shape in [own] * (max(rows) < len(rows)) + [(d,) for d in sizes]:
+    shapes = [(d,) for d in sizes]
+    for shape in [own, *shapes] if max(rows) < len(rows) else shapes:
         if _accepts(model, shape):
             return shape
     raise ValueError(
@@ -85,7 +88,7 @@ def _accepts(model: Model, shape: tuple[int, ...]) -> bool:
 
 
 def takes_float64(model: Model, shape: tuple[int, ...]) -> bool:
-    """A model may be written for float32 alone, as with a `lax.cond` on such constants."""
+    """Whether the model runs in float64. A `lax.cond` on float32 constants, for one, does not."""
     with jax.enable_x64(), contextlib.suppress(TypeError):
         jax.eval_shape(partial(_strays, model), np.float64(0), np.zeros((2, *shape)))
         return True
@@ -113,7 +116,10 @@ def hidden_guess(model: Model, points: TrackPoints) -> np.ndarray:
 
 
 def noise_of(noise: Noise, points: TrackPoints) -> np.ndarray:
-    """Each observed coordinate's. If it is to be fitted, half of the most that it can be."""
+    """Each observed coordinate's noise.
+
+    One that is to be fitted starts at half the most it can be.
+    """
     if isinstance(noise, str) and noise == "fit":
         bends = np.diff(points.values, 2)[:, points.age[2:] > 1]
         return 0.2 * (bends if bends.shape[1] > 1 else np.diff(points.values)).std(axis=1).clip(

@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _LANES = 2048  # As many as stay in the cache.
-_MOST_CELLS = 1024
+_MOST_INTERVALS = 1024
 
 
 class TrackPoints(NamedTuple):
-    """Sorted by track and then by time. `values` is `(k, n)`, for the coordinates `observed`."""
+    """All n points, sorted by track and then by time.
+
+    `values` is `(k, n)`, for k observed coordinates.
+    """
 
     track: np.ndarray
     t: np.ndarray
@@ -27,7 +30,7 @@ class TrackPoints(NamedTuple):
 
     @property
     def burnt(self) -> int:
-        """How many of a track's first moves only serve to locate what is hidden."""
+        """How many of a track's first moves only serve to locate its hidden coordinates."""
         return -(-len(self.hidden) // len(self.observed))
 
     @property
@@ -50,7 +53,11 @@ class TrackPoints(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Rounds along the first axis, and lanes along the last. A `fresh` move forgets the past."""
+    """The moves between points, in `(rounds, ..., lanes)` arrays.
+
+    A filter takes the rounds in turn, and the lanes of a round side by side. A `fresh` move forgets
+    the one before it in its lane.
+    """
 
     t: Any
     span: Any
@@ -88,11 +95,11 @@ def in_lanes(points: TrackPoints, has_latent_state: bool) -> tuple[Moves, np.nda
 
 
 class TrackGrid(NamedTuple):
-    """All tracks at each of the `edges` in time, along the first axis. Tracks are the last.
+    """All tracks at each of the `edges` in time. Times are the first axis, and tracks the last.
 
     A point is moved to the nearest edge, but keeps its own time in `t`. `weights` say which tracks
-    stand for the law in each cell between two edges, and are None if all do. `hidden` is a guess
-    of each track's hidden coordinates at its `start`.
+    stand for the law in each interval, and are None if all do. `hidden` is a guess of each track's
+    hidden coordinates at its `start`.
     """
 
     edges: Any
@@ -106,13 +113,16 @@ class TrackGrid(NamedTuple):
 
 
 def track_grid_of(points: TrackPoints) -> TrackGrid:
-    """A track counts from its first point, and after its last for as long again as it lasted."""
+    """The grid.
+
+    A track counts from its first point, and after its last for as long again as it lasted.
+    """
     edges, firsts = np.unique(points.t), points.firsts
     lasts = np.append(firsts[1:], len(points.t)) - 1
     usual, grace = np.median(points.gaps), 0.0
     if len(edges) > 4 * (lasts - firsts + 1).max() and len(edges) > np.ptp(edges) / usual * 2:
-        cells = min(int(np.ceil(2 * np.ptp(edges) / usual)), _MOST_CELLS)
-        edges, grace = np.linspace(edges[0], edges[-1], cells + 1), usual
+        intervals = min(int(np.ceil(2 * np.ptp(edges) / usual)), _MOST_INTERVALS)
+        edges, grace = np.linspace(edges[0], edges[-1], intervals + 1), usual
     if len(edges) * len(firsts) > 10**8:
         raise ValueError(
             f"{len(firsts)} tracks at {len(edges)} distinct times are too many for a model with a "

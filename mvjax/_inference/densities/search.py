@@ -14,14 +14,17 @@ from mvjax._inference.optimize import (
 )
 
 _POWERS = np.array([0.5, 1, 2, 3, 4, 6, 9])
-_FEW = 12  # Parameters, if each is to be tried alone.
+_FEW = 12  # The most parameters for which each is tried alone.
 _ESCAPES = 6
 
 
 def search(
     objective: LogLikelihood, theta: np.ndarray, budget: StepBudget, *, widely: bool
 ) -> OptResult | None:
-    """Climb, and look further if the summit is in doubt or `widely`. None if `theta` fails."""
+    """Maximise from `theta`, and restart if the optimum is in doubt or if `widely`.
+
+    It returns None if the likelihood is not finite at `theta`.
+    """
     if (start := objective.reparametrize(theta)).value == -np.inf:
         return None
     patience = 10 if widely else 40

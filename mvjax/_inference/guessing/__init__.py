@@ -1,4 +1,4 @@
-"""TODO."""
+"""A first guess of the parameters, from the model's coefficients at the data's own points."""
 
 from mvjax._inference.guessing.from_clouds import guess_from_clouds
 from mvjax._inference.guessing.from_tracks import guess_from_tracks

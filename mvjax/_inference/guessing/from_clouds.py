@@ -22,7 +22,7 @@ _TRAPEZOID = 0.05  # The share of a change that this rule is expected to miss.
 
 
 def guess_from_clouds(parameters: Parameters, ts: np.ndarray, clouds: list[np.ndarray]) -> Guess:
-    """One cloud alone is taken to be stationary."""
+    """A guess from clouds at the times `ts`. One cloud alone is taken to be stationary."""
     kept, shape = subsample_indices(len(ts), 2 * BLOCKS), clouds[0].shape[1:]
     ts, clouds = ts[kept], [clouds[k].reshape(len(clouds[k]), -1) for k in kept]
     size = min(max(map(len, clouds)), max(POINTS // len(ts), 256))

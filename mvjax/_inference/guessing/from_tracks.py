@@ -30,7 +30,10 @@ _USUAL_JUMPS = 0.1  # In a gap.
 def guess_from_tracks(
     parameters: Parameters, points: TrackPoints, noise: np.ndarray, hidden: np.ndarray
 ) -> Guess:
-    """`noise` is that of the observations. Hidden coordinates start at `hidden`."""
+    """A guess from tracks whose observations have this `noise`.
+
+    Hidden coordinates start at `hidden`.
+    """
     ends = points.ends[points.age[points.ends] > bool(points.hidden)]
     ends = ends[np.argsort(points.t[ends], kind="stable")]
     blocks = int(np.clip(len(ends) // 64, 1, BLOCKS))
@@ -48,7 +51,8 @@ def guess_from_tracks(
         if not (end - start)[points.hidden].any():
             return Guess(nonzero_start(parameters), 0 * parameters.start)
     moves = end - start
-    # A coordinate without noise of its own is regressed on, and so is one that told the hidden.
+    # Give a made-up noise to a coordinate that has none, or that the hidden ones were imputed from.
+    # It is then fitted by least squares.
     is_quiet: Any = ~diagonal(rates(nonzero_start(parameters), start).noise).any(axis=(1, 2))
     is_quiet[rows] |= bool(points.hidden)
     blur += (is_quiet * spread(moves.reshape(len(moves), -1).T) ** 2)[:, None, None]
@@ -70,7 +74,11 @@ class _EulerSteps(NamedTuple):
     blur: np.ndarray
 
     def gaussian(self, theta: np.ndarray) -> Terms:
-        """A variance cannot tell jumps from diffusion. Two made-up points say what is usual."""
+        """The likelihood with the jumps counted as noise.
+
+        A variance cannot tell jumps from diffusion, so two pseudo-observations pull their share and
+        their rate to usual values.
+        """
         rates = self.rates(theta)
         noise, scatter = diagonal(rates.noise), diagonal(rates.scatter)
         excess = (self.gaps * rates.velocity - self.moves).reshape(len(noise), -1)
@@ -83,7 +91,9 @@ class _EulerSteps(NamedTuple):
         return gaussian_terms(np.hstack([excess, made_up]), np.hstack([variance, 1 + 0 * made_up]))
 
     def turned(self, theta: np.ndarray, parameters: Parameters) -> np.ndarray | None:
-        """With one sign changed, if that makes the jumps lean as the moves do."""
+        """The parameters with one sign changed, if that gives the jumps the skew that the moves
+        have.
+        """
         rates = self.rates(theta)
         misses = self.moves - self.gaps * rates.velocity
         skew = np.mean(misses**3, axis=(1, 2)) / np.mean(misses**2, axis=(1, 2)).clip(1e-300) ** 2
@@ -98,7 +108,7 @@ class _EulerSteps(NamedTuple):
         return next((flip for flip in allowed if lean(flip) > 0), None)
 
     def with_jumps(self, theta: np.ndarray) -> Terms:
-        """No jump, or one of two counts that have the mean and the variance of the others."""
+        """The likelihood as a mixture: no jump, or one of two counts with Poisson's moments."""
         rates = self.rates(theta)
         expected = np.maximum(rates.rate * self.gaps, 1e-300)
         some = -np.expm1(-expected)

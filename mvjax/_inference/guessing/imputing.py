@@ -1,4 +1,4 @@
-"""Hidden coordinates, as far as a single move tells them: a velocity by a difference."""
+"""Hidden coordinates, as far as a single move tells them: a velocity from a difference, say."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,10 @@ from mvjax._inference.guessing.pointwise import Pointwise, Rates
 
 
 class HiddenAtFirst:
-    """At each track's first point. `hidden` is where they are if the move tells nothing."""
+    """The hidden coordinates at each track's first point.
+
+    They are `hidden` if its move tells nothing.
+    """
 
     def __init__(self, parameters: Parameters, points: TrackPoints, hidden: np.ndarray) -> None:
         self._points, self._ends = points, np.flatnonzero(points.age == 1)[None]
@@ -32,7 +35,7 @@ class HiddenAtFirst:
         return found
 
     def only_in_the_noise(self, theta: np.ndarray) -> list[int]:
-        """Those that set the observed coordinates' noise, but never reach their drift."""
+        """The hidden coordinates that set the observed ones' noise, but never reach their drift."""
         base, reached = self._rates(theta), list(self._points.observed)
         nudged = {
             k: self._rates(theta, self._x + np.eye(len(self._x))[k][:, None, None])

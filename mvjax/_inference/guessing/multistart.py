@@ -13,9 +13,10 @@ from mvjax._inference.common import Parameters
 from mvjax._inference.densities import LogLikelihood, Terms, search
 from mvjax._inference.optimize import OptResult, StepBudget
 
-POINTS, BLOCKS = 4096, 16  # As many as a guess looks at.
+# The most points that a guess looks at, and the most blocks of time that they form.
+POINTS, BLOCKS = 4096, 16
 STEPS = 80
-_FEW = 6  # Parameters, if each is to be tried at 0.
+_FEW = 6  # The most parameters for which each is tried at 0.
 
 
 class Guess(NamedTuple):
@@ -35,7 +36,10 @@ def gaussian_terms(excess: np.ndarray, variance: np.ndarray) -> Terms:
 
 
 def nonzero_start(parameters: Parameters) -> np.ndarray:
-    """The start without zeros, at which a parameter can hide the others, or silence the noise."""
+    """The start, moved off 0 and off its bounds.
+
+    At 0 a parameter can hide others, or remove the noise.
+    """
     start = parameters.start
     return np.where(
         parameters.is_idle, parameters.move(start, np.where(parameters.high > start, 1, -1)), start
@@ -49,11 +53,15 @@ def log_likelihood_of(
 
 
 def best_of(parameters: Parameters, objective: LogLikelihood) -> OptResult | None:
-    """From the start. If that leaves a doubt, also from it without zeros, and with others."""
+    """The best maximum from the start, and if that is in doubt, from a few variations of it."""
     best, nonzero = None, nonzero_start(parameters)
     cleared = nonzero * (1 - np.eye(len(nonzero)))[(parameters.low < 0) & (parameters.high > 0)]
-    starts = [parameters.start, nonzero][: 1 + parameters.is_idle.any()]
-    for start in starts + [*cleared] * (len(cleared) <= _FEW):
+    starts = [parameters.start]
+    if parameters.is_idle.any():
+        starts.append(nonzero)
+    if len(cleared) <= _FEW:
+        starts.extend(cleared)
+    for start in starts:
         found = search(objective, start, StepBudget(STEPS), widely=True)
         if found and (best is None or found.iterate.value > best.iterate.value + 1):
             best = found
@@ -61,7 +69,7 @@ def best_of(parameters: Parameters, objective: LogLikelihood) -> OptResult | Non
             break
     if best is None:
         return None
-    # Where the sign is moot, as a noise level's is, it is that of the start.
+    # A parameter whose sign does not matter, such as a noise level, keeps that of the start.
     objective.reparametrize(best.theta)
     signed = np.where(objective.sign, np.copysign(best.theta, nonzero), best.theta)
     return best._replace(theta=signed)

@@ -59,7 +59,7 @@ class Pointwise:
         self._rates = jitted(jax.vmap(self._of_block, (None, 0), -2))
 
     def __call__(self, theta: np.ndarray, x: np.ndarray | None = None) -> Rates:
-        """At the points, or at others `x` in the same mean field."""
+        """The rates at the points, or at other points `x` in the same mean field."""
         laws, own, *rest = self._blocks
         blocks = laws, own if x is None else x.swapaxes(0, 1), *rest
         return Rates(*map(np.asarray, self._rates(self.marks.setting(theta), blocks)))

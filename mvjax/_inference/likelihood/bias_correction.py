@@ -1,7 +1,7 @@
-"""The bias of an approximate likelihood, measured on tracks that the fitted model makes.
+"""The bias of an approximate likelihood, measured by a parametric bootstrap.
 
-Where it stands out, the estimate is moved until the real tracks have the same score as those
-imitations. That is the efficient method of moments of Gallant and Tauchen.
+Where it stands out, the estimate is moved until the real tracks have the same score as tracks that
+the fitted model makes. That is the efficient method of moments of Gallant and Tauchen.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from mvjax._inference.optimize import OptResult
 _CLEAR = 3.0  # Standard errors of the measurement of the bias.
 _SETS, _FEW_SETS = 48, 8
 _ROUNDS = 6
-_SHORT = 1.5  # Standard errors. Such a step leaves too little to look at.
+_SHORT = 1.5  # In standard errors. After so short a step, no bias is left that could be measured.
 
 
 class BiasCorrection(NamedTuple):
@@ -35,7 +35,10 @@ def correct_bias(
     bootstrap: Callable[[np.ndarray, int], Any],
     sets: int,
 ) -> BiasCorrection:
-    """`bootstrap(theta, k)` makes the k-th set of tracks. The first look takes `sets` of them."""
+    """`bootstrap(theta, k)` makes the k-th set of tracks.
+
+    A first test for a bias takes `sets` of them.
+    """
     free, start, inverse = (
         optimum.free,
         optimum.iterate.u,

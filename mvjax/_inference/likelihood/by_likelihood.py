@@ -56,7 +56,10 @@ def fit_by_likelihood(
     scheme: str,
     options: SearchOptions,
 ) -> Outcome | None:
-    """None if the likelihood is nowhere finite. `calls` are the methods of `mu` that are used."""
+    """The fit, or None if the likelihood is nowhere finite.
+
+    `calls` are the methods of `mu` in use.
+    """
     key, max_steps, show = options
     losses, scale, fits_noise = [], noise_of(noise, points), isinstance(noise, str)
     if fits_noise and _NOISE in parameters.names:
@@ -75,7 +78,7 @@ def fit_by_likelihood(
         found = estimates_of(maximiser, maximum)
         count = len(parameters.start)
         unseen = maximiser.hidden.only_in_the_noise(found.theta[:count]) if maximiser.hidden else []
-    shape = (len(scale),) * (len(scale) > 1)
+    shape = (len(scale),) if len(scale) > 1 else ()
     errors = np.sqrt(found.covariance.diagonal())
     errors = np.where(found.pinned, np.nan, np.where(found.unidentified, np.inf, errors))
     params, stderr = parameters.by_name(found.theta[:count]), parameters.by_name(errors[:count])
@@ -140,13 +143,14 @@ def _doubt(found: Maximum, estimates: Estimates, is_spent: bool) -> str | None:
 
 
 def _warn_of_noise(diagnosis: Diagnosis, given: np.ndarray) -> bool:
-    """Noise in one point makes the residuals on its two sides opposite."""
+    """Warn of measurement noise, which makes the residuals on a point's two sides opposite."""
     _, correlation, score, seen = diagnosis
     if score[k := score.argmin()] > -_NOTICED - 0.2 * np.log(len(score)):
         return False
-    where = f" of coordinate {k}" * (len(score) > 1)
+    where = f" of coordinate {k}" if len(score) > 1 else ""
+    more = "more " if given.any() else ""
     warn_of_accuracy(
-        f"The data seem to have {'more ' * bool(given.any())}measurement noise, of roughly "
+        f"The data seem to have {more}measurement noise, of roughly "
         f"{np.hypot(given[k], seen[k]):.2g}: successive residuals{where} have "
         f"a correlation of {correlation[k]:.2f} ± {correlation[k] / score[k]:.2f}. That biases the "
         "estimates. Pass observation_noise='fit', or its standard deviation."

@@ -15,7 +15,7 @@ _POINTS_FOR_A_SANDWICH = 50  # For each parameter.
 
 
 class Estimates(NamedTuple):
-    """`theta` ends with the noise, if that was fitted."""
+    """The results of a maximum. `theta` ends with the observation noise, if that was fitted."""
 
     theta: np.ndarray
     covariance: np.ndarray
@@ -101,7 +101,9 @@ def _approximation(likelihood: Likelihood, found: Maximum) -> str | None:
     if likelihood.is_exact or found.resolution.pieces:
         return None
     if not likelihood.is_gaussian:
-        kind = "a mixture of Gaussians" + ", merged after each point" * likelihood.has_latent_state
+        kind = "a mixture of Gaussians"
+        if likelihood.has_latent_state:
+            kind += ", merged after each point"
     else:
         kind = "a Gaussian filter" if likelihood.has_latent_state else "a Gaussian for each move"
         kind += ", though the model is not linear"

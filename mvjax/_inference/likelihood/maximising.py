@@ -26,15 +26,20 @@ from mvjax._inference.optimize import OptResult, StepBudget, levenberg_marquardt
 _FINE_ENOUGH = 1.0
 _MOST_STEPS = 128
 _FIRST_PIECES, _MOST_PIECES = 4, 16
-_FEW_NUMBERS = 32  # That sum up the law, if each look at the coefficients is to be cheap.
-_NEARLY_GAUSSIAN = 100  # A gain in log-likelihood. The first sum leaves under a twentieth of it.
-_GAUSSIAN = 3  # One that no test of the residuals would notice.
+# The most numbers that may summarise the law, if the coefficients are to be cheap.
+_FEW_NUMBERS = 32
+# If the sum over paths gains less log-likelihood than this, its first resolution is enough.
+_NEARLY_GAUSSIAN = 100
+_GAUSSIAN = 3  # A gain that no test of the residuals would notice.
 _STEPS_OF_A_SUM = 8  # A search that needs more has met a density that the grids do not resolve.
 BOOTSTRAP_SAMPLES = 8
 
 
 class Maximum(NamedTuple):
-    """`shift` leads from the summit to the estimate. `step_bias` is in standard errors."""
+    """A maximum.
+
+    `shift` leads from the optimum to the estimate, and `step_bias` is in standard errors.
+    """
 
     objective: LogLikelihood
     optimum: OptResult
@@ -47,7 +52,10 @@ class Maximum(NamedTuple):
 
 
 class Maximiser:
-    """Make and use it in float64. Its parameter vectors end with the noise, if that is fitted."""
+    """Searches in float64.
+
+    Its parameter vectors end with the observation noise, if that is fitted.
+    """
 
     def __init__(
         self,
@@ -78,11 +86,11 @@ class Maximiser:
             np.append(parameters.high, np.inf + fitted),
         )
         self._ridge = np.append(parameters.ridge, 0 * fitted)
-        # Each nudge of the parameters is used again for every imitation.
+        # Each finite-difference point is used again for every bootstrap sample.
         self._surroundings = functools.lru_cache(2 * len(guess) + 16)(self._work_out)
 
     def maximise(self, max_steps: int, record: Callable[[float], None]) -> Maximum | None:
-        """None if the likelihood is not finite."""
+        """The maximum, or None if the likelihood is not finite."""
         likelihood, budget = self.likelihood, StepBudget(max_steps, record)
         is_pairwise = likelihood.coefficients.summary_size >= _FEW_NUMBERS
         sums = likelihood.can_sum_paths and not is_pairwise
@@ -111,24 +119,24 @@ class Maximiser:
         if likelihood.marks.parts and np.isnan(bootstrap(found.optimum.theta, 0)).mean() > 0.9:
             return found._replace(is_normal=True)  # So many jumps are a diffusion.
         correction = correct_bias(found.objective, found.optimum, bootstrap, sets)
-        if correction.removed:  # That has the step's bias in it.
+        if correction.removed:  # The correction covers the step's bias too.
             found = found._replace(optimum=correction.optimum, shift=0 * found.shift)
         return found._replace(correction=correction)
 
     def terms(self, resolution: Resolution, theta: np.ndarray, tracks: Any = None) -> Terms:
-        """Those that count, of the real tracks or of an imitation."""
+        """The terms that count in the likelihood, of the real tracks or of bootstrapped ones."""
         surroundings = self._surroundings(tuple(theta), resolution.steps, True)
         terms = self.likelihood.terms(surroundings, resolution, tracks)
         counted = self.likelihood.counted
         return terms if counted.all() else Terms(*(a[..., counted] for a in terms))
 
     def log_likelihood(self, resolution: Resolution, theta: np.ndarray) -> float:
-        """Of all moves, so that it compares with that of a model with nothing hidden."""
+        """The log-likelihood of all moves, comparable with that of a model with nothing hidden."""
         surroundings = self._surroundings(tuple(theta), resolution.steps, False)
         return float(self.likelihood.terms(surroundings, resolution).log.sum())
 
     def generator(self, number: int) -> np.random.Generator:
-        """None that a user's own seed would give, which may have made the data."""
+        """A random stream that no plain seed gives, since the user's own may have made the data."""
         return np.random.default_rng([*self._seed, number, 2**31])
 
     def bootstrap(self, resolution: Resolution, theta: np.ndarray, number: int) -> Any:
@@ -139,7 +147,7 @@ class Maximiser:
     def _searched(
         self, objective: LogLikelihood, budget: StepBudget, record: Any
     ) -> OptResult | None:
-        """From the start or the guess, whichever is better, or in doubt from both."""
+        """Search from the start or the guess, whichever is better, and in doubt from both."""
         first, second = objective.each(objective.at, (self._start, self._guess))
         if first.value > -np.inf:
             record(first.value)
@@ -159,7 +167,7 @@ class Maximiser:
         return best
 
     def _rough_resolution(self) -> Resolution:
-        """One that is near enough to search at."""
+        """The coarsest resolution at which the likelihood is near enough to search."""
         resolution = Resolution()
         value = self._objective(resolution).at(self._guess).value
         while resolution.steps < _MOST_STEPS // 8:
@@ -170,6 +178,9 @@ class Maximiser:
         return resolution
 
     def _refined(self, found: Maximum, budget: StepBudget) -> Maximum:
+        """Double the resolution until that no longer moves the maximum, and extrapolate what is
+        left.
+        """
         while True:
             objective, optimum, finer = found.objective, found.optimum, found.resolution.doubled()
             other = objective.with_terms(functools.partial(self.terms, finer))
@@ -188,7 +199,9 @@ class Maximiser:
             found = _continued(other, optimum, iterate, finer, budget)
 
     def _summed(self, found: Maximum, budget: StepBudget) -> Maximum | None:
-        """By the sum over paths. None if that does not settle, as at a singular point."""
+        """The maximum of the sum over paths, or None if that does not settle, as at a singular
+        point.
+        """
         resolution = Resolution(max(2 * found.resolution.steps, _FIRST_PIECES), _FIRST_PIECES)
         objective = found.objective.with_terms(functools.partial(self.terms, resolution))
         objective.is_gaussian = False
@@ -228,7 +241,7 @@ def _continued(
     resolution: Resolution,
     budget: StepBudget,
 ) -> Maximum:
-    """On from the `last` summit. If that was a stall, so is another plateau."""
+    """Search on from the `last` optimum. If that was a stall, another plateau counts as one too."""
     optimum = levenberg_marquardt(
         objective, iterate, budget, _STEPS_OF_A_SUM if resolution.pieces else None
     )

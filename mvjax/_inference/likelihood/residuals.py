@@ -1,4 +1,7 @@
-"""What the forecasts' errors say of a fit to tracks. Imitations show what a right model leaves."""
+"""What the forecasts' errors say of a fit to tracks.
+
+A bootstrap shows what a right model leaves.
+"""
 
 from typing import NamedTuple
 
@@ -23,7 +26,7 @@ class Diagnosis(NamedTuple):
 
 
 class BootstrapSample(NamedTuple):
-    """The residuals of made-up moves, and their `starts`, or None if each has the real one's."""
+    """The residuals of bootstrapped moves, and their `starts`, or None for the real ones."""
 
     residuals: np.ndarray
     starts: np.ndarray | None = None
@@ -34,7 +37,7 @@ def standardised(terms: Terms) -> np.ndarray:
 
 
 def looks_right(terms: Terms) -> bool:
-    """A glance: the residuals have about the right size, and little memory."""
+    """A quick test that the residuals have about the right size, and little autocorrelation."""
     r = standardised(terms)
     size, memory = np.mean(r**2, axis=1), np.mean(r[:, 1:] * r[:, :-1], axis=1)
     return bool(np.abs([np.log(size) / 2, memory]).max() < 0.1 + 4 / np.sqrt(r.shape[1]))
@@ -83,7 +86,7 @@ def diagnose(
 
 
 def _smallness(residuals: np.ndarray) -> np.ndarray:
-    """A measure of smallness that no outlier sways."""
+    """A bounded measure of how small residuals are, which no outlier sways."""
     return np.cos(1.4 * residuals)
 
 

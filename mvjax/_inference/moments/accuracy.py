@@ -14,7 +14,7 @@ from mvjax._solver.monitors import check_rounding, report
 
 
 def check_data(data: Data, experiment: Experiment) -> None:
-    """Tracks inform a fit by their increments, and clouds by their spread."""
+    """Warn if rounding spoils the data: the increments of tracks, or the spread of clouds."""
     if isinstance(data, Tracks):
         spread: Any = np.nanstd(np.diff(data.xs, axis=1), axis=(0, 1))
     else:
@@ -23,7 +23,10 @@ def check_data(data: Data, experiment: Experiment) -> None:
 
 
 def check_simulation(model: Model, experiment: Experiment, dt: float, time_scale: float) -> None:
-    """The fitted model's particles lie where the data do, so it is examined there."""
+    """Warn if the fitted model's runs are inaccurate.
+
+    It is probed at the data, where its cloud lies.
+    """
     span = time_scale * float(experiment.ts[0]), time_scale * float(experiment.ts[-1])
     found = findings_on_cloud(
         experiment.at_points(model), experiment.scheme, experiment.points, *span, dt

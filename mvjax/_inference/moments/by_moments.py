@@ -43,7 +43,7 @@ def fit_by_moments(
     optimizer: Any,
     options: SearchOptions,
 ) -> Outcome:
-    """It halves the step until its bias is lost in the errors."""
+    """Fit, and halve the simulation's step until its bias is small beside the standard errors."""
     (key, max_steps, show), experiment = options, _experiment(setup, data)
     check_data(data, experiment)
     parts = parameters, experiment, key

@@ -1,4 +1,4 @@
-"""The optax loop, and the two optimisers that need no learning rate."""
+"""Lower a simulated loss: by Levenberg and Marquardt's method, or by an optimiser of optax's."""
 
 from collections.abc import Callable
 from typing import Any
@@ -64,7 +64,10 @@ def _by_gradient(
     max_steps: int,
     record: Callable[[float], None],
 ) -> np.ndarray:
-    """The user's optimiser takes its steps as they come. The default, L-BFGS, backtracks."""
+    """Descend with optax.
+
+    The default, L-BFGS, backtracks. A user's optimiser takes its steps as given.
+    """
     import optax  # It takes a while to import.
 
     parameters, path = objective.parameters, [theta]

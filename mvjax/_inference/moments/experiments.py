@@ -31,7 +31,7 @@ class Setup(NamedTuple):
 
 
 class Experiment(abc.ABC):
-    """Data, and the simulation that imitates them."""
+    """Data, and the simulation that is compared with them."""
 
     ts: np.ndarray
     sample: Any
@@ -46,7 +46,10 @@ class Experiment(abc.ABC):
         self.n = n or (1000 if pairwise else int(np.clip(4 * size, 16_000, 200_000)))
 
     def steps_for(self, model: Model) -> Steps:
-        """An implicit scheme starts with a few steps between observations, however stiff."""
+        """The first steps between observations.
+
+        An implicit scheme starts with few, however stiff.
+        """
         step = self.natural_step(model, float(self.ts[0])) / 2
         least = float(np.median(np.diff(self.ts))) / 8 if self.scheme.implicit else 0
         return Steps.of(self.ts, max(step, least))
@@ -66,7 +69,7 @@ class Experiment(abc.ABC):
         return model
 
     def held_out(self) -> Any:
-        """The sample as it would seem to weights that did not come from it, if that is known."""
+        """The sample as it would seem to weights estimated without it, if that is known."""
         return self.sample
 
     @abc.abstractmethod

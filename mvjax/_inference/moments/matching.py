@@ -24,7 +24,7 @@ def columns(points: Any) -> Any:
 
 
 class WeightedClouds(NamedTuple):
-    """The clouds, and for each target the weights of its features and a nudge to their means."""
+    """The clouds, and for each target the weights of its features and a shift of their means."""
 
     clouds: list[Any]
     weights: Any
@@ -134,7 +134,7 @@ class OnSnapshots(OnClouds):
 
 
 class OnStationary(OnClouds):
-    """Runs on from the sample until it is forgotten, and averages over the second half."""
+    """Runs on from the sample until the start is forgotten, and averages over the second half."""
 
     _LOOKS = 8
     _STEPS_PER_LOOK = 8

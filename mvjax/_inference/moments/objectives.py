@@ -27,7 +27,7 @@ _WEAK = 1e-4  # An eigenvalue this far below the largest is within the step's bi
 
 
 class Expansion(NamedTuple):
-    """The loss near a point. All but `value` are in units of `Parameters.scale`.
+    """The loss to second order at a point. All but `value` are in units of `Parameters.scale`.
 
     `floor` is the curvature that simulation noise alone could explain. `gradient_on` gives the
     gradient with other steps or another draw.

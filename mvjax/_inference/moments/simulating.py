@@ -1,6 +1,6 @@
-"""A walk through the observation times, with a clock for each gap whose steps fit it exactly.
+"""A run through the observation times, with a clock for each gap whose steps fit it exactly.
 
-The numbers of steps are data and not structure, so a finer step compiles nothing.
+The numbers of steps are traced, so a finer step compiles nothing.
 """
 
 import math
@@ -35,7 +35,7 @@ CloudVisit = Callable[[Cloud, Any], tuple[Cloud, Any]]
 
 
 class Steps(NamedTuple):
-    """The steps in each gap between observations, and the noise cells in a step.
+    """The steps in each gap between observations, and the substeps of the noise in a step.
 
     A run to a stationary law takes `time_scale` times as long as its times say.
     """
@@ -63,7 +63,7 @@ def simulate(
     visit: CloudVisit,
     data: Any,
 ) -> Any:
-    """What `visit` keeps at each time after the first. It is NaN if the run fails."""
+    """What `visit` returns at each time after the first, stacked. It is NaN if the run fails."""
     stream, dts = root_stream(key_words(key)), np.diff(ts).astype(x0.dtype) / steps.counts
     dts, epochs = ((steps.time_scale * a).astype(x0.dtype) for a in (dts, ts[:-1]))
 

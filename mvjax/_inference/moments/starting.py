@@ -8,14 +8,14 @@ from mvjax._inference.moments.objectives import SimulatedLoss
 
 _ERRORS_IN_A_SCALE = 10
 _FACTORS = (-1, 1e-4, 1e-2, 0.1, 0.3, 3, 10, 1e2, 1e4)
-_FEW = 12  # Parameters, if each is to be tried alone.
-_HOPELESS = 100  # Times as many steps as the guess needs.
+_FEW = 12  # The most parameters for which each is tried alone.
+_HOPELESS = 100  # A start that needs so many times the guess's steps is not tried first.
 
 
 def begin(
     objective: SimulatedLoss, guess: Guess, *, insists: bool
 ) -> tuple[np.ndarray, list[float]]:
-    """The start or the guess, with the losses so far. There are none if both fail.
+    """The user's start or the guess, with the losses so far. There are none if both fail.
 
     A user's own optimiser `insists` on the start, unless that is far off.
     """
@@ -29,7 +29,7 @@ def begin(
     if is_stiff and not np.isfinite(at_guess):
         objective.steps = own
         at_start = objective.value(theta)
-    losses = [at_start] * bool(np.isfinite(at_start))
+    losses = [at_start] if np.isfinite(at_start) else []
     is_near = (
         np.abs(theta - guess.theta) < 3 * np.minimum(np.abs(theta), np.abs(guess.theta))
     ).all()

@@ -29,8 +29,8 @@ def on_one_grid(data: Tracks) -> tuple[np.ndarray, np.ndarray]:
     times = np.broadcast_to(data.ts, seen.shape)[track, slot]
     gaps = np.diff(times)[np.diff(track) == 0]
     if len(np.unique(times)) > max(_MOST_TIMES, seen.sum(axis=1).max() * 2):
-        cell = min(np.median(gaps) / 16, np.ptp(times) / 64)
-        times = times.min() + np.round((times - times.min()) / cell) * cell
+        interval = min(np.median(gaps) / 16, np.ptp(times) / 64)
+        times = times.min() + np.round((times - times.min()) / interval) * interval
     ts, row = np.unique(times, return_inverse=True)
     values = data.xs.reshape(*data.xs.shape[:2], -1)
     if len(ts) * values[:, 0].size > 10**8:
@@ -123,6 +123,9 @@ class OnTracks(Experiment):
         return {"scaled increments": (simulated, observed)}
 
     def resample(self, rng: np.random.Generator, key: Array) -> Draw:
-        """Each transition has its own simulation noise, so resampling them covers it."""
+        """Bootstrap weights.
+
+        Each transition has its own simulation noise, so this covers that too.
+        """
         many = self.ends.shape[1] >= _ENOUGH_TRACKS
         return key, as_floats(self.ends * rng.poisson(size=self.ends.shape[many:]))

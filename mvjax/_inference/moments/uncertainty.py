@@ -13,7 +13,7 @@ _INVOLVED = 0.1  # A parameter's share of a direction that the data do not infor
 
 
 class Uncertainty(NamedTuple):
-    """Vectors with an entry for each fitted number. `stderr` leaves the blind directions out."""
+    """Vectors with an entry for each fitted number. `stderr` leaves out uninformed directions."""
 
     stderr: np.ndarray
     covariance: np.ndarray

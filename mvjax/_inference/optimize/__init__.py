@@ -1,4 +1,4 @@
-"""TODO."""
+"""Levenberg and Marquardt's method with bounds, for likelihoods and for least squares."""
 
 from mvjax._inference.optimize.levenberg_marquardt import (
     OptResult,

@@ -1,4 +1,4 @@
-"""Fisher's scoring, damped as by Levenberg and Marquardt, and ways off a plateau."""
+"""Levenberg and Marquardt's method with bounds. On a log-likelihood it is damped Fisher scoring."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,18 +22,19 @@ class OptResult(NamedTuple):
 
     @property
     def step(self) -> np.ndarray:
-        """The last one, which is too short to need a check, or else 0."""
+        """The Newton step that is left, if it is too short to need a check, or else 0."""
         return (
             self.derivatives.inverse(self.free) @ self.derivatives.gradient * (self.remaining < 0.5)
         )
 
     @property
     def is_sound(self) -> bool:
+        """Whether the search has converged, to a point where the data fix every free parameter."""
         return self.remaining < 0.5 and not self.derivatives.unidentified(self.free).any()
 
 
 class StepBudget:
-    """The steps that are left. `record` is told the log-likelihood after each."""
+    """The steps that are left. `record` is told the objective's value after each."""
 
     def __init__(self, steps: int, record: Callable[[float], None] = lambda value: None) -> None:
         self.steps, self._record = steps, record
@@ -46,7 +47,7 @@ class StepBudget:
 def levenberg_marquardt(
     objective: Objective, iterate: Iterate, budget: StepBudget, most: int | None = None
 ) -> OptResult:
-    """To the nearest maximum, in at most `most` steps."""
+    """Go to the nearest maximum, in at most `most` steps."""
     most = budget.steps if most is None else most
     while True:
         derivatives = objective.derivatives(iterate)
@@ -82,6 +83,7 @@ def _step(
     free: np.ndarray,
     left: float,
 ) -> Iterate | None:
+    """A better point, by a Newton step that is damped until it gains. None if there is none."""
     target = bounded_step(objective, iterate.u, derivatives, free)
     trial = objective.at(target)
     if left < objective.roughness and trial.value > iterate.value - objective.roughness:
@@ -113,7 +115,10 @@ def bounded_step(
     free: np.ndarray,
     damping: float = 0.0,
 ) -> np.ndarray:
-    """An entry that would cross a bound stops short of it, and the others make up for that."""
+    """The end of a Newton step.
+
+    An entry that would pass its limit stops there, and the rest adapt.
+    """
     step, (low, high) = np.zeros(len(u)), objective.step_limits(u)
     while free.any():
         aim = step + derivatives.inverse(free, damping) @ (
@@ -126,7 +131,7 @@ def bounded_step(
 
 
 def _line_search(objective: Objective, iterate: Iterate, best: Iterate, promised: float) -> Iterate:
-    """Where the gain is not the half of `promised` that it should be, try other lengths."""
+    """Try other lengths of a step whose gain is not a quadratic's: half of `promised`."""
     step, share = best.u - iterate.u, (best.value - iterate.value) / max(promised, 1e-300)
     if 0.35 < share < 0.62:
         return best

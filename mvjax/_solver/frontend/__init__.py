@@ -1,4 +1,4 @@
-"""TODO."""
+"""`solve` itself: it checks its arguments, runs the time loop, and builds the `Solution`."""
 
 from mvjax._solver.frontend.inputs import plan_layout
 from mvjax._solver.frontend.meshes import device_mesh

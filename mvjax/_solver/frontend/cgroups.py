@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 
 def memory_limit(root: Path = Path("/")) -> float:
-    """In bytes: the lowest of the process's own group and those above it, under v1 or v2."""
+    """The limit in bytes: the lowest of the process's own group and those above it, in v1 or v2."""
     top = root / "sys/fs/cgroup"
     files = {"": (top, "memory.max"), "memory": (top / "memory", "memory.limit_in_bytes")}
     groups = dict.fromkeys(files, "/")

@@ -45,8 +45,9 @@ def check_memory(
     size = f"{math.prod(layout.leading) * layout.n:,} particles"
     if working >= available:
         raise MemoryError(
-            f"{size} need about {working / 1e9:,.1f} GB of memory, but there is {available / 1e9:.1f} "
-            "GB. Lower n or replicas, or spread the run over more devices with mesh=."
+            f"{size} need about {working / 1e9:,.1f} GB of memory, but there is "
+            f"{available / 1e9:.1f} GB. Lower n or replicas, or spread the run over more devices "
+            "with mesh=."
         )
     raise MemoryError(
         f"Saving {size} at {saves:,} times needs about {output / 1e9:,.1f} GB of memory, but "

@@ -55,7 +55,9 @@ def mesh_axes(mesh: Any, replicas: int | None) -> tuple[Any, ...]:
 
 
 def axes_of(x0: Any, lead: int, replicas: int | None) -> tuple[Any, ...]:
-    """As `mesh_axes`, from the sharding of x0, which has `lead` axes before its particles."""
+    """What `mesh_axes` gives, read from the sharding of x0, which has `lead` axes before its
+    particles.
+    """
     if isinstance(x0, jax.core.Tracer) and (known := x0.to_concrete_value()) is not None:
         x0 = known
     hidden = isinstance(x0, jax.core.Tracer)

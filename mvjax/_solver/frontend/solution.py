@@ -52,10 +52,10 @@ class Solution(eqx.Module, Drawable):
     _xs: Array | None
     _score_params: Any = None
     _error_estimates: Any = (
-        None  # As `weigh_evidence` gives it. None if an older release made the run.
+        None  # The table of `estimate_errors`, or None if an older release made the run.
     )
     _particle_params: dict[str, Any] | None = None
-    _seeds: Any = None  # As in `RestartState`.
+    _seeds: Any = None  # From which the per-particle parameters were drawn.
     _carried: Carried = NOTHING
 
     @property

@@ -1,4 +1,4 @@
-"""The front door of the engine."""
+"""`solve`: check the arguments, set up the problem, run the time loop, and build the result."""
 
 import warnings
 from functools import cache, partial

@@ -4,7 +4,8 @@ An `Integrator` says how to reach one save point. `integrate_scan` repeats that 
 scan, and `integrate_chunked` repeats it from Python. The steps themselves are taken by a `Backend`.
 
 Inside the loop, particles lie along the last axis, so that they vectorise: `([R,] [d,] N)` for R
-replicas of N particles with d coordinates. `Layout` converts to and from the users' `([R,] N[, d])`.
+replicas of N particles with d coordinates. `Layout` converts to and from the users'
+`([R,] N[, d])`.
 """
 
 from mvjax._solver.loop.accuracy import ErrorEstimator, findings_on_cloud

@@ -33,7 +33,7 @@ _NO_DERIVATIVE = (
 
 
 def replica_seeds(stream: Stream, layout: Layout) -> Array:
-    """`(R, 2)`: the words from which each replica draws its values."""
+    """`(R, 2)`: the words from which each replica draws its per-particle parameters."""
     return jnp.stack(stream.split(Purpose.REPLICA, np.arange(layout.replicas or 1)), axis=-1)
 
 
@@ -71,7 +71,10 @@ def _given(name: str, values: Array, layout: Layout) -> Array:
 
 @functools.partial(filter_jit, fast_compile=True)
 def _drawn(law: Any, trace_key: TraceKey, seeds: Array, name: Any, n: int, dtype: Any) -> Array:
-    """A value depends on the key, the replica, the field's name and the particle alone."""
+    """`(R, ..., N)` values.
+
+    Each depends only on the key, the replica, the field and the particle.
+    """
     particles = Counter(np.uint32(0), lax.iota(jnp.uint32, n))
 
     def replica(seed: Array) -> Array:
@@ -82,7 +85,7 @@ def _drawn(law: Any, trace_key: TraceKey, seeds: Array, name: Any, n: int, dtype
 
 
 def local_params(model: Model, replica: Any, shard: Shard) -> ParticleParams:
-    """Those of one replica's particles on this device."""
+    """The parameters of one replica's particles on this device, each `(..., N)`."""
 
     def local(values: Array) -> Array:
         values = values[0] if len(values) == 1 else values.at[replica].get(mode="clip")
@@ -95,7 +98,7 @@ def local_params(model: Model, replica: Any, shard: Shard) -> ParticleParams:
 
 
 def params_for_user(model: Model, layout: Layout) -> dict[str, Array]:
-    """By name, and as users see them: `([R,] N, ...)`."""
+    """The parameters by name, as users see them: `([R,] N, ...)`."""
 
     def shown(values: Array) -> Array:
         rows = jnp.moveaxis(values, -1, 1)

@@ -1,8 +1,8 @@
-"""Whole steps as an accelerator takes them: in windows of a fixed length.
+"""Whole steps as a GPU takes them: in blocks of a fixed length.
 
-A GPU waits for the host on every turn of a loop whose length is not known when it is compiled. So
-the host decides only between windows. There the jumps of the next window are counted, which leaves
-its steps no loop of their own. If they overflow their room, those steps are taken one by one.
+A GPU waits for the host on every iteration of a loop whose length is not known when it is compiled.
+So the host decides only between blocks. There the jumps of the next block are counted, which leaves
+its steps no loop of their own. If they overflow its capacity, those steps are taken one by one.
 """
 
 import dataclasses
@@ -33,12 +33,12 @@ from mvjax._solver.step import State, derivative_only_names
 
 BLOCK_STEPS = 32
 _SHORT_BLOCK_STEPS = 4
-_REVERSE_BLOCK_STEPS = 8  # Reverse mode holds the states of a whole window.
-_SMALL = 256  # The most entries of a value that is worth computing for a whole window at once.
+_REVERSE_BLOCK_STEPS = 8  # Reverse mode holds the states of a whole block.
+_SMALL = 256  # The most entries of a value that is worth computing for a whole block at once.
 
 
 class _Progress(NamedTuple):
-    """`counts_ahead` has the jumps of the steps that come next, and `fits` says if a window can."""
+    """`counts_ahead` has the next steps' jumps, and `fits` says whether a block holds them."""
 
     done: Array
     state: State
@@ -49,8 +49,8 @@ class _Progress(NamedTuple):
 def step_in_blocks(
     steps: ReplicaStepper, count: Any, state: State, policy: Checkpointed | None
 ) -> State:
-    """Take `count` steps. `policy` makes that differentiable."""
-    if not isinstance(steps.problem.clock.substeps, int):  # A step has a loop over its cells.
+    """Take `count` steps. A `policy` makes that differentiable."""
+    if not isinstance(steps.problem.clock.substeps, int):  # A step has a loop over its substeps.
         return steps.one_by_one(0, count, state, policy)
     if TARGET.value is Target.GPU_NO_GRAD:  # What only a derivative reads need not be stepped.
         names = derivative_only_names()
@@ -66,7 +66,7 @@ def step_in_blocks(
 
 
 def _forwards(steps: ReplicaStepper, count: Any, state: State) -> State:
-    """Each kind of window has a loop of its own. Choosing among branches would copy the state."""
+    """Each kind of block has a loop of its own, as choosing among branches would copy the state."""
     if not (capacities := _capacities(steps, BLOCK_STEPS)):
         return steps.one_by_one(0, count, state, None)
     rate = lax.stop_gradient(steps.rate)
@@ -106,7 +106,7 @@ def _forwards(steps: ReplicaStepper, count: Any, state: State) -> State:
 
 
 def _reversibly(steps: ReplicaStepper, count: Any, state: State, policy: Checkpointed) -> State:
-    """Reverse mode compiles a window several times, so it has just one kind."""
+    """Reverse mode compiles a block several times, so it has just one kind."""
     length = _REVERSE_BLOCK_STEPS
     if not (capacities := _capacities(steps, length)):
         return steps.one_by_one(0, count, state, policy)
@@ -127,9 +127,9 @@ def _reversibly(steps: ReplicaStepper, count: Any, state: State, policy: Checkpo
 
 
 def _capacities(steps: ReplicaStepper, length: int) -> Sequence[JumpCapacity | None]:
-    """A step is compiled for each. There are none if the jumps are known to overflow any.
+    """The jump capacities to compile a block for. There are none if the rate is too high for any.
 
-    An empty slot costs about as much as a full one, so a rate that `jit` hides gets two rooms.
+    An empty slot costs about as much as a full one, so a rate that `jit` hides gets two capacities.
     """
     if steps.rate is None:
         return [None]
@@ -153,9 +153,10 @@ def _capacities(steps: ReplicaStepper, length: int) -> Sequence[JumpCapacity | N
 def _precount(
     steps: ReplicaStepper, capacity: JumpCapacity | None, length: int, done: Array
 ) -> tuple[Array | None, Array]:
-    """The census of the steps after `done`, and whether all devices can take them as a window."""
+    """The jump counts of the steps after `done`, and whether they fit a block on all devices."""
     noise = steps.noise_after(done)
-    no_carry = noise.origin.low <= np.uint32(2**32 - length)  # So one high word serves.
+    # Then the counter's high word is the same throughout.
+    no_carry = noise.origin.low <= np.uint32(2**32 - length)
     if capacity is None:
         return None, ~any_in_batch(~no_carry)
     counts_ahead, fits = precount_jumps(noise, lax.stop_gradient(steps.rate), length, capacity)

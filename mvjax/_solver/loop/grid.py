@@ -17,10 +17,10 @@ _EPS = 2.0**-52
 
 
 class GridTime(NamedTuple):
-    """A time as a step, a noise cell within it, and a fraction of that cell.
+    """A time as a step, a substep of the noise grid within it, and a fraction of that substep.
 
-    Steps count from the one that holds t0. On the host the parts are Python numbers. In a scan
-    they are arrays, and None for the last two says, before it runs, that a time is on the grid.
+    Steps count from the one that holds t0. On the host the parts are Python numbers. In a scan they
+    are arrays, and None for the last two says, before it runs, that a time is on the grid.
     """
 
     step: Any
@@ -48,7 +48,7 @@ class GridTime(NamedTuple):
         return GridTime(step, xp.asarray(self.substep, np.int32), xp.asarray(self.fraction, dtype))
 
     def moved_to(self, step: Any) -> "GridTime":
-        """The grid point at which `step` begins, or this place if it lies in that step."""
+        """The grid point at which `step` begins, or this time if it lies in that step."""
         if self.fraction is None:
             return GridTime(step)
         stays = step == self.step
@@ -74,7 +74,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _as_written(value: Any) -> np.ndarray:
-    """float32(0.1) means 0.1, though float32(2^-20) still means 2^-20."""
+    """The float64 that the user meant: float32(0.1) is 0.1, but float32(2^-20) is 2^-20."""
     array = np.asarray(value)
     if array.dtype != np.float32:
         return array.astype(float)
@@ -89,7 +89,7 @@ class Grid:
     t0: float
     t1: float
     dt: float
-    substeps: int  # Noise cells in a step.
+    substeps: int  # Substeps of the noise grid in a step.
 
     @classmethod
     def of(cls, t0: Any, t1: Any, dt: Any, noise_dt: Any) -> "Grid":
@@ -150,7 +150,7 @@ class Grid:
         return np.floor(position).astype(np.int64), position - np.floor(position)
 
     def save_times(self, save_at: Any) -> tuple[np.ndarray, list[GridTime]]:
-        """Check `save_at`, and return its times and their places."""
+        """Check `save_at`, and return its times as floats and on the grid."""
         given = np.atleast_1d(check_real("save_at", [self.t1] if save_at is None else save_at))
         if given.ndim != 1 or not len(given):
             raise ValueError(f"save_at has shape {given.shape}. Pass a list of times, or None.")
@@ -171,7 +171,7 @@ class Grid:
         ]
 
     def locate_traced(self, ts: Any) -> tuple[GridTime, Any]:
-        """The places of times that jit hides, put in order, and whether the times are wrong."""
+        """Traced times on the grid, sorted, and whether they were out of order or of range."""
         eps = jnp.finfo(ts.dtype).eps
         slack = 4 * eps * max(abs(self.t0), abs(self.t1))
         valid = jnp.all((ts >= self.t0 - slack) & (ts <= self.t1 + slack))

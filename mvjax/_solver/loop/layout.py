@@ -77,7 +77,7 @@ class Layout:
         return P(*[self.replica_axis] * len(self.leading), *rest)
 
     def sharding(self, *before: None) -> NamedSharding | None:
-        """How `([R,] N[, d])` particles are handed to the user. Uneven axes are gathered."""
+        """The sharding of `([R,] N[, d])` particles for the user. An uneven axis is gathered."""
         if self.mesh is None:
             return None
         replicas = [
@@ -93,7 +93,10 @@ class Layout:
         return x if self.mesh is None else lax.with_sharding_constraint(x, self.sharding())
 
     def from_user(self, x: Array) -> Array:
-        """The inverse of `to_user`. Padding repeats the last particle, which keeps it tame."""
+        """The inverse of `to_user`.
+
+        Padding repeats the last particle, so it stays in the model's domain.
+        """
         x = jnp.moveaxis(x, len(self.leading), -1)
         return pad_edge(self.pad_replicas(x), self.shard.size * self.shard.devices)
 

@@ -36,9 +36,10 @@ def check_observer(observe: Any) -> None:
 
 
 class _SharedLambda:
-    """A lambda is a new function each time that its line runs. Those that do the same share this.
+    """One object for all lambdas that have the same code and trace, so that they compile once.
 
-    It calls the latest, as an earlier one's variables may have changed since.
+    A lambda is a new function each time that its line runs. This calls the latest, as an earlier
+    one's variables may have changed since.
     """
 
     latest: Observer
@@ -53,7 +54,7 @@ def _shared_lambda(code: types.CodeType, trace_key: TraceKey, frame: Frame) -> _
 
 
 class UserObserver(eqx.Module):
-    """A user's `observe` as its code stands today."""
+    """A user's `observe`, with the key of its trace and how it uses `mu`."""
 
     observe: Observer
     trace_key: TraceKey = eqx.field(static=True)
@@ -76,7 +77,7 @@ class UserObserver(eqx.Module):
 
 @filter_jit
 def saved_value(problem: Problem, state: State, t: Any, observe: Observer | None) -> Any:
-    """One saved value, in the layout that users see."""
+    """The particles, or what `observe` makes of them, in the layout that users see."""
     if observe is None:
         return problem.layout.to_user(state.x)
     return _observed(problem, state, t, observe)
@@ -116,6 +117,6 @@ def saved_shapes(problem: Problem, observe: Observer | None) -> Any:
     return jax.eval_shape(lambda: _saved_at_zeros(problem, observe))
 
 
-@filter_jit  # It never runs, but so its trace is kept.
+@filter_jit  # It never runs. The jit only caches its trace.
 def _saved_at_zeros(problem: Problem, observe: Observer | None) -> Any:
     return saved_value(problem, problem.layout.state_of(0), 0.0, observe)

@@ -1,4 +1,4 @@
-"""The particles on a run's tape, each with its own values, as `_accuracy` takes them."""
+"""From a run's sample buffer to the `Sample` at each slot, as the monitors take it."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from mvjax._solver.step import State
 
 
 def samples_of(problem: Problem, state: State) -> Sample:
-    """One for each slot, along a first axis, on every device."""
+    """The sample at each slot, stacked along a first axis, on every device."""
     layout, hits = problem.layout, hits_in(state.carried)
     read = jax.vmap(read_samples, out_axes=-2) if layout.leading else read_samples
     points = read(*jax.tree.map(layout.unpad_replicas, (state.samples, state.x)))
@@ -50,7 +50,7 @@ def _everywhere(layout: Layout, tree: Any) -> Any:
 
 
 def _places(layout: Layout, width: int, slots: int) -> tuple[np.ndarray, np.ndarray]:
-    """The replica and the particle in each place of the samples, as `read_samples` leaves them."""
+    """The replica, `(P,)`, and the particle, `(slots, P)`, of each entry of the samples."""
     size, devices = layout.shard.size, layout.shard.devices
     local = subsample_indices(size, width // devices)
     sampled = (size * np.arange(devices)[:, None] + local).ravel()
@@ -62,6 +62,6 @@ def _places(layout: Layout, width: int, slots: int) -> tuple[np.ndarray, np.ndar
 
 
 def _survivors(absorbed: Array, arrays: Any) -> Any:
-    """The absorbed take no steps, so others stand in for them, if there are any."""
+    """Replace absorbed particles, which take no steps, by copies of any living ones."""
     order = jnp.argsort(absorbed, stable=True)
     return take_last(arrays, order[jnp.arange(len(order)) % jnp.maximum((~absorbed).sum(), 1)])

@@ -1,4 +1,4 @@
-"""What the visits of a direct call have kept so far."""
+"""The values that a direct call has saved so far."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ _ALIGNMENT = 64  # On a CPU, JAX takes an array that begins on such a boundary w
 
 
 class SaveBuffer:
-    """Room for `saves` pytrees of arrays, of which the first `count` are filled.
+    """Holds `saves` pytrees of arrays, of which the first `count` are filled.
 
     With one CPU device they are written into place by NumPy, which spares a copy at the end and a
     compilation for each new length. Elsewhere they stay on their devices until they are asked for.
@@ -23,11 +23,11 @@ class SaveBuffer:
         self._parts: list[Any] = []
 
     def add(self, value: Any) -> None:
-        """What one visit keeps."""
+        """Append one value."""
         self.extend(jax.tree.map(lambda a: self._local(a)[None], value), 1)
 
     def extend(self, values: Any, count: int) -> None:
-        """The first `count` of several, along a first axis."""
+        """Append the first `count` of several values, which are stacked along a first axis."""
         if not count:
             return
         values = jax.tree.map(lambda a: self._local(a)[:count], values)
@@ -40,7 +40,7 @@ class SaveBuffer:
         self.count += count
 
     def so_far(self) -> Any:
-        """With time as the first axis."""
+        """The values so far, with time as the first axis, or None if there are none."""
         if not self._parts:
             return None
         if not self.on_host:

@@ -55,17 +55,17 @@ _FAULTS = {
 
 
 class Status(NamedTuple):
-    """How all replicas have fared."""
+    """Whether a run is sound so far, over all replicas."""
 
     ok: Array
     faults: Array
-    failed_at: Array  # If a particle is not finite now, when one first was. Otherwise infinity.
+    failed_at: Array  # If a particle is not finite now, when one first was not. Otherwise infinity.
     was_nonfinite: Array  # Whether a mean was ever not finite, even if all particles are now.
 
 
 @filter_jit
 def status_of(layout: Layout, state: State, t: Any, faults: Any) -> Status:
-    """The verdict on a state at the time `t`, with `faults` that were found elsewhere."""
+    """The status of a state at the time `t`, with `faults` that were found elsewhere."""
     finite = jnp.isfinite(layout.unpad_replicas(state.x)[..., : layout.n]).all()
     first = lax.stop_gradient(layout.unpad_replicas(state.failed_at).min())
     faults |= layout.unpad_replicas(state.faults).max()
@@ -95,7 +95,7 @@ def blow_up_advice(scheme: Any, model: Model, dt: float | None, sources: tuple[S
 
 
 def raise_failure(status: Status, *, fix: str) -> None:
-    """Raise the error for a verdict that is not ok."""
+    """Raise the error for a status that is not ok. `fix` is the advice for a blow-up."""
     for fault, error in _FAULTS.items():
         if int(status.faults) & fault:
             raise type(error)(*error.args)

@@ -45,7 +45,7 @@ class BatchesMonitor(Monitor):
 
 
 class _BatchedMeasure(SampleMeasure):
-    """The same, but a `RandomBatch` is as noisy as in a run: by the point `partner`, scaled down."""
+    """A sample's measure, whose `RandomBatch` sums have a run's noise, drawn from one `partner`."""
 
     partner: Array
 

@@ -55,7 +55,7 @@ class CompensatorMonitor(Monitor):
 
 
 def _compensator_error(jumps: Jumps, t: Array, x: Array, mu: Measure) -> Array | None:
-    """How far the compensator is from that of a finer rule. None if it is exact."""
+    """How far one particle's compensator is from that of a finer rule, or None if it is exact."""
     is_users = defines(jumps.model, "compensator")
     gap: Any = jumps.compensator(t, x, mu) if is_users else 0
     uncertainty, least, is_approximate = jnp.zeros_like(x), jnp.zeros_like(x), is_users

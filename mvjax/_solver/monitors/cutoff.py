@@ -1,4 +1,4 @@
-"""What a step gets wrong of the jumps: in their compensator, and below their cutoff."""
+"""What is lost when the jumps below a cutoff are replaced by a Gaussian."""
 
 import functools
 from functools import partial
@@ -67,7 +67,10 @@ class CutoffMonitor(Monitor):
 def _small_jumps_error(
     jumps: Jumps, t: Array, x: Array, mu: Measure, h: Array
 ) -> SmallJumps | None:
-    """The Gaussian has the variance that the small jumps would have if γ were linear in z."""
+    """One particle's error.
+
+    The Gaussian has the variance that the jumps would have for a linear γ.
+    """
     if not jumps.small:
         return None
     parts = []

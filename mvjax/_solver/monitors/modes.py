@@ -10,7 +10,10 @@ from mvjax._solver.step import Scheme
 
 
 class Modes(NamedTuple):
-    """Complex rates per step, `(samples, 2, modes)`: for one particle, and for the whole law."""
+    """Complex eigenvalues times dt, `(samples, 2, m)`: for one particle's move and the whole law's.
+
+    `bend` is how much b1's slope varies over the cloud, which matters to an implicit scheme.
+    """
 
     local: Array  # The part from b1, or for an explicit scheme all of it.
     rest: Array
@@ -18,6 +21,10 @@ class Modes(NamedTuple):
 
 
 def modes_of(scheme: Scheme, jacobians: DriftJacobians) -> Modes:
+    """The modes of the whole drift.
+
+    For an implicit scheme each is split between b1 and the rest.
+    """
     local = jacobians.local[:, None]
     whole = jnp.nan_to_num(local + jacobians.rest, posinf=0, neginf=0)
     bend = jacobians.bend[:, None, None] * scheme.implicit

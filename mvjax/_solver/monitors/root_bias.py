@@ -14,11 +14,11 @@ from mvjax._equation.model import Sample
 from mvjax._solver.step import TamedCoefficients
 
 _THRESHOLD = 0.12
-_AT_THE_ZERO = 0.03  # Of the particles. Fewer do no harm.
+_AT_THE_ZERO = 0.03  # A smaller share of the particles at the zero does no harm.
 
 
 def root_bias(tamed: TamedCoefficients, n: int, t: Array, sample: Sample) -> Array | None:
-    """Its relative size, or None without such a root.
+    """The derivative's relative bias, or None if the diffusion takes no root.
 
     On CIR and Heston models it is about 1.5 times (g²)′ dt, over the particles' spread.
     """

@@ -8,7 +8,7 @@ import numpy as np
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.trees import subsample
-from mvjax._equation.laws import is_law, landmarks
+from mvjax._equation.laws import is_law, typical_points
 from mvjax._solver.monitors.monitor import USE_FLOAT64, ErrorReport, Measurements, Monitor, RunInfo
 from mvjax._solver.monitors.probe import SampleStats
 from mvjax._solver.monitors.propagation import ErrorEstimate, History
@@ -41,9 +41,11 @@ class StartMonitor(Monitor):
 
 
 def _lost_spread(x0: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """The standard deviation of each coordinate's rounding error, for a law or for points."""
+    """The standard deviation of each coordinate's rounding error, for a law or for particles."""
     dim = int(np.prod(shape))
-    points = None if dtype == np.float64 or is_traced(x0) else landmarks(x0) if is_law(x0) else x0
+    points = (
+        None if dtype == np.float64 or is_traced(x0) else typical_points(x0) if is_law(x0) else x0
+    )
     if not isinstance(points, np.ndarray) or points.dtype == dtype:
         return np.zeros(dim, dtype)
     points = subsample(points.reshape(-1, dim), _LOOKED_AT)
@@ -54,7 +56,7 @@ def _lost_spread(x0: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def check_rounding(name: str, points: Any, dtype: Any, spread: Any = None) -> None:
     """Warn if `dtype` cannot hold a law or `(N[, d])` points that matter on the scale `spread`."""
-    points = None if is_traced(points) else landmarks(points) if is_law(points) else points
+    points = None if is_traced(points) else typical_points(points) if is_law(points) else points
     if not isinstance(points, np.ndarray):
         return
     lost = _lost_spread(points, points.shape[1:], dtype)

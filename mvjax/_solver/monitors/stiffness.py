@@ -32,9 +32,11 @@ from mvjax._solver.step import Scheme, TamedCoefficients
 # third of its stability limit. An oscillation gains energy long before that, and so has its own.
 _DECAYING, _OSCILLATING = 0.5, 0.2
 _GOOD_ENOUGH = 0.05
-_SETTLING = 0.8  # What a step may leave of a mode that is gone within a few.
+_SETTLING = 0.8  # The most that a step may leave of a mode that should be gone within a few.
 _FEWEST_STEPS = 8
-_AT_FIRST = 3.0  # In so few steps, the edge of a wide start counts only near the stability limit.
+# The threshold in the first steps, where the edge of a wide start counts only near the stability
+# limit.
+_AT_FIRST = 3.0
 
 
 class StiffnessMonitor(Monitor):
@@ -88,7 +90,7 @@ class StiffnessMonitor(Monitor):
 
 
 def _mode_errors(scheme: Scheme, modes: Modes, steps: Array) -> tuple[Array, Array]:
-    """The relative error in each mode's variance after so many steps, and what would be too much.
+    """The relative error in each mode's variance after so many steps, and its threshold.
 
     A growing mode is judged as the decaying one that is as fast.
     """
@@ -118,7 +120,7 @@ def _integral_of_exp(rate: Array, steps: Array | int) -> Array:
 
 
 def _errors_along_run(modes: Modes, history: History) -> tuple[Array, Array]:
-    """The error at each sample, or 0 if it is bearable, and the sample at which it arose."""
+    """The error at each sample, or 0 if below its threshold, and the sample where it arose."""
     age = history.at + history.age
     error, limit = _mode_errors(
         history.scheme, modes, jnp.maximum(age, _FEWEST_STEPS)[:, None, None]
@@ -138,7 +140,7 @@ def _errors_along_run(modes: Modes, history: History) -> tuple[Array, Array]:
 
 
 def _sufficient_share(scheme: Scheme, modes: Modes, sample: Array, age: Array) -> Array:
-    """The share of the step, a power of 2, at and below which one sample's modes are followed."""
+    """The largest share of dt, a power of 2, at and below which one sample's modes are followed."""
     shares = (0.5 ** np.arange(1, 41)).astype(age.dtype)[:, None, None]
     finer = Modes(*(shares * part[sample] for part in modes))
     error = _mode_errors(scheme, finer, jnp.maximum(age, _FEWEST_STEPS) / shares)[0]
@@ -146,6 +148,8 @@ def _sufficient_share(scheme: Scheme, modes: Modes, sample: Array, age: Array) -
 
 
 class _AllPairs(Measure):
+    """A measure whose `convolve` is an exact sum over all particles, for one query."""
+
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble = ensemble
 
@@ -157,7 +161,7 @@ class _AllPairs(Measure):
 
 
 def _neighbour_rate(tamed: TamedCoefficients, t: Array, mu: Measure) -> Array:
-    """dt times the rate at which the other particles push a displaced one, at a few of them."""
+    """dt times the rate at which the others push a displaced particle, averaged over a few."""
     ensemble = mu._ensemble
     shard, places = ensemble.shard, jnp.arange(ensemble.x.shape[-1])
 

@@ -1,4 +1,4 @@
-"""Where a Brownian bridge between a step's ends does not say what a wall would do."""
+"""What is lost by taking each step near a wall for a Brownian bridge between its ends."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from mvjax._solver.monitors.propagation import ErrorEstimate, History
 from mvjax._solver.step import TamedCoefficients
 
 _THRESHOLD = 0.05
-_OVERSHOOT = 0.58  # A wall that is seen only at the ends of steps seems so many moves further off.
+# A wall that is seen only at the ends of steps seems so many moves further off (Broadie, Glasserman
+# and Kou).
+_OVERSHOOT = 0.58
 _NEAR = 3.0  # In standard deviations of a step's move.
 
 
@@ -86,13 +88,14 @@ def _error_at_walls(
 
     found, absorbed = sample.each(errors, mu)
     missed, fading = found.T
-    # The first counts against the few that meet a wall. The second moves those near it alone.
+    # A missed crossing counts among the few particles that meet a wall. Fading noise counts among
+    # all.
     size = missed.sum() / jnp.maximum((missed > 0).sum(), 4) + fading.mean()
     return jnp.where(absorbed.all(), jnp.nan, jnp.minimum(size, 1))
 
 
 def _jumps_in_a_step(tamed: TamedCoefficients, t: Array, x: Array, mu: Measure) -> Array:
-    """How far jumps usually move a particle in a step that has several. They may go and return."""
+    """How far jumps usually move a particle in a step with several, which may go out and back."""
     jumps, h, size = tamed.dynamics.jumps, tamed.dt, jnp.zeros_like(x)
     for k, source in enumerate(jumps.sources):
         sizes, masses = jumps.weighted_sizes(k, t, x, mu)

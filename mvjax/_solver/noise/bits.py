@@ -128,7 +128,7 @@ class Stream(NamedTuple):
         return Stream(word(self.first) + offset[0], word(self.second) + offset[1])
 
     def after(self, purpose: Purpose, time: Any) -> "Stream":
-        """This one for a `time` of 0 or None, and for each later one another."""
+        """This stream for a `time` of 0 or None, and an independent one for each later time."""
         if time is None:
             return self
         other = self.split(purpose, lax.bitcast_convert_type(jnp.float32(time), jnp.uint32))

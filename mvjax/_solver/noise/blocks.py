@@ -1,9 +1,9 @@
-"""What a key's Poisson events are, however they are found.
+"""The definition of a key's Poisson events, which `events` and `precount` both compute.
 
-The particles form fixed blocks. By superposition, a block's events in one cell are a single
-Poisson process, and each event picks its particle uniformly. The event in a block's k-th slot
-comes a gap after the one before. Gaps are whole ticks, so that adding them up is exact and the
-events do not depend on N, on the devices or on the order of the additions.
+The particles form fixed blocks. By superposition, a block's events in one substep are a single
+Poisson process, and each event picks its particle uniformly. The event in a block's k-th slot comes
+an exponential gap after the one before. Gaps are whole ticks, so that adding them up is exact and
+the events do not depend on N, on the devices or on the order of the additions.
 
 The first blocks are short, so that a small system does not pay for a long one.
 """
@@ -21,16 +21,16 @@ from mvjax._solver.noise.path import Instant, NoisePath
 BLOCK_BITS = 12
 BLOCK = 2**BLOCK_BITS
 SHORT_BLOCKS = (16, 64, 256, 1024, 2048)  # Where each ends. The first long one follows.
-TICKS = 2**26  # In one cell.
+TICKS = 2**26  # In one substep.
 SLOTS = 32  # So many gaps, and one cell more, fit in 32 bits.
 MOST_JUMPS_PER_STEP = 1000
 
 
 class Events(NamedTuple):
-    """Some candidates, flat. Those that are not `live` must have no effect."""
+    """Candidate jumps, in flat `(E,)` arrays. Those that are not `live` must have no effect."""
 
     live: Array
-    particle: Array  # Its place on this device. Out of range if not live.
+    particle: Array  # Its index on this device. Out of range if it is not live.
     when: Instant
     name: Counter  # With `substep`, the counters for the event's own draws.
     substep: Counter
@@ -39,7 +39,7 @@ class Events(NamedTuple):
     def of(
         cls, noise: NoisePath, live: Array, index: Array, name: Counter, substep: Any, tick: Array
     ) -> "Events":
-        """From a row of slots for each block. `substep` counts from the field's origin."""
+        """From `(blocks, slots)` arrays. `substep` counts from the origin of `noise`."""
         index = jnp.where(live, index, noise.shard.size).astype(jnp.int32).ravel()
         when = Instant(substep, jnp.minimum(tick, TICKS).ravel().astype(noise.dtype) / TICKS)
         name = Counter(name.high.ravel(), name.low.ravel())
@@ -47,12 +47,16 @@ class Events(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Columns. A block draws places below its `size`, and leaves those below `taken` to others."""
+    """The blocks that a device computes. Each field is `(blocks, 1)`.
+
+    A block draws positions below its `size`. Those below `taken` belong to a shorter block, and are
+    dropped.
+    """
 
     name: Any
     size: Any
     taken: Any
-    offset: Any  # From a place to the particle's index on this device. It may wrap round.
+    offset: Any  # From a position in the block to the index on this device. It may wrap round.
 
     @classmethod
     def of(cls, noise: NoisePath) -> "Blocks":
@@ -75,18 +79,20 @@ class Blocks(NamedTuple):
         return cls(*(xp.concatenate([*map(xp.uint32, parts)])[:, None] for parts in columns))
 
     def names(self, slot: Array) -> Counter:
-        """What tells an event from the others in its cell."""
+        """The counter that tells an event from the others in its substep."""
         return Counter(slot, jnp.broadcast_to(self.name, slot.shape))
 
     def expected(self, noise: NoisePath, rate: Array) -> Array:
-        """Each block's mean number of events in a cell."""
+        """Each block's mean number of events in a substep."""
         each = lax.stop_gradient(rate * noise.noise_dt).astype(jnp.float32)
         # A rate that is out of range is reported by the caller. Here it must only not hang.
         is_sound = (each > 0) & (each <= 2 * MOST_JUMPS_PER_STEP)
         return self.size.astype(jnp.float32) * jnp.where(is_sound, each, 0)
 
     def targets(self, noise: NoisePath, bits: Array) -> tuple[Array, Array, Array]:
-        """From events' second words: the place, its index, and whether this device has it."""
+        """From events' second words: the position in the block, the local index, and if it is
+        local.
+        """
         place = bits & (self.size - 1)
         index = self.offset + place
         return place, index, (place >= self.taken) & (index < noise.shard.size)
@@ -97,5 +103,5 @@ def longest_block(n: int) -> int:
 
 
 def gaps(bits: Array, expected: Array) -> Array:
-    """From events' first words, the ticks since the one before. None is longer than a cell."""
+    """Exponential gaps in ticks, from events' first words. None is longer than a substep."""
     return word((jnp.minimum(exponential(bits) / expected, 1) * TICKS + 0.5).astype(jnp.int32))

@@ -1,4 +1,4 @@
-"""Brownian motion: one normal for each cell of the noise grid, and a bridge inside a cell."""
+"""Brownian motion: one normal for each substep of the noise grid, and a bridge inside a substep."""
 
 from typing import Any
 
@@ -47,8 +47,8 @@ def _add_bridge(
 ) -> Array:
     """Add a standard bridge by Lévy's construction, so that all times lie on one path.
 
-    The last level has the variance that the series leaves over. So one time always has the
-    exact law, and several do if they are at least 2^-BRIDGE_DEPTH of a cell apart.
+    The last level has the variance that the series leaves over. So one time always has the exact
+    law, and several do if they are at least 2^-BRIDGE_DEPTH of a substep apart.
     """
 
     def add_level(level: Array, total: Array) -> Array:
@@ -74,9 +74,9 @@ def area_signs(noise: NoisePath, count: int) -> Array:
 def stage_normals(
     noise: NoisePath, shape: tuple[int, ...], start: Instant, *, common: bool
 ) -> Array:
-    """Standard normals, apart from the path, with which a scheme shares an increment out.
+    """Standard normals that are no part of the path, with which a scheme splits an increment.
 
-    A step that begins off the grid has its own, since an earlier run took the rest of it.
+    A step that begins off the grid gets other ones, since an earlier run took the rest of it.
     """
     kind = 2 * (start.in_substeps(noise.dtype) > 0).astype(jnp.uint32) + common
     stream = coordinates(noise.stream.split(Purpose.STAGE, kind), Purpose.STAGE, shape)
@@ -86,9 +86,9 @@ def stage_normals(
 
 
 def bridge_exponentials(noise: NoisePath, axes: np.ndarray, start: Instant, upper: bool) -> Array:
-    """Exponential numbers, `(axes, particles)`, which say how far down or up a bridge goes.
+    """Exponential numbers, `(axes, N)`, which set a Brownian bridge's minimum, or its maximum.
 
-    They belong to the step, so a look ahead into it has the same.
+    They belong to the step, so a look ahead into it gets the same ones.
     """
     later = None if start.fraction is None else start.in_substeps(noise.dtype)
     stream = noise.stream.split(Purpose.WALL, int(upper)).after(Purpose.WALL, later)
@@ -97,5 +97,5 @@ def bridge_exponentials(noise: NoisePath, axes: np.ndarray, start: Instant, uppe
 
 
 def _everyone() -> Counter:
-    """The one particle whose noise all share."""
+    """The counter of the one particle whose noise is common to all."""
     return Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32))

@@ -27,13 +27,13 @@ from mvjax._solver.noise.precount import fold_precounted
 
 T = TypeVar("T")
 
-_GROUP = 8  # A round takes SLOTS events from a long block, or if they crowd, groups of this many.
+_GROUP = 8  # A round takes SLOTS events from a long block, or for dense jumps so many times more.
 _LIGHT = 2**14  # Many rounds of no more events than this are faster on one thread.
 
 
 class _Cursor(NamedTuple):
     substep: Array
-    slot: Array  # For each block, its next event in this cell.
+    slot: Array  # For each block, its next event in this substep.
     clock: Array  # For each block, the tick of its previous event.
 
 
@@ -108,7 +108,7 @@ def has_dense_jumps(jumps_per_substep: Any, n: int) -> bool:
 
 
 def _slots(n: int, dense_jumps: bool) -> int:
-    """Enough that one round mostly does, at a rate of a jump in some hundred steps."""
+    """The events that a round takes from each block. At a low rate one round is mostly enough."""
     if dense_jumps:
         return SLOTS * _GROUP
     sizes = zip((2, 3, 6, 12, 16), SHORT_BLOCKS, strict=True)
@@ -124,7 +124,7 @@ def _ticks(instant: Instant, substep: Array, otherwise: int) -> Any:
 
 
 def _ticks_after(clock: Array, gaps: Array) -> Array:
-    """Each block's `clock` plus its gaps so far. Past the cell's end, any later tick will do."""
+    """Each block's `clock` plus its gaps so far. Past the substep's end, any later tick will do."""
     if gaps.shape[1] <= SLOTS:
         return clock + _running_sum(gaps)
     within = _running_sum(gaps.reshape(-1, _GROUP)).reshape(-1, SLOTS, _GROUP)

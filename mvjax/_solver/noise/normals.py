@@ -16,12 +16,13 @@ from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantiss
 from mvjax._compiler.runtime import interleave, no_fuse, on_cpu, tracing_for_gpu
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Stream, word
 
-_MOST_APART = 2**24  # Beyond this, the two arrays that separate kernels need are worth saving.
+# For more normals than this, the memory that separate kernels need is worth saving.
+_MOST_APART = 2**24
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
-    """One for each of any particles."""
+    """One standard normal for each of any particles."""
     # The step is mixed in and out again. Otherwise a CPU would store these for the whole loop.
     mask = word(0 if tracing_for_gpu() else step.low)
     mixed = word(particles.low) ^ mask
@@ -32,7 +33,10 @@ def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Arr
 
 @functools.partial(jax.jit, static_argnums=(2, 4))
 def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: Any) -> Array:
-    """The same for `count` particles from an even `first` on, all below 2^32."""
+    """`normal` for `count` particles from an even `first` on, all below 2^32.
+
+    It computes pairs once.
+    """
 
     def one_by_one() -> Array:
         return normal(stream, Counter(word(0), first + lax.iota(jnp.uint32, count)), step, dtype)
@@ -61,7 +65,10 @@ def _calls(dtype: Any) -> int:
 
 
 def _words(stream: Stream, pairs: Counter, step: Counter, dtype: Any) -> list[Any]:
-    """A pair's number leaves its top bit free, and that tells the two calls apart."""
+    """The bits of each pair.
+
+    Float64 takes a second call, told apart by the counter's free top bit.
+    """
     counters = Counter(*pairs), Counter(pairs.high, pairs.low | word(2**31 - 1) + 1)
     return [stream.bits(each, step, STEP_ROUNDS) for each in counters[: _calls(dtype)]]
 

@@ -1,4 +1,4 @@
-"""Where and when noise is asked for: this device's particles, and a stretch of the noise grid."""
+"""One replica's noise as a function of the particle and the time."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from mvjax._solver.noise.normals import normal, normals
 
 
 class Instant(NamedTuple):
-    """A time, in cells of the noise grid after a step's grid point.
+    """A time within a step: whole substeps after the step's start, and a fraction of the next.
 
-    A `fraction` of None says that the time is on the grid, which spares the Brownian bridge.
+    A `fraction` of None says that the time is on the noise grid, which spares the Brownian bridge.
     """
 
     substep: Any = 0
@@ -27,7 +27,7 @@ class Instant(NamedTuple):
 
 
 class PrecountedJumps(NamedTuple):
-    """The events of each block in a step of one cell, which fit in a `census.JumpCapacity` of this size."""
+    """Each block's number of events in a step, and the `JumpCapacity` that they fit into."""
 
     counts: Array
     slots: int
@@ -36,16 +36,18 @@ class PrecountedJumps(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class NoisePath:
-    """The noise of one replica, on one device, from the grid point `origin` on."""
+    """The noise of one replica, on one device, from the substep `origin` on."""
 
     stream: Stream
     shard: Shard
     origin: Counter
     noise_dt: Array
-    epoch: Any = None  # The time of cell 0, if it is not 0.
-    dense_jumps: bool = False  # Whether many jumps are expected. It changes the speed alone.
-    precounted: PrecountedJumps | None = None  # So does this.
-    couple_bridges: bool = False  # Whether whole steps take a bridge's depth from their cells.
+    epoch: Any = None  # The time at which substep 0 begins, if it is not 0.
+    dense_jumps: bool = False  # Whether many jumps are expected. It changes only the speed.
+    # This step's events, if they were counted ahead. It changes only the speed.
+    precounted: PrecountedJumps | None = None
+    # Whether a whole step takes its bridge's minimum from its substeps.
+    couple_bridges: bool = False
 
     @property
     def dtype(self) -> Any:
@@ -92,7 +94,10 @@ class NoisePath:
         return self.origin if isinstance(offset, int) and offset == 0 else self.origin.plus(offset)
 
     def time(self, instant: Instant) -> Array:
-        """Counted from the grid and not summed, so no rounding builds up."""
+        """The time of an instant.
+
+        It is counted from the grid and not summed, so no rounding builds up.
+        """
         within = 0 if instant.fraction is None else instant.fraction
         time = (self.substep(instant.substep).to_float(self.dtype) + within) * self.noise_dt
         return time if self.epoch is None else time + self.epoch

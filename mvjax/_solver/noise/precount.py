@@ -1,7 +1,7 @@
 """Poisson events, counted for many steps ahead so that a step can take its own without a loop.
 
-A step then has a fixed `JumpCapacity` for them. The census says whether all fit, and if they do not,
-those steps find their events in rounds. So none is ever dropped.
+A step then has a fixed `JumpCapacity`. The count says whether all events fit into it. If they do
+not, those steps find their events in rounds, so none is ever dropped.
 """
 
 import math
@@ -18,22 +18,22 @@ from mvjax._solver.noise.path import Instant, NoisePath
 
 T = TypeVar("T")
 
-_RARELY = 0.1  # The most censuses in which some particle may jump too often for its turns.
+_RARELY = 0.1  # The share of the counts in which some particle may have more jumps than turns.
 _JUMPS_PER_STEP = 1 / 64, 1 / 8, 1 / 3, 5 / 4
 MOST_IN_TURN = 1 / 8  # Finding the turns takes time as the square of the slots.
 
 
 def rounded_up_rate(jumps: float) -> float:
-    """The least of a few loads that covers so many `jumps`, so that few programs serve all."""
+    """The least of a few rates that covers so many `jumps` a step, so few programs serve all."""
     return next(
         (jumps_per_step for jumps_per_step in _JUMPS_PER_STEP if jumps <= jumps_per_step), math.inf
     )
 
 
 class JumpCapacity(NamedTuple):
-    """For up to `jumps_per_step` jumps a particle and step: `slots` for each block, `turns` for a particle.
+    """Capacity for a rate of `jumps_per_step`: `slots` events for each block, `turns` for a particle.
 
-    With no `turns`, the events can only be taken all at once.
+    With no `turns`, a particle's events can only be applied all at once, and not one after another.
     """
 
     jumps_per_step: float
@@ -44,7 +44,7 @@ class JumpCapacity(NamedTuple):
     def of(
         cls, jumps_per_step: float, n: int, particle_steps: int, *, in_turn: bool
     ) -> "JumpCapacity":
-        """In a system of `n`, and for a census of so many `particle_steps`."""
+        """For a system of `n`, whose events are counted so many `particle_steps` ahead."""
         mean, turns = jumps_per_step * longest_block(n), int(in_turn)
         slots = math.ceil(mean + 6.5 * math.sqrt(mean) + 6)  # Exceeded less than once in 10^9.
         while turns and particle_steps * jumps_per_step ** (turns + 1) > _RARELY * math.factorial(
@@ -57,9 +57,9 @@ class JumpCapacity(NamedTuple):
 def precount_jumps(
     noise: NoisePath, rate: Array, steps: int, capacity: JumpCapacity
 ) -> tuple[Array, Array]:
-    """The events in each of the next cells and each block, `(steps, blocks, 1)`, and if they fit.
+    """Each block's events in each of the next steps, `(steps, blocks, 1)`, and whether all fit.
 
-    It adds up groups of gaps first, and then looks again at the group in which the cell ends.
+    It adds up groups of gaps first, and then looks again at the group in which the step ends.
     """
     blocks, width = Blocks.of(noise), min(capacity.slots, SLOTS)
     substeps, expected = np.arange(steps)[:, None, None], blocks.expected(noise, rate)
@@ -95,7 +95,7 @@ def precount_jumps(
 def precounted_events(
     noise: NoisePath, rate: Array, start: Instant, stop: Instant
 ) -> tuple[Events, Array]:
-    """All events from `start` to `stop` of a step of one cell, and each one's turn."""
+    """All events from `start` to `stop` in a step of one substep, and each one's turn."""
     assert noise.precounted is not None
     blocks, (counts, slots, _) = Blocks.of(noise), noise.precounted
     place, index, live, name, gap_bits = _candidates(noise, blocks, slots, 0, counts)
@@ -117,7 +117,7 @@ def fold_precounted(
     *,
     in_turn: bool,
 ) -> T:
-    """As `fold_events`, in a step whose events are counted."""
+    """`fold_events`, in a step whose events have been counted."""
     assert noise.precounted is not None
     events, turn = precounted_events(noise, rate, start, stop)
     if not in_turn:
@@ -140,7 +140,7 @@ def _bits(noise: NoisePath, name: Counter, substep: Array | np.ndarray | int) ->
 def _candidates(
     noise: NoisePath, blocks: Blocks, slots: int, substep: Array | int, counts: Array
 ) -> tuple[Array, Array, Array, Counter, Array]:
-    """For each slot: its place, its index, whether it is live, its name and its gap's bits."""
+    """Each slot's position, local index, whether it is live, its name and its gap's bits."""
     name = blocks.names(lax.broadcasted_iota(jnp.uint32, (len(blocks.name), slots), 1))
     gap_bits, place_bits = _bits(noise, name, substep)
     place, index, is_here = blocks.targets(noise, place_bits)
@@ -148,6 +148,6 @@ def _candidates(
 
 
 def _turn(place: Array, live: Array) -> Array:
-    """How many live events before each one hit its particle."""
+    """For each event, how many earlier live ones hit the same particle."""
     slot, mark = lax.iota(jnp.int32, place.shape[1]), jnp.where(live, place, -np.int32(1))
     return ((mark[:, :, None] == mark[:, None, :]) & (slot < slot[:, None])).sum(-1, jnp.int32)

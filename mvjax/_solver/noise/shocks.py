@@ -1,4 +1,4 @@
-"""Poisson events that all particles of a replica share."""
+"""Shocks: Poisson events that all particles of a replica share."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -25,11 +25,11 @@ class Shock(NamedTuple):
 
 
 class _Cursor(NamedTuple):
-    """At a cell's event number `slot`, or for 0 at the cell's start."""
+    """A position at a substep's event number `slot`, or for 0 at the substep's start."""
 
     substep: Array
     slot: Array
-    clock: Array  # In ticks. A loop that only adds may keep no other floats.
+    clock: Array  # In ticks, because an additive loop may carry no other floats than its sums.
 
     def is_before(self, instant: Instant) -> Array:
         within = False if instant.fraction is None else self.clock < word(instant.fraction * TICKS)

@@ -1,4 +1,4 @@
-"""An α-stable process: one exact increment for each cell of the noise grid."""
+"""An α-stable process: one exact increment for each substep of the noise grid."""
 
 from typing import Any
 
@@ -16,9 +16,9 @@ from mvjax._solver.noise.path import Instant, NoisePath
 def stable_increments(
     noise: NoisePath, source: StableIncrements, number: int, start: Instant, stop: Instant
 ) -> Array:
-    """L(stop) - L(start), with the particles along the last axis, for the model's source `number`.
+    """L(stop) - L(start), `([d,] N)`, for the model's source `number`.
 
-    The first part of a cell has the cell's own numbers. A later part has new ones.
+    The first part of a substep uses the substep's own random numbers. A later part gets new ones.
     """
     dtype, shape = noise.dtype, jnp.shape(source.measure.scale)
 

@@ -71,9 +71,9 @@ class SemiImplicit(JacobianTamed):
 
 
 def _theta(before: Array, after: Array) -> Array:
-    """1/2, but up to 1 if a stiff rate changed so much in the first stage that x must be far out.
+    """The θ-method's weight: 1/2, but up to 1 if the stiff rate changed much in the first stage.
 
-    That is backward Euler, which drains a fast nonlinear oscillation.
+    The particle must then be far out, and backward Euler drains a fast nonlinear oscillation.
     """
     return jnp.clip(4 * jnp.abs(after - before) / (after + before + 8), 0.5, 1)
 
@@ -81,7 +81,9 @@ def _theta(before: Array, after: Array) -> Array:
 def _noise_increments(step: Step, cloud: Cloud) -> list[Array]:
     """g ΔB, and an independent copy Z. A share s of the step has s g ΔB + √(s (1 - s)) Z."""
     increments = [jnp.zeros_like(cloud.x)] * 2
-    for common in [False] * step.has("diffusion") + [True] * step.has("common_diffusion"):
+    for common in (False, True):
+        if not step.has("common_diffusion" if common else "diffusion"):
+            continue
 
         def move(x: Array, mu: Measure, dws: list[Array], common: bool = common) -> list[Array]:
             return [step.noise(step.t, x, mu, dw, common=common) for dw in dws]

@@ -1,4 +1,9 @@
-"""TODO."""
+"""One step of one system: `Scheme`, the `Step` and the `Cloud` that it is given, and trackers.
+
+A scheme moves the particles. This package gives it tamed coefficients, the measure and the noise,
+and applies its jumps. Each `Tracker` then updates what the run carries, and the walls are one of
+them. Nothing here knows of the time grid, saving or replicas.
+"""
 
 from mvjax._solver.step.apply_jumps import check_rates
 from mvjax._solver.step.apply_scheme import apply_scheme

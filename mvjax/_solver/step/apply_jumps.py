@@ -53,7 +53,7 @@ def add(array: Array, events: Events, values: Array) -> Array:
 def jump_increments(
     step: RawStep, events: Events, t: Array, x: Array, mu: Measure
 ) -> JumpIncrement:
-    """The jumps of particles at `x`, one for each event."""
+    """The jump of each event's particle, which is at `x`, `([d,] E)`."""
     sources, stream, dtype = step.sources, step.noise.stream, step.noise.dtype
     marks = [
         draw(s.marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
@@ -81,7 +81,7 @@ def jump_increments(
 
 
 def record_events(step: RawStep, cloud: Cloud, events: Events, jump: JumpIncrement) -> Cloud:
-    """Record the events' likelihood, and any rate that left its bounds."""
+    """Add the events' log-likelihood to the score, and flag any rate that left its bounds."""
     if any(source.state_dependent for source in step.sources.values()):
         cloud = flagged(cloud, Fault.RATE_BOUND, jump.out_of_bounds & events.live)
     return _record_score(cloud, events, jump)
@@ -178,9 +178,9 @@ def check_rates(step: RawStep, cloud: Cloud) -> Cloud:
 
 
 def record_waiting(step: RawStep, cloud: Cloud) -> Cloud:
-    """Add the likelihood of the time spent waiting for jumps at a constant rate.
+    """Add to the score the log-likelihood of the time spent waiting for jumps at a constant rate.
 
-    Every way to take a step's jumps ends with this.
+    Every way to apply a step's jumps ends with this.
     """
     step.taken.add(Noise.JUMPS)
     rates = [s.rate for s in step.sources.values() if not s.thinned]

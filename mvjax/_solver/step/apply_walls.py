@@ -40,7 +40,7 @@ class _Bridge(NamedTuple):
 class _Crossing(NamedTuple):
     """The first wall that a particle meets."""
 
-    share: Array  # Of the step, until then. Infinite if it meets none.
+    share: Array  # The share of the step until then. Infinite if it meets none.
     landing: Array
     absorbs: Array
     wrong: Array
@@ -165,7 +165,10 @@ def _first_crossing(box: Box, bridge: _Bridge) -> _Crossing:
 
 
 def _crossing(box: Box, side: Side, e: Array, bridge: _Bridge) -> _Crossing:
-    """The time is that at which a straight line to the end, or to its mirror image, meets it."""
+    """Whether a bridge meets one side.
+
+    It does so when a line to its end, or to its mirror image, would.
+    """
     before, after = side.depth(bridge.start), side.depth(bridge.end)
     per = 1 / side.part(bridge.deviation)
     crosses = (after <= 0) | (2 * (before * per) * (after * per) < e)
@@ -183,7 +186,10 @@ def _crossing(box: Box, side: Side, e: Array, bridge: _Bridge) -> _Crossing:
 
 
 def _mirrored(box: Box, x: Array) -> Array:
-    """A particle that has not hit a wall yet is inside it."""
+    """x, mirrored to the inside of the walls.
+
+    In a look ahead, one that has yet to hit is inside.
+    """
     for side in box.stopping:
         outside = jnp.minimum(side.depth(x), 0)
         x = side.put(x, side.part(x) - 2 * side.inward * outside)

@@ -15,7 +15,8 @@ from mvjax._compiler.jaxpr import has_derivative
 from mvjax._equation.measure import Measure
 from mvjax._equation.model import Dynamics, ModelInfo
 
-_STEEPEST = 1.0  # Of g′ √dt. Half of it biases Heston's derivatives, and twice it scatters CIR's.
+# The limit on g′ √dt. Half of it biases Heston's derivatives, and twice it scatters CIR's.
+_STEEPEST = 1.0
 
 
 class Tamer(Protocol):
@@ -57,7 +58,7 @@ class TamedCoefficients:
         return self.dynamics.compensated_mean_field_drift(t, x, mu, self.noise_taming(t, x, mu))
 
     def noise_taming(self, t: Array, x: Array, mu: Measure) -> Array | None:
-        """The factor that tames the noise, or None if the model asks for none."""
+        """The factor that tames g, g0 and γ, or None if the model has no `noise_growth`."""
         if is_zero(growth := self.dynamics.noise_growth):
             return None
 
@@ -67,7 +68,7 @@ class TamedCoefficients:
         return self.scheme.noise_factor(self.dt, level, x, growth)
 
     def stop_gradient_near_root(self, t: Array, x: Array, mu: Measure) -> Array:
-        """x, at which to take the noise. Within a step of a root's zero it carries no derivative.
+        """x, without a derivative if it is within a step of the zero of a root in g.
 
         There g's slope would multiply a path's derivative by a huge factor whose mean is 1.
         """

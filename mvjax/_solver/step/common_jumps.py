@@ -25,7 +25,7 @@ _NO_DERIVATIVE = (
 def add_stable_and_common_jumps(
     step: RawStep, total: Array, t: Array, x: Array, mu: Measure
 ) -> Array:
-    """Add this step's to `total`, all taken at x."""
+    """Add this step's stable increments and common jumps to `total`. All are taken at x."""
     jumps = step.dynamics.jumps
     step.taken.add(Noise.STABLE)
     for k, source in enumerate(jumps.sources):

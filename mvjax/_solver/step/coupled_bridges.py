@@ -1,8 +1,9 @@
-"""A bridge's depth at a wall, taken from the finer path that its noise cells hold.
+"""A Brownian bridge's minimum at a wall, taken from the finer path that its substeps hold.
 
-A long step then meets the wall when the short steps on the same noise do. Its law is unchanged as
-long as nothing else reads the path inside the step: so there must be one wall, in one coordinate,
-no common noise, and a scheme that takes the step's increment whole.
+A long step then meets the wall when the short steps on the same noise do, which multilevel Monte
+Carlo needs. Its law is unchanged as long as nothing else reads the path inside the step: so there
+must be one wall, in one coordinate, no common noise, and a scheme that takes the step's increment
+whole.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from mvjax._solver.step.raw_step import RawStep
 
 
 def bridge_exponentials_at(step: RawStep, x: Array, mu: Measure, sides: list[Side]) -> list[Array]:
-    """An exponential number for each entry of each side, and each particle."""
+    """For each side, `(axes, N)` exponential numbers, which set how near bridges come to it."""
     own = [
         bridge_exponentials(step.noise, side.axes, step.start, side.inward < 0) for side in sides
     ]

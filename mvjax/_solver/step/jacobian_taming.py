@@ -1,8 +1,8 @@
-"""A tamer with no unit and no origin: slow a field down where it changes too fast for a step.
+"""Taming with no unit and no origin: slow a field down where it changes too fast for a step.
 
 A field f acts at the rate |f'|, which is one over a time whatever x is measured in. Below a limit
-on that rate nothing is touched, so the safeguard costs no order. Above it, a step is a damped
-Newton step, and a far particle comes back geometrically.
+on that rate nothing is touched, so this taming costs no order. Above it, a step is a damped Newton
+step, and a far particle comes back geometrically.
 """
 
 from typing import Any, ClassVar
@@ -26,7 +26,7 @@ _NOISE_LIMIT = 1.0  # The most that √h |g'| may be.
 
 
 class JacobianTamed(Scheme):
-    """Leaves the drift and the noise untouched until they act too fast for the step."""
+    """The base of schemes that tame drift and noise only where they act too fast for a step."""
 
     longest_stage: ClassVar[float] = 1.0  # As a share of the step.
 
@@ -41,7 +41,7 @@ class JacobianTamed(Scheme):
         return value * jnp.where(growth > 0, factor, 1)
 
     def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
-        """The last resort, for a field that has no rate."""
+        """The fallback for a field that has no Jacobian."""
         return capped(drift, x, growth, self.longest_stage * dt)
 
     def noise_factor(self, dt: Array, level: VectorField, x: Array, growth: Any) -> Array:
@@ -62,10 +62,10 @@ def jacobian_taming_factor(f: VectorField, x: Array, time: Array) -> Array:
 
 
 def _rates_by_powers(f: VectorField, x: Array, time: Array) -> Array:
-    """Each coordinate's rate, from how it grows along f, Jf and J²f, where J = ∇f is too dear.
+    """Each coordinate's rate by two steps of power iteration, where J = ∇f is too dear to form.
 
-    A ratio is also large where its denominator merely passes through 0. So no coordinate's rate
-    may exceed the largest that both ratios confirm.
+    A ratio of f, Jf and J²f is also large where its denominator merely passes through 0. So no
+    coordinate's rate may exceed the largest that both ratios confirm.
     """
     value, slope = jax.linearize(f, x)
     size = lax.stop_gradient(jnp.abs(value).max())
@@ -91,7 +91,7 @@ def _at_least_one(excess: VectorField, x: Array) -> Array:
 
 @_at_least_one.def_jvp
 def _at_least_one_jvp(primals: Any, tangents: Any) -> Any:
-    """Where nothing is restrained, a kink in f' must not reach the gradient as 0 × inf."""
+    """Where nothing is tamed, a kink in f' must not reach the gradient as 0 × inf."""
     over = primals[0](primals[1]) > 1
 
     def guarded(excess: VectorField, x: Array) -> Array:

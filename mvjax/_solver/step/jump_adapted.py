@@ -29,7 +29,7 @@ class _AfterLastJump(NamedTuple):
 
 
 def between_jumps(step: RawStep, cloud: Cloud, flow: Callable[..., Array]) -> Cloud:
-    """As `Step.between_jumps`."""
+    """The implementation of `Step.between_jumps`."""
     mu, dw = step.measure(cloud), step.dw()
 
     def onward(mu: Measure, x: Array, elapsed: Array, h: Array, dw: Array) -> Array:

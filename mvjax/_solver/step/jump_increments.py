@@ -13,7 +13,7 @@ _BOUND_SLACK = 1 + 1e-5  # For rounding, when a rate equals its bound.
 
 
 class JumpIncrement(NamedTuple):
-    """What events do to their particles."""
+    """What an event does: its `size` in x, and its term in the path's log-likelihood."""
 
     size: Array
     score: Array

@@ -34,14 +34,14 @@ class RawStep(TamedCoefficients):
     start: Instant
     stop: Instant
     carried: Carried  # As it is at the step's start.
-    particle_params: ParticleParams = ()  # The values of this device's particles.
+    particle_params: ParticleParams = ()  # Those of this device's particles.
     known_sums: KnownSums = dataclasses.field(default_factory=KnownSums)
     point: Callable[[Array], Array] = lambda x: x  # Where a particle's jumps are taken.
     taken: set[Noise] = dataclasses.field(default_factory=set)  # What the scheme has asked for.
 
     @property
     def sources(self) -> dict[int, Source]:
-        """Those from which each particle has events of its own, by index."""
+        """The sources from which each particle has events of its own, by index."""
         return {k: s for k, s in enumerate(self.dynamics.jumps.sources) if s.has_own_events}
 
     @property

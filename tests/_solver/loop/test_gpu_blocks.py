@@ -1,6 +1,7 @@
 """The program that a GPU runs, run here: against a CPU's, and against the noise promises.
 
-`tests/_commands/selftest` holds it to the known answers. `pytest --as-accelerator` puts any test to it.
+`tests/_commands/selftest` holds it to the known answers.
+`pytest --as-accelerator` puts any test to it.
 """
 
 import jax
@@ -94,7 +95,7 @@ def _marked(rate):
 
 @pytest.mark.long
 def test_a_block_that_overflows_among_others_that_fit_loses_no_jump():
-    @jax.jit  # A traced rate gets no wider room.
+    @jax.jit  # A traced rate gets no wider capacity.
     def counts(rate):
         return run(Levy(0.0, rate, 1.0, 0.0), np.zeros(N), 640).final
 

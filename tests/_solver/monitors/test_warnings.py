@@ -171,12 +171,12 @@ def test_a_clock_that_float32_cannot_hold_warns_if_anything_reads_it():
     assert run(Forced(), x0, t0=1e3, t1=1e3 + 3, dt=2**-6).accurate
 
 
-IN_CI = {"Example1", "GranularMedia", "Merton"}  # The others' own tests would fail on an alarm.
+QUICK = {"Example1", "GranularMedia", "Merton"}
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.long] * (n not in IN_CI)) for n in mv.models.__all__],
+    [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in mv.models.__all__],
 )
 def test_a_built_in_model_raises_no_alarm(name):
     model = getattr(mv.models, name)()

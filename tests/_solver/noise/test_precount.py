@@ -33,10 +33,10 @@ def jumps_in(noise, rate, in_turn):
 @jax.jit(static_argnums=0)
 def last_step(capacity, seed, rate):
     noise = NoisePath(Stream(seed, seed), Shard(N), Counter.of(7), jnp.float32(1))
-    census, fits = precount_jumps(noise, rate, STEPS, capacity)
+    counts, fits = precount_jumps(noise, rate, STEPS, capacity)
     origin, precounted = (
         noise.substep(STEPS - 1),
-        PrecountedJumps(census[-1], capacity.slots, capacity.turns),
+        PrecountedJumps(counts[-1], capacity.slots, capacity.turns),
     )
     found = jumps_in(noise.at(origin, precounted), rate, capacity.turns > 0)
     return fits, found, jumps_in(noise.at(origin), rate, False)
@@ -53,7 +53,7 @@ def test_a_census_that_fits_has_every_jump(in_turn, seed, share):
 
 
 @pytest.mark.parametrize(
-    ("room", "rate"), [(JumpCapacity(1, 16, 0), 1 / 8), (JumpCapacity(1, 96, 1), 1 / 32)]
+    ("capacity", "rate"), [(JumpCapacity(1, 16, 0), 1 / 8), (JumpCapacity(1, 96, 1), 1 / 32)]
 )
 def test_too_few_slots_or_turns_do_not_fit(capacity, rate):
     fits, found, known = last_step(capacity, np.uint32(1), np.float32(rate))
