@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import DerivativeError
@@ -38,7 +39,7 @@ def stop_gradient_where(mask: Array, x: Array) -> Array:
 
 
 @stop_gradient_where.defjvp
-def _stop_gradient_where_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+def _stop_gradient_where_jvp(primals: tuple[Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     return stop_gradient_where(*primals), jnp.where(primals[0], 0, tangents[1])
 
 
@@ -47,11 +48,11 @@ def tree_stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def _any_perturbed(tangents: Any) -> bool:
+def _any_perturbed(tangents: PyTree) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
-def _traced_floats(tree: Any) -> list[Array]:
+def _traced_floats(tree: PyTree) -> list[Array]:
     leaves = filter(is_traced, jax.tree.leaves(tree))
     return [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
@@ -62,7 +63,7 @@ def _watch(message: str | None, watched: list[Array]) -> Array:
 
 
 @functools.partial(_watch.defjvp, symbolic_zeros=True)
-def _watch_jvp(message: str | None, primals: Any, tangents: Any) -> tuple[Array, Any]:
+def _watch_jvp(message: str | None, primals: PyTree, tangents: PyTree) -> tuple[Array, Any]:
     perturbed = _any_perturbed(tangents)
     if perturbed and message:
         raise DerivativeError(message)
@@ -75,21 +76,21 @@ def _once(watched: list[Array]) -> Array:
 
 
 @_once.defjvp
-def _once_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
+def _once_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Any]:
     return _watch(SECOND_ORDER, *primals), np.zeros((), jax.dtypes.float0)
 
 
-def forbid_second_derivative(watched: Any) -> None:
+def forbid_second_derivative(watched: PyTree) -> None:
     """Raise at once under nested derivatives, before JAX meets a loop that it cannot pass."""
     _once(_traced_floats(watched))
 
 
-def is_differentiated(watched: Any) -> Array:
+def is_differentiated(watched: PyTree) -> Array:
     """A traced bool, which is true if a derivative is taken with respect to `watched`."""
     return _watch(None, _traced_floats(watched))
 
 
-def forbid_derivative(out: T, watched: Any, message: str) -> T:
+def forbid_derivative(out: T, watched: PyTree, message: str) -> T:
     """Return `out`, but raise `DerivativeError` if `watched` is being differentiated."""
     floats = _traced_floats(watched)
     if not floats:

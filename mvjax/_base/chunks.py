@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.trees import pad_edge
 
 
-def in_chunks(f: Callable[..., Any], most: int, *arrays: Any) -> Any:
+def in_chunks(f: Callable[..., Any], most: int, *arrays: Any) -> PyTree:
     """`f(*arrays)` for `(..., N)` arrays, on at most `most` items at a time.
 
     `f` must treat the items independently. Reverse mode also holds only one chunk.

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 
 
-def pairwise_sum(terms: list[Any]) -> Any:
+def pairwise_sum(terms: list[Any]) -> PyTree:
     """The sum of some pytrees, added as a balanced tree."""
     if len(terms) == 1:
         return terms[0]

@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
@@ -16,7 +18,7 @@ def is_parameter(leaf: Any) -> bool:
     return isinstance(leaf, float | jax.Array)
 
 
-def named_leaves(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
+def named_leaves(tree: PyTree, is_leaf: Any = None) -> dict[str, Any]:
     """The leaves of a pytree, by names such as `marks.scale`."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
@@ -33,7 +35,7 @@ def batch_axes_to_front(args: Any, axes: Any) -> list[jax.Array]:
     ]
 
 
-def bytes_in(tree: Any) -> int:
+def bytes_in(tree: PyTree) -> int:
     """The size of a pytree of arrays, or of their shapes and dtypes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
@@ -45,7 +47,7 @@ def replace_fields(module: T, **fields: Any) -> T:
     return new
 
 
-def take_last(tree: T, index: Any) -> T:
+def take_last(tree: T, index: ArrayLike) -> T:
     """Each leaf's entries at `index` along its last axis. An index past the end is clipped."""
     return jax.tree.map(
         lambda a: jnp.asarray(a).at[..., index].get(mode="clip", wrap_negative_indices=False), tree

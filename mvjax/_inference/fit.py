@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count
 from mvjax._base.errors import SimulationError, UnsupportedError
@@ -140,7 +141,7 @@ def _of_tracks(
     data: Tracks,
     setup: Setup,
     noise: Noise,
-    observed: Any,
+    observed: PyTree,
     method: Method | None,
     own_choice: str,
     options: SearchOptions,

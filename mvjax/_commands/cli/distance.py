@@ -1,7 +1,7 @@
 """`mvjax distance`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from typer import Argument, Option
@@ -35,11 +35,12 @@ def distance(
     import jax
 
     from mvjax._commands.cli.output import report
-    from mvjax._estimates.distances import sampling_floor, wasserstein
+    from mvjax._estimates.distances import Method, sampling_floor, wasserstein
 
     (x, first), (y, second) = _cloud(a, at, reading), _cloud(b, at, reading)
+    how = cast(Method, method)  # `wasserstein` refuses any other.
     with jax.enable_x64():
-        value, floor = float(wasserstein(x, y, p=p, method=method)), None
+        value, floor = float(wasserstein(x, y, p=p, method=how)), None
         if len(x) > 1:
             repeats = 8 if x.size == len(x) else 2
             sizes = len(x), len(y)

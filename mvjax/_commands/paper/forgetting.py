@@ -1,9 +1,8 @@
 """Figures 1 and 3: the densities from three starts become one."""
 
-from typing import Any
-
 import jax
 from jax import Array
+from matplotlib.figure import Figure
 
 from mvjax import plots
 from mvjax._commands.paper.common import Outcome, from_each_start, same_law, stationary_variance
@@ -20,7 +19,7 @@ def run(model: Model, figure: int, key: Array) -> Outcome:
         stationary_variance(model, finals[0], jax.random.fold_in(key, len(runs))),
     ]
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: Figure) -> None:
         for k, ax in enumerate(canvas.subplots(2, 2).flat):
             plots.densities({start: xs[k] for start, xs in runs.items()}, ax=ax)
             reach = (4.5, 3, 2, 2)[k]

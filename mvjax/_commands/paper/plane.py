@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from matplotlib.figure import Figure
 
 from mvjax import plots
 from mvjax._commands.paper.common import (
@@ -29,7 +30,7 @@ def run_starts(key: Array) -> Outcome:
         stationary_variance(Example3(), finals[0], jax.random.fold_in(key, len(runs))),
     ]
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: Figure) -> None:
         for k, column in enumerate(canvas.subplots(3, 4).T):
             for ax, (start, xs) in zip(column, runs.items(), strict=True):
                 plots.density2d(xs[k], ax=ax, limits=[(-_REACH[k], _REACH[k])] * 2, vmax=_PEAK[k])
@@ -48,7 +49,7 @@ def run_reference(key: Array) -> Outcome:
     by_step = beside_reference(Example3(), 3000, key)
     claim = same_law("Example3: Δ = 2^-8 gives the law of Δ = 2^-12", list(by_step.values()), key)
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: Figure) -> None:
         density = partial(plots.density2d, limits=[(-_REACH[-1], _REACH[-1])] * 2, vmax=_PEAK[-1])
         flat = []
         for k, (label, cloud) in enumerate(by_step.items()):

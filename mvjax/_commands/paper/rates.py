@@ -2,9 +2,9 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 from jax import Array
+from matplotlib.figure import Figure
 
 from mvjax import plots
 from mvjax._commands.paper.common import Claim, Outcome
@@ -33,7 +33,7 @@ def run(key: Array) -> Outcome:
         _claim("Example2: the error falls at least like N^-0.5, at equal steps", equal, -0.5),
     ]
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: Figure) -> None:
         left, right = canvas.subplots(1, 2)
         plots.convergence(step, ax=left).set_title("(a) N = 5000, against $Δ = 2^{-10}$")
         plots.convergence(as_written, ax=right, label="reference at $2^{-9}$ (paper)", theory=False)

@@ -1,9 +1,8 @@
 """Figure 2: Example 1's distribution functions, by start and by step."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
+from matplotlib.figure import Figure
 
 from mvjax import plots
 from mvjax._commands.paper.common import END, Outcome, beside_reference, from_each_start, same_law
@@ -15,7 +14,7 @@ def run(key: Array) -> Outcome:
     by_step = beside_reference(Example1(), 2000, key)
     claim = same_law("Example1: Δ = 2^-8 gives the law of Δ = 2^-12", list(by_step.values()), key)
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: Figure) -> None:
         panels = {
             "(a) Three starts, $Δ = 2^{-8}$": by_start,
             "(b) Two steps, from N(0, 1)": by_step,

@@ -8,6 +8,7 @@ import numpy as np
 
 from mvjax._commands.selftest.comparison import Comparison, mean_of
 from mvjax._compiler.runtime import compiler_options
+from mvjax._equation.measure import Measure
 from mvjax._solver.frontend import solve
 from mvjax.models import MeanFieldOU
 
@@ -20,7 +21,7 @@ def _simulated(parameters: dict[str, Any], key: jax.Array) -> jax.Array:
     return solve(model, x0, t1=1.0, dt=1 / _STEPS, key=key, observe=_mean_plus_variance).observed[0]
 
 
-def _mean_plus_variance(t: jax.Array, mu: Any) -> jax.Array:
+def _mean_plus_variance(t: jax.Array, mu: Measure) -> jax.Array:
     return mu.mean() + mu.var()
 
 

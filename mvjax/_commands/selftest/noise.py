@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from mvjax._commands.selftest.comparison import Comparison, mean_of, same
 from mvjax._compiler.runtime import as_accelerator, device_of, is_cpu_target
@@ -20,7 +21,7 @@ _ROUNDING = 1e-4  # Of a sum of that many increments, in float32.
 _VECTOR = (0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)
 
 
-def _run(x0: Any = None, t1: float = 1.0, mesh: Any = None, **parameters: float) -> Any:
+def _run(x0: PyTree = None, t1: float = 1.0, mesh: Any = None, **parameters: float) -> Any:
     model = MeanFieldOU(**{"a": 0.0, "b": 0.0, "sigma": 0.0, "rate": 0.0} | parameters)
     x0 = np.zeros(_N) if x0 is None else x0
     return solve(model, x0, t1=t1, dt=1 / _STEPS, key=jax.random.key(0), mesh=mesh)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
+from jax.tree_util import PyTreeDef
 
 from mvjax._compiler.jaxpr.source_lines import Line, caller, is_users
 
@@ -50,7 +51,7 @@ class FlatJaxpr:
     arguments: list[int] = dataclasses.field(default_factory=list)
     eqns: list[Eqn] = dataclasses.field(default_factory=list)
     results: list[int] = dataclasses.field(default_factory=list)
-    structure: Any = None  # The pytree structure of the results.
+    structure: PyTreeDef = None  # The pytree structure of the results.
     # Whether JAX traced a user's function on its own, and so may have cached that.
     nested: bool = False
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +50,7 @@ def entries_of(value: Any) -> np.ndarray:
     return _objects([*map(Batched, flat)], tuple(shape))
 
 
-def array_of(value: Any, n: int) -> Array:
+def array_of(value: PyTree, n: int) -> Array:
     """Any value as one array, `(..., n)`."""
     if isinstance(value, Batched):
         return value.array

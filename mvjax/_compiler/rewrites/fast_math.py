@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._base.trees import batch_axes_to_front
@@ -79,7 +80,7 @@ def _faster(*args: Array, name: str) -> Array:
     return FASTER[args[0].dtype.name][name](*args)
 
 
-def _derivative(primals: Any, tangents: Any, *, name: str) -> tuple[Array, Array]:
+def _derivative(primals: PyTree, tangents: PyTree, *, name: str) -> tuple[Array, Array]:
     """JAX's own rule, whose elementary functions are replaced too."""
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 

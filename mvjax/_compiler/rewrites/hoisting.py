@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
@@ -17,8 +18,8 @@ from mvjax._compiler.rewrites.short_loops import apply_unrolled
 
 
 def hoisted_scan(
-    body: Callable[[Any, Any], Any], init: Any, rows: Any, small: int, unroll: int
-) -> Any:
+    body: Callable[[Any, Any], Any], init: PyTree, rows: Any, small: int, unroll: int
+) -> PyTree:
     """`lax.scan`, with loop-invariant code motion for values of up to `small` entries.
 
     A value that does not depend on the carry is computed first, for all rows at once. Short inner
@@ -50,7 +51,7 @@ def hoisted_scan(
     rest = dataclasses.replace(jaxpr, arguments=[*carry, *each, *once], eqns=eqns)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def turn(carry: Any, row: list[Any]) -> Any:
+    def turn(carry: PyTree, row: list[Any]) -> PyTree:
         given = [*jax.tree.leaves(carry), *row, *fixed]
         return jaxpr.structure.unflatten(rest.run(given, apply_unrolled))
 

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr import FlatJaxpr
@@ -44,7 +46,7 @@ class PartnerSearch(Protocol):
 class _Sum:
     search: PartnerSearch
     term: Term
-    structure: Any  # Of the operands.
+    structure: PyTreeDef  # Of the operands.
 
     def bind(self, operands: Operands) -> Arrays:
         arrays, structure = jax.tree.flatten(operands)
@@ -56,7 +58,7 @@ class _Sum:
 
 def sum_over(
     search: PartnerSearch, term: Callable[..., Any], items: Arrays, shared: Any, own: Any
-) -> Any:
+) -> PyTree:
     """The sum of `term(*item)`, a pytree of floats, over the partners that `search` finds."""
     jaxpr = FlatJaxpr.of(term, *one_of(items))
     traced = {v: value for v, value in jaxpr.constants.items() if is_traced(value)}
@@ -113,7 +115,7 @@ def _batched(arrays: Any, axes: Any, *, how: _Sum) -> tuple[Arrays, list[int]]:
     return sums, [each.ndim - 1 for each in sums]
 
 
-def _derivative(primals: Any, tangents: Any, *, how: _Sum) -> tuple[Arrays, Arrays]:
+def _derivative(primals: PyTree, tangents: PyTree, *, how: _Sum) -> tuple[Arrays, Arrays]:
     """A slope in x is summed as one more term, so that the queries can still be batched."""
     operands = how.structure.unflatten(primals)
     first = len(primals) - len(operands.extras)

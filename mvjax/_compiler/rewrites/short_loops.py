@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
+from jaxtyping import PyTree
 
 from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
 
@@ -14,7 +15,7 @@ _MOST_OPERATIONS = 2048  # In all iterations together. More would be slow to com
 _OWN_KERNEL = "reduce", "dot_general", "cum", "arg"
 
 
-def unroll_short_loops(f: Callable[..., Any], *arrays: Any) -> Any:
+def unroll_short_loops(f: Callable[..., Any], *arrays: Any) -> PyTree:
     """`f(*arrays)`, with its short loops unrolled."""
     jaxpr = FlatJaxpr.of(f, *arrays)
     return jaxpr.structure.unflatten(jaxpr.run([*arrays], apply_unrolled))

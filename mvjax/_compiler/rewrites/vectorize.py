@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
@@ -34,7 +35,7 @@ sinh sqrt square stop_gradient sub tan tanh xor"""
 _ELEMENTWISE = set(_NAMES.split())
 
 
-def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> Any:
+def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> PyTree:
     """`vmap(f, -1, -1)(*arrays)`. With `fast_math`, elementary functions become faster ones."""
     leaves = jax.tree.leaves(arrays)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arrays)
@@ -43,7 +44,7 @@ def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> An
     return jaxpr.structure.unflatten(array_of(value, n) for value in results)
 
 
-def with_fast_math(f: Callable[[], Any]) -> Any:
+def with_fast_math(f: Callable[[], Any]) -> PyTree:
     """`f()`, with the faster elementary functions and sorts of `fast_math.py`."""
     jaxpr = FlatJaxpr.of(f)
     return jaxpr.structure.unflatten(_Vectorizer(jaxpr, 0, True).run([]))

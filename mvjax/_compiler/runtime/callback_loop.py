@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._compiler.runtime.loops import CheckpointPolicy, while_loop
 
@@ -14,7 +16,12 @@ Body = Callable[[Array, T], T]
 
 
 def fori_with_callback(
-    count: Any, body: Body, callback: Body, stops: Any, init: T, policy: CheckpointPolicy | None
+    count: ArrayLike,
+    body: Body,
+    callback: Body,
+    stops: ArrayLike,
+    init: T,
+    policy: CheckpointPolicy | None,
 ) -> T:
     """Apply `body(i, state)` for i below `count`, and `callback(done, state)` after `stops` of
     them.
@@ -28,7 +35,7 @@ def fori_with_callback(
     return _differentiable(*closed, count, stops, init, policy=policy)
 
 
-def _nested(body: Body, callback: Body, count: Any, stops: Any, init: T) -> T:
+def _nested(body: Body, callback: Body, count: ArrayLike, stops: ArrayLike, init: T) -> T:
     def until_next_stop(carry: tuple[Array, T]) -> tuple[Array, T]:
         done, state = carry
         stop = jnp.minimum(jnp.where(stops > done, stops, count).min(), count).astype(jnp.int32)
@@ -39,14 +46,22 @@ def _nested(body: Body, callback: Body, count: Any, stops: Any, init: T) -> T:
 
 @eqx.filter_custom_jvp
 def _differentiable(
-    body: Body, callback: Body, count: Any, stops: Any, init: T, *, policy: CheckpointPolicy
+    body: Body,
+    callback: Body,
+    count: ArrayLike,
+    stops: ArrayLike,
+    init: T,
+    *,
+    policy: CheckpointPolicy,
 ) -> T:
     return _nested(body, callback, count, stops, init)
 
 
 @_differentiable.def_jvp
-def _differentiable_jvp(primals: Any, tangents: Any, *, policy: CheckpointPolicy) -> Any:
-    def flat(body: Body, callback: Body, count: Any, stops: Any, init: Any) -> Any:
+def _differentiable_jvp(primals: PyTree, tangents: PyTree, *, policy: CheckpointPolicy) -> PyTree:
+    def flat(
+        body: Body, callback: Body, count: ArrayLike, stops: ArrayLike, init: PyTree
+    ) -> PyTree:
         def one(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             return carry[0] + 1, callback(carry[0] + 1, body(*carry))
 

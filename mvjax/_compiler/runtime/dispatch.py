@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import Primitive, jaxpr_as_fun, unmapped_aval
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu
@@ -32,7 +33,7 @@ def platform_dispatch(f: F) -> F:
     """
 
     @functools.wraps(f)
-    def call(*args: Any) -> Any:
+    def call(*args: Any) -> PyTree:
         traced, fixed = eqx.partition(args, is_traced)
         arrays, structure = jax.tree.flatten(traced)
         if not arrays:  # Under `jax.disable_jit`.
@@ -75,7 +76,7 @@ def _replaced(values: Sequence[Any], places: list[int], others: Sequence[Any]) -
     return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
 
 
-def _derivative(primals: Any, tangents: Any, *, f: Flat, types: Any) -> tuple[Any, Any]:
+def _derivative(primals: PyTree, tangents: PyTree, *, f: Flat, types: Any) -> tuple[Any, Any]:
     count, moving = len(primals), [k for k, t in enumerate(tangents) if type(t) is not ad.Zero]
     changes = [each.to_tangent_aval() for each in types]
     floats = [k for k, each in enumerate(changes) if each.dtype != jax.dtypes.float0]

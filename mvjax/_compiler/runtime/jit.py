@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
 from mvjax._base.trees import is_parameter
 from mvjax._compiler.runtime.memory_maps import MEMORY_MAPS
@@ -76,7 +77,7 @@ def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -
     # The structure is looked up here and not passed as a static argument. jaxlib's own cache
     # compares those in Python, and can crash if another thread enters it meanwhile.
     @functools.lru_cache(_STRUCTURES_KEPT)
-    def flattened(structure: Any, fixed: tuple[Any, ...]) -> Callable[..., Any]:
+    def flattened(structure: PyTreeDef, fixed: tuple[Any, ...]) -> Callable[..., Any]:
         def flat(before: list[Any], donated: list[Any], after: list[Any]) -> Any:
             MEMORY_MAPS.have_grown, traced = True, before + donated + after
             leaves = (b if a is None else a for a, b in zip(traced, fixed, strict=True))
@@ -116,7 +117,7 @@ def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -
     return cast(F, call)
 
 
-def _span(structure: Any, argument: int | None) -> tuple[int, int]:
+def _span(structure: PyTreeDef, argument: int | None) -> tuple[int, int]:
     """Where an argument's leaves begin and end among all."""
     if argument is None:
         return 0, 0

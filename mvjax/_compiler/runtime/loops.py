@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.autodiff import SECOND_ORDER, forbid_derivative
 from mvjax._base.checks import is_traced
@@ -26,14 +27,14 @@ Pullback = Callable[[Any, Any], Any]
 class CheckpointPolicy(Protocol):
     """Which states to keep on the way forward, and how reverse mode goes back with them."""
 
-    def record(self, more: Body, body: Body, init: Any) -> tuple[Array, Any, Any]:
+    def record(self, more: Body, body: Body, init: PyTree) -> tuple[Array, Any, Any]:
         """Return the number of iterations, the final state and what `rewind` needs."""
 
-    def rewind(self, body: Body, count: Array, saved: Any, pull: Pullback, ct: Any) -> Any:
+    def rewind(self, body: Body, count: Array, saved: PyTree, pull: Pullback, ct: PyTree) -> PyTree:
         """Pull the cotangents `ct` back through all iterations."""
 
 
-def _counted(more: Body, body: Body, init: Any, limit: int | None = None) -> tuple[Array, Any]:
+def _counted(more: Body, body: Body, init: PyTree, limit: int | None = None) -> tuple[Array, Any]:
     return lax.while_loop(
         lambda c: more(c[1]) if limit is None else more(c[1]) & (c[0] < limit),
         lambda c: (c[0] + 1, body(c[1])),
@@ -41,19 +42,19 @@ def _counted(more: Body, body: Body, init: Any, limit: int | None = None) -> tup
     )
 
 
-def _repeat(body: Body, count: Array, state: Any) -> Any:
+def _repeat(body: Body, count: Array, state: PyTree) -> PyTree:
     return lax.fori_loop(0, count, lambda _, s: body(s), state)
 
 
-def _slots(state: Any, count: int) -> Any:
+def _slots(state: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), state)
 
 
-def _put(slots: Any, i: Array, state: Any) -> Any:
+def _put(slots: Any, i: Array, state: PyTree) -> PyTree:
     return jax.tree.map(lambda s, x: lax.dynamic_update_index_in_dim(s, x, i, 0), slots, state)
 
 
-def _get(slots: Any, i: Array | int) -> Any:
+def _get(slots: Any, i: Array | int) -> PyTree:
     return jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, i, 0, keepdims=False), slots)
 
 
@@ -67,17 +68,17 @@ class FromStart:
 
     additive: bool = False
 
-    def record(self, more: Body, body: Body, init: Any) -> tuple[Array, Any, Any]:
+    def record(self, more: Body, body: Body, init: PyTree) -> tuple[Array, Any, Any]:
         return *_counted(more, body, init), init
 
-    def rewind(self, body: Body, count: Array, saved: Any, pull: Pullback, ct: Any) -> Any:
+    def rewind(self, body: Body, count: Array, saved: PyTree, pull: Pullback, ct: PyTree) -> PyTree:
         if not self.additive:
             return lax.fori_loop(
                 0, count, lambda i, ct: pull(_repeat(body, count - 1 - i, saved), ct), ct
             )
         floats, rest = eqx.partition(saved, eqx.is_inexact_array)
 
-        def forward(carry: Any) -> Any:
+        def forward(carry: PyTree) -> PyTree:
             state = eqx.combine(floats, carry[0])
             return eqx.filter(body(state), eqx.is_inexact_array, inverse=True), pull(
                 state, carry[1]
@@ -93,8 +94,8 @@ class Checkpointed:
     checkpoints: int
     stride: int
 
-    def record(self, more: Body, body: Body, init: Any) -> tuple[Array, Any, Any]:
-        def segment(carry: Any) -> Any:
+    def record(self, more: Body, body: Body, init: PyTree) -> tuple[Array, Any, Any]:
+        def segment(carry: PyTree) -> PyTree:
             count, state, saved = carry
             saved = _put(saved, count // self.stride, state)
             done, state = _counted(more, body, state, self.stride)
@@ -103,13 +104,13 @@ class Checkpointed:
         start = (jnp.int32(0), init, _slots(init, self.checkpoints))
         return lax.while_loop(lambda carry: more(carry[1]), segment, start)
 
-    def rewind(self, body: Body, count: Array, saved: Any, pull: Pullback, ct: Any) -> Any:
+    def rewind(self, body: Body, count: Array, saved: PyTree, pull: Pullback, ct: PyTree) -> PyTree:
         segments = -(-count // self.stride)
 
-        def store(i: Array, carry: Any) -> Any:
+        def store(i: Array, carry: PyTree) -> PyTree:
             return body(carry[0]), _put(carry[1], i, carry[0])
 
-        def segment(back: Array, carry: Any) -> Any:
+        def segment(back: Array, carry: PyTree) -> PyTree:
             ct, states = carry
             k = segments - 1 - back
             length = jnp.minimum(self.stride, count - k * self.stride)
@@ -137,8 +138,10 @@ def while_loop(
 
 
 @eqx.filter_custom_jvp
-def _while_loop(more: Body, body: Body, init: Any, *, policy: CheckpointPolicy, light: bool) -> Any:
-    def loop(init: Any) -> Any:
+def _while_loop(
+    more: Body, body: Body, init: PyTree, *, policy: CheckpointPolicy, light: bool
+) -> PyTree:
+    def loop(init: PyTree) -> PyTree:
         return lax.while_loop(lambda s: more(s), lambda s: body(s), init)  # noqa: PLW0108 (unhashable)
 
     if not light:
@@ -149,7 +152,7 @@ def _while_loop(more: Body, body: Body, init: Any, *, policy: CheckpointPolicy, 
 
 @_while_loop.def_jvp
 def _while_loop_jvp(
-    primals: Any, tangents: Any, *, policy: CheckpointPolicy, light: bool
+    primals: PyTree, tangents: PyTree, *, policy: CheckpointPolicy, light: bool
 ) -> tuple[Any, Any]:
     more, body, init = primals
     _, d_body, d_init = tangents
@@ -173,23 +176,23 @@ def _while_loop_jvp(
 
         return _repeat(forward, count, (floats, d_floats, rest))[1]
 
-    def pull_one(state: Any, ct: Any) -> Any:
+    def pull_one(state: PyTree, ct: PyTree) -> PyTree:
         floats, rest = eqx.partition(state, eqx.is_inexact_array)
         _, vjp, _ = jax.vjp(lambda p, f: iterate(p, f, rest), params, floats, has_aux=True)
         ct_params, ct_floats = vjp(ct[1])
         return _add(ct[0], ct_params), ct_floats
 
-    def pull(ct: Any) -> Any:
+    def pull(ct: PyTree) -> PyTree:
         return policy.rewind(body, count, saved, pull_one, (_zeros(params), ct))
 
     return final, _linear_map(lambda u: push(*u), pull, (d_body, d_floats), _zeros(floats), primals)
 
 
-def _zeros(tree: Any) -> Any:
+def _zeros(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def _add(a: Any, b: Any) -> Any:
+def _add(a: Any, b: Any) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
 
 

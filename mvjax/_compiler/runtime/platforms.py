@@ -50,7 +50,7 @@ def device_of(inputs: Any) -> Any:
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
-def is_cpu_target(device: Any) -> bool:
+def is_cpu_target(device: jax.Device) -> bool:
     """Whether this device runs the CPU's program. Under `as_accelerator` even a CPU does not."""
     return device.platform == "cpu" and not tracing_for_gpu()
 

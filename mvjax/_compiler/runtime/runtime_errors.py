@@ -22,7 +22,7 @@ T = TypeVar("T")
 error_if_p = Primitive("alarm")
 
 
-def error_if(out: T, failed: Any, fail: Callable[..., None], *details: Any) -> T:
+def error_if(out: T, failed: Array, fail: Callable[..., None], *details: Any) -> T:
     """Call `fail(*details)`, which raises or warns, if `failed` is or turns out true.
 
     Use the `out` that is returned. It depends on the check, which would otherwise be pruned.
@@ -33,7 +33,7 @@ def error_if(out: T, failed: Any, fail: Callable[..., None], *details: Any) -> T
         return out
     leaves, structure = jax.tree.flatten(details)
 
-    def on_host(failed: Any, *leaves: Any) -> tuple[np.ndarray]:
+    def on_host(failed: Array, *leaves: Any) -> tuple[np.ndarray]:
         # Under vmap both branches of the cond below run, and the arguments have leading axes.
         for index in map(tuple, np.argwhere(failed)):
             fail(*jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]))

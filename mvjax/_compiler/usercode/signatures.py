@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
 from mvjax._base.trees import is_parameter
@@ -53,7 +53,7 @@ def _type_of(leaf: ArrayLike) -> tuple[Any, ...]:
     return getattr(leaf, "shape", ()), getattr(leaf, "dtype", float), getattr(leaf, "weak_type", 0)
 
 
-def _abstract(shape: tuple[int, ...], dtype: Any, weak: bool) -> jax.ShapeDtypeStruct | float:
+def _abstract(shape: tuple[int, ...], dtype: DTypeLike, weak: bool) -> jax.ShapeDtypeStruct | float:
     if dtype is float:
         return 0.0
     dtype = jax.dtypes.canonicalize_dtype(dtype) if isinstance(dtype, np.dtype) else dtype

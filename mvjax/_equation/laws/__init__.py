@@ -9,6 +9,7 @@ from mvjax._equation.laws.compound_poisson import CompoundPoisson
 from mvjax._equation.laws.continuous import Cauchy, Exponential, Laplace, Normal, Uniform
 from mvjax._equation.laws.discrete import Discrete, PointMass
 from mvjax._equation.laws.interface import (
+    Sampler,
     check_law,
     draw_shape,
     fine_rule,
@@ -43,6 +44,7 @@ __all__ = [
     "Normal",
     "PointMass",
     "Rule",
+    "Sampler",
     "Source",
     "Stable",
     "StableIncrements",

@@ -129,5 +129,5 @@ class _VaryingRate(_Finite):
             raise ValueError(f"rate(t, x, mu) returned shape {rate.shape}. Return one number.")
         return rate
 
-    def acceptance(self, t: Array, x: Array, mu: Measure, z: Any) -> Array:
+    def acceptance(self, t: Array, x: Array, mu: Measure, z: Array) -> Array:
         return self.intensity(t, x, mu) / lax.stop_gradient(self.rate)

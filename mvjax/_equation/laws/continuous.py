@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.polynomial import hermite_e, laguerre, legendre
 
 from mvjax._base.checks import check_real, is_traced
@@ -31,10 +32,10 @@ class _LocationScale(BuiltInLaw):
     """loc + scale * Z, where Z has independent coordinates."""
 
     @abc.abstractmethod
-    def _place(self, z: Any) -> Any: ...
+    def _place(self, z: ArrayLike) -> Any: ...
 
     @abc.abstractmethod
-    def _standard(self, upper: Any, p: Any) -> Any:
+    def _standard(self, upper: ArrayLike, p: Any) -> Any:
         """Z's quantile at 1 - p where `upper`, and otherwise at p. NumPy arrays stay NumPy's."""
 
     @abc.abstractmethod
@@ -71,7 +72,7 @@ class _Symmetric(_LocationScale):
         self.loc = check_real(f"{name}'s loc", loc)
         self.scale = check_real(f"{name}'s scale", scale, at_least=0, fix=_SCALE_FIX)
 
-    def _place(self, z: Any) -> Any:
+    def _place(self, z: ArrayLike) -> Any:
         return self.loc + self.scale * z
 
     def _out_of_range(self) -> Any:
@@ -93,7 +94,7 @@ class Normal(_Symmetric):
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         return hermite_e.hermegauss(nodes)
 
-    def quantile(self, u: Any) -> Array:
+    def quantile(self, u: ArrayLike) -> Array:
         """The inverse CDF of each coordinate."""
         return self._place(jax.scipy.special.ndtri(jnp.asarray(u)))
 
@@ -101,7 +102,7 @@ class Normal(_Symmetric):
 class Laplace(_Symmetric):
     """The law with density exp(-|x - loc| / scale) / (2 scale)."""
 
-    def _standard(self, upper: Any, p: Any) -> Any:
+    def _standard(self, upper: ArrayLike, p: Any) -> Any:
         xp = _module_of(p)
         return xp.where(upper, -1, 1) * xp.log(2 * p)
 
@@ -113,7 +114,7 @@ class Laplace(_Symmetric):
 class Cauchy(_Symmetric):
     """The Lorentzian law with the median `loc` and the half-width `scale`. It has no mean."""
 
-    def _standard(self, upper: Any, p: Any) -> Any:
+    def _standard(self, upper: ArrayLike, p: Any) -> Any:
         xp = _module_of(p)
         return xp.where(upper, 1, -1) * xp.sin(np.pi * (0.5 - p)) / xp.sin(np.pi * p)
 
@@ -146,7 +147,7 @@ class Uniform(_LocationScale):
     def _out_of_range(self) -> Any:
         return jnp.any(self.low > self.high)
 
-    def _standard(self, upper: Any, p: Any) -> Any:
+    def _standard(self, upper: ArrayLike, p: Any) -> Any:
         return _module_of(p).where(upper, 1 - p, p)
 
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -166,13 +167,13 @@ class Exponential(_LocationScale):
     def __init__(self, scale: Any = 1.0) -> None:
         self.scale = check_real("Exponential's scale", scale, at_least=0, fix=_SCALE_FIX)
 
-    def _place(self, z: Any) -> Any:
+    def _place(self, z: ArrayLike) -> Any:
         return self.scale * z
 
     def _out_of_range(self) -> Any:
         return jnp.any(self.scale < 0)
 
-    def _standard(self, upper: Any, p: Any) -> Any:
+    def _standard(self, upper: ArrayLike, p: Any) -> Any:
         xp = _module_of(p)
         return -xp.where(upper, xp.log(p), xp.log1p(-p))
 

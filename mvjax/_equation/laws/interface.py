@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._equation.laws.discrete import Discrete, PointMass
@@ -46,12 +47,12 @@ def is_law(candidate: Any) -> bool:
     return callable(getattr(candidate, "sample", None)) and not is_table
 
 
-def is_built_in(law: Any) -> bool:
+def is_built_in(law: Sampler) -> bool:
     """Whether the law is a built-in one, or a subclass that draws as it does."""
     return isinstance(law, BuiltInLaw) and type(law).sample is BuiltInLaw.sample
 
 
-def is_outdated(law: Any, method: str) -> bool:
+def is_outdated(law: Sampler, method: str) -> bool:
     """Whether the law inherits this method from a class whose `sample` it has replaced."""
     owner = next((kind for kind in type(law).__mro__ if method in vars(kind)), None)
     theirs = getattr(owner, "sample", None)
@@ -59,7 +60,7 @@ def is_outdated(law: Any, method: str) -> bool:
     return is_concrete and theirs is not type(law).sample
 
 
-def _reshaping(law: Any) -> Callable[[Any], Any] | None:
+def _reshaping(law: Sampler) -> Callable[[Any], Any] | None:
     """The map from its built-in parent's draw to a law's own, if its key has no other use."""
     if not isinstance(law, BuiltInLaw):
         return None
@@ -76,7 +77,7 @@ def _reshaping(law: Any) -> Callable[[Any], Any] | None:
     return reshape
 
 
-def _reshaped(law: Any, rule: Rule | None) -> Rule | None:
+def _reshaped(law: Sampler, rule: Rule | None) -> Rule | None:
     """The rule of a law, from that of its built-in parent."""
     if rule is None or is_built_in(law):
         return rule
@@ -91,7 +92,7 @@ def draw_shape(law: Any) -> tuple[int, ...]:
     return jax.eval_shape(lambda: sample_of(law, jax.random.key(0))).shape
 
 
-def particle_shape(x0: Any) -> tuple[int, ...]:
+def particle_shape(x0: PyTree) -> tuple[int, ...]:
     """The shape of one particle of a law or a cloud."""
     return draw_shape(x0) if is_law(x0) else np.shape(x0)[1:]
 
@@ -115,7 +116,7 @@ def typical_points(law: Any) -> np.ndarray | None:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), law)._typical_points()
 
 
-def quadrature_rule(law: Any) -> tuple[Any, Any] | None:
+def quadrature_rule(law: Sampler) -> tuple[Any, Any] | None:
     """Nodes and weights, or None if the law has none."""
     rule = law.quadrature() if hasattr(law, "quadrature") else None
     if rule is None or not is_outdated(law, "quadrature"):
@@ -124,22 +125,22 @@ def quadrature_rule(law: Any) -> tuple[Any, Any] | None:
     return (followed or sampled_rule(law))[:2]
 
 
-def _has_own_rule(law: Any) -> bool:
+def _has_own_rule(law: Sampler) -> bool:
     home = getattr(getattr(type(law), "quadrature", None), "__module__", "")
     return not home.startswith("mvjax._equation.laws.")
 
 
-def is_finite(law: Any) -> bool:
+def is_finite(law: Sampler) -> bool:
     """Whether the law has finitely many points, and its quadrature lists them."""
     return isinstance(law, Discrete | PointMass) and _reshaping(law) is not None
 
 
-def has_gauss_rule(law: Any) -> bool:
+def has_gauss_rule(law: Sampler) -> bool:
     """Whether its quadrature is a built-in one that a finer rule may replace."""
     return is_built_in(law) and not is_finite(law) and not _has_own_rule(law)
 
 
-def may_refine(law: Any) -> bool:
+def may_refine(law: Sampler) -> bool:
     """Whether `fine_rule` may replace the law's quadrature.
 
     One that a user wrote never is replaced.
@@ -147,13 +148,13 @@ def may_refine(law: Any) -> bool:
     return has_gauss_rule(law) or (is_outdated(law, "quadrature") and not is_finite(law))
 
 
-def fine_rule(law: Any, count: int) -> Rule:
+def fine_rule(law: Sampler, count: int) -> Rule:
     """A rule of about `count` nodes that needs no smoothness, from the law's way of drawing."""
     parents = law._fine_rule(count) if isinstance(law, BuiltInLaw) else None
     return _reshaped(law, parents) or sampled_rule(law, count)
 
 
-def trace_law(law: Any, seed: Array) -> Any:
+def trace_law(law: Sampler, seed: Array) -> Any:
     """All that a law's own code gives the engine, for `trace_key_of`."""
     rule = law.quadrature() if hasattr(law, "quadrature") and _has_own_rule(law) else None
     draw = None if type(law).__module__.startswith("mvjax.") else sample_of(law, _key(seed))
@@ -164,7 +165,7 @@ def _key(seed: Array) -> Array:
     return jax.random.wrap_key_data(jnp.full(2, seed, jnp.uint32), impl="threefry2x32")
 
 
-def mass_parameters(law: Any) -> Any:
+def mass_parameters(law: Sampler) -> Any:
     """The parameters that choose between draws, and so have no pathwise derivative."""
     return law.weights if isinstance(law, Discrete) else None
 
@@ -181,12 +182,12 @@ def log_mass(law: Any, z: Array) -> Any:
     return jnp.log(jnp.sum(atoms.weights * (gaps == gaps.min())))
 
 
-def is_out_of_range(law: Any) -> Any:
+def is_out_of_range(law: Sampler) -> Any:
     """Whether a traced parameter is one that the law's constructor would have refused."""
     return law._out_of_range() if isinstance(law, BuiltInLaw) else False
 
 
-def check_law(x0: Any) -> None:
+def check_law(x0: PyTree) -> None:
     """Raise unless x0 is a law, for a call that chooses N itself."""
     if not is_law(x0):
         raise TypeError(

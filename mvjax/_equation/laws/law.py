@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._equation.laws.rules import Rule
 
@@ -70,7 +71,7 @@ class BuiltInLaw(Law):
     def mean(self) -> Any:
         """The expected value."""
 
-    def quantile(self, u: Any) -> Array:
+    def quantile(self, u: ArrayLike) -> Array:
         """The inverse CDF of each coordinate."""
         u = jnp.asarray(u, float) if not isinstance(u, Array) else u
         return self._invert(u > 0.5, jnp.minimum(u, 1 - u))

@@ -117,7 +117,7 @@ class Source(abc.ABC, Generic[M]):
     def intensity(self, t: Array, x: Array, mu: Measure) -> Any:
         return 1.0
 
-    def acceptance(self, t: Array, x: Array, mu: Measure, z: Any) -> Any:
+    def acceptance(self, t: Array, x: Array, mu: Measure, z: Array) -> Any:
         return 1.0
 
     def mean_mark(self) -> Any:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_positive
 from mvjax._base.trees import take_last
@@ -49,8 +51,12 @@ class _Axis(NamedTuple):
 
 
 def conditional_mean(
-    ensemble: Ensemble, f: Callable[..., Any], given: Callable[..., Any], at: Any, bandwidth: Any
-) -> Any:
+    ensemble: Ensemble,
+    f: Callable[..., Any],
+    given: Callable[..., Any],
+    at: ArrayLike,
+    bandwidth: ArrayLike,
+) -> PyTree:
     dtype, g = ensemble.x.dtype, numbers_of(ensemble, "The function given", given)
     if ensemble.weights is not None:
         g = jnp.where(ensemble.weights == 0, 0, g)
@@ -73,7 +79,7 @@ def conditional_mean(
     return jax.tree.map(read, tree)
 
 
-def _axis(ensemble: Ensemble, g: Array, bandwidth: Any) -> _Axis:
+def _axis(ensemble: Ensemble, g: Array, bandwidth: ArrayLike) -> _Axis:
     n: Any = ensemble.shard.n
     if ensemble.weighting is Weighting.EQUAL:
         few = ensemble.shard.pick(g, _scattered(n))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative, tangent_only
@@ -156,14 +156,14 @@ def _product(values: Array, weights: Array) -> Array:
 
 
 @_product.defjvp
-def _product_jvp(primals: Any, tangents: Any) -> Any:
+def _product_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     def product(values: Array, weights: Array) -> Array:
         return jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values) * weights
 
     return jax.jvp(product, primals, tangents)
 
 
-def _weights(context: Context, dtype: Any) -> Array | None:
+def _weights(context: Context, dtype: DTypeLike) -> Array | None:
     """0 for padding and otherwise 1, with the derivative of each path's score.
 
     None if all are 1.

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._compiler.usercode import UserFunction
@@ -17,7 +18,7 @@ from mvjax._equation.measure.pairs import streamed_mean
 _INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
 
 
-def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
+def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> PyTree:
     """The mean of `f(y)`, streamed if it may be a sum over pairs."""
     if ensemble.context.pairwise or inside_expectation():
         return streamed_mean(ensemble, UserFunction("The function in mu.expect", f))

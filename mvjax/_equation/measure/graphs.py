@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.chunks import in_chunks
 from mvjax._base.trees import take_last
@@ -46,7 +47,7 @@ def as_bcoo(matrix: Any) -> Any:
     return BCOO(jax.device_put((entries.data.astype(float), indices)), shape=entries.shape)
 
 
-def neighbour_sum(ensemble: Ensemble, adjacency: Any, f: Callable[[Array], Any]) -> Any:
+def neighbour_sum(ensemble: Ensemble, adjacency: Any, f: Callable[[Array], Any]) -> PyTree:
     (arrays, shape), n, dtype = arrays_of(adjacency), ensemble.shard.n, ensemble.x.dtype
     arrays = [*(jnp.asarray(a, jnp.int32) for a in arrays[:-1]), jnp.asarray(arrays[-1], dtype)]
     if len(shape) != 2 or (shape != (n, n) and not ensemble.context.is_mock):
@@ -67,7 +68,7 @@ def neighbour_sum(ensemble: Ensemble, adjacency: Any, f: Callable[[Array], Any])
     whole, checked = ensemble.everywhere(), UserFunction("The function in mu.neighbours", f)
     weights = [whole.weights] if ensemble.weighting is Weighting.FREE else []
 
-    def term(y: Array, weight: Array | None = None) -> Any:
+    def term(y: Array, weight: Array | None = None) -> PyTree:
         return jax.tree.map(lambda v: weigh_or_skip(v + jnp.zeros((), dtype), weight), checked(y))
 
     def row(number: Array, in_order: bool) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._base.trees import replace_fields
 from mvjax._compiler.usercode import UserFunction
@@ -88,16 +89,21 @@ class Measure(eqx.Module):
         """
         return expectation(self._ensemble, f)
 
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         """The share of particles at or below `x`, for 1-D particles."""
         return share_below(self._ensemble, x)
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """The `q`-quantile of 1-D particles, interpolated as `numpy.quantile` does."""
         return interpolated_quantile(self._of_mass_one("quantile"), q)
 
     def convolve(
-        self, kernel: Kernel, x: Any, *, growth: float = 0, method: Approximation | None = None
+        self,
+        kernel: Kernel,
+        x: ArrayLike,
+        *,
+        growth: float = 0,
+        method: Approximation | None = None,
     ) -> Any:
         """The mean of `kernel(x - y)` over the particles y, at one point `x`.
 
@@ -154,7 +160,7 @@ class Measure(eqx.Module):
         f: Callable[[Array], Any],
         *,
         given: Callable[[Array], Any],
-        at: Any,
+        at: ArrayLike,
         bandwidth: Any = None,
     ) -> Any:
         """E[f(y) | given(y) = at], by regression with a Gaussian kernel. O(N) for all particles.

@@ -6,17 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._equation.measure.ensemble import Ensemble
 from mvjax._equation.measure.streaming import blocked_sum, streamed_sum
 
 
-def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
+def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> PyTree:
     """The mean of `f`, while the devices pass their particles round a ring."""
     shard = ensemble.shard
 
-    def term(item: tuple[Array, Array | None]) -> Any:
+    def term(item: tuple[Array, Array | None]) -> PyTree:
         y, weight = item
         return jax.tree.map(lambda v: ensemble.weigh(v + jnp.zeros((), y.dtype), weight), f(y))
 
@@ -25,7 +26,7 @@ def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> Any:
             return blocked_sum(term, items, shard.size * shard.systems)
         return streamed_sum(term, items)
 
-    def visit(carry: Any, _: None) -> tuple[Any, None]:
+    def visit(carry: PyTree, _: None) -> tuple[Any, None]:
         ring = [(k, (k + 1) % shard.devices) for k in range(shard.devices)]
         items = lax.ppermute(carry[1], shard.axis, ring)
         return (jax.tree.map(jnp.add, carry[0], total_of(items)), items), None

@@ -1,9 +1,8 @@
 """Interaction through the order of 1-D particles, in O(N log N)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.checks import check_real
@@ -11,7 +10,7 @@ from mvjax._compiler.rewrites import count_at_or_below, order, ordered
 from mvjax._equation.measure.ensemble import Ensemble, Weighting
 
 
-def share_below(ensemble: Ensemble, x: Any) -> Array:
+def share_below(ensemble: Ensemble, x: ArrayLike) -> Array:
     ranks = count_at_or_below(_on_a_line(ensemble, "cdf"), jnp.asarray(x))
     if ensemble.weighting is Weighting.EQUAL:
         mass = ranks.astype(ensemble.x.dtype)
@@ -25,7 +24,7 @@ def share_below(ensemble: Ensemble, x: Any) -> Array:
     )
 
 
-def interpolated_quantile(ensemble: Ensemble, q: Any) -> Array:
+def interpolated_quantile(ensemble: Ensemble, q: ArrayLike) -> Array:
     q = check_real("q", q, at_least=0, fix="Pass a probability from 0 to 1.")
     check_real("1 - q", 1 - q, at_least=0, fix="Pass q as a probability from 0 to 1.")
     if ensemble.weighting is not Weighting.EQUAL:
@@ -38,7 +37,7 @@ def interpolated_quantile(ensemble: Ensemble, q: Any) -> Array:
     return low + (position - below) * (high - low)
 
 
-def _weighted_quantile(ensemble: Ensemble, q: Any) -> Array:
+def _weighted_quantile(ensemble: Ensemble, q: ArrayLike) -> Array:
     """The quantile with each particle at the middle of its mass.
 
     Equal weights give NumPy's rule.

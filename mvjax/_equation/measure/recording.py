@@ -114,7 +114,12 @@ class RecordingMeasure(Measure):
         return self._log.watch("expect", super().expect(f))
 
     def convolve(
-        self, kernel: Kernel, x: Any, *, growth: float = 0, method: Approximation | None = None
+        self,
+        kernel: Kernel,
+        x: ArrayLike,
+        *,
+        growth: float = 0,
+        method: Approximation | None = None,
     ) -> Array:
         """One term of the sum, which is enough to show what it depends on."""
         check_method(method)
@@ -123,7 +128,7 @@ class RecordingMeasure(Measure):
         y, weight = jax.tree.map(lambda a: a[..., 0], (ensemble.x, ensemble.weights))
         return ensemble.weigh(force(jnp.asarray(x, y.dtype) - y), weight)
 
-    def conditional(self, f: Callable[[Array], PyTree], *, at: Any, **options: Any) -> PyTree:
+    def conditional(self, f: Callable[[Array], PyTree], *, at: ArrayLike, **options: Any) -> PyTree:
         self._log.watch("weights", super().conditional(f, at=0.0, **options))
         return super().conditional(f, at=at, **options)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 MeshAxis = str | tuple[str, ...] | None
 
@@ -27,7 +28,7 @@ class Shard:
         """The global index of this device's first particle, or None on a single device."""
         return None if self.axis is None else lax.axis_index(self.axis) * self.size
 
-    def sum(self, x: Any) -> Any:
+    def sum(self, x: ArrayLike) -> Any:
         return x if self.axis is None else lax.psum(x, self.axis)
 
     def max(self, x: Array) -> Array:

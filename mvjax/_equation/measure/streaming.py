@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.numerics import pairwise_sum
 from mvjax._compiler.rewrites import vmap_last
@@ -18,20 +19,20 @@ _FEW_ENTRIES = 8
 _BLOCK = 2**26  # So many numbers take a GPU far longer than launching their kernel does.
 
 
-def streamed_sum(term: Callable[[Any], Any], items: Any) -> Any:
+def streamed_sum(term: Callable[[Any], Any], items: PyTree) -> PyTree:
     """The sum of `term(item)` along the last axis of `items`. Reverse mode needs O(N) memory."""
     n = jax.tree.leaves(items)[0].shape[-1]
     term = jax.jit(term)  # Traced once, called many times.
     shapes, entries = _size_of(term, items)
     at_once = 2 * _AT_ONCE if entries == 1 and n >= _MANY else _AT_ONCE
 
-    def by_entry(item: Any) -> Any:
+    def by_entry(item: PyTree) -> PyTree:
         item = jax.tree.map(
             lambda a: _joined(a, _split(a)), item
         )  # So `vmap_last` keeps them apart.
         return jax.tree.map(_split, term(item))
 
-    def add_up(chunk: Any, size: int) -> Any:
+    def add_up(chunk: Any, size: int) -> PyTree:
         if not 1 < entries <= _FEW_ENTRIES or n >= _MANY:
             return pairwise_sum([term(_item(chunk, k)) for k in range(size)])
         # A short vector's entries share most of their work. In this form it is done once.
@@ -41,23 +42,23 @@ def streamed_sum(term: Callable[[Any], Any], items: Any) -> Any:
     return _in_turns(add_up, items, at_once)
 
 
-def blocked_sum(term: Callable[[Any], Any], items: Any, queries: int) -> Any:
+def blocked_sum(term: Callable[[Any], Any], items: Any, queries: int) -> PyTree:
     """`streamed_sum` for a GPU, in blocks as large as memory allows for so many `queries`."""
     _, entries = _size_of(term, items)
 
-    def add_up(chunk: Any, size: int) -> Any:
+    def add_up(chunk: Any, size: int) -> PyTree:
         return jax.tree.map(lambda terms: terms.sum(-1), vmap_last(term, chunk, fast_math=False))
 
     return _in_turns(add_up, items, max(_BLOCK // (queries * max(entries, 1)), _AT_ONCE))
 
 
-def _size_of(term: Callable[[Any], Any], items: Any) -> tuple[Any, int]:
+def _size_of(term: Callable[[Any], Any], items: PyTree) -> tuple[Any, int]:
     """The shapes of one term, and how many numbers they hold."""
     shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
     return shapes, sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
 
-def _in_turns(add_up: Callable[[Any, int], Any], items: Any, at_once: int) -> Any:
+def _in_turns(add_up: Callable[[Any, int], Any], items: PyTree, at_once: int) -> PyTree:
     def add_from(start: Any, size: int) -> Any:
         chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
         return add_up(chunk, size)
@@ -73,7 +74,7 @@ def _in_turns(add_up: Callable[[Any, int], Any], items: Any, at_once: int) -> An
     return lax.scan(accumulate, add_from(0, head), jnp.arange(head, n, at_once))[0]
 
 
-def _item(items: Any, k: int) -> Any:
+def _item(items: PyTree, k: int) -> PyTree:
     return jax.tree.map(lambda a: lax.index_in_dim(a, k, -1, keepdims=False), items)
 
 

@@ -5,6 +5,8 @@ import traceback
 import warnings
 from typing import Any
 
+import equinox as eqx
+
 from mvjax._compiler.usercode import call_plainly
 from mvjax._equation.model import walls
 from mvjax._equation.model.particle_params import representative
@@ -54,7 +56,7 @@ def has_walls(model: Any, *, quietly: bool = False) -> bool:
         return False
 
 
-def check_name_of_walls(model: Any, own: set[str]) -> None:
+def check_name_of_walls(model: eqx.Module, own: set[str]) -> None:
     """Warn of walls that are kept under another name, where nothing reads them."""
     for name in () if "boundary" in own else sorted(n for n in own if not n.startswith("__")):
         written = inspect.getattr_static(model, name, None)

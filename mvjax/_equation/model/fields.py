@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -25,7 +26,7 @@ def with_float_fields(model: Model) -> Model:
     return jax.tree.map_with_path(convert, model)
 
 
-def describe(model: Any) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
+def describe(model: eqx.Module) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
     """A model's parameters, and its other fields as text."""
     leaves = named_leaves(model)
     others = {

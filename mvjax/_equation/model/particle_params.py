@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_real, is_traced
 from mvjax._base.errors import UnsupportedError
@@ -61,14 +62,14 @@ def _is_per_particle(node: Any) -> bool:
     return isinstance(node, PerParticle | AssignedParams)
 
 
-def particle_params_of(model: Any) -> dict[str, Any]:
+def particle_params_of(model: eqx.Module) -> dict[str, Any]:
     """The parameters that differ between particles, by name."""
     if not any(map(_is_per_particle, jax.tree.leaves(model, is_leaf=_is_per_particle))):
         return {}
     return {k: v for k, v in named_leaves(model, _is_per_particle).items() if _is_per_particle(v)}
 
 
-def with_params(model: Any, particle_params: Any) -> Any:
+def with_params(model: eqx.Module, particle_params: Any) -> PyTree:
     """The model with these values in place of its per-particle fields."""
     if not particle_params:
         return model
@@ -80,7 +81,7 @@ def with_params(model: Any, particle_params: Any) -> Any:
     )
 
 
-def repeated(model: Any, n: int) -> Any:
+def repeated(model: eqx.Module, n: int) -> Any:
     """The model for `n` particles, whose arrays of per-particle values are repeated cyclically."""
 
     def of(node: PerParticle) -> PerParticle:
@@ -93,12 +94,12 @@ def repeated(model: Any, n: int) -> Any:
     return with_params(model, [*map(of, particle_params_of(model).values())])
 
 
-def is_label(model: Any, name: str) -> bool:
+def is_label(model: eqx.Module, name: str) -> bool:
     """Whether the field is declared an int, so that a law's draws are made whole numbers."""
     return getattr(model.__dataclass_fields__.get(name), "type", None) in (int, "int")
 
 
-def dummy_params(model: Any, count: int | None = None) -> ParticleParams:
+def dummy_params(model: eqx.Module, count: int | None = None) -> ParticleParams:
     """Values that particles may have, along the last axis: `count` of them, or else all."""
 
     def of(name: str, node: Any) -> Array:
@@ -117,12 +118,12 @@ def dummy_params(model: Any, count: int | None = None) -> ParticleParams:
     return tuple(of(*item) for item in particle_params_of(model).items())
 
 
-def representative(model: Any) -> Any:
+def representative(model: eqx.Module) -> Any:
     """The model of one of its particles, for questions whose answer is the same for all."""
     return with_params(model, [values[..., 0] for values in dummy_params(model, 1)])
 
 
-def particle_model(model: Any, mu: Measure | None) -> Any:
+def particle_model(model: eqx.Module, mu: Measure | None) -> Any:
     """The model of the query particle of `mu`."""
     if not particle_params_of(model):
         return model
@@ -134,7 +135,7 @@ def particle_model(model: Any, mu: Measure | None) -> Any:
     return found
 
 
-def with_query_params(model: Any, method: str) -> Callable[..., Any]:
+def with_query_params(model: eqx.Module, method: str) -> Callable[..., Any]:
     """A method of `(t, x, mu, ...)` that reads the parameters of the query particle of `mu`."""
 
     def call(t: Array, x: Array, mu: Measure | None = None, *more: Any) -> Any:

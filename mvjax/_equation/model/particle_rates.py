@@ -14,6 +14,7 @@ from mvjax._base.trees import is_parameter, replace_fields
 from mvjax._compiler.jaxpr import dependence
 from mvjax._equation.laws import CompoundPoisson, LevyMeasure
 from mvjax._equation.measure import Measure
+from mvjax._equation.model.model import Model
 from mvjax._equation.model.particle_params import (
     ParticleParams,
     dummy_params,
@@ -23,7 +24,7 @@ from mvjax._equation.model.particle_params import (
 )
 
 
-def for_all_particles(model: Any, measure_of: Callable[[Any], LevyMeasure]) -> LevyMeasure:
+def for_all_particles(model: Model, measure_of: Callable[[Any], LevyMeasure]) -> LevyMeasure:
     """One measure that serves every particle, where `measure_of` gives one particle's."""
     measure, one = measure_of(representative(model)), [a[..., 0] for a in dummy_params(model, 1)]
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from mvjax._base.trees import subsample
 from mvjax._equation.measure import (
@@ -22,6 +23,7 @@ from mvjax._equation.measure import (
     for_first_particle,
     for_params,
 )
+from mvjax._equation.model.model import Model
 from mvjax._equation.model.particle_params import ParticleParams, dummy_params, with_params
 
 _NEIGHBOURS = 5
@@ -51,7 +53,7 @@ class SampleMeasure(Measure):
 
     whole: int = eqx.field(static=True)
 
-    def __init__(self, points: Array, whole: int, model: Any, **options: Any) -> None:
+    def __init__(self, points: Array, whole: int, model: Model, **options: Any) -> None:
         super().__init__(points, mock_context(model, len(points), **options))
         self.whole = whole
 
@@ -64,7 +66,7 @@ class SampleMeasure(Measure):
         points = super().particles
         return jnp.resize(points, (self.whole, *points.shape[1:]))
 
-    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+    def convolve(self, kernel: Any, x: ArrayLike, *, growth: float = 0, method: Any = None) -> Any:
         tamed = self._tamed(kernel, growth)
         if not isinstance(method, CellList):
             return self.expect(lambda y: tamed(jnp.asarray(x, y.dtype) - y))
@@ -83,7 +85,7 @@ class Sample(NamedTuple):
     particle_params: ParticleParams = ()
 
     @classmethod
-    def of(cls, points: Array, model: Any) -> "Sample":
+    def of(cls, points: Array, model: Model) -> "Sample":
         """A sample of points whose parameters are not known, and so get dummy values."""
         return cls(points, dummy_params(model, len(points)))
 
@@ -93,7 +95,7 @@ class Sample(NamedTuple):
             tuple(subsample(a, most, -1) for a in self.particle_params),
         )
 
-    def measure(self, whole: int, model: Any, **options: Any) -> SampleMeasure:
+    def measure(self, whole: int, model: Model, **options: Any) -> SampleMeasure:
         return SampleMeasure(
             self.points, whole, model, particle_params=self.particle_params, **options
         )

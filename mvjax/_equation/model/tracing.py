@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._compiler.usercode import TraceKey, trace_key_of
 from mvjax._equation.laws import draw_shape, trace_law
@@ -65,7 +67,7 @@ def trace_observer_with_model(
 
 
 def _arguments(
-    seed: Array, frame: Frame, model: Any
+    seed: Array, frame: Frame, model: Model
 ) -> tuple[Array, Array, "TracingMeasure", list[Any]]:
     def unknown(*shape: int) -> Array:
         return jnp.full(shape, seed, frame.dtype)
@@ -86,11 +88,11 @@ class TracingMeasure(SampleMeasure):
     other: Callable[[], Array] = eqx.field(static=True)
     note: Callable[[Any], None] = eqx.field(static=True)
 
-    def __init__(self, points: Array, whole: int, model: Any, other: Any, note: Any) -> None:
+    def __init__(self, points: Array, whole: int, model: Model, other: Any, note: Any) -> None:
         super().__init__(points, whole, model)
         self.other, self.note = other, note
 
-    def expect(self, f: Callable[[Array], Any]) -> Any:
+    def expect(self, f: Callable[[Array], Any]) -> PyTree:
         y = self.other()
         mark = y.max() if (weights := self._ensemble.weights) is None else y.max() * weights.max()
         return jax.tree.map(lambda term: term * mark, f(y))
@@ -99,6 +101,6 @@ class TracingMeasure(SampleMeasure):
         self.note(arrays_of(adjacency)[0])
         return super().neighbours(adjacency, f)
 
-    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+    def convolve(self, kernel: Any, x: ArrayLike, *, growth: float = 0, method: Any = None) -> Any:
         self.note((growth, method, type(method).__name__))
         return self.expect(lambda y: jnp.asarray(kernel(jnp.asarray(x, y.dtype) - y), y.dtype))

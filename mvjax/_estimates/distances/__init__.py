@@ -7,6 +7,6 @@ another unasked.
 
 from mvjax._estimates.distances.clouds import as_cloud
 from mvjax._estimates.distances.floor import sampling_floor
-from mvjax._estimates.distances.wasserstein import wasserstein
+from mvjax._estimates.distances.wasserstein import Method, wasserstein
 
-__all__ = ["as_cloud", "sampling_floor", "wasserstein"]
+__all__ = ["Method", "as_cloud", "sampling_floor", "wasserstein"]

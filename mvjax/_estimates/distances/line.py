@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from numpy.polynomial import legendre
 
 from mvjax._base.checks import is_traced
@@ -25,11 +27,11 @@ def _staircase(cloud: Points) -> tuple[Any, Any]:
     return xp.asarray(x)[places], cdf / cdf[-1]
 
 
-def _cdf(x: Any, cdf: Any) -> Any:
+def _cdf(x: Array, cdf: Any) -> Any:
     return np.arange(1, len(x) + 1) / len(x) if cdf is None else cdf
 
 
-def _quantiles(x: Any, cdf: Any, levels: Any) -> Any:
+def _quantiles(x: ArrayLike, cdf: Any, levels: Any) -> Any:
     index = array_namespace(cdf, levels).searchsorted(cdf, levels)
     return array_namespace(x, index).take(x, index, mode="clip")
 

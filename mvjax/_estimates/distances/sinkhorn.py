@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import ConvergenceError, warn_of_accuracy
@@ -96,12 +97,12 @@ def _cost(a: Points, b: Points, f: Array, blur: Any, p: float) -> Array:
     return jnp.sum(a.weights * f) + jnp.sum(b.weights * g)
 
 
-def _shape(a: Points, b: Points, f: _Potentials, blur: Any, p: float) -> Array:
+def _shape(a: Points, b: Points, f: _Potentials, blur: ArrayLike, p: float) -> Array:
     own = _cost(a, a, f.aa, blur, p) + _cost(b, b, f.bb, blur, p)
     return _cost(a, b, f.ab, blur, p) - own / 2
 
 
-def _solve(a: Points, b: Points, p: float, blur: Any, limit: int, last: _Stage) -> _Stage:
+def _solve(a: Points, b: Points, p: float, blur: Array, limit: int, last: _Stage) -> _Stage:
     def potentials(solver: Sinkhorn, a: Points, b: Points, f: Array, g: Array) -> Any:
         logs = [blur * jnp.log(c.weights) for c in (a, b)]  # ott's potentials include these.
         problem = LinearProblem(_Streamed(a.points, b.points, blur, p), a.weights, b.weights)
@@ -198,7 +199,7 @@ def sinkhorn_distance(
         origin = np.median(a.points, axis=0)
         a, b = (Points(c.points - origin, c.weights) for c in (a, b))
 
-    def attempt(dtype: Any) -> tuple[Array, ...]:
+    def attempt(dtype: DTypeLike) -> tuple[Array, ...]:
         clouds = (
             Points(jnp.asarray(c.points, dtype), jnp.asarray(c.masses, dtype)) for c in (a, b)
         )

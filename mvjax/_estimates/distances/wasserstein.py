@@ -4,11 +4,12 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from mvjax._base.checks import check_count, check_positive, check_real, is_traced
 from mvjax._base.errors import warn_of_accuracy
-from mvjax._equation.laws import Discrete, PointMass, fine_rule, is_law, is_outdated
+from mvjax._equation.laws import Discrete, PointMass, Sampler, fine_rule, is_law, is_outdated
 from mvjax._estimates.distances.clouds import as_cloud, checked_at_run_time
 from mvjax._estimates.distances.line import line_distance, quantile_distance
 from mvjax._estimates.distances.simplex import simplex_distance
@@ -99,7 +100,7 @@ def wasserstein(
     return checked_at_run_time(distance, throw, first, second)
 
 
-def _as_drawn(side: Any, weights: Any) -> tuple[Any, Any]:
+def _as_drawn(side: Any, weights: ArrayLike) -> tuple[Any, Any]:
     """A law that has replaced its `sample` but inherits its `quantile` becomes a fine cloud."""
     if not is_law(side) or weights is not None or not is_outdated(side, "quantile"):
         return side, weights
@@ -119,7 +120,7 @@ def _check_rounding(**sides: Any) -> None:
             check_rounding(name, getattr(side, "points", side), jnp.result_type(float))
 
 
-def _quantile_function(law: Any) -> Any:
+def _quantile_function(law: Sampler) -> Any:
     if hasattr(law, "__array__") or isinstance(law, Discrete | PointMass):
         return None
     if is_law(law) and not hasattr(law, "quantile"):

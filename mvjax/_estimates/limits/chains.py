@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.errors import ConvergenceError
 from mvjax._base.threads import thread_map
@@ -64,7 +65,7 @@ class Chains:
     key: Array
     budget: TimeBudget
     accepted: Tolerance
-    template: Any = None  # One value of `observe`.
+    template: PyTree = None  # One value of `observe`.
     findings: list[Finding] = dataclasses.field(default_factory=list)  # Of the latest main system.
 
     def tolerance(self, seen: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class Chains:
         return np.array(rows, float).reshape(REPLICAS, len(sets), looks, -1).swapaxes(0, 1)
 
 
-def draw_particles(x0: Any, n: int | None, key: Array) -> np.ndarray:
+def draw_particles(x0: PyTree, n: int | None, key: Array) -> np.ndarray:
     """The particles that `solve` would start from."""
     with collecting():  # The invariant measure does not depend on how they are rounded.
         return np.asarray(solve(Model(), x0, n=n, t1=0.0, dt=1.0, key=key).final)

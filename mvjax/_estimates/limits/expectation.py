@@ -1,7 +1,6 @@
 """`expectation`: check the arguments, choose the first levels, and report what the search found."""
 
 import time
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +42,7 @@ _FEW, _MANY = (8, 32, 256), (2**9, 2**15)
 @refreshing_trace_keys()
 def expectation(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     observe: Observer | None = None,
     *,
     t1: float,

@@ -1,7 +1,5 @@
 """The invariant measure, to a requested accuracy."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -33,7 +31,7 @@ from mvjax._solver.step import Scheme
 
 def invariant_measure(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     observe: Observer | None = None,
     *,
     key: Array,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey
@@ -35,12 +36,12 @@ def near_starts(clouds: list[Any]) -> list[Any]:
     return _replaced(clouds, clouds[0].max(axis=0), clouds[0].min(axis=0))
 
 
-def _replaced(clouds: list[Any], high: Any, low: Any) -> list[Any]:
+def _replaced(clouds: list[Any], high: ArrayLike, low: ArrayLike) -> list[Any]:
     high, low = (np.broadcast_to(a, clouds[0].shape).astype(clouds[0].dtype) for a in (high, low))
     return [*[high] * 4, *[low] * 4, *clouds[8:]]
 
 
-def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
+def _reach(model: Model, x: Array, centre: Any, direction: Any) -> Any:
     """A move past where the drift turns back, and into the next basin if there is one."""
     moves = np.multiply.outer(_DISTANCES, direction)
     trace_key, points = model_trace_key(model, Frame.of(x)), (centre + moves).astype(x.dtype)
@@ -52,7 +53,7 @@ def _reach(model: Model, x: Any, centre: Any, direction: Any) -> Any:
 
 
 @partial(filter_jit, fast_compile=True)
-def _drift_at(model: Model, trace_key: TraceKey, points: Any, n: int) -> Array:
+def _drift_at(model: Model, trace_key: TraceKey, points: Array, n: int) -> Array:
     """The drift of a cloud that has collapsed to each of the points."""
     dynamics, t = (
         Dynamics(model, Frame(points.shape[1:], points.dtype, n)),

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
@@ -62,13 +63,13 @@ class Systems:
 
     model: Model
     scheme: Scheme
-    x0: Any
+    x0: PyTree
     observe: Observer
     span: tuple[float, float]
     words: Any
     pairs: bool
     common: bool  # Whether the particles of a system share some noise.
-    template: Any = None  # One value of `observe`.
+    template: PyTree = None  # One value of `observe`.
     sample: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # At t1, by steps.
     _ready: dict[int, tuple[Problem, UserObserver]] = dataclasses.field(default_factory=dict)
 
@@ -181,7 +182,7 @@ class Systems:
             self.sample[steps] = np.asarray(state.x)[0].T
         return rows
 
-    def _as_rows(self, observed: Any, count: int) -> np.ndarray:
+    def _as_rows(self, observed: PyTree, count: int) -> np.ndarray:
         one = jax.tree.map(lambda leaf: leaf[0], observed)
         leaves = jax.tree.leaves(one)
         if not sum(map(np.size, leaves)) or any(map(np.iscomplexobj, leaves)):

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.drawable import Drawable
 from mvjax._base.errors import SimulationError, UnsupportedError
@@ -65,7 +67,7 @@ class Comparison(Drawable):
 
 def compare_schemes(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     schemes: Sequence[Scheme] | Mapping[str, Scheme],
     *,
     t1: float,
@@ -117,7 +119,7 @@ def compare_schemes(
         return solve(model, x0, t1=t1, dt=dt, n=n, scheme=scheme, observe=observe, **options)
 
     def run(key: Array, count: int) -> np.ndarray:
-        def ending(scheme: Scheme, dt: Any, throw: bool = True) -> np.ndarray:
+        def ending(scheme: Scheme, dt: ArrayLike, throw: bool = True) -> np.ndarray:
             sol = simulate(scheme, dt, key=key, replicas=count, noise_dt=fine, throw=throw)
             if not sol.ok and np.isfinite(sol.final).all():
                 return ending(scheme, dt)  # That was no blow-up, so let it raise.
@@ -167,7 +169,7 @@ def _named(schemes: Any) -> dict[str, Scheme]:
     return named
 
 
-def _reference(model: Model, x0: Any, chosen: Any, observe: Any, run: Callable[..., Any]) -> Any:
+def _reference(model: Model, x0: PyTree, chosen: Any, observe: Any, run: Callable[..., Any]) -> Any:
     if chosen is None and observe is None:
         with contextlib.suppress(UnsupportedError, SimulationError):  # Its noise may not commute.
             return run(TamedMilstein())

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
@@ -75,7 +76,7 @@ class Convergence(Drawable):
 
 def strong_error(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dts: Sequence[float],
@@ -135,7 +136,7 @@ def strong_error(
 
 def weak_error(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dts: Sequence[float],
@@ -197,7 +198,7 @@ def weak_error(
 
 def chaos_error(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dt: float,

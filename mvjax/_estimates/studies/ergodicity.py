@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count
 from mvjax._base.drawable import Drawable
@@ -68,7 +69,7 @@ class Ergodicity(Drawable):
 
 def ergodicity(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     y0: Any,
     *,
     t1: float,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
@@ -58,7 +59,7 @@ class Evolution(Drawable):
 
 def strong_error_in_time(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dt: float,
@@ -106,7 +107,7 @@ def strong_error_in_time(
 
 def chaos_error_in_time(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dt: float,
@@ -156,7 +157,7 @@ def chaos_error_in_time(
 
 def moments_in_time(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dt: float,

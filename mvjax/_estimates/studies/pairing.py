@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.errors import warn_of_accuracy
@@ -15,7 +16,7 @@ from mvjax._solver.monitors import USE_FLOAT64
 _TIMES_AT_ONCE = 16
 
 
-def clouds_at(model: Model, x0: Any, ts: np.ndarray, **options: Any) -> Iterator[np.ndarray]:
+def clouds_at(model: Model, x0: PyTree, ts: np.ndarray, **options: Any) -> Iterator[np.ndarray]:
     """The `(R, N, d)` particles at each time, with only a few times in memory."""
     for start in range(0, len(ts), _TIMES_AT_ONCE):
         times = ts[start : start + _TIMES_AT_ONCE]
@@ -43,7 +44,7 @@ def check_resolution(error: np.ndarray, floor: float) -> None:
         )
 
 
-def first_particles(x0: Any, n: int) -> dict[str, Any]:
+def first_particles(x0: PyTree, n: int) -> dict[str, Any]:
     """The arguments that start `solve` from the first n particles of a law or a cloud."""
     if is_law(x0):
         return {"x0": x0, "n": n}
@@ -70,7 +71,7 @@ def finer_step(dts: Any, reference_dt: float | None, factor: int) -> float:
     return smallest / factor if reference_dt is None else reference_dt
 
 
-def larger_size(x0: Any, ns: Any, reference_n: int | None) -> int:
+def larger_size(x0: PyTree, ns: Any, reference_n: int | None) -> int:
     """The reference's number of particles, checked against those that it judges."""
     largest = int(np.max(ns))
     if reference_n is None:

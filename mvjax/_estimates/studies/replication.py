@@ -1,11 +1,11 @@
 """Run independent replicas, and lay their results out as rows."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count
 from mvjax._solver.monitors import warning_once
@@ -24,12 +24,12 @@ def replicated(run: Callable[[Array, int], np.ndarray], key: Array, replicas: in
     return np.concatenate(groups)[: int(replicas)].astype(float)
 
 
-def as_rows(tree: Any, rows: int) -> np.ndarray:
+def as_rows(tree: PyTree, rows: int) -> np.ndarray:
     """What `observe` returned, with its leaves side by side in each of `rows` rows."""
     return np.hstack([np.asarray(leaf).reshape(rows, -1) for leaf in jax.tree.leaves(tree)])
 
 
-def shaped_like(template: Any, row: np.ndarray) -> Any:
+def shaped_like(template: PyTree, row: np.ndarray) -> PyTree:
     """The inverse of `as_rows`, for one row."""
     leaves, structure = jax.tree.flatten(template)
     parts = np.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.errors import DerivativeError
 from mvjax._compiler.runtime import fast_compile_options
@@ -39,7 +41,7 @@ def between(u: Array, low: Any, high: Any) -> Array:
     return low * (high / low) ** ((u + 1) / 2)
 
 
-def vector(row: Array, low: Any, high: Any) -> Array:
+def vector(row: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """The first entry of a row sets the length, and the rest the direction."""
     return between(row[0], low, high) * row[1:] / jnp.linalg.norm(row[1:])
 
@@ -75,7 +77,7 @@ class _RatioBatch:
             except DerivativeError:
                 return ratio(u, region), None
 
-        def everywhere(u: Array) -> Any:
+        def everywhere(u: Array) -> PyTree:
             regions = Region(*np.repeat([WIDE, NARROW], _CLIMBERS, axis=0).T)
             found = jax.vmap(at)(u.reshape(-1, *u.shape[2:]), regions)
             return jax.tree.map(lambda a: a.reshape(*u.shape[:2], *a.shape[1:]), found)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from mvjax._base.numerics import ulp_of
 from mvjax._base.trees import is_parameter, subsample
 from mvjax._compiler.runtime import filter_jit
 from mvjax._equation.measure import Measure, for_first_particle
-from mvjax._equation.model import SampleMeasure
+from mvjax._equation.model import Model, SampleMeasure
 from mvjax._files.storage.hosts import on_host
 from mvjax._solver.loop import Observer, Problem, saved_value
 from mvjax._solver.noise import Counter, Purpose, Stream, draw
@@ -80,7 +81,7 @@ def _judged(values: np.ndarray) -> dict[str, Any]:
     return _entry(values[0], share * np.abs(np.nan_to_num(values[0])) + 2 * change)
 
 
-def _share(dtype: Any) -> float:
+def _share(dtype: DTypeLike) -> float:
     return 1e-11 if dtype == np.float64 else 1e-5
 
 
@@ -130,7 +131,7 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
 class _Whole(SampleMeasure):
     """A sample measure that does honour `method`, whose settings are part of the equation."""
 
-    def __init__(self, points: Array, whole: int, model: Any) -> None:
+    def __init__(self, points: Array, whole: int, model: Model) -> None:
         super().__init__(points, whole, model, tame=Partial(_by_growth), partners=Partial(_in_turn))
 
     def convolve(self, kernel: Any, x: Any, **options: Any) -> Any:

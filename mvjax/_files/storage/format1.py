@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.trees import is_parameter
@@ -58,7 +59,7 @@ def changed(stored: dict[str, list[float]], request: Request, run: Run) -> list[
     return changes
 
 
-def _agree(stored: list[float], tree: Any, *, scaled: bool) -> bool:
+def _agree(stored: list[float], tree: PyTree, *, scaled: bool) -> bool:
     """Each leaf is stored as its size and its first entries. If `scaled`, small ones count too."""
     numbers, slack = [], []
     for leaf in map(on_host, jax.tree.leaves(tree)):

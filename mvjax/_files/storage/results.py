@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from mvjax._base.extras import import_extra
 from mvjax._base.trees import named_leaves
@@ -148,7 +149,7 @@ def import_storage() -> Any:
     return import_extra("xarray", "storage", "Saving and loading results")
 
 
-def _encode(tree: Any, name: str, axes: tuple[str, ...], variables: dict[str, Any]) -> Any:
+def _encode(tree: PyTree, name: str, axes: tuple[str, ...], variables: dict[str, Any]) -> PyTree:
     """Add the leaves to `variables`, and describe the nesting. Other containers become dicts."""
     if tree is None:
         return None
@@ -168,7 +169,7 @@ def _encode(tree: Any, name: str, axes: tuple[str, ...], variables: dict[str, An
     return {"dict": [[k, _encode(v, f"{name}.{k}", axes, variables)] for k, v in fields.items()]}
 
 
-def _decode(tree: Any, dataset: Any) -> Any:
+def _decode(tree: PyTree, dataset: Any) -> PyTree:
     if tree is None or isinstance(tree, str):
         return tree and dataset[tree].values[()]
     ((kind, items),) = tree.items()

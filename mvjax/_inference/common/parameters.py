@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from mvjax._base.trees import is_parameter, named_leaves
 from mvjax._equation.model import Model, PerParticle
@@ -135,7 +136,7 @@ class Parameters:
         }
 
 
-def _field(tree: Any, name: str) -> Any:
+def _field(tree: PyTree, name: str) -> PyTree:
     for part in name.split("."):
         if isinstance(tree, PerParticle) and not hasattr(tree, part):
             tree = tree.law

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._base.trees import take_last
 from mvjax._inference.densities.coefficients import BATCHED, CoefficientArgs
@@ -98,13 +99,13 @@ def _jumped(
             wait = jnp.fmin(own, wait)
         return wait, size
 
-    def again(state: Any) -> Any:
+    def again(state: PyTree) -> PyTree:
         x, left, turn = state
         uniforms = jax.random.uniform(jax.random.fold_in(key, turn), (len(rules), 2, len(left)))
         wait, size = jax.vmap(next_jump, (BATCHED, -1, -1), -1)(at, x, uniforms)
         return jnp.where(wait < left, x + size, x), left - wait, turn + 1
 
-    def goes_on(state: Any) -> Array:
+    def goes_on(state: PyTree) -> Array:
         return (state[1] > 0).any() & (state[2] < _MOST_JUMPS)
 
     x, left, _ = lax.while_loop(goes_on, again, (x, time, 0))

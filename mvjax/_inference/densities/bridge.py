@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._inference.densities.coefficients import CoefficientArgs
 from mvjax._inference.densities.flow import Flow, Gaussian, Locate, over_points
@@ -121,7 +122,7 @@ def _curve(flow: Flow, at: CoefficientArgs, x: Array) -> Array:
 
 
 def _paths(
-    flow: Flow, locate: Locate, move: Moves, pieces: int, count: Any
+    flow: Flow, locate: Locate, move: Moves, pieces: int, count: ArrayLike
 ) -> tuple[_Kernel, tuple[Array, Array, Array]]:
     """The first piece. Then where the paths are between pieces, their spread, and its growth."""
     h = move.span / pieces

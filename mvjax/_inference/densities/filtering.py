@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from mvjax._inference.densities.flow import Flow, Gaussian, Locate
 from mvjax._inference.densities.matrices import added, outer
@@ -97,7 +98,7 @@ class Filter:
         `where(track)` gives the `Locate` of some lanes.
         """
 
-        def visit(state: Any, move: Moves) -> tuple[Any, Terms]:
+        def visit(state: PyTree, move: Moves) -> tuple[Any, Terms]:
             start = self.started(observation, move.before)
             if self.has_latent_state:
                 start = jax.tree.map(functools.partial(jnp.where, move.fresh), start, state)

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._inference.densities.coefficients import BATCHED, CoefficientArgs, Coefficients
 from mvjax._inference.densities.marks import Marks
@@ -76,7 +78,7 @@ class Flow:
     diffusion_approximation: bool = False
 
     def __call__(
-        self, state: Gaussian, locate: Locate, t: Array, span: Array, count: Any
+        self, state: Gaussian, locate: Locate, t: Array, span: Array, count: ArrayLike
     ) -> Gaussian:
         h = span / count
 
@@ -101,7 +103,7 @@ class Flow:
             None if start.hazard is None else start.hazard + h * rate,
         )
 
-    def _averages(self, at: CoefficientArgs, state: Gaussian) -> Any:
+    def _averages(self, at: CoefficientArgs, state: Gaussian) -> PyTree:
         """The coefficients averaged over sigma points.
 
         One outside the model's domain counts as the centre.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._base.threads import thread_map
 from mvjax._equation.model import Model
@@ -174,23 +175,25 @@ class Likelihood:
         mean_field: MeanField,
         observation: ObservationModel,
         moves: Any,
-        steps: Any,
+        steps: ArrayLike,
     ) -> Any:
         return self._filter.terms(
             self._flow, mean_field.locator(setting), observation, moves, steps
         )
 
     def _paths(
-        self, pieces: int, setting: Setting, mean_field: MeanField, moves: Any, steps: Any
+        self, pieces: int, setting: Setting, mean_field: MeanField, moves: Any, steps: ArrayLike
     ) -> Array:
         return log_densities(self._flow, mean_field.locator(setting), moves, pieces, steps)
 
     def _mean_field_of(
-        self, setting: Setting, observation: ObservationModel, grid: TrackGrid, steps: Any
+        self, setting: Setting, observation: ObservationModel, grid: TrackGrid, steps: ArrayLike
     ) -> MeanField:
         return mean_field_of(self._joint, self._filter, setting, observation, grid, steps)
 
-    def _hidden_law(self, setting: Setting, grid: TrackGrid, steps: Any) -> tuple[Array, Array]:
+    def _hidden_law(
+        self, setting: Setting, grid: TrackGrid, steps: ArrayLike
+    ) -> tuple[Array, Array]:
         return hidden_law(self._joint, self._filter, setting, grid, self._gap, steps)
 
     def _bootstrap_tracks(
@@ -200,7 +203,7 @@ class Likelihood:
         mean_field: MeanField,
         observation: ObservationModel,
         moves: Any,
-        steps: Any,
+        steps: ArrayLike,
         seed: Array,
     ) -> Array:
         key = jax.random.wrap_key_data(seed, impl="rbg")

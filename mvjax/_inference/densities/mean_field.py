@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.trees import take_last
 from mvjax._inference.densities.coefficients import CoefficientArgs, Setting, WeightedPoints
@@ -53,7 +54,7 @@ class MeanField(NamedTuple):
         return lambda track: functools.partial(locate, track)
 
 
-def weighted_points_of(state: Gaussian, track: Any, weights: Any) -> WeightedPoints:
+def weighted_points_of(state: Gaussian, track: Any, weights: ArrayLike) -> WeightedPoints:
     """Two opposite points for each Gaussian. Over many tracks they have every direction."""
     d, lanes = len(state.mean), len(track)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (d, lanes))

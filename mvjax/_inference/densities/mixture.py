@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._equation.laws import unit_rule
 from mvjax._inference.densities.coefficients import CoefficientArgs
@@ -41,7 +42,7 @@ class Mixture(NamedTuple):
 
 
 def forecast(
-    flow: Flow, state: Gaussian, locate: Locate, t: Array, span: Array, count: Any
+    flow: Flow, state: Gaussian, locate: Locate, t: Array, span: Array, count: ArrayLike
 ) -> tuple[list[Mixture], list[Mixture]]:
     """From one Gaussian in each lane: the law in parts, and a shorter mixture with the same
     moments.

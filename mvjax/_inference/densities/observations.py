@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from mvjax._equation.laws import draw_shape, known_mean
 from mvjax._equation.model import Dynamics, Frame, Model, defines, mock_measure
@@ -40,7 +41,7 @@ def points_of(data: Tracks, model: Model, observed: int | Sequence[int] | None) 
     return points
 
 
-def _checked(observed: Any, columns: int) -> tuple[int, ...]:
+def _checked(observed: PyTree, columns: int) -> tuple[int, ...]:
     rows = np.atleast_1d(observed)
     if (
         rows.dtype.kind not in "iu"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from mvjax._inference.moments.experiments import as_floats
 from mvjax._inference.moments.objectives import MomentLoss, SimulatedLoss
@@ -76,7 +77,7 @@ def _by_gradient(
     optimizer = optax.with_extra_args_support(given or default)
     state = optimizer.init(as_floats(theta / scale))
 
-    def value_fn(u: Any) -> Any:
+    def value_fn(u: ArrayLike) -> Any:
         return objective.loss(u * as_floats(scale), objective.steps, objective.draw)
 
     value, gradient = objective.slope(theta)

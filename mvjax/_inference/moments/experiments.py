@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mvjax._equation.model import Model, ModelInfo, first_step
 from mvjax._inference.common import check_can_be_fitted
@@ -18,7 +19,7 @@ Pairs = dict[str, tuple[Array, Array]]
 Draw = tuple[Array, Any]  # A key, and the data or a bootstrap copy of them.
 
 
-def as_floats(tree: Any) -> Any:
+def as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: np.asarray(a, jnp.result_type(float)), tree)
 
 

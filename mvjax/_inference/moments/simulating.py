@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import Checkpointed
@@ -62,12 +63,12 @@ def simulate(
     key: Array,
     visit: CloudVisit,
     data: Any,
-) -> Any:
+) -> PyTree:
     """What `visit` returns at each time after the first, stacked. It is NaN if the run fails."""
     stream, dts = root_stream(key_words(key)), np.diff(ts).astype(x0.dtype) / steps.counts
     dts, epochs = ((steps.time_scale * a).astype(x0.dtype) for a in (dts, ts[:-1]))
 
-    def clock(gap: Any, dt: Any, epoch: Any) -> Clock:
+    def clock(gap: ArrayLike, dt: ArrayLike, epoch: Any) -> Clock:
         return Clock(
             stream.split(Purpose.REPLICA, gap), dt, dt / steps.substeps, steps.substeps, epoch
         )

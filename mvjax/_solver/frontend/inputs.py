@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.checks import check_count, is_traced
@@ -16,7 +17,7 @@ from mvjax._solver.loop import Layout
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
 
 
-def as_particles(x0: Any) -> Any:
+def as_particles(x0: PyTree) -> Any:
     """`x0` as a float array, left on its devices if it is on any."""
     if is_traced(x0) and not isinstance(x0, jax.Array):
         x0 = jnp.asarray(x0)
@@ -35,7 +36,7 @@ def as_particles(x0: Any) -> Any:
 
 
 def plan_layout(
-    x0: Any, n: Any, replicas: Any, replica_batch: Any, mesh: Mesh | None
+    x0: PyTree, n: Any, replicas: Any, replica_batch: Any, mesh: Mesh | None
 ) -> tuple[Any, Layout]:
     """Return the law or the particles to start from, and the layout."""
     n = None if n is None else check_count("n", n)

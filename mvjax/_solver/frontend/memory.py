@@ -13,7 +13,7 @@ from mvjax._solver.frontend.cgroups import memory_limit
 from mvjax._solver.loop import Layout
 
 
-def _device_memory(layout: Layout, device: Any) -> float:
+def _device_memory(layout: Layout, device: jax.Device) -> float:
     if isinstance(layout.mesh, Mesh):
         devices = [*layout.mesh.devices.flat]
     else:  # Under `jit`, a mesh may not say which devices it has.
@@ -28,7 +28,7 @@ def _device_memory(layout: Layout, device: Any) -> float:
 
 
 def check_memory(
-    layout: Layout, device: Any, save_at: Any, observed: Callable[[], Any] | None
+    layout: Layout, device: jax.Device, save_at: Any, observed: Callable[[], Any] | None
 ) -> None:
     """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
     saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))

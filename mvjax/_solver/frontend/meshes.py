@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
+from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count
 
@@ -54,7 +55,7 @@ def mesh_axes(mesh: Any, replicas: int | None) -> tuple[Any, ...]:
     return _automatic(mesh), particles, "replicas" if groups > 1 else None
 
 
-def axes_of(x0: Any, lead: int, replicas: int | None) -> tuple[Any, ...]:
+def axes_of(x0: PyTree, lead: int, replicas: int | None) -> tuple[Any, ...]:
     """What `mesh_axes` gives, read from the sharding of x0, which has `lead` axes before its
     particles.
     """

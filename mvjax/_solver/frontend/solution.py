@@ -43,7 +43,7 @@ class Solution(eqx.Module, Drawable):
     """
 
     ts: Float[Array, " saves"]
-    observed: Any
+    observed: PyTree
     ok: Bool[Array, ""]
     settings: Settings = eqx.field(static=True)
     parameters: dict[str, Any]

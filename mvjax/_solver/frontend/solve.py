@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_second_derivative
 from mvjax._base.checks import is_traced
@@ -67,7 +69,7 @@ _integrate_scan = filter_jit(integrate_scan)
 @refreshing_trace_keys()
 def solve(
     model: Model,
-    x0: Any,
+    x0: PyTree,
     *,
     t1: float,
     dt: float,
@@ -213,7 +215,7 @@ def solve(
 
 
 def _check_options(
-    model: Any, scheme: Any, observe: Any, checkpoint: Any, progress: bool, direct: bool
+    model: Model, scheme: Scheme, observe: Any, checkpoint: Any, progress: bool, direct: bool
 ) -> None:
     check_model(model)
     check_scheme(scheme)
@@ -227,7 +229,7 @@ def _check_options(
         warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=4)
 
 
-def _start_time(x0: Any, t0: Any) -> Any:
+def _start_time(x0: PyTree, t0: ArrayLike) -> Any:
     if not isinstance(x0, Solution):
         return t0
     end = x0.settings.t1

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.trees import pad_edge
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey, trace_key_of
-from mvjax._equation.laws import is_out_of_range, mass_parameters, trace_law
+from mvjax._equation.laws import Sampler, is_out_of_range, mass_parameters, trace_law
 from mvjax._equation.measure import Shard
 from mvjax._equation.model import (
     AssignedParams,
@@ -70,7 +71,9 @@ def _given(name: str, values: Array, layout: Layout) -> Array:
 
 
 @functools.partial(filter_jit, fast_compile=True)
-def _drawn(law: Any, trace_key: TraceKey, seeds: Array, name: Any, n: int, dtype: Any) -> Array:
+def _drawn(
+    law: Sampler, trace_key: TraceKey, seeds: Array, name: Any, n: int, dtype: DTypeLike
+) -> Array:
     """`(R, ..., N)` values.
 
     Each depends only on the key, the replica, the field and the particle.

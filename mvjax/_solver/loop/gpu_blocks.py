@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.trees import subsample
@@ -47,7 +48,7 @@ class _Progress(NamedTuple):
 
 
 def step_in_blocks(
-    steps: ReplicaStepper, count: Any, state: State, policy: Checkpointed | None
+    steps: ReplicaStepper, count: ArrayLike, state: State, policy: Checkpointed | None
 ) -> State:
     """Take `count` steps. A `policy` makes that differentiable."""
     if not isinstance(steps.problem.clock.substeps, int):  # A step has a loop over its substeps.
@@ -65,7 +66,7 @@ def step_in_blocks(
     return end._replace(failed_at=-steps.noise.shard.max(-lax.stop_gradient(end.failed_at)))
 
 
-def _forwards(steps: ReplicaStepper, count: Any, state: State) -> State:
+def _forwards(steps: ReplicaStepper, count: ArrayLike, state: State) -> State:
     """Each kind of block has a loop of its own, as choosing among branches would copy the state."""
     if not (capacities := _capacities(steps, BLOCK_STEPS)):
         return steps.one_by_one(0, count, state, None)
@@ -105,7 +106,9 @@ def _forwards(steps: ReplicaStepper, count: Any, state: State) -> State:
     return lax.while_loop(lambda carry: carry[0] < count, turn, (jnp.int32(0), state))[1]
 
 
-def _reversibly(steps: ReplicaStepper, count: Any, state: State, policy: Checkpointed) -> State:
+def _reversibly(
+    steps: ReplicaStepper, count: ArrayLike, state: State, policy: Checkpointed
+) -> State:
     """Reverse mode compiles a block several times, so it has just one kind."""
     length = _REVERSE_BLOCK_STEPS
     if not (capacities := _capacities(steps, length)):

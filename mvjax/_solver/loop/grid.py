@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.checks import check_positive, check_real, is_traced
 from mvjax._base.numerics import array_namespace
@@ -47,7 +48,7 @@ class GridTime(NamedTuple):
             return GridTime(step)
         return GridTime(step, xp.asarray(self.substep, np.int32), xp.asarray(self.fraction, dtype))
 
-    def moved_to(self, step: Any) -> "GridTime":
+    def moved_to(self, step: ArrayLike) -> "GridTime":
         """The grid point at which `step` begins, or this time if it lies in that step."""
         if self.fraction is None:
             return GridTime(step)
@@ -170,7 +171,7 @@ class Grid:
             first if p < first else last if p > last else p for p in self._locate_all(ts, eps)
         ]
 
-    def locate_traced(self, ts: Any) -> tuple[GridTime, Any]:
+    def locate_traced(self, ts: Array) -> tuple[GridTime, Any]:
         """Traced times on the grid, sorted, and whether they were out of order or of range."""
         eps = jnp.finfo(ts.dtype).eps
         slack = 4 * eps * max(abs(self.t0), abs(self.t1))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._compiler.rewrites import with_fast_math
@@ -76,7 +77,7 @@ class UserObserver(eqx.Module):
 
 
 @filter_jit
-def saved_value(problem: Problem, state: State, t: Any, observe: Observer | None) -> Any:
+def saved_value(problem: Problem, state: State, t: ArrayLike, observe: Observer | None) -> Any:
     """The particles, or what `observe` makes of them, in the layout that users see."""
     if observe is None:
         return problem.layout.to_user(state.x)
@@ -84,10 +85,10 @@ def saved_value(problem: Problem, state: State, t: Any, observe: Observer | None
 
 
 @platform_dispatch
-def _observed(problem: Problem, state: State, t: Any, observe: Observer) -> Any:
+def _observed(problem: Problem, state: State, t: ArrayLike, observe: Observer) -> PyTree:
     layout = problem.layout
 
-    def run(replica: Any, state: State) -> Any:
+    def run(replica: Any, state: State) -> PyTree:
         time = jnp.asarray(t, layout.dtype)
         mu = problem.empty_step(replica, time, state.carried).measure(state.cloud, stepping=False)
         return jax.tree.map(jnp.asarray, with_fast_math(lambda: observe(time, mu)))

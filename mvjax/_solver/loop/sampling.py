@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from mvjax._base.trees import subsample, subsample_indices, take_last
 from mvjax._equation.measure import hits_in
@@ -43,7 +44,7 @@ def samples_of(problem: Problem, state: State) -> Sample:
     return Sample(jnp.moveaxis(points, -1, 1), tuple(params))
 
 
-def _everywhere(layout: Layout, tree: Any) -> Any:
+def _everywhere(layout: Layout, tree: PyTree) -> PyTree:
     if layout.mesh is None:
         return tree
     return lax.with_sharding_constraint(tree, NamedSharding(layout.mesh, PartitionSpec()))

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 _ALIGNMENT = 64  # On a CPU, JAX takes an array that begins on such a boundary without a copy.
 
@@ -22,11 +24,11 @@ class SaveBuffer:
         self.host, self.on_host = host, host is not None
         self._parts: list[Any] = []
 
-    def add(self, value: Any) -> None:
+    def add(self, value: PyTree) -> None:
         """Append one value."""
         self.extend(jax.tree.map(lambda a: self._local(a)[None], value), 1)
 
-    def extend(self, values: Any, count: int) -> None:
+    def extend(self, values: PyTree, count: int) -> None:
         """Append the first `count` of several values, which are stacked along a first axis."""
         if not count:
             return
@@ -39,7 +41,7 @@ class SaveBuffer:
                 np.moveaxis(buffer, self.axis, 0)[self.count :][:count] = part
         self.count += count
 
-    def so_far(self) -> Any:
+    def so_far(self) -> PyTree:
         """The values so far, with time as the first axis, or None if there are none."""
         if not self._parts:
             return None
@@ -47,13 +49,13 @@ class SaveBuffer:
             return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._parts)
         return jax.tree.map(lambda a: np.moveaxis(a, self.axis, 0)[: self.count], self._parts[0])
 
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         if self.on_host:
             with jax.default_device(self.host):
                 return jax.device_put(self._parts[0])
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, self.axis), self.so_far())
 
-    def _local(self, array: Any) -> Any:
+    def _local(self, array: ArrayLike) -> Any:
         return np.asarray(array) if self.on_host else array
 
     def _buffer_for(self, part: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.checks import is_zero
 from mvjax._base.errors import DerivativeError, SimulationError
@@ -13,7 +14,7 @@ from mvjax._equation.measure import RADIUS_FIX
 from mvjax._equation.model import Model, noise_growth_of
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
-from mvjax._solver.step import Fault, State
+from mvjax._solver.step import Fault, Scheme, State
 
 _FAULTS = {
     Fault.PARAMETER: ValueError(
@@ -64,7 +65,7 @@ class Status(NamedTuple):
 
 
 @filter_jit
-def status_of(layout: Layout, state: State, t: Any, faults: Any) -> Status:
+def status_of(layout: Layout, state: State, t: ArrayLike, faults: Any) -> Status:
     """The status of a state at the time `t`, with `faults` that were found elsewhere."""
     finite = jnp.isfinite(layout.unpad_replicas(state.x)[..., : layout.n]).all()
     first = lax.stop_gradient(layout.unpad_replicas(state.failed_at).min())
@@ -73,7 +74,9 @@ def status_of(layout: Layout, state: State, t: Any, faults: Any) -> Status:
     return Status(finite & (faults == 0), faults, failed_at, first < jnp.inf)
 
 
-def blow_up_advice(scheme: Any, model: Model, dt: float | None, sources: tuple[Source, ...]) -> str:
+def blow_up_advice(
+    scheme: Scheme, model: Model, dt: float | None, sources: tuple[Source, ...]
+) -> str:
     """The advice for a blow-up. `dt` is None where the user does not choose it."""
     if type(scheme).__name__ == "Euler":
         advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"

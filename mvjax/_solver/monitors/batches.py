@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._base.numerics import root_mean_square
 from mvjax._base.trees import take_last
@@ -52,7 +53,7 @@ class _BatchedMeasure(SampleMeasure):
     def __init__(self, mu: Any, partner: Array) -> None:
         self._ensemble, self.whole, self.partner = mu._ensemble, mu.whole, partner
 
-    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+    def convolve(self, kernel: Any, x: ArrayLike, *, growth: float = 0, method: Any = None) -> Any:
         exact = super().convolve(kernel, x, method=method)
         if not isinstance(method, RandomBatch):
             return exact

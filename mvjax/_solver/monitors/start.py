@@ -4,6 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._base.errors import warn_of_accuracy
@@ -40,7 +42,7 @@ class StartMonitor(Monitor):
         ) + error.precision_advice("x from a nearer origin")
 
 
-def _lost_spread(x0: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _lost_spread(x0: PyTree, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """The standard deviation of each coordinate's rounding error, for a law or for particles."""
     dim = int(np.prod(shape))
     points = (
@@ -54,7 +56,7 @@ def _lost_spread(x0: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         return (error - error[0]).std(axis=0).astype(dtype)
 
 
-def check_rounding(name: str, points: Any, dtype: Any, spread: Any = None) -> None:
+def check_rounding(name: str, points: Any, dtype: DTypeLike, spread: Any = None) -> None:
     """Warn if `dtype` cannot hold a law or `(N[, d])` points that matter on the scale `spread`."""
     points = None if is_traced(points) else typical_points(points) if is_law(points) else points
     if not isinstance(points, np.ndarray):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.linalg import jacobian, scaled, spectral_radius
 from mvjax._base.trees import replace_fields
@@ -153,7 +154,7 @@ class _AllPairs(Measure):
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble = ensemble
 
-    def convolve(self, kernel: Any, x: Any, *, growth: float = 0, method: Any = None) -> Any:
+    def convolve(self, kernel: Any, x: ArrayLike, *, growth: float = 0, method: Any = None) -> Any:
         ensemble, force = self._ensemble, self._tamed(kernel, 0)
         if isinstance(method, CellList):
             force = cut_off(method, ensemble, force)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from mvjax._base.checks import is_traced
 from mvjax._base.polynomials import exponent_and_mantissa, log1p_ratio
@@ -81,7 +82,7 @@ class Counter(NamedTuple):
         high = a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)
         return Counter(self.high + high, self.low).plus(a * b)
 
-    def to_float(self, dtype: Any) -> Array:
+    def to_float(self, dtype: DTypeLike) -> Array:
         """The value, read as signed."""
         low = lax.bitcast_convert_type(word(self.low), jnp.int32)
         high = lax.bitcast_convert_type(word(self.high) + word(low < 0), jnp.int32)
@@ -118,7 +119,7 @@ class Stream(NamedTuple):
     first: Array
     second: Array
 
-    def split(self, purpose: Purpose, index: Any = 0) -> "Stream":
+    def split(self, purpose: Purpose, index: ArrayLike = 0) -> "Stream":
         """An independent stream, or an array of them for an array `index`.
 
         Any two keys of a cipher give unrelated output, so an offset that looks random will do.
@@ -164,7 +165,7 @@ def root_stream(words: Any) -> Stream:
     return Stream(*state)
 
 
-def two_sided_uniform(bits: Words, dtype: Any) -> tuple[Array, Array]:
+def two_sided_uniform(bits: Words, dtype: DTypeLike) -> tuple[Array, Array]:
     """A side and a p in (0, 1/2], from 32 bits for float32 and from 53 for float64."""
     signed = lax.bitcast_convert_type(bits[0], jnp.int32)
     p = (signed & 0x7FFFFFFF).astype(dtype)
@@ -174,7 +175,7 @@ def two_sided_uniform(bits: Words, dtype: Any) -> tuple[Array, Array]:
     return signed < 0, (p + 0.5) * 2.0**-32
 
 
-def uniform(bits: Array, dtype: Any) -> Array:
+def uniform(bits: Array, dtype: DTypeLike) -> Array:
     """A number in [0, 1) from one word, with fine steps near 0."""
     return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
 

@@ -56,7 +56,7 @@ class Blocks(NamedTuple):
     name: Any
     size: Any
     taken: Any
-    offset: Any  # From a position in the block to the index on this device. It may wrap round.
+    offset: Array  # From a position in the block to the index on this device. It may wrap round.
 
     @classmethod
     def of(cls, noise: NoisePath) -> "Blocks":

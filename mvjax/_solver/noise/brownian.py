@@ -1,10 +1,9 @@
 """Brownian motion: one normal for each substep of the noise grid, and a bridge inside a substep."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._solver.noise.bits import Counter, Purpose, Stream, exponential
 from mvjax._solver.noise.draws import coordinates
@@ -26,7 +25,7 @@ def brownian(
     stream = coordinates(noise.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
     particles = _everyone() if common else noise.particles(index)
 
-    def whole(substep: Any) -> Array:
+    def whole(substep: ArrayLike) -> Array:
         if common or index is not None:
             return normal(stream, particles, noise.substep(substep), noise.dtype)
         return noise.normals(stream, noise.substep(substep))

@@ -1,15 +1,15 @@
 """From random bits to draws of a law. Particles lie along the last axis."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mvjax._compiler.runtime import no_fuse
-from mvjax._equation.laws import inversion, sample_of
+from mvjax._equation.laws import Sampler, inversion, sample_of
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, two_sided_uniform
 
 
@@ -20,7 +20,12 @@ def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Str
 
 
 def draw(
-    law: Any, stream: Stream, purpose: Purpose, particles: Counter, step: Counter, dtype: Any
+    law: Sampler,
+    stream: Stream,
+    purpose: Purpose,
+    particles: Counter,
+    step: Counter,
+    dtype: DTypeLike,
 ) -> Array:
     """One draw for each particle."""
     if direct := inversion(law):

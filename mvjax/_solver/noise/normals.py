@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa, log1p_ratio
 from mvjax._compiler.runtime import interleave, no_fuse, on_cpu, tracing_for_gpu
@@ -21,7 +22,7 @@ _MOST_APART = 2**24
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Array:
+def normal(stream: Stream, particles: Counter, step: Counter, dtype: DTypeLike) -> Array:
     """One standard normal for each of any particles."""
     # The step is mixed in and out again. Otherwise a CPU would store these for the whole loop.
     mask = word(0 if tracing_for_gpu() else step.low)
@@ -32,7 +33,7 @@ def normal(stream: Stream, particles: Counter, step: Counter, dtype: Any) -> Arr
 
 
 @functools.partial(jax.jit, static_argnums=(2, 4))
-def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: Any) -> Array:
+def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: DTypeLike) -> Array:
     """`normal` for `count` particles from an even `first` on, all below 2^32.
 
     It computes pairs once.
@@ -60,11 +61,11 @@ def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: Any) -
     return on_cpu(in_pairs, one_by_one)
 
 
-def _calls(dtype: Any) -> int:
+def _calls(dtype: DTypeLike) -> int:
     return 2 if dtype == jnp.float64 else 1
 
 
-def _words(stream: Stream, pairs: Counter, step: Counter, dtype: Any) -> list[Any]:
+def _words(stream: Stream, pairs: Counter, step: Counter, dtype: DTypeLike) -> list[Any]:
     """The bits of each pair.
 
     Float64 takes a second call, told apart by the counter's free top bit.
@@ -73,7 +74,7 @@ def _words(stream: Stream, pairs: Counter, step: Counter, dtype: Any) -> list[An
     return [stream.bits(each, step, STEP_ROUNDS) for each in counters[: _calls(dtype)]]
 
 
-def _polar(words: list[Any], dtype: Any) -> tuple[Array, Array, Array]:
+def _polar(words: list[Any], dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """A signed radius from the first word. From the second, a cosine and sine on a half circle."""
     first, second = (lax.bitcast_convert_type(w, jnp.int32) for w in words[0])
     within = [((w >> 11).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-21 for w in words[-1]]

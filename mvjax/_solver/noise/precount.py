@@ -31,7 +31,7 @@ def rounded_up_rate(jumps: float) -> float:
 
 
 class JumpCapacity(NamedTuple):
-    """Capacity for a rate of `jumps_per_step`: `slots` events for each block, `turns` for a particle.
+    """Buffers for `jumps_per_step` jumps: `slots` events for each block, `turns` for a particle.
 
     With no `turns`, a particle's events can only be applied all at once, and not one after another.
     """

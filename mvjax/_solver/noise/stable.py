@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._compiler.rewrites import with_fast_math
 from mvjax._compiler.runtime import FromStart, any_in_batch, interleave, no_fuse, while_loop
@@ -22,7 +23,7 @@ def stable_increments(
     """
     dtype, shape = noise.dtype, jnp.shape(source.measure.scale)
 
-    def piece(substep: Any, begin: Any, end: Any) -> Array:
+    def piece(substep: ArrayLike, begin: Any, end: Any) -> Array:
         stream = noise.stream.split(Purpose.STABLE, number).after(Purpose.STABLE, begin)
         stream, where = (
             coordinates(stream, Purpose.STABLE, shape),

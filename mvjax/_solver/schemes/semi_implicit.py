@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.errors import UnsupportedError
 from mvjax._base.linalg import as_rows, jacobian, scaled, solve_implicit, spectral_radius, trace
@@ -93,7 +94,7 @@ def _noise_increments(step: Step, cloud: Cloud) -> list[Array]:
     return increments
 
 
-def _stage(step: Step, cloud: Cloud, t: Array, tau: Array, push: Array, theta: Any) -> Array:
+def _stage(step: Step, cloud: Cloud, t: Array, tau: Array, push: Array, theta: ArrayLike) -> Array:
     """x + (I - θ τ J)⁻¹ (τ b1 + push), for all particles."""
     b1, x = step.local_drift, cloud.x
 

@@ -1,10 +1,11 @@
 """What a scheme moves: the particles of one system, and what travels with them."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._equation.measure import SCORE, Carried, Hits
 
@@ -26,7 +27,7 @@ class Fault(enum.IntFlag):
     RADIUS = enum.auto()
     NO_COMPENSATOR = enum.auto()
 
-    def where(self, failed: Any) -> Array:
+    def where(self, failed: ArrayLike) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))
 
 
@@ -50,7 +51,7 @@ class Cloud(NamedTuple):
         return self._replace(x=x)
 
 
-def flagged(cloud: Cloud, fault: Fault, failed: Any) -> Cloud:
+def flagged(cloud: Cloud, fault: Fault, failed: ArrayLike) -> Cloud:
     return cloud._replace(faults=cloud.faults | fault.where(failed))
 
 

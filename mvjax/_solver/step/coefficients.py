@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mvjax._base.autodiff import stop_gradient_where
 from mvjax._base.checks import is_zero
@@ -25,9 +26,9 @@ class Tamer(Protocol):
     implicit: ClassVar[bool]
     takes_random_batches: ClassVar[bool]
 
-    def tame_field(self, dt: Array, field: VectorField, x: Array, growth: Any) -> Array: ...
+    def tame_field(self, dt: Array, field: VectorField, x: Array, growth: ArrayLike) -> Array: ...
 
-    def noise_factor(self, dt: Array, level: VectorField, x: Array, growth: Any) -> Array: ...
+    def noise_factor(self, dt: Array, level: VectorField, x: Array, growth: ArrayLike) -> Array: ...
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,6 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.checks import is_zero
 from mvjax._base.linalg import SMALL, VectorField, jacobian, scaled, spectral_radius
@@ -40,7 +42,7 @@ class JacobianTamed(Scheme):
         factor = jacobian_taming_factor(field, x, self.longest_stage * dt / _DRIFT_LIMIT)
         return value * jnp.where(growth > 0, factor, 1)
 
-    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+    def tame(self, dt: Array, drift: Array, x: Array, growth: ArrayLike) -> Array:
         """The fallback for a field that has no Jacobian."""
         return capped(drift, x, growth, self.longest_stage * dt)
 
@@ -90,7 +92,7 @@ def _at_least_one(excess: VectorField, x: Array) -> Array:
 
 
 @_at_least_one.def_jvp
-def _at_least_one_jvp(primals: Any, tangents: Any) -> Any:
+def _at_least_one_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """Where nothing is tamed, a kink in f' must not reach the gradient as 0 × inf."""
     over = primals[0](primals[1]) > 1
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._base.linalg import VectorField
 from mvjax._solver.step.cloud import Cloud
@@ -69,7 +70,7 @@ class Scheme(eqx.Module):
             UnsupportedError: If the scheme cannot keep its orders on this model.
         """
 
-    def tame(self, dt: Array, drift: Array, x: Array, growth: Any) -> Array:
+    def tame(self, dt: Array, drift: Array, x: Array, growth: ArrayLike) -> Array:
         """Rein in one particle's drift, or one pair's force. The default leaves it alone.
 
         Args:
@@ -83,11 +84,11 @@ class Scheme(eqx.Module):
         """
         return drift
 
-    def tame_field(self, dt: Array, field: VectorField, x: Array, growth: Any) -> Array:
+    def tame_field(self, dt: Array, field: VectorField, x: Array, growth: ArrayLike) -> Array:
         """`tame` for `field(x)`. A scheme that needs more than the value overrides this."""
         return self.tame(dt, field(x), x, growth)
 
-    def noise_factor(self, dt: Array, level: VectorField, x: Array, growth: Any) -> Array:
+    def noise_factor(self, dt: Array, level: VectorField, x: Array, growth: ArrayLike) -> Array:
         """The factor that reins in one particle's g, g0 and γ. The default is 1.
 
         Args:

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._base.checks import is_traced, is_zero
 from mvjax._base.numerics import squared_norm
 
 
-def divided(drift: Array, x: Array, growth: Any, dt: Array) -> Array:
+def divided(drift: Array, x: Array, growth: ArrayLike, dt: Array) -> Array:
     """The paper's tamer: drift / (1 + √dt |x|^q)."""
     return drift if is_zero(growth) else drift / (1 + jnp.sqrt(dt) * norm_to_the(growth, x))
 
