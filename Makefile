@@ -3,17 +3,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-slow mutants lint bench gpu-report cuda-compiler docs \
+.PHONY: paper test test-long test-slow mutants lint bench gpu-report cuda-compiler docs \
 	docs-outputs gallery notebooks notebooks-small
 
 paper: $(VENV)/has-core
 	$(BIN)/mvjax paper --out out/paper --overwrite
 
+# Each worker begins with a run of neighbouring tests, which share their compiled programs.
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow and not long and not optimised" --fast-compile
+	$(PYTEST) -m "not slow and not long and optimised"
+
+test-long: $(VENV)/has-test
+	$(PYTEST) -m "not slow and long and not optimised" --fast-compile
+	$(PYTEST) -m "not slow and long and optimised"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -m "slow or long" -rP
+	$(PYTEST) -m slow -rfEsP
 
 mutants: $(VENV)/has-test
 	$(BIN)/python -m tests.mutants $(ONLY)

@@ -9,6 +9,8 @@ from support import KEY, moments
 
 import mvjax as mv
 
+pytestmark = pytest.mark.unchecked
+
 CLOUD = np.random.default_rng(0).standard_normal((100_000, 2))
 
 

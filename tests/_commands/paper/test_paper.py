@@ -8,6 +8,8 @@ from support import RELEASES
 
 from mvjax._commands.cli import main
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.long
 def test_paper(tmp_path, capsys):

@@ -32,6 +32,7 @@ def test_the_program_for_a_gpu_meets_the_known_answers(part, cases, monkeypatch,
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_the_report_has_the_device_the_checks_and_the_times(capsys):
     assert main(["selftest", "jumps", "speed", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)

@@ -15,7 +15,10 @@ import mvjax as mv
 from mvjax._compiler.rewrites.fast_math import FASTER
 from mvjax._compiler.rewrites.vectorize import vmap_last, with_fast_math
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # NumPy's, of NaN and overflow.
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # NumPy's, of NaN and overflow.
+]
 SWAPS = [(dtype, name) for dtype, names in FASTER.items() for name in names]
 every_swap = pytest.mark.parametrize(("dtype", "name"), SWAPS)
 WIDER = {"float32": np.float64, "float64": np.longdouble}
@@ -54,7 +57,7 @@ def operands(dtype, name, reach):
 
 
 @every_swap
-def test_a_swap_is_right_to_a_few_ulps_over_the_whole_range(x64, dtype, name):
+def test_a_fast_function_is_right_to_a_few_ulps_over_the_whole_range(x64, dtype, name):
     for reach in (11, np.finfo(dtype).maxexp - 3):
         assert ulps(name, *operands(dtype, name, reach)).max() < 7
 
@@ -109,7 +112,7 @@ def test_derivatives_of_the_first_and_second_order():
 
 
 @pytest.mark.parametrize(("platform", "is_own"), [("cpu", False), ("cuda", True)])
-def test_only_a_cpu_gets_the_swap(platform, is_own):
+def test_only_a_cpu_gets_the_fast_functions(platform, is_own):
     traced = fast.trace("pow", np.ones(100, "float32"), np.ones(100, "float32"))
     assert ("stablehlo.power" in traced.lower(lowering_platforms=(platform,)).as_text()) == is_own
 

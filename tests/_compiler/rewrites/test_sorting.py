@@ -14,6 +14,8 @@ from mvjax._compiler.rewrites.sorting import FEWEST, count_at_or_below, order, o
 from mvjax._compiler.rewrites.vectorize import with_fast_math
 from mvjax._compiler.runtime.platforms import as_accelerator
 
+pytestmark = pytest.mark.unchecked
+
 N = FEWEST + 44
 ODD = [0.0, -0.0, 1.0, -1.0, 1e-30, 3e38, np.inf, -np.inf, np.nan, -np.nan]
 

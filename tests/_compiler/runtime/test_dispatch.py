@@ -31,7 +31,7 @@ def value(x):
         (lambda f: jax.grad(lambda x: jax.vmap(f)(x[:, None]).sum()), 3 * X**2, 2 * X),
     ],
 )
-def test_each_form_has_its_own_derivatives(transform, cubed, squared):
+def test_each_target_has_its_own_derivatives(transform, cubed, squared):
     f = jax.jit(transform(value))
     assert_allclose(f(X), squared)
     with as_accelerator():

@@ -10,6 +10,8 @@ import mvjax as mv
 from mvjax._compiler.runtime.jit import filter_jit
 from mvjax._compiler.runtime.platforms import as_accelerator
 
+pytestmark = [pytest.mark.optimised, pytest.mark.unchecked]
+
 
 def test_a_direct_call_takes_its_steps_on_the_tuned_path(monkeypatch):
     class Untraced(mv.Model):
@@ -25,7 +27,7 @@ def test_a_direct_call_takes_its_steps_on_the_tuned_path(monkeypatch):
     assert seen["advance"] == seen["extend"] == mv.compiler_options() != {}
 
 
-@pytest.mark.cpu_form
+@pytest.mark.cpu_only
 def test_only_an_accelerator_writes_over_an_argument():
     add, x, y = filter_jit(lambda x, y: x + y, donate=1), jnp.ones(3), jnp.ones(3)
     assert add(x, y).sum() == 6

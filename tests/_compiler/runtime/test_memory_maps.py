@@ -8,9 +8,9 @@ from support import python
 LIMIT = Path("/proc/sys/vm/max_map_count")
 CODE = f"""
 import mmap, pathlib, jax, numpy as np
-from mvjax._compiler.runtime.jit import compiled
+from mvjax._compiler.runtime.jit import filter_jit
 
-multiples = compiled(lambda x: [k * x for k in range(2, 22)])
+multiples = filter_jit(lambda x: [k * x for k in range(2, 22)])
 multiples(np.ones(1))
 used = pathlib.Path("/proc/self/maps").read_text().count("\\n")
 free = int(pathlib.Path("{LIMIT}").read_text()) - used

@@ -22,6 +22,8 @@ from mvjax._equation.model.initial_step import first_step
 from mvjax._equation.model.shapes import Frame
 from mvjax._equation.model.tracing import model_trace_key
 
+pytestmark = pytest.mark.unchecked
+
 FRAME = Frame((), np.dtype("float32"), 4)
 SPEED, LEVEL = 1.0, 1.0
 SETTINGS, QUEUE, TABLE, TABLE32 = (
@@ -91,7 +93,7 @@ def travelled(model, x0=(0.0,) * 4, **options):
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_each_value_has_an_edition_of_its_own_and_is_traced_as_it_stands(way):
+def test_each_value_has_a_key_of_its_own_and_is_traced_as_it_stands(way):
     read, write = WAYS[way]
     model, editions, traces = drifting(read), [], []
     for speed in (1.0, 2.0, 2.0, 1.0):
@@ -263,7 +265,7 @@ def test_a_static_field_and_the_models_class_count():
 @given(
     st.lists(st.floats(width=32, allow_nan=False).map(lambda v: v + 0.0), min_size=2, max_size=4)
 )
-def test_editions_are_equal_just_when_the_values_are(values):
+def test_keys_are_equal_just_when_the_values_are(values):
     model, editions = drifting(WAYS["global"][0]), []
     for value in values:
         rebind("SPEED")(value)

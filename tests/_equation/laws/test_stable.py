@@ -73,7 +73,7 @@ def test_a_subordinator_never_falls():
 
 @long
 @pytest.mark.parametrize("x64", [False, True])
-def test_parts_of_steps_and_finer_cells_have_the_same_law(x64):
+def test_parts_of_steps_and_finer_substeps_have_the_same_law(x64):
     model = Driven(1.2, 1.0, -0.6)
     with jax.enable_x64(x64):
         first = run(model, t1=0.6, dt=0.5, noise_dt=0.25, save_at=[0.1, 0.6])

@@ -13,6 +13,8 @@ from support import KEY, SCHEMES, assert_mean, model_of, name_of
 
 import mvjax as mv
 
+pytestmark = pytest.mark.unchecked
+
 long = pytest.mark.long
 N = 23
 RNG = np.random.default_rng(0)

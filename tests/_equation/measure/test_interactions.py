@@ -43,7 +43,7 @@ def test_pairs_match_the_double_sum(model):
     assert_allclose(velocity(model, x), exact, atol=2e-6)
 
 
-@pytest.mark.cpu_form
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("kind", [Pairs, pytest.param(ByExpect, marks=pytest.mark.long)])
 @pytest.mark.long
 def test_pairs_need_linear_memory_in_reverse_mode_too(kind):

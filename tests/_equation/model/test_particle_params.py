@@ -134,7 +134,7 @@ def test_gradients_reach_a_laws_parameters_and_an_array():
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"replicas": 3}, marks=long)])
-def test_the_guards_see_each_particle_with_its_own_values(options):
+def test_the_monitors_see_each_particle_with_its_own_values(options):
     """With another particle's centre, this well would seem very stiff."""
 
     class Well(mv.Model):

@@ -11,6 +11,8 @@ from support import KEY, model_of
 
 import mvjax as mv
 
+pytestmark = pytest.mark.unchecked
+
 
 def run(boundary, x0=(0.5, 0.6), **options):
     model = model_of(boundary=boundary, local_drift=lambda self, t, x: -1.0)

@@ -274,3 +274,12 @@ RING = sparse.eye_array(4, k=1)
 def test_it_refuses_a_derivative():
     with pytest.raises(TypeError, match="under jit, vmap or grad"):
         jax.grad(lambda k: linear(Linear(k=k)).value["mean"])(1.0)
+
+
+def test_observe_may_be_named_or_left_out():
+    options = {"t1": 1.0, "key": KEY, "atol": 0.01}
+    named = mv.expectation(Linear(), mv.Normal(1.0), observe=mean, **options)
+    default = mv.expectation(Linear(), mv.Normal(1.0), **options)
+    assert named.value == pytest.approx(np.exp(-0.5), abs=0.015)
+    assert default.value["mean"] == pytest.approx(np.exp(-0.5), abs=0.015)
+    assert default.value["var"] == pytest.approx((1 + np.exp(-2)) / 2, abs=0.015)

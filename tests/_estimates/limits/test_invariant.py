@@ -98,3 +98,30 @@ def test_a_model_that_depends_on_time_is_refused():
         mv.invariant_measure(Forced(), mv.Normal(), key=KEY)
     with pytest.raises(TypeError, match="must be a law"):
         mv.invariant_measure(Example1(), np.zeros(5), key=KEY)
+
+
+def variance(t, mu):
+    return mu.var()
+
+
+def test_a_relative_tolerance_in_small_units():
+    model = MeanFieldOU(sigma=5e-4, mark_scale=5e-4)
+    result = mv.invariant_measure(model, mv.Normal(0.0, 1e-3), variance, key=KEY, rtol=0.02)
+    assert result.converged
+    assert result.error <= 0.02 * result.value
+    assert abs(result.value - 0.25e-6) <= 1.5 * result.error
+
+
+@pytest.mark.long
+def test_a_tolerance_that_is_not_met_gives_the_estimate_so_far_if_asked():
+    options = {"observe": variance, "key": KEY, "throw": False}
+    mv.invariant_measure(MeanFieldOU(), mv.Normal(), atol=0.01, **options)  # This compiles it.
+    with pytest.warns(mv.AccuracyWarning, match="budget"):
+        result = mv.invariant_measure(MeanFieldOU(), mv.Normal(), rtol=1e-5, budget=10, **options)
+    assert not result.converged
+    assert abs(result.value - 0.25) <= 1.5 * result.error < 0.01
+
+
+def test_a_tolerance_of_zero_is_refused():
+    with pytest.raises(ValueError, match="cannot be met"):
+        mv.invariant_measure(Example1(), mv.Normal(), key=KEY, rtol=0.0)

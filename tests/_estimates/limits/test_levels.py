@@ -51,7 +51,7 @@ def test_so_is_a_bias_of_another_order_in_n(power, levels, a):
 
 
 @given(st.integers(0, 99), st.sampled_from([0, 1e9]))
-def test_a_tally_has_numpys_moments_far_from_the_origin_too(seed, origin):
+def test_running_moments_are_numpys_far_from_the_origin_too(seed, origin):
     samples, stats = origin + np.random.default_rng(seed).normal(size=(2, 24, 3)), RunningMoments()
     for batch in np.split(samples, 3, axis=1):
         stats.add(batch)

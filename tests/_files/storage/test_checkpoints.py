@@ -12,6 +12,8 @@ from support import Levy, coarse, small_run
 import mvjax as mv
 from mvjax.models import Example1
 
+pytestmark = pytest.mark.unchecked
+
 
 @pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
 @pytest.mark.long

@@ -11,6 +11,8 @@ from support import KEY, moments, small_run
 
 import mvjax as mv
 
+pytestmark = pytest.mark.unchecked
+
 
 class Wells(mv.Model):
     pull: float = 1.0

@@ -14,6 +14,8 @@ import mvjax as mv
 from mvjax._solver.loop import batched_saves, host_loop
 from mvjax._solver.loop.callbacks import Checkpointer
 
+pytestmark = pytest.mark.unchecked
+
 DT = 2**-6
 EVERY_STEP = DT * np.arange(65)
 
@@ -47,7 +49,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.cpu_form
+@pytest.mark.cpu_only
 def test_batching_the_saves_changes_no_bit_of_the_path():
     sol = run()
     assert_array_equal(sol.xs, one_by_one().xs)
@@ -72,7 +74,6 @@ def test_any_times_on_or_off_the_grid(ticks):
     assert_allclose([*found.xs, found.final], [*true.xs, true.final], atol=2e-5)
 
 
-@pytest.mark.long
 @pytest.mark.long
 def test_steps_past_32_bits():
     options = {"t0": 2**32 - 20, "t1": 2**32 + 20, "dt": 1, "save_at": 2**32 + np.arange(-20, 20)}
@@ -111,7 +112,7 @@ def test_a_checkpoint_resumes_batched_saves(tmp_path, small_batches):
     assert_array_equal(run(**options).observed, run(observe=moments).observed)
 
 
-@pytest.mark.cpu_form
+@pytest.mark.cpu_only
 def test_other_times_and_the_same_lambda_again_compile_nothing():
     def scaled(factor, saves):
         return run(save_at=EVERY_STEP[:saves], observe=lambda t, mu: factor * mu.var()).observed

@@ -15,7 +15,10 @@ import mvjax as mv
 from mvjax import models
 from mvjax._equation.measure.shard import Shard
 
-pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+pytestmark = [
+    pytest.mark.unchecked,
+    pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices"),
+]
 
 
 def run(model, x0=None, **options):

@@ -35,8 +35,8 @@ def both(*arguments, **options):
     return accelerated_run(*arguments, **options), run(*arguments, **options)
 
 
-def counting(load):
-    return Levy(0.0, load / DT, 1.0, 0.0)
+def counting(per_step):
+    return Levy(0.0, per_step / DT, 1.0, 0.0)
 
 
 class Herd(mv.Model):
@@ -68,20 +68,20 @@ def assert_same_paths(found, known, unit=1.0):
 
 
 @given(st.integers(1, 150), st.sampled_from([0, 1 / 128, 1 / 64, 0.2, 1 / 3, 3]))
-def test_every_particle_has_the_jumps_that_it_has_on_a_cpu(steps, load):
-    found, known = both(counting(load), np.zeros(N), steps)
+def test_every_particle_has_the_jumps_that_it_has_on_a_cpu(steps, per_step):
+    found, known = both(counting(per_step), np.zeros(N), steps)
     assert_array_equal(found.final, known.final)
 
 
-@pytest.mark.parametrize(("load", "alone"), [(1 / 64, 3), (1 / 4, 3), (1, STEPS)])
+@pytest.mark.parametrize(("per_step", "alone"), [(1 / 64, 3), (1 / 4, 3), (1, STEPS)])
 @pytest.mark.long
-def test_only_the_last_steps_and_an_overflow_leave_the_blocks(monkeypatch, load, alone):
-    def marking(self, done, count, state, replay):
-        return state.holding(state.cloud.moved(state.cloud.x + count))
+def test_only_the_last_steps_and_an_overflow_leave_the_blocks(monkeypatch, per_step, alone):
+    def marking(self, done, count, state, policy):
+        return state._replace(x=state.x + count)
 
     monkeypatch.setattr(ReplicaStepper, "one_by_one", marking)
     with as_accelerator():
-        assert_array_equal(_marked(load / DT), alone)
+        assert_array_equal(_marked(per_step / DT), alone)
 
 
 class Marked(Levy):
@@ -99,10 +99,10 @@ def test_a_block_that_overflows_among_others_that_fit_loses_no_jump():
     def counts(rate):
         return run(Levy(0.0, rate, 1.0, 0.0), np.zeros(N), 640).final
 
-    for load in [0.01, *np.linspace(0.26, 0.3, 9)]:
+    for per_step in [0.01, *np.linspace(0.26, 0.3, 9)]:
         with as_accelerator():
-            found = counts(load / DT)
-        assert_array_equal(found, counts(load / DT))
+            found = counts(per_step / DT)
+        assert_array_equal(found, counts(per_step / DT))
 
 
 @coarse

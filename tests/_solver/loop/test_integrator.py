@@ -5,6 +5,7 @@ import weakref
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -12,6 +13,8 @@ from support import KEY
 
 import mvjax as mv
 from mvjax._solver.loop.callbacks import Checkpointer
+
+pytestmark = pytest.mark.unchecked
 
 DT = 0.25
 ticks = st.lists(st.integers(-40, 80), min_size=5, max_size=5).map(lambda k: np.sort(k) / 32)

@@ -22,6 +22,8 @@ from mvjax._solver.noise.bits import (
 )
 from mvjax._solver.noise.normals import normal
 
+pytestmark = pytest.mark.unchecked
+
 ONES = (0xFFFFFFFF, 0xFFFFFFFF)
 PI = (0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344)
 # The known-answer vectors of Random123 (Salmon, Moraes, Dror and Shaw).

@@ -1,10 +1,13 @@
 """Brownian motion inside a cell, and the noise that particles share."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from support import KEY, Levy, assert_mean
 
 import mvjax as mv
+
+pytestmark = pytest.mark.unchecked
 
 
 def test_the_bridge_has_the_right_variance_at_any_depth():

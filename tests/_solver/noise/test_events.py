@@ -10,6 +10,8 @@ import mvjax as mv
 from mvjax._solver.noise.blocks import BLOCK, SHORT_BLOCKS
 from mvjax._solver.noise.events import has_dense_jumps
 
+pytestmark = pytest.mark.unchecked
+
 N = 2 * BLOCK + 900
 
 

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Stream, threefry
 from mvjax._solver.noise.normals import _polar, normal, normals
 
+pytestmark = pytest.mark.optimised
+
 STREAM, STEP = Stream(jnp.uint32(1), jnp.uint32(2)), 7
 
 

@@ -18,7 +18,7 @@ def noise(origin=0, epoch=None, n=5):
 
 
 @pytest.mark.parametrize("origin", [0, -7, 2**31, 2**32 - 1, 3 * 2**32])
-def test_time_counts_cells_from_the_epoch(x64, origin):
+def test_time_counts_substeps_from_the_epoch(x64, origin):
     assert noise(origin, epoch=10.0).time(Instant(3, 0.25)) == 10 + (origin + 3.25) / 2
 
 

@@ -44,7 +44,7 @@ def last_step(capacity, seed, rate):
 
 @pytest.mark.parametrize("in_turn", [False, True])
 @given(st.integers(0, 2**32 - 1), st.floats(0, 2))
-def test_a_census_that_fits_has_every_jump(in_turn, seed, share):
+def test_a_count_that_fits_has_every_jump(in_turn, seed, share):
     capacity = JumpCapacity.of(1 / 8, N, N * STEPS, in_turn=in_turn)
     fits, found, known = last_step(capacity, np.uint32(seed), np.float32(share / 8))
     assert fits or share > 0.5
@@ -62,6 +62,6 @@ def test_too_few_slots_or_turns_do_not_fit(capacity, rate):
 
 
 @given(st.sampled_from([1 / 64, 1 / 8, 1 / 4, 5 / 4]), st.integers(1, 10**5))
-def test_a_room_seldom_overflows_at_its_load(jumps_per_step, n):
+def test_a_capacity_seldom_overflows_at_its_rate(jumps_per_step, n):
     slots = JumpCapacity.of(jumps_per_step, n, n, in_turn=False).slots
     assert stats.poisson.sf(slots - 1, jumps_per_step * longest_block(n)) < 2e-8

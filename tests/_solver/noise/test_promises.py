@@ -14,6 +14,8 @@ from support import KEY, SCHEMES, Levy, assert_mean, name_of
 
 import mvjax as mv
 
+pytestmark = [pytest.mark.optimised, pytest.mark.unchecked]
+
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 N = 5000
 
@@ -43,7 +45,7 @@ def test_continuing_equals_one_longer_run(scheme):
     assert_array_equal(run(x0=half.final, t0=0.5, **options).final, whole.final)
 
 
-@pytest.mark.cpu_form
+@pytest.mark.cpu_only
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=4).map(sorted))
 def test_save_at_does_not_change_the_path(times):
     options = {"dt": 2**-5, "noise_dt": None, "model": mv.models.Example1()}

@@ -10,6 +10,8 @@ from support import KEY, assert_mean, jumping, name_of
 
 import mvjax as mv
 
+pytestmark = pytest.mark.unchecked
+
 long = pytest.mark.long
 
 

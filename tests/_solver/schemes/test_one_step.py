@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from noise_path import DT, ONE_STEP, RATE, T0, brownian, counts, jump_times
 from numpy.testing import assert_allclose
-from support import Hard, assert_mean, coarse
+from support import Hard, assert_mean
 
 import mvjax as mv
 
-pytestmark = [pytest.mark.usefixtures("x64"), coarse]
+pytestmark = [pytest.mark.unchecked, pytest.mark.usefixtures("x64")]
 X = np.array([-1.2, -0.4, 0.0, 0.3, 0.9, 1.4, 6.0, -9.0])  # The last two are tamed hard.
 
 

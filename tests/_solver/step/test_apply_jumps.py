@@ -8,6 +8,8 @@ from support import KEY, Levy, assert_mean
 
 import mvjax as mv
 
+pytestmark = pytest.mark.unchecked
+
 
 class Counting(mv.Model):
     """Each coordinate counts the jumps of one thinned source."""

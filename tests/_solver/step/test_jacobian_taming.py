@@ -17,7 +17,7 @@ GUARDED = [WEAK2, MILSTEIN, IMPLICIT]
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 6])
-def test_the_safeguard_limits_the_rate_and_is_idle_below_it(dim, x64):
+def test_the_taming_limits_the_rate_and_is_idle_below_it(dim, x64):
     @jax.jit
     def tamed(x):
         return MILSTEIN.tame_field(0.01, lambda x: -(x**3), x, 2)
@@ -72,7 +72,7 @@ def test_coordinates_may_have_different_units(scheme, dim):
 
 
 @coarse
-def test_the_gradient_is_that_of_the_run_where_the_safeguard_acts(x64):
+def test_the_gradient_is_that_of_the_run_where_the_taming_acts(x64):
     @jax.jit
     def final(unit):
         x0 = np.array([0.0, 30.0, -200.0])
