@@ -45,7 +45,7 @@ def distance(
             repeats = 8 if x.size == len(x) else 2
             sizes = len(x), len(y)
             floor = sampling_floor(
-                x, key=jax.random.key(0), n=sizes, repeats=repeats, p=p, method=method
+                x, key=jax.random.key(0), n=sizes, repeats=repeats, p=p, method=how
             )
     facts: dict[str, object] = {
         "p": p,

@@ -4,8 +4,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-
-import equinox as eqx
+from typing import Any
 
 from mvjax._base.checks import check_real
 from mvjax._equation.model.boundary import check_name_of_walls
@@ -33,7 +32,7 @@ _SYNONYMS = {
 _PARTNERS = [("jump", "levy_measure"), ("levy_measure", "jump"), ("compensator", "jump")]
 
 
-def check_definition(model: eqx.Module, own: set[str]) -> None:
+def check_definition(model: Any, own: set[str]) -> None:
     """Raise unless the names that the user defined, `own`, make a model."""
     _check_spelling(model, own)
     _check_signatures(model, own)
@@ -53,7 +52,7 @@ def _signature(method: str) -> str:
     return f"{method}({', '.join(('self', *_SIGNATURES[method]))})"
 
 
-def _check_spelling(model: eqx.Module, own: set[str]) -> None:
+def _check_spelling(model: Any, own: set[str]) -> None:
     for name in sorted(own - {*_SIGNATURES, "growth"}):
         if name.startswith("_"):
             continue
@@ -68,7 +67,7 @@ def _check_spelling(model: eqx.Module, own: set[str]) -> None:
             )
 
 
-def _check_noise_growth(model: eqx.Module, own: set[str]) -> None:
+def _check_noise_growth(model: Any, own: set[str]) -> None:
     """Warn of a `noise_growth` that tames nothing.
 
     A model may use the name itself, so never raise.
@@ -81,7 +80,7 @@ def _check_noise_growth(model: eqx.Module, own: set[str]) -> None:
         warnings.warn(f"{name}.{near[0]} tames nothing. Did you mean noise_growth?", stacklevel=2)
 
 
-def _check_signatures(model: eqx.Module, own: set[str]) -> None:
+def _check_signatures(model: Any, own: set[str]) -> None:
     for method in own & _SIGNATURES.keys():
         try:
             inspect.signature(getattr(model, method)).bind(*_SIGNATURES[method])
