@@ -1,4 +1,7 @@
-"""Lets a result draw itself although the plots sit above it in the layout."""
+"""Lets a result draw itself although the plots sit above it in the layout.
+
+This is the one place that loads a higher package, and only when `plot` is called.
+"""
 
 import functools
 import importlib

@@ -22,7 +22,7 @@ from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
 from mvjax._compiler.rewrites import powers, sorting, trigonometry
 from mvjax._compiler.runtime import tracing_for_gpu
 
-_BOTH: Any = {
+_BOTH: dict[str, Callable[..., Array]] = {
     "sin": trigonometry.sin,
     "cos": trigonometry.cos,
     "tan": trigonometry.tan,

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -112,9 +113,8 @@ def _operation(
         is_small = given[0].size < FEWEST or made[0].shape[-1] <= _FEW_QUERIES
         if is_exported or is_small or not on_host:
             return lower_plain(context, *args, on_host=on_host)
-        options: Any = {"has_side_effect": False, "returns_token": False}
-        call = mlir.emit_python_callback
-        return call(context, lambda *a: (host(*a),), None, list(args), given, made, **options)[0]
+        call = partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
+        return call(context, lambda *a: (host(*a),), None, list(args), given, made)[0]
 
     def batched(args: Any, axes: Any, **how: bool) -> tuple[Array, int]:
         if axes[0] is not None:

@@ -59,8 +59,9 @@ def error_if(out: T, failed: Array, fail: Callable[..., None], *details: Any) ->
 
 def _lowered(context: Any, *args: Any, on_host: Callable[..., Any]) -> Any:
     types = context.avals_in, context.avals_out
-    options: Any = {"has_side_effect": False, "returns_token": False}
-    return mlir.emit_python_callback(context, on_host, None, list(args), *types, **options)[0]
+    return mlir.emit_python_callback(
+        context, on_host, None, list(args), *types, has_side_effect=False, returns_token=False
+    )[0]
 
 
 def _batched(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:

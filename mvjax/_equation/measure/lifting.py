@@ -70,9 +70,8 @@ def lift(f: Callable[..., Any], mu: Measure, *arrays: Any, index: Array | None =
     in_order = index is None and not context.weights_depend_on_x
     if index is None:
         index = jnp.arange(arrays[0].shape[-1], dtype=jnp.uint32)
-    if (
-        context.weights_depend_on_x
-    ):  # Each query has N weights of its own, so only a few can be evaluated at once.
+    # Each query has N weights of its own, so only a few can be evaluated at once.
+    if context.weights_depend_on_x:
         mu = replace_fields(mu, _ensemble=ensemble.everywhere())
 
     def one(i: Array, particle_params: tuple[Array, ...], *values: Any) -> Any:

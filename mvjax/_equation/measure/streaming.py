@@ -27,9 +27,8 @@ def streamed_sum(term: Callable[[Any], Any], items: PyTree) -> PyTree:
     at_once = 2 * _AT_ONCE if entries == 1 and n >= _MANY else _AT_ONCE
 
     def by_entry(item: PyTree) -> PyTree:
-        item = jax.tree.map(
-            lambda a: _joined(a, _split(a)), item
-        )  # So `vmap_last` keeps them apart.
+        # So `vmap_last` keeps them apart.
+        item = jax.tree.map(lambda a: _joined(a, _split(a)), item)
         return jax.tree.map(_split, term(item))
 
     def add_up(chunk: Any, size: int) -> PyTree:

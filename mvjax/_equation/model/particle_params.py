@@ -16,9 +16,8 @@ from mvjax._base.trees import named_leaves, replace_fields, subsample, take_last
 from mvjax._equation.laws import is_law, sampled_rule
 from mvjax._equation.measure import Measure, query_model_of
 
-ParticleParams = tuple[
-    Array, ...
-]  # A value for each such parameter, in the order of the model's leaves.
+# A value for each such parameter, in the order of the model's leaves.
+ParticleParams = tuple[Array, ...]
 
 
 class PerParticle(eqx.Module):

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -109,16 +110,13 @@ def _solve(a: Points, b: Points, p: float, blur: Array, limit: int, last: _Stage
         out = solver(problem, init=(f + logs[0], g + logs[1]))
         return out.f - logs[0], out.g - logs[1], out.converged
 
-    options: dict[str, Any] = {"max_iterations": limit, "inner_iterations": min(limit, 5)}
+    solver_with = partial(Sinkhorn, max_iterations=limit, inner_iterations=min(limit, 5))
     halfway = Momentum(value=0.5)  # type: ignore[call-arg]
-    symmetric, old = (
-        Sinkhorn(parallel_dual_updates=True, momentum=halfway, **options),
-        last.potentials,
-    )
+    symmetric, old = solver_with(parallel_dual_updates=True, momentum=halfway), last.potentials
     aa, _, first = potentials(symmetric, a, a, old.aa, old.aa)
     bb, _, second = potentials(symmetric, b, b, old.bb, old.bb)
     start = old.ab + aa - old.aa, old.ba + bb - old.bb
-    ab, ba, third = potentials(Sinkhorn(**options), a, b, *start)
+    ab, ba, third = potentials(solver_with(), a, b, *start)
     found = _Potentials(aa, bb, ab, ba)
     balanced = _is_balanced(a, b, ab, ba, blur, p) & _is_balanced(b, a, ba, ab, blur, p)
     retries = jnp.where(balanced, 0, last.retries + 1)

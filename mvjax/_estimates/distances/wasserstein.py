@@ -85,9 +85,8 @@ def wasserstein(
         )
     _check_rounding(a=first, b=second)
     if method == "sinkhorn":
-        from mvjax._estimates.distances.sinkhorn import (
-            sinkhorn_distance,  # ott takes seconds to import.
-        )
+        # ott takes seconds to import.
+        from mvjax._estimates.distances.sinkhorn import sinkhorn_distance
 
         limits = check_positive("epsilon", epsilon), check_count("max_iterations", max_iterations)
         distance = sinkhorn_distance(first, second, p, *limits, throw)

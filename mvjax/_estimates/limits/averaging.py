@@ -107,10 +107,7 @@ class TimeAverage:
             )
 
     def _refuse_oscillation(self) -> None:
-        """Raise if the law itself moves.
-
-        Fluctuations in time would shrink with N, and this does not.
-        """
+        """Raise if the law itself moves, which unlike a fluctuation does not shrink with N."""
         swing, with_fewer = np.diff(self.seen, axis=2).std(axis=(1, 2))
         moving = (swing > self.chains.tolerance(self.seen[0])) & (with_fewer < 1.15 * swing)
         model = self.chains.model
@@ -122,10 +119,7 @@ class TimeAverage:
             )
 
     def _restart(self) -> None:
-        """Let all four sets settle, and begin the averages anew.
-
-        That is enough for the step's bias.
-        """
+        """Let all four sets settle, measure the step's bias, and begin the averages anew."""
         self.small = [x[: len(x) // 4] for x in self.fine]
         coarser = [(list(self.fine), factor * self.dt) for factor in (2, 4)]
         seen = self._run(self.relax + max(self.relax, 8), *coarser)[:, :, self.relax :]

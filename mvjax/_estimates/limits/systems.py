@@ -83,10 +83,7 @@ class Systems:
         return (self.span[1] - self.span[0]) / steps
 
     def _rate(self, steps: int) -> float:
-        """The rate of candidate jumps at so many steps.
-
-        A default cutoff makes it depend on them.
-        """
+        """The rate of candidate jumps at so many steps, on which a default cutoff depends."""
         return float(sum(s.rate for s in jump_sources(self.model, self.dt(steps), self.frame)))
 
     def batch(self, n: int) -> int:
@@ -134,12 +131,10 @@ class Systems:
         stream = root_stream(np.append(self.words, np.array([*difference, index, 0], np.uint32)))
         # Levels share their noise only if their jumps have one law. Otherwise the corrections would
         # not add up.
-        shares = difference.fewer_steps and self.rate(difference.fewer_steps) == self.rate(
-            difference.steps
-        )
+        coarse, fine = difference.fewer_steps, difference.steps
+        shares = coarse and self.rate(coarse) == self.rate(fine)
         seen = [
-            sign
-            * self._observed(stream, n, steps, difference.steps // steps if shares else 1, pause)
+            sign * self._observed(stream, n, steps, fine // steps if shares else 1, pause)
             for sign, n, steps in difference.runs()
         ]
         return np.stack([sum(seen), seen[0]])

@@ -143,9 +143,8 @@ def _is_no_data(row: Row, below: list[Row]) -> bool:
     """Whether a row holds no value, but words above the values, or dashes that mean no unit."""
     if len(row) > 1 and {cell.strip() for cell in row} <= {"", "-"}:
         return True
-    if any(
-        re.match(r"\s*([-+]?\d(?!/)|#[A-Z])", cell) for cell in row
-    ):  # A typo, or one of Excel's error values.
+    # A typo, or one of Excel's error values.
+    if any(re.match(r"\s*([-+]?\d(?!/)|#[A-Z])", cell) for cell in row):
         return False
     columns = itertools.zip_longest(row, *below[: 2 * _MOST_HEADER_ROWS], fillvalue="")
     return _all_text(row) and any(

@@ -51,9 +51,8 @@ class Solution(eqx.Module, Drawable):
     _final: Array
     _xs: Array | None
     _score_params: Any = None
-    _error_estimates: Any = (
-        None  # The table of `estimate_errors`, or None if an older release made the run.
-    )
+    # The table of `estimate_errors`, or None if an older release made the run.
+    _error_estimates: Any = None
     _particle_params: dict[str, Any] | None = None
     _seeds: Any = None  # From which the per-particle parameters were drawn.
     _carried: Carried = NOTHING

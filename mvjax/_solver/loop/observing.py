@@ -63,9 +63,8 @@ class UserObserver(eqx.Module):
 
     def __init__(self, observe: Observer, frame: Frame, model: Model) -> None:
         self.observe, self.trace_key = observe, trace_key_of(observe, trace_observer, frame)
-        if (
-            self.trace_key.identities and not self.trace_key.digest
-        ):  # It may read the model's fields.
+        # It may read the model's fields.
+        if self.trace_key.identities and not self.trace_key.digest:
             self.trace_key = trace_key_of((observe, model), trace_observer_with_model, frame)
         if isinstance(observe, types.FunctionType) and self.trace_key.digest:
             self.observe = _shared_lambda(observe.__code__, self.trace_key, frame)

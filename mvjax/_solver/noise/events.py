@@ -88,9 +88,8 @@ def fold_events(
     cursor = _Cursor(jnp.asarray(start.substep, jnp.int32), zeros if in_turn else word(0), zeros)
     substeps = stop.substep + (stop.fraction is not None)
     if light := noise.dense_jumps and shape[0] * shape[1] <= _LIGHT:
-        substeps = jnp.where(
-            any_in_batch(expected > 0), substeps, 0
-        )  # XLA drops a `cond` that it knows.
+        # XLA drops a `cond` that it knows.
+        substeps = jnp.where(any_in_batch(expected > 0), substeps, 0)
     how = FromStart(additive=not in_turn), light
     return while_loop(lambda c: c[0].substep < substeps, one_round, (cursor, state), *how)[1]
 
