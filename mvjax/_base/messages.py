@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import PyTree
 
 
 def figures(values: Any, digits: int = 6) -> str:
@@ -13,7 +12,7 @@ def figures(values: Any, digits: int = 6) -> str:
     )
 
 
-def with_errors(values: PyTree, errors: Any) -> list[str]:
+def with_errors(values: Any, errors: Any) -> list[str]:
     """An indented line `name: value ± error` for each leaf of a pytree."""
     import jax  # The commands' help imports this file.
 

@@ -29,7 +29,9 @@ def run(model, x0=(0.0, 1.0), **options):
     ],
 )
 def test_the_method_the_line_and_the_fix_are_named(f, fix):
-    where = rf"U.diffusion .* line {f.__code__.co_firstlineno} of .*test_mistakes.py, `\(lambda"
+    where = (
+        rf"U.diffusion .* line {f.__code__.co_firstlineno} of .*test_tracer_errors.py, `\(lambda"
+    )
     with pytest.raises(TypeError, match=f"{where}.*{fix}"):
         run(model_of(diffusion=lambda self, t, x, mu: f(t, x)))
 
@@ -90,7 +92,7 @@ def test_an_array_of_indices_only_warns_since_a_weight_of_0_may_undo_it():
     ],
 )
 def test_what_does_no_harm_passes(b2):
-    assert check_in_the_plane(b2).doubts == ()
+    assert check_in_the_plane(b2).warnings == ()
 
 
 def test_a_run_that_outlasts_its_table_warns():

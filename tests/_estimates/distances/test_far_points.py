@@ -49,6 +49,7 @@ CLUMPS = np.repeat([[0, 0], [100, 0]], 150, axis=0)
     ],
     ids=["300", "1e8", "two against one", "clumps"],
 )
+@pytest.mark.optimised  # At 1e8, whether float32 converges depends on how the code rounds.
 def test_sinkhorn_sees_past_far_points(a, b):
     assert mv.wasserstein(a, b, method="sinkhorn") == pytest.approx(assigned(a, b), rel=0.04)
 
