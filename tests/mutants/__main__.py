@@ -33,22 +33,21 @@ def copy_project(source: Path, target: Path) -> Path:
 
 
 def first_failure(project: Path, cache: Path, *options: str) -> str | None:
-    """Tests marked `recorded` are left out: they notice any change, right or wrong."""
-    environment = os.environ | {
-        "PYTHONPATH": str(project),
-        "JAX_COMPILATION_CACHE_DIR": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache)),
-    }
-    command = [sys.executable, "-m", "pytest", "-xq", "--fast-compile", *options]
-    command += ["-m", "not slow and not recorded"]
+    """Tests are compiled as in `make test`. `recorded` ones notice any change, so do not count."""
+    environment = {"JAX_COMPILATION_CACHE_DIR": str(cache)} | os.environ
+    environment["PYTHONPATH"] = str(project)
     where = {"cwd": project, "env": environment, "timeout": PATIENCE_SECONDS}
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, check=False, **where)
-    except subprocess.TimeoutExpired:
-        return ENDLESS
-    if failed := re.search(r"^(?:FAILED|ERROR) (.*?::.*?)( - |$)", done.stdout, re.MULTILINE):
-        return failed[1]
-    if done.returncode not in {pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED}:
-        raise SystemExit(f"The tests could not run:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    for kind, flags in (("not optimised", ["--fast-compile"]), ("optimised", [])):
+        marks = f"not slow and not recorded and {kind}"
+        command = [sys.executable, "-m", "pytest", "-xq", "-m", marks, *flags, *options]
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, check=False, **where)
+        except subprocess.TimeoutExpired:
+            return ENDLESS
+        if failed := re.search(r"^(?:FAILED|ERROR) (.*?::.*?)( - |$)", done.stdout, re.MULTILINE):
+            return failed[1]
+        if done.returncode not in {pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED}:
+            raise SystemExit(f"pytest could not run:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
     return None
 
 

@@ -21,5 +21,6 @@ print(sum(float(multiples(np.ones(n))[0].sum()) for n in range(2, 62)))
 
 @pytest.mark.skipif(not LIMIT.exists() or int(LIMIT.read_text()) > 2**16, reason="No tight limit.")
 @pytest.mark.long
+@pytest.mark.optimised  # Under --fast-compile a program takes far fewer mappings.
 def test_compiled_code_is_dropped_before_xla_would_crash():
     assert float(python(CODE)) == 2 * sum(range(2, 62))

@@ -151,3 +151,9 @@ def test_two_point_masses_give_their_distance(method):
 def test_bad_clouds_are_refused(a, b, options, message):
     with pytest.raises(ValueError, match=message):
         mv.wasserstein(a, b, **options)
+
+
+@pytest.mark.parametrize("sizes", [(1, 4), (3, 7), (20, 9)])
+def test_unweighted_clouds_of_two_sizes_match_scipy(sizes):
+    a, b = (np.random.default_rng(n).normal(size=n) for n in sizes)
+    assert_allclose(mv.wasserstein(a, b, p=1), stats.wasserstein_distance(a, b), rtol=1e-6)

@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mvjax._estimates.limits.estimate import estimate_of
+from mvjax._estimates.limits.estimate import estimate_of, fine_check_of
 from mvjax._estimates.limits.levels import Levels
 from mvjax._estimates.limits.running_moments import RunningMoments
 
 STEPS = 4, 8, 16, 32, 64
 numbers = st.floats(-3, 3)
-ladders = st.builds(
+all_levels = st.builds(
     Levels,
     steps=st.just(STEPS),
     base=st.sampled_from(STEPS),
@@ -22,14 +22,14 @@ ladders = st.builds(
 )
 
 
-def estimated(levels, f):
-    moments = {difference: RunningMoments() for difference in levels.weights()}
+def estimated(levels, f, *more):
+    moments = {difference: RunningMoments() for difference in (*levels.weights(), *more)}
     for difference, stats in moments.items():
         stats.add(np.full((2, 8, 1), sum(sign * f(1 / k, n) for sign, n, k in difference.runs())))
     return estimate_of(levels, moments, 0.0)
 
 
-@given(ladders, numbers, numbers, numbers)
+@given(all_levels, numbers, numbers, numbers)
 def test_the_leading_biases_and_their_product_cancel(levels, a, b, c):
     found = estimated(levels, lambda h, n: 7 + (a + c / n) * h**levels.order + b / n)
     assert_allclose(found.value, 7, atol=1e-12)
@@ -37,14 +37,14 @@ def test_the_leading_biases_and_their_product_cancel(levels, a, b, c):
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 1.5, 3])
-@given(levels=ladders, a=numbers)
+@given(levels=all_levels, a=numbers)
 def test_a_step_bias_of_another_order_is_within_the_error(power, levels, a):
     found = estimated(levels, lambda h, n: a * h**power)
     assert abs(found.value) <= found.parts["step"] * (1 + 1e-9) + 1e-15
 
 
 @pytest.mark.parametrize("power", [0.5, 0.75, 2])
-@given(levels=ladders, a=numbers)
+@given(levels=all_levels, a=numbers)
 def test_so_is_a_bias_of_another_order_in_n(power, levels, a):
     found = estimated(levels, lambda h, n: a * n**-power)
     assert abs(found.value) <= found.parts["particles"] * (1 + 1e-9) + 1e-15
@@ -70,3 +70,10 @@ def test_the_sampling_error_covers_all_numbers_95_times_in_100():
         return (abs(found.value) <= found.parts["sampling"]).all()
 
     assert np.mean([covers() for _ in range(1000)]) == pytest.approx(0.95, abs=0.025)
+
+
+def test_what_only_the_fine_check_sees_counts_as_the_steps_error():
+    """All levels step over a pulse of size 3, and so agree with each other."""
+    levels = Levels(steps=STEPS, base=4, sizes=(512, 32768), paired=False, order=2.0)
+    found = estimated(levels, lambda h, n: 3.0 if h < 1 / STEPS[-1] else 0.0, fine_check_of(levels))
+    assert_allclose(found.parts["step"], 3)

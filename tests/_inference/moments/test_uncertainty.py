@@ -1,11 +1,14 @@
 """Standard errors against closed forms. The bootstrap's 100 draws leave 7% of noise in each."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import optax
 import pytest
 from support import KEY
 
 import mvjax as mv
+from mvjax._inference.moments.objectives import SimulatedLoss
 
 N = 500
 
@@ -44,3 +47,8 @@ def test_the_data_and_the_simulation_both_count(start, optimizer):
     assert fit.params["rate"] == pytest.approx(1, abs=4 * error)
     assert fit.stderr["rate"] == pytest.approx(error, rel=0.2)
     assert fit.covariance == pytest.approx(fit.stderr["rate"] ** 2)
+
+
+def test_the_misfit_is_chi_square_over_its_degrees_of_freedom():
+    loss = SimpleNamespace(misses=lambda theta: np.array([1.0, -2.0, 2.0, 0.0, 3.0]))
+    assert SimulatedLoss.misfit(loss, np.zeros(2)) == 18 / 3

@@ -26,6 +26,7 @@ def test_each_block_has_the_rate_and_none_shares_its_events():
     for block in blocks:
         assert abs(block.mean() - 200) < 4.5 * np.sqrt(200 / len(block))
     assert_mean((found - 200) ** 2, 200)
+    assert found.min() > 100  # Seven standard deviations. No particle is left out.
     for lag in (1, BLOCK):
         assert_mean((found[lag:] - 200) * (found[:-lag] - 200), 0)
 

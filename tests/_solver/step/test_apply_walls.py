@@ -277,3 +277,11 @@ def test_a_barrier_on_geometric_brownian_motion_raises_no_alarm():
     model = model_of(diffusion=lambda self, t, x, mu: 0.4 * x, boundary=mv.Absorb(80.0))
     hit = np.isfinite(run(model, 100.0, dt=2**-5).hit_time)
     assert_mean(hit, passed(1, np.log(1.25) / 0.4, 0.2), bias=0.002)
+
+
+def test_a_particle_that_is_pushed_against_its_wall_is_absorbed_once():
+    model = Walled(mv.Absorb(0.0), drift=-1.0, sigma=0.0)
+    options = {"t1": 3, "dt": 1, "save_at": [1, 2, 3], "key": KEY}
+    sol = mv.solve(model, [0.5, 9.0], observe=lambda t, mu: mu.flux(), **options)
+    assert_array_equal(sol.observed, [0.5, 0, 0])
+    assert_array_equal(sol.hit_count, [1, 0])

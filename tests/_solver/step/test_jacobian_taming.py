@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from support import KEY, SCHEMES, assert_mean, coarse, name_of
 
 import mvjax as mv
+from mvjax._solver.step.jacobian_taming import jacobian_taming_factor
 
 EULER, WEAK2, MILSTEIN, IMPLICIT = SCHEMES
 GUARDED = [WEAK2, MILSTEIN, IMPLICIT]
@@ -215,3 +216,10 @@ def test_noise_that_does_not_commute_is_found_in_any_units(unit, origin):
 
     with pytest.raises(mv.SimulationError, match="do not commute"):
         mv.solve(Area(unit), np.full((4, 2), origin), t1=0.5, dt=0.5, scheme=MILSTEIN, key=KEY)
+
+
+def test_the_factor_has_no_slope_at_a_kink_that_is_not_tamed():
+    def factor(x):
+        return jacobian_taming_factor(lambda y: jnp.abs(y) ** 1.5, x, 0.1)
+
+    assert jax.grad(factor)(jnp.zeros(())) == 0

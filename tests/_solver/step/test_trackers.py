@@ -35,9 +35,9 @@ class Peaks(Tracker):
     def _noted(self, step, state):
         carried, mean = state.carried, step.measure(state.cloud, stepping=False).mean()
         own = jnp.maximum(carried.per_particle.get(self.name, state.x), state.x)
-        shared = jnp.maximum(carried.per_system.get(self.name, {"mean": mean})["mean"], mean)
+        shared = jnp.maximum(carried.per_system.get(self.name, mean), mean)
         carried = carried.with_per_particle(self.name, own)
-        return state._replace(carried=carried.with_per_system(self.name, {"mean": shared}))
+        return state._replace(carried=carried.with_per_system(self.name, shared))
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +52,7 @@ def run(x0=X0, t1=1.0, **options):
 def assert_has_the_peaks(sol, replicas=None):
     xs = np.asarray(run(save_at=np.arange(9) * DT, replicas=replicas).xs)
     assert_allclose(sol._carried.per_particle["peak"], xs.max(-3), atol=1e-6)
-    assert_allclose(sol._carried.per_system["peak"]["mean"], xs.mean(-2).max(-2), atol=1e-6)
+    assert_allclose(sol._carried.per_system["peak"], xs.mean(-2).max(-2), atol=1e-6)
 
 
 def test_in_a_direct_call_whose_saves_look_ahead():
