@@ -17,7 +17,7 @@ def test_a_model_has_its_code_and_a_picture_on_the_page(name):
     assert (ROOT / f"docs/gallery/{name}.png").is_file()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", mv.models.__all__)
 def test_a_scene_meets_its_known_answer(name):
     assert SCENES[name]().holds

@@ -11,7 +11,8 @@ import pytest
 from benchmarks.gpu_report import card
 from benchmarks.gpu_report.counting import Cost, Counter
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.optimised
+long = pytest.mark.long
 
 
 def counts_of(name):
@@ -27,12 +28,12 @@ def counts_of(name):
 @pytest.mark.parametrize(
     ("name", "kernels", "moved"),
     [
-        pytest.param("jit", 5, 10, marks=pytest.mark.long),
+        pytest.param("jit", 5, 10, marks=long),
         ("direct", 5, 10),
-        pytest.param("banks", 5, 10, marks=slow),
-        pytest.param("neurons", 7, 10, marks=slow),
-        pytest.param("rotors", 7, 14, marks=slow),
-        pytest.param("herd", 8, 14, marks=slow),
+        pytest.param("banks", 5, 10, marks=long),
+        pytest.param("neurons", 7, 10, marks=long),
+        pytest.param("rotors", 7, 14, marks=long),
+        pytest.param("herd", 8, 14, marks=long),
     ],
 )
 def test_a_step_keeps_its_counts(name, kernels, moved):
@@ -45,7 +46,7 @@ def test_a_step_keeps_its_counts(name, kernels, moved):
     assert 8 <= counts["moved"] <= moved
 
 
-@slow
+@long
 @pytest.mark.parametrize(("name", "kernels"), [("claims", 6), ("smile", 9), ("ranks", 15)])
 def test_a_search_needs_no_loop_and_no_table_of_pairs(name, kernels):
     counts = counts_of(name)
@@ -54,7 +55,7 @@ def test_a_search_needs_no_loop_and_no_table_of_pairs(name, kernels):
     assert counts["held"] <= 40
 
 
-@slow
+@long
 def test_a_step_on_a_mesh_has_one_all_reduce():
     counts = counts_of("mesh")
     assert (counts["exchanges"], counts["waits"]) == (1, 0)

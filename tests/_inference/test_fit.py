@@ -60,7 +60,7 @@ def test_snapshots():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("own_times", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("own_times", [False, True])
 def test_tracks_with_gaps_by_their_moments(own_times):
     rng = np.random.default_rng(1)
     ts = np.tile(TS, (2000, 1))
@@ -99,7 +99,7 @@ def test_a_bound_holds():
     assert fit.at_bound == ("pull",)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The data cannot", "ignore:The fit did not")
 def test_a_network_learns_the_drift():
     class Learnt(mv.Model):

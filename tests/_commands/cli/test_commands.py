@@ -131,7 +131,7 @@ def test_a_fits_warning_names_the_flag(mvjax, capsys):
     assert "Pass --observation-noise 'fit'" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fit_to_a_stationary_sample(mvjax):
     np.savetxt("a.csv", np.random.default_rng(0).normal(0, 0.5, 4000))
     facts = mvjax("fit mine.py:Mine a.csv --params pull --plot fit.png --json")

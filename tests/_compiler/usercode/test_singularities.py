@@ -59,7 +59,7 @@ class CIR(mv.Model):
 
 @pytest.mark.parametrize(
     "scheme",
-    [*SCHEMES[:2], *(pytest.param(s, marks=pytest.mark.slow) for s in SCHEMES[2:])],
+    [*SCHEMES[:2], *(pytest.param(s, marks=pytest.mark.long) for s in SCHEMES[2:])],
     ids=name_of,
 )
 def test_the_gradient_of_a_square_root_models_variance(scheme):

@@ -169,7 +169,7 @@ def test_a_start_and_the_first_step_see_it_too():
         assert first_step(model, cloud) == step
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_derivative_sees_it():
     model, cloud = drifting(lambda x: -SPEED * x), np.linspace(0, 1, 8, dtype="float32")
     for speed in (0.125, 0.25):

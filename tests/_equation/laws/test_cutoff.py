@@ -49,7 +49,7 @@ def test_a_coarse_cutoff_warns():
     assert np.isfinite(final(Gamma(0.2, 0.01), 200)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_so_does_a_jump_that_is_not_linear_below_it():
     measure = mv.TemperedStable(1.0, 1.0, 0.9, cutoff=0.1, compensated=False)
     with pytest.warns(mv.AccuracyWarning, match="smaller cutoff"):

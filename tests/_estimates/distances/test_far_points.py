@@ -62,14 +62,14 @@ def test_sinkhorn_moves_a_mass_that_is_below_its_tolerance():
     assert found == pytest.approx(float(mv.wasserstein(*clouds, **options)), rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_jit_it_raises_if_float32_cannot():
     distance = jax.jit(lambda a, b: mv.wasserstein(a, b, method="sinkhorn"))
     with pytest.raises(Exception, match="too far from the rest"):
         distance(with_far(A, 1e8), with_far(B, 1e8)).block_until_ready()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_no_dependency_warns():
     call = "mv.wasserstein([[0, 1]], [[0, 2]], method='sinkhorn')"
     code = f"import warnings, mvjax as mv; warnings.simplefilter('error'); print({call})"

@@ -52,7 +52,7 @@ def test_it_does_where_two_steps_happen_to_agree():
 
 @pytest.mark.parametrize(
     "x0",
-    [pytest.param(mv.Normal(1.0, 0.1), marks=pytest.mark.slow), mv.Normal()],
+    [mv.Normal(1.0, 0.1), mv.Normal()],
     ids=["near one", "between"],
 )
 @pytest.mark.long
@@ -70,7 +70,7 @@ def test_a_system_that_drifts_away_does_not_settle():
         mv.invariant_measure(Drifting(), mv.Normal(), key=KEY)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_law_that_circles_for_ever_does_not_settle():
     class Circling(mv.Model):
         def mean_field_drift(self, t, x, mu):

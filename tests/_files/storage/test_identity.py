@@ -92,7 +92,7 @@ def run_edited(directory, unit, x0=None, **changes):
     return run(directory, model=Edited(), x0=mv.Normal(0.0, x0 or unit))
 
 
-@pytest.mark.parametrize("unit", [1e-9, pytest.param(1e9, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("unit", [1e-9, pytest.param(1e9, marks=pytest.mark.long)])
 def test_small_changes_are_refused_in_any_unit(tmp_path, unit):
     first = run_edited(tmp_path, unit)
     for change, name in [

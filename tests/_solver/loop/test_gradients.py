@@ -58,7 +58,7 @@ def test_the_derivative_of_mertons_call_in_the_jump_rate():
     assert slopes.std() < 0.2
 
 
-@pytest.mark.parametrize("gain", [pytest.param(1.0, marks=pytest.mark.slow), 2.0])
+@pytest.mark.parametrize("gain", [pytest.param(1.0, marks=pytest.mark.long), 2.0])
 def test_the_derivative_through_a_rate_that_depends_on_the_state(gain):
     class Death(mv.Model):
         gain: float

@@ -89,7 +89,7 @@ def test_its_weak_order_is_one():
     assert 0.85 < mv.weak_error(Example1(), mv.PointMass(1.0), **options, **IMPLICIT).slope < 1.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_invariant_measure_steps_over_the_fast_mode():
     a = np.array([[-1.0, 1.0], [0.0, -1000.0]])
     model, x0 = Linear(a, sigma=np.array([1.0, 30.0])), mv.PointMass([0.0, 0.0])
