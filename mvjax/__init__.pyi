@@ -8,6 +8,7 @@ from ._base.errors import (
     SimulationError,
     UnsupportedError,
 )
+from ._base.settings import disable_rewrites
 from ._base.version import __version__
 from ._compiler.runtime import compiler_options
 from ._equation.laws import (
@@ -112,6 +113,7 @@ __all__ = [
     "compare_schemes",
     "compiler_options",
     "device_mesh",
+    "disable_rewrites",
     "ergodicity",
     "expectation",
     "fit",

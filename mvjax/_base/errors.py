@@ -1,5 +1,6 @@
 """The exceptions and warnings that mvjax raises besides the built-in ones."""
 
+import errno
 import inspect
 import warnings
 
@@ -14,6 +15,14 @@ def warn_of_accuracy(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("mvjax.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def is_system_error(error: BaseException) -> bool:
+    """Whether a read failed in the system, as for want of a permission, and not for its content.
+
+    A seek to a garbled offset is refused as an invalid argument, so that does not count.
+    """
+    return getattr(error, "errno", None) not in {None, errno.EINVAL}
 
 
 class SimulationError(RuntimeError):

@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import jax
 
+from mvjax._base.settings import with_present_settings
+
 A = TypeVar("A")
 B = TypeVar("B")
 
@@ -14,11 +16,12 @@ _MOST_THREADS = 4
 
 
 def thread_map(f: Callable[[A], B], items: Iterable[A]) -> list[B]:
-    """`list(map(f, items))`, under the caller's precision and device, which are per thread."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    """`list(map(f, items))`, under the caller's settings and device, which are per thread."""
+    device = jax.default_device.value
 
+    @with_present_settings
     def job(item: A) -> B:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.default_device(device):
             return f(item)
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import check_count
 from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.progress import progress_bar
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.model import Model, ModelInfo, check_model, with_float_fields
 from mvjax._files.datasets import Data, Tracks, is_frame
 from mvjax._files.tables import read_table
@@ -35,6 +36,7 @@ from mvjax._solver.step import Scheme
 Method = Literal["likelihood", "moments"]
 
 
+@with_engine_settings
 def fit(
     model: Model,
     data: Data,
@@ -184,14 +186,14 @@ def _of_tracks(
 def _warn(outcome: Outcome) -> None:
     result = outcome.fit
     if outcome.doubt:
-        warnings.warn(f"The fit did not converge. {outcome.doubt}", stacklevel=3)
+        warnings.warn(f"The fit did not converge. {outcome.doubt}", stacklevel=4)
     if result.unidentified and "stalled" not in (outcome.doubt or ""):
         names = ", ".join(result.unidentified)
-        warnings.warn(f"The data cannot fix or tell apart: {names}. Fit fewer.", stacklevel=3)
+        warnings.warn(f"The data cannot fix or tell apart: {names}. Fit fewer.", stacklevel=4)
     if (result.misfit or 0) > POOR_FIT and not (outcome.doubt or outcome.is_explained):
         warnings.warn(
             f"The model does not describe the data: the misfit is {result.misfit:.3g}, where a "
             "right model leaves about 1. So the standard errors mean little. "
             "See mv.plots.residuals.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -25,7 +25,8 @@ class Vicsek(Model):
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         def pull_and_count(r: Array) -> Array:
-            return jnp.array([-jnp.sin(r[2]), 1]) * (r[0] ** 2 + r[1] ** 2 <= self.radius**2)
+            is_near = r[0] ** 2 + r[1] ** 2 <= self.radius**2
+            return jnp.array([-jnp.sin(r[2]), 1]) * is_near.astype(r.dtype)
 
         cells = CellList(self.radius, period=self.length, axes=(0, 1))
         pull, near = mu.convolve(pull_and_count, x, method=cells)

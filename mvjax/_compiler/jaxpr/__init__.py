@@ -1,6 +1,7 @@
 """Read a function's trace: what depends on what, which indices it uses, and a digest of it.
 
-All of it works on a `FlatJaxpr`, which is also the one evaluator of traces.
+All of it works on a `FlatJaxpr`, which is also the one evaluator of traces. Its equations are
+named only if `operations.py` knows them completely.
 """
 
 from mvjax._compiler.jaxpr.dependence import (
@@ -13,15 +14,28 @@ from mvjax._compiler.jaxpr.dependence import (
 )
 from mvjax._compiler.jaxpr.differentiability import has_derivative
 from mvjax._compiler.jaxpr.digests import Digest
-from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr, scan_operands
 from mvjax._compiler.jaxpr.indices import any_index_out_of_range, check_indices, has_varying_index
+from mvjax._compiler.jaxpr.nesting import has_effects, inner_jaxprs
+from mvjax._compiler.jaxpr.operations import (
+    CUSTOM_DERIVATIVES,
+    ELEMENTWISE,
+    MOVING,
+    UNKNOWN,
+    parameters_of,
+)
 from mvjax._compiler.jaxpr.separable import NotSeparable, separated_mean
+from mvjax._compiler.jaxpr.slopes import value_eqns, with_slope_of
 from mvjax._compiler.jaxpr.source_lines import Line, is_users
 
 __all__ = [
     "ADDING",
+    "CUSTOM_DERIVATIVES",
+    "ELEMENTWISE",
+    "MOVING",
     "MULTIPLYING",
     "REARRANGING",
+    "UNKNOWN",
     "Dependence",
     "Digest",
     "Eqn",
@@ -33,7 +47,13 @@ __all__ = [
     "dependence",
     "dependence_of",
     "has_derivative",
+    "has_effects",
     "has_varying_index",
+    "inner_jaxprs",
     "is_users",
+    "parameters_of",
+    "scan_operands",
     "separated_mean",
+    "value_eqns",
+    "with_slope_of",
 ]

@@ -26,10 +26,12 @@ REARRANGING = {
     "reshape",
     "rev",
     "slice",
+    "split",
     "squeeze",
     "transpose",
+    "unstack",
 }
-ADDING = {"add", "concatenate", "stack", "sub"}
+ADDING = {"add", "add_any", "concatenate", "stack", "sub"}
 MULTIPLYING = {"dot_general", "mul"}
 
 
@@ -54,6 +56,8 @@ def _apply(eqn: Eqn, operands: list[Dependence]) -> Dependence:
     name = eqn.name
     if not any(operands):
         return Dependence.NONE
+    if name == "with_slope_of":
+        return operands[0]
     if name == "convert_element_type" and eqn.params["new_dtype"].kind == "f":
         return operands[0]
     if name in ADDING:

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import jaxprs_in_params
+
+from mvjax._compiler.jaxpr.nesting import inner_jaxprs, opened
 
 
 def has_derivative(f: Callable[[Array], Any], x: Array) -> bool:
@@ -14,12 +15,13 @@ def has_derivative(f: Callable[[Array], Any], x: Array) -> bool:
         pushed = jax.make_jaxpr(lambda x: jax.jvp(f, (x,), (x,)))(x)
     except (ValueError, TypeError, NotImplementedError):
         return False
-    return not _uses(pushed.jaxpr, "custom_lin")
+    return not _only_transposes(pushed)
 
 
-def _uses(jaxpr: Any, primitive: str) -> bool:
+def _only_transposes(jaxpr: Any) -> bool:
+    """Whether it holds the linear map of a `custom_vjp`, which cannot be evaluated."""
     return any(
-        equation.primitive.name == primitive
-        or any(_uses(inner, primitive) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
+        equation.primitive.name in {"custom_lin", "call_hi_primitive_linearized"}
+        or any(map(_only_transposes, inner_jaxprs(equation.params)))
+        for equation in opened(jaxpr).eqns
     )

@@ -12,28 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.jaxpr.operations import CUSTOM_DERIVATIVES, UNKNOWN, parameters_of
 
 
 class Digest:
-    """The hash is `text`. What has no value to hash, such as a tracer, is listed in `held`.
+    """A hash in three parts, which must all be compared.
 
-    The caller must compare those by identity.
+    Attributes:
+        text: The hash of the trace. It does not depend on the device, so it can be stored.
+        lowered: The hash of the code that JAX emits for the unknown primitives, whose meaning the
+            trace does not show.
+        held: What has no value to hash, such as a tracer. Compare these by identity.
     """
 
     def __init__(self, jaxpr: FlatJaxpr, notes: Any) -> None:
         self.held: list[Any] = []
-        self._hash = hashlib.sha256()
+        self._hash, self._lowered = hashlib.sha256(), hashlib.sha256()
+        self._is_in_derivative = False
         self._add((jaxpr, notes))
-        for eqn in jaxpr.eqns if jaxpr.nested else ():
-            if eqn.name in {"custom_jvp_call", "custom_vjp_call"}:
-                self._add_derivative(eqn, [jaxpr.types[value] for value in eqn.inputs])
-        self.text = self._hash.hexdigest()[:32]
+        self.text, self.lowered = (each.hexdigest()[:32] for each in (self._hash, self._lowered))
 
     def _add(self, item: Any) -> None:
         if isinstance(item, FlatJaxpr):
             for eqn in item.eqns:
-                self._write(eqn.name, eqn.inputs, [str(item.types[value]) for value in eqn.outputs])
-                self._add([*eqn.params.values()])
+                self._add_equation(eqn, item.types)
             self._add([*item.constants.values(), str(item.results)])
         elif isinstance(item, list | tuple):
             self._write(len(item))
@@ -45,10 +47,27 @@ class Digest:
             self._add_array(item)
         elif hasattr(item, "eqns"):
             self._add(FlatJaxpr.read(item))
+        elif isinstance(item, jax.stages.Traced):
+            self._add(item.jaxpr)
         elif hasattr(item, "callback_func"):
             self._add_callback(item.callback_func, set())
         elif not hasattr(item, "call_wrapped"):
             self._write(item)
+
+    def _add_equation(self, eqn: Eqn, types: list[Any]) -> None:
+        self._write(eqn.primitive.name, eqn.inputs, [str(types[v]) for v in eqn.outputs])
+        self._add([*parameters_of(eqn.params).values()])
+        if eqn.name != UNKNOWN and eqn.name not in CUSTOM_DERIVATIVES:
+            return
+        inputs = [types[v] for v in eqn.inputs]
+        # Not all can be lowered or differentiated alone. A run that needs to will say why not.
+        if eqn.name == UNKNOWN:
+            with contextlib.suppress(Exception):
+                code = jax.jit(lambda *values: eqn.apply(*values)).lower(*_shapes_of(inputs))  # noqa: PLW0108 (unhashable)
+                self._lowered.update(code.as_text().encode())
+        if not self._is_in_derivative:
+            with contextlib.suppress(Exception):
+                self._add_derivative(eqn, inputs)
 
     def _write(self, *items: Any) -> None:
         self._hash.update(re.sub("0x[0-9a-fA-F]+", "", repr(items)).encode())
@@ -66,15 +85,17 @@ class Digest:
         return self._hash.update(array.tobytes())
 
     def _add_derivative(self, eqn: Eqn, inputs: list[Any]) -> None:
-        """Hash a custom derivative rule, which a trace holds only once a derivative is taken."""
+        """Hash a derivative rule, which a trace holds only once a derivative is taken."""
 
         def pulled_back(*values: Any) -> Any:
             out, pull = jax.vjp(eqn.apply, *values)
             return [a for a in pull(out) if a.dtype != jax.dtypes.float0]
 
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs]
-        with contextlib.suppress(Exception):  # A run that needs the rule will say what is wrong.
-            self._add(FlatJaxpr.of(pulled_back, *shapes))
+        self._is_in_derivative = True
+        try:
+            self._add(FlatJaxpr.of(pulled_back, *_shapes_of(inputs)))
+        finally:
+            self._is_in_derivative = False
 
     def _add_callback(self, f: Any, seen: set[int]) -> None:
         """Hash a callback's code and closure.
@@ -103,3 +124,7 @@ class Digest:
             self.held.append(f)
         for part in parts:
             self._add_callback(part, seen)
+
+
+def _shapes_of(types: list[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types]

@@ -6,24 +6,34 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jax.tree_util import PyTreeDef
 
-from mvjax._compiler.jaxpr.source_lines import Line, caller, is_users
+from mvjax._compiler.jaxpr.nesting import acts, may_hold_user_code, opened
+from mvjax._compiler.jaxpr.operations import operation_of
+from mvjax._compiler.jaxpr.source_lines import Line, caller
 
 
 class Eqn(NamedTuple):
-    """One use of a primitive. Its inputs and outputs are the numbers of values."""
+    """One use of a primitive. Its inputs and outputs are the numbers of values.
 
+    `name` is `UNKNOWN` unless mvjax knows the primitive and all of its parameters. `context` holds
+    the settings of JAX under which it was written.
+    """
+
+    name: str
     primitive: Any
     params: dict[str, Any]
     inputs: list[int]
     outputs: list[int]
+    effects: Any
+    context: Any
     traceback: Any
 
     @property
-    def name(self) -> str:
-        return self.primitive.name
+    def has_effects(self) -> bool:
+        """Whether it prints, raises or writes, and so may not be moved, repeated or dropped."""
+        return acts(self.effects, self.params)
 
     @property
     def line(self) -> Line | None:
@@ -32,11 +42,21 @@ class Eqn(NamedTuple):
         return caller(Line(f.file_name, f.line_num, f.function_name) for f in frames)
 
     def apply(self, *values: Any) -> list[Any]:
-        out = self.primitive.bind(*values, **self.primitive.get_bind_params(self.params))
+        with self.context.manager:
+            out = self.primitive.bind(*values, **self.primitive.get_bind_params(self.params))
         return list(out) if self.primitive.multiple_results else [out]
 
 
 Apply = Callable[..., list[Any]]  # (equation, *operands) -> results
+
+
+def scan_operands(eqn: Eqn, values: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's operands, as its constants, its first carry and the items that it runs over."""
+    p = eqn.params
+    fixed, carried = (
+        map(len, p["ft_in"].unpack()[:2]) if "ft_in" in p else (p["num_consts"], p["num_carry"])
+    )
+    return [*values[:fixed]], [*values[fixed:][:carried]], [*values[fixed + carried :]]
 
 
 @dataclasses.dataclass
@@ -52,7 +72,7 @@ class FlatJaxpr:
     eqns: list[Eqn] = dataclasses.field(default_factory=list)
     results: list[int] = dataclasses.field(default_factory=list)
     structure: PyTreeDef = None  # The pytree structure of the results.
-    # Whether JAX traced a user's function on its own, and so may have cached that.
+    # Whether it may hold a user's function that JAX traced on its own, and so may have cached.
     nested: bool = False
 
     @classmethod
@@ -65,7 +85,7 @@ class FlatJaxpr:
     def read(cls, jaxpr: Any) -> "FlatJaxpr":
         """Flatten a jaxpr, closed or not."""
         flat = cls()
-        flat.arguments = [flat._new(v) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        flat.arguments = [flat._new(v) for v in opened(jaxpr).invars]
         flat.results = flat._add(jaxpr, flat.arguments, None)
         return flat
 
@@ -105,8 +125,13 @@ class FlatJaxpr:
                 needed.update(eqn.inputs)
         return eqns[::-1]
 
-    def is_float(self, value: int) -> bool:
-        return bool(jnp.issubdtype(self.types[value].dtype, jnp.floating))
+    def is_float(self, value: int, *, or_complex: bool = False) -> bool:
+        kind = jnp.inexact if or_complex else jnp.floating
+        return self.is_array(value) and bool(jnp.issubdtype(self.types[value].dtype, kind))
+
+    def is_array(self, value: int) -> bool:
+        """Whether a value is an array, and not a mutable reference, a token or a user's type."""
+        return isinstance(self.types[value], jax.core.ShapedArray)
 
     def producers(self) -> dict[int, Eqn]:
         """For each value, the equation that computes it."""
@@ -124,12 +149,12 @@ class FlatJaxpr:
                 reached.update(eqn.outputs)
         return reached
 
-    def upstream(self, passes: Callable[[Eqn], bool] = lambda eqn: True) -> set[int]:
-        """The values that reach a result through equations that `passes` accepts."""
+    def upstream(self, passing: Callable[[Eqn], list[int]] = lambda eqn: eqn.inputs) -> set[int]:
+        """The values that reach a result, if only its `passing` inputs get through an equation."""
         reached = set(self.results)
         for eqn in reversed(self.eqns):
-            if not reached.isdisjoint(eqn.outputs) and passes(eqn):
-                reached.update(eqn.inputs)
+            if not reached.isdisjoint(eqn.outputs):
+                reached.update(passing(eqn))
         return reached
 
     def _new(self, variable: Any) -> int:
@@ -142,7 +167,7 @@ class FlatJaxpr:
 
     def _add(self, closed: Any, inputs: list[int], site: Any) -> list[int]:
         """Append a jaxpr. If it is a library's, its operations count as written at `site`."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = opened(closed)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         values = getattr(closed, "consts", [None] * len(jaxpr.constvars))
         numbers |= {v: self._constant(v, c) for v, c in zip(jaxpr.constvars, values, strict=True)}
@@ -153,19 +178,15 @@ class FlatJaxpr:
             ]
 
         for equation in jaxpr.eqns:
-            own = any(map(_holds_user_code, jaxprs_in_params(equation.params)))
+            primitive, params = equation.primitive, equation.params
+            name, own = operation_of(primitive, params), may_hold_user_code(primitive, params)
             operands, where = read(equation.invars), site or equation.source_info.traceback
             self.nested |= own
-            if equation.primitive.name == "jit":
-                outputs = self._add(equation.params["jaxpr"], operands, None if own else where)
+            if name == "jit":
+                outputs = self._add(params["jaxpr"], operands, None if own else where)
             else:
                 outputs = [self._new(v) for v in equation.outvars]
-                self.eqns.append(Eqn(equation.primitive, equation.params, operands, outputs, where))
+                rest = equation.effects, equation.ctx, where
+                self.eqns.append(Eqn(name, primitive, params, operands, outputs, *rest))
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars)
-
-
-def _holds_user_code(jaxpr: Any) -> bool:
-    if is_users((jaxpr.debug_info.func_src_info or "").partition(" at ")[2]):
-        return True
-    return any(any(map(_holds_user_code, jaxprs_in_params(e.params))) for e in jaxpr.eqns)

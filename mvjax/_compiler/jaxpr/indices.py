@@ -81,12 +81,13 @@ def _message(access: _Access, start: int) -> str:
 
 def _unmasked(jaxpr: FlatJaxpr) -> set[int]:
     """The values that reach a result without passing through a `where`."""
-    return jaxpr.upstream(lambda eqn: eqn.name != "select_n")
+    return jaxpr.upstream(lambda eqn: [] if eqn.name == "select_n" else eqn.inputs)
 
 
 def _varying(jaxpr: FlatJaxpr) -> set[int]:
     traced = [v for v, c in jaxpr.constants.items() if isinstance(c, jax.core.Tracer)]
-    return jaxpr.downstream([*jaxpr.arguments, *traced])
+    acted = [v for eqn in jaxpr.eqns if eqn.has_effects for v in eqn.outputs]
+    return jaxpr.downstream([*jaxpr.arguments, *traced, *acted])
 
 
 def _accesses(jaxpr: FlatJaxpr, wanted: set[int]) -> Iterator[_Access]:

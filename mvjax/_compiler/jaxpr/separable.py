@@ -30,7 +30,7 @@ def separated_mean(jaxpr: FlatJaxpr, state: list[Any], nodes: Array, weights: Ar
 
 class _Separation:
     def __init__(self, jaxpr: FlatJaxpr, state: list[Any], nodes: Array) -> None:
-        self.types, self.producers = jaxpr.types, jaxpr.producers()
+        self.types, self.is_float, self.producers = jaxpr.types, jaxpr.is_float, jaxpr.producers()
         self.on_z = jaxpr.downstream(jaxpr.arguments)
         self.on_x = jaxpr.downstream(jaxpr.constants_among(state))
 
@@ -48,7 +48,7 @@ class _Separation:
     def mean(self, value: int, weights: Array, keep: Array) -> Array:
         """The weighted sum of a value over the nodes to `keep`. At the others it may be NaN."""
         if value in self.on_z and value in self.on_x:
-            mean = self._through(self.producers[value], weights, keep)
+            mean = self._through(value, weights, keep)
             return jnp.broadcast_to(mean, self.types[value].shape).astype(self.types[value].dtype)
         weights, values = jnp.where(keep, weights, 0), jnp.asarray(self.values[value])
         if value not in self.on_z:
@@ -56,30 +56,33 @@ class _Separation:
         terms = jnp.where(keep, jnp.moveaxis(values, 0, -1), 0) * weights
         return terms.sum(axis=-1).astype(values.dtype)
 
-    def _through(self, eqn: Eqn, weights: Array, keep: Array) -> Array:
+    def _through(self, result: int, weights: Array, keep: Array) -> Array:
         """The weighted sum of an equation's result, from those of its inputs."""
+        eqn = self.producers[result]
 
         def mean(value: int) -> Array:
             return self.mean(value, weights, keep)
 
         on_z = [v in self.on_z for v in eqn.inputs]
-        floats = [
-            jnp.issubdtype(self.types[v].dtype, jnp.floating) for v in eqn.inputs + eqn.outputs
-        ]
         first, *rest = eqn.inputs
-        if not all(floats[eqn.name == "select_n" :]):
+        numbers = [*(rest if eqn.name == "select_n" else eqn.inputs), result]
+        if not all(map(self.is_float, numbers)):
             raise NotSeparable
+        if eqn.name == "with_slope_of":
+            try:
+                return eqn.apply(*map(mean, eqn.inputs))[0]
+            except NotSeparable:  # The value may still be, and then has JAX's own slope.
+                return mean(first)
         if eqn.name == "select_n" and on_z[0]:
             choice = self._scalar(first)
             return sum(self.mean(v, weights, keep & (choice == k)) for k, v in enumerate(rest))  # type: ignore[return-value]
         if eqn.name == "select_n":
             return eqn.apply(self.values[first], *map(mean, rest))[0]
-        if eqn.name in ADDING | REARRANGING | {"convert_element_type"} or _only_steers(eqn):
-            return eqn.apply(*map(mean, eqn.inputs))[0]
+        if eqn.name in ADDING | REARRANGING | {"convert_element_type", "stop_gradient"}:
+            return eqn.apply(*map(mean, eqn.inputs))[eqn.outputs.index(result)]
         if (eqn.name in MULTIPLYING and not all(on_z)) or (eqn.name == "div" and not on_z[1]):
-            return eqn.apply(*(mean(v) if v in self.on_z else self.values[v] for v in eqn.inputs))[
-                0
-            ]
+            operands = (mean(v) if v in self.on_z else self.values[v] for v in eqn.inputs)
+            return eqn.apply(*operands)[0]
         if eqn.name == "div":
             return self.mean(first, weights / self._scalar(rest[0]), keep)
         if eqn.name == "mul":
@@ -94,11 +97,3 @@ class _Separation:
         if value in self.on_x or math.prod(self.types[value].shape) != 1:
             raise NotSeparable
         return self.values[value].ravel()
-
-
-def _only_steers(eqn: Eqn) -> bool:
-    """Whether it is `stop_gradient` or `tangent_only`, which `Singularities` inserts."""
-    inner = eqn.params.get("call_jaxpr")
-    return eqn.name == "stop_gradient" or (
-        inner is not None and inner.jaxpr.debug_info.func_name == "tangent_only"
-    )

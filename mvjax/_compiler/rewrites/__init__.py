@@ -4,6 +4,7 @@ The function is traced, and its operations are run again with the particles alon
 What is not recognised goes through `jax.vmap`. Values and derivatives change by rounding alone.
 """
 
+from mvjax._compiler.rewrites.effects import effects_where, without_effects
 from mvjax._compiler.rewrites.hoisting import hoisted_scan
 from mvjax._compiler.rewrites.partner_sums import Arrays, Operands, Term, one_of, sum_over
 from mvjax._compiler.rewrites.sorting import count_at_or_below, order, ordered
@@ -14,6 +15,7 @@ __all__ = [
     "Operands",
     "Term",
     "count_at_or_below",
+    "effects_where",
     "hoisted_scan",
     "one_of",
     "order",
@@ -21,4 +23,5 @@ __all__ = [
     "sum_over",
     "vmap_last",
     "with_fast_math",
+    "without_effects",
 ]

@@ -4,7 +4,6 @@ The replacement happens when a program is lowered for a CPU. Until then, and on 
 `fast_math_p` means just what the original primitive does.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,15 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._base.trees import batch_axes_to_front
-from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.jaxpr import ELEMENTWISE, Eqn, FlatJaxpr
 from mvjax._compiler.rewrites import powers, sorting, trigonometry
-from mvjax._compiler.runtime import tracing_for_gpu
+from mvjax._compiler.runtime import define_primitive, lowering_of, tracing_for_gpu
 
 _BOTH: dict[str, Callable[..., Array]] = {
     "sin": trigonometry.sin,
@@ -40,15 +38,13 @@ if jax.__version_info__ < (0, 12, 1):  # From then on, XLA's own are as fast.
     }
     FASTER["float64"] |= {"log": powers.log}
 
-fast_math_p = Primitive("vectorised")
-
 
 def apply_fast(eqn: Eqn, *values: Any) -> list[Any]:
     """`eqn.apply`, by a faster function if there is one."""
     if eqn.name == "sort" and eqn.params["num_keys"] == 1 and values[0].size >= sorting.FEWEST:
         return eqn.apply(*values) if tracing_for_gpu() else _sorted(eqn, *values)
-    types = {jnp.result_type(v).name for v in values}
-    if len(types) != 1 or eqn.name not in FASTER.get(types.pop(), ()) or eqn.params.get("accuracy"):
+    types = {jnp.result_type(v).name for v in values} if eqn.name in ELEMENTWISE else set()
+    if len(types) != 1 or eqn.name not in FASTER.get(types.pop(), ()):
         return eqn.apply(*values)
     if eqn.name == "pow" and not is_traced(p := values[1]) and not np.ndim(p):
         if p == 0.5:  # XLA makes a root of it.
@@ -100,14 +96,11 @@ def _batched(args: Any, axes: Any, *, name: str) -> tuple[Array, int]:
     return fast_math_p.bind(*batch_axes_to_front(args, axes), name=name), 0
 
 
-def _lowered(f: Callable[..., Array], context: Any, *args: Any, name: str) -> Any:
-    with jax.enable_x64(jax.enable_x64.value or context.avals_in[0].dtype == jnp.float64):
-        return mlir.lower_fun(functools.partial(f, name=name), False)(context, *args)
-
-
-fast_math_p.def_abstract_eval(lambda *args, name: args[0].update(weak_type=False))
-fast_math_p.def_impl(_original)
-mlir.register_lowering(fast_math_p, functools.partial(_lowered, _original))
-mlir.register_lowering(fast_math_p, functools.partial(_lowered, _faster), platform="cpu")
-ad.primitive_jvps[fast_math_p] = _derivative
-batching.primitive_batchers[fast_math_p] = _batched
+fast_math_p = define_primitive(
+    "vectorised",
+    _original,
+    lambda *args, name: args[0].update(weak_type=False),
+    _batched,
+    derivative=_derivative,
+    cpu_lowering=lowering_of(_faster),
+)

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
-from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+from mvjax._base.settings import rewrites_enabled
+from mvjax._compiler.jaxpr import UNKNOWN, Eqn, FlatJaxpr
 from mvjax._compiler.rewrites.short_loops import apply_unrolled
 
 
@@ -25,11 +26,13 @@ def hoisted_scan(
     A value that does not depend on the carry is computed first, for all rows at once. Short inner
     loops are unrolled. Reverse mode keeps only each iteration's carry.
     """
+    if not rewrites_enabled():
+        return lax.scan(jax.checkpoint(body, prevent_cse=False), init, rows)
     jaxpr = FlatJaxpr.of(body, init, jax.tree.map(lambda a: a[0], rows))
     count = len(jax.tree.leaves(init))
     carry, row = jaxpr.arguments[:count], jaxpr.arguments[count:]
     late = jaxpr.downstream(
-        [*carry, *(v for eqn in jaxpr.eqns if _calls_back(eqn) for v in eqn.outputs)]
+        [*carry, *(v for eqn in jaxpr.eqns if _must_stay(eqn) for v in eqn.outputs)]
     )
     varying = jaxpr.downstream(row)
     unknown = [v for v, constant in jaxpr.constants.items() if is_traced(constant)]
@@ -39,7 +42,7 @@ def hoisted_scan(
     bulky = {v for v in early & varying if 16 * jaxpr.types[v].size > small}
     early = early - {v for v in bulky if not jaxpr.is_float(v)} | set(row)
 
-    eqns = jaxpr.backward_slice(jaxpr.results, early, keep=_calls_back)
+    eqns = jaxpr.backward_slice(jaxpr.results, early, keep=lambda eqn: eqn.has_effects)
     needed = {*jaxpr.results, *(v for eqn in eqns for v in eqn.inputs)}
     each, once = sorted(needed & early & varying), sorted(needed & early - varying)
 
@@ -58,5 +61,5 @@ def hoisted_scan(
     return lax.scan(turn, init, stacked, length=len(jax.tree.leaves(rows)[0]), unroll=unroll)
 
 
-def _calls_back(eqn: Eqn) -> bool:
-    return not eqn.outputs or "callback" in eqn.name
+def _must_stay(eqn: Eqn) -> bool:
+    return eqn.name in {UNKNOWN, "pure_callback"} or eqn.has_effects

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr import FlatJaxpr
+from mvjax._compiler.runtime import define_primitive
 
 Arrays = list[Array]
 Term = Callable[[Arrays, Arrays], Arrays]  # (what depends on the query, one partner) -> terms
@@ -139,10 +139,6 @@ def _derivative(primals: PyTree, tangents: PyTree, *, how: _Sum) -> tuple[Arrays
     return found[:count], changes
 
 
-partner_sum_p = Primitive("sum_over_partners")
-partner_sum_p.multiple_results = True
-partner_sum_p.def_abstract_eval(_types)
-partner_sum_p.def_impl(_alone)
-mlir.register_lowering(partner_sum_p, mlir.lower_fun(_alone, multiple_results=True))
-batching.primitive_batchers[partner_sum_p] = _batched
-ad.primitive_jvps[partner_sum_p] = _derivative
+partner_sum_p = define_primitive(
+    "sum_over_partners", _alone, _types, _batched, derivative=_derivative, multiple_results=True
+)

@@ -18,7 +18,15 @@ JOINING = {
     "scatter",
     "scatter-add",
 }
-_BY_INDEX = {"gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"}
+# Where the indices are among the operands of those that `counts` can probe.
+_INDICES = {
+    "gather": slice(1, 2),
+    "scatter": slice(1, 2),
+    "scatter-add": slice(1, 2),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+    "pad": slice(0),
+}
 
 
 def moved(eqn: Eqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
@@ -52,14 +60,19 @@ def moved(eqn: Eqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
     return None
 
 
+def index_operands(eqn: Eqn) -> range:
+    """The positions of the operands that say where entries come from, or go to."""
+    return range(len(eqn.inputs))[_INDICES.get(eqn.name, slice(0))]
+
+
 def counts(eqn: Eqn, types: list[Any], indices: dict[int, Any]) -> np.ndarray | None:
     """For a gather, scatter or pad: how often each entry of the data goes into each of the result.
 
-    `indices` has the known integer operands by position, and the other operands must be floats. The
+    `indices` has the values of the `index_operands`, and the other operands must be floats. The
     result is `(outputs, inputs)`, or None if the equation also brings in a fill value.
     """
     data = {k: t for k, t in enumerate(types) if k not in indices}
-    if eqn.name not in _BY_INDEX | {"pad"} or any(t.dtype.kind != "f" for t in data.values()):
+    if eqn.name not in _INDICES or any(t.dtype.kind != "f" for t in data.values()):
         return None
     ends = np.cumsum([t.size for t in data.values()])
 

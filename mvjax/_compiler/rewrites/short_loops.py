@@ -6,10 +6,9 @@ A GPU launches kernels for each iteration of a loop. Unrolled, the iterations ca
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
-from mvjax._compiler.jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.jaxpr import UNKNOWN, Eqn, FlatJaxpr, inner_jaxprs
 
 _MOST_OPERATIONS = 2048  # In all iterations together. More would be slow to compile.
 _OWN_KERNEL = "reduce", "dot_general", "cum", "arg"
@@ -23,7 +22,7 @@ def unroll_short_loops(f: Callable[..., Any], *arrays: Any) -> PyTree:
 
 def apply_unrolled(eqn: Eqn, *values: Any) -> list[Any]:
     """`eqn.apply`, unrolled if the equation is a short loop."""
-    if type(eqn.params.get("_prim")).__name__ == "SearchSorted":  # Newer JAX hides its loop.
+    if eqn.name == "SearchSorted":  # Newer JAX hides its loop.
         return [unroll_short_loops(eqn.params["_prim"].expand, *values)]
     if eqn.name == "scan" and _is_short(eqn):
         eqn = eqn._replace(params=eqn.params | {"unroll": max(eqn.params["length"], 1)})
@@ -36,4 +35,5 @@ def _is_short(loop: Eqn) -> bool:
 
 
 def _is_light(eqn: Eqn) -> bool:
-    return not (eqn.name.startswith(_OWN_KERNEL) or any(jaxprs_in_params(eqn.params)))
+    has_own_kernel = eqn.name == UNKNOWN or eqn.name.startswith(_OWN_KERNEL)
+    return not (has_own_kernel or any(inner_jaxprs(eqn.params)))

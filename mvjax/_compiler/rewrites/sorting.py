@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
 from mvjax._base.trees import batch_axes_to_front
 from mvjax._compiler.rewrites.short_loops import unroll_short_loops
-from mvjax._compiler.runtime import tracing_for_gpu
+from mvjax._compiler.runtime import define_primitive, lowering_of, tracing_for_gpu
 
 FEWEST = 256  # For fewer numbers, calling Python costs more than it saves.
 _FEW_QUERIES = 8  # These are compared with every value, and nothing is sorted.
@@ -104,8 +103,7 @@ def _operation(
 
     def lower_plain(context: Any, *args: Any, on_host: bool) -> Any:
         f = plain if on_host else functools.partial(unroll_short_loops, plain)
-        with jax.enable_x64(jax.enable_x64.value or context.avals_in[0].dtype.itemsize == 8):
-            return mlir.lower_fun(f, multiple_results=False)(context, *args)
+        return lowering_of(f)(context, *args)
 
     def lower_on_cpu(context: Any, *args: Any, on_host: bool) -> Any:
         given, made = context.avals_in, context.avals_out
@@ -123,12 +121,14 @@ def _operation(
         found = primitive.bind(args[0], lax.collapse(queries, queries.ndim - 2), **how)
         return found.reshape(queries.shape), queries.ndim - 1
 
-    primitive = Primitive(name)
-    primitive.def_abstract_eval(result)
-    primitive.def_impl(lambda *args, **how: plain(*args))
-    mlir.register_lowering(primitive, lower_plain)
-    mlir.register_lowering(primitive, lower_on_cpu, platform="cpu")
-    batching.primitive_batchers[primitive] = batched
+    primitive = define_primitive(
+        name,
+        lambda *args, **how: plain(*args),
+        result,
+        batched,
+        lowering=lower_plain,
+        cpu_lowering=lower_on_cpu,
+    )
     return lambda *args: primitive.bind(*args, on_host=not tracing_for_gpu())
 
 

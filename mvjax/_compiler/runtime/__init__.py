@@ -5,6 +5,7 @@ either mode.
 """
 
 from mvjax._compiler.runtime.callback_loop import fori_with_callback
+from mvjax._compiler.runtime.custom_primitives import define_primitive, lowering_of
 from mvjax._compiler.runtime.dispatch import platform_dispatch
 from mvjax._compiler.runtime.jit import (
     at_top_level,
@@ -46,6 +47,7 @@ __all__ = [
     "as_accelerator",
     "at_top_level",
     "compiler_options",
+    "define_primitive",
     "device_of",
     "error_if",
     "fast_compile_options",
@@ -55,6 +57,7 @@ __all__ = [
     "interleave",
     "is_cpu_target",
     "joint_sum",
+    "lowering_of",
     "no_fuse",
     "on_cpu",
     "platform_dispatch",

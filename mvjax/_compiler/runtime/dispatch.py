@@ -12,18 +12,17 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-from jax.extend.core import Primitive, jaxpr_as_fun, unmapped_aval
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import jaxpr_as_fun, unmapped_aval
+from jax.interpreters import ad
 from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
+from mvjax._base.settings import with_present_settings
+from mvjax._compiler.runtime.custom_primitives import define_primitive
 from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flat = Callable[..., Sequence[Any]]  # (target, *arrays) -> arrays
-
-deferred_p = Primitive("deferred")
-deferred_p.multiple_results = True
 
 
 def platform_dispatch(f: F) -> F:
@@ -38,12 +37,12 @@ def platform_dispatch(f: F) -> F:
         arrays, structure = jax.tree.flatten(traced)
         if not arrays:  # Under `jax.disable_jit`.
             return f(*args)
-        x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
         context = contextvars.copy_context()
 
+        @with_present_settings
         def for_target(target: Target, *arrays: Any) -> Any:
             given = eqx.combine(jax.tree.unflatten(structure, arrays), fixed)
-            with TARGET(target), jax.enable_x64(x64), jax.default_matmul_precision(precision):
+            with TARGET(target):
                 return context.copy().run(f, *given)
 
         def flat(target: Target, *arrays: Any) -> list[Any]:
@@ -119,9 +118,12 @@ def _batched(arrays: Any, axes: Any, *, f: Flat, types: Any) -> tuple[Any, Any]:
     return _deferred(mapped, stacked, *arrays), [0] * len(types)
 
 
-deferred_p.def_abstract_eval(lambda *arrays, f, types: types)
-deferred_p.def_impl(_evaluated)
-mlir.register_lowering(deferred_p, mlir.lower_fun(_evaluated, multiple_results=True))
-ad.primitive_jvps[deferred_p] = _derivative
-ad.primitive_transposes[deferred_p] = _transposed
-batching.primitive_batchers[deferred_p] = _batched
+deferred_p = define_primitive(
+    "deferred",
+    _evaluated,
+    lambda *arrays, f, types: types,
+    _batched,
+    derivative=_derivative,
+    transpose=_transposed,
+    multiple_results=True,
+)

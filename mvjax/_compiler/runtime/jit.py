@@ -16,7 +16,15 @@ from mvjax._compiler.runtime.platforms import device_of, is_cpu_target, tracing_
 F = TypeVar("F", bound=Callable[..., Any])
 
 _STRUCTURES_KEPT = 512
-_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+# A step is a chain of small kernels. Looking for ones to run side by side only costs time.
+_TUNED = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+)
+_SERIAL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# XLA's older CPU emitters compile tiny kernels twice as fast.
+_QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 
 
 def compiler_options() -> dict[str, Any]:
@@ -26,18 +34,14 @@ def compiler_options() -> dict[str, Any]:
     `jax.jit(f, compiler_options=mv.compiler_options())` to keep the full speed.
 
     Returns:
-        A dict for `jax.jit`.
+        A dict for `jax.jit`. It has only the options that this version of XLA accepts.
 
     Examples:
         >>> double = jax.jit(lambda x: 2 * x, compiler_options=mv.compiler_options())
         >>> print(double(1.5))
         3.0
     """
-    # A step is a chain of small kernels. Looking for ones to run side by side only costs time.
-    return {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    }
+    return dict(_accepted(*_TUNED))
 
 
 def at_top_level() -> bool:
@@ -49,21 +53,20 @@ def at_top_level() -> bool:
 
 def fast_compile_options() -> dict[str, Any]:
     """XLA options for a function that runs so briefly that its time to compile matters most."""
-    return compiler_options() | _quick_options() | _SERIAL if at_top_level() else {}
+    if not at_top_level():
+        return {}
+    return compiler_options() | _accepted(*_QUICK) | _accepted(*_SERIAL)
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older CPU emitters, if this version has them.
-
-    They compile tiny kernels twice as fast.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of the options with which XLA compiles. It drops some with each release."""
     try:
-        jax.jit(lambda: (), compiler_options=options)()
-    except RuntimeError:
-        return {}
-    return options
+        with jax.core.eval_context():
+            jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+    except Exception:  # Its kind depends on the option and the version.
+        return dict(each for each in options if len(options) > 1 and _accepted(each))
+    return dict(options)
 
 
 def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -> F:
@@ -92,7 +95,7 @@ def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -
     def jitted(flat: Callable[..., Any], outermost: bool, serial: bool, fast_compile: bool) -> Any:
         options = compiler_options() if outermost else {}
         if options and serial:
-            options |= _SERIAL
+            options |= _accepted(*_SERIAL)
         options = fast_compile_options() if fast_compile else options
         return jax.jit(flat, compiler_options=options, donate_argnums=(1,) if outermost else ())
 

@@ -185,7 +185,14 @@ def _while_loop_jvp(
     def pull(ct: PyTree) -> PyTree:
         return policy.rewind(body, count, saved, pull_one, (_zeros(params), ct))
 
-    return final, _linear_map(lambda u: push(*u), pull, (d_body, d_floats), _zeros(floats), primals)
+    inputs = d_body, d_floats
+    try:
+        return final, _linear_map(lambda u: push(*u), pull, inputs, _zeros(floats), primals)
+    except ValueError as error:
+        # Both modes have been traced. A body with a `lax.while_loop` has only the forward one.
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        return final, push(*inputs)
 
 
 def _zeros(tree: PyTree) -> PyTree:

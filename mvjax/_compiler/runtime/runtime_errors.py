@@ -11,15 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
 from mvjax._base.checks import is_traced
 from mvjax._base.trees import batch_axes_to_front
+from mvjax._compiler.runtime.custom_primitives import define_primitive
 
 T = TypeVar("T")
-
-error_if_p = Primitive("alarm")
 
 
 def error_if(out: T, failed: Array, fail: Callable[..., None], *details: Any) -> T:
@@ -68,7 +66,11 @@ def _batched(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return error_if_p.bind(*batch_axes_to_front(args, axes), **params), 0
 
 
-error_if_p.def_abstract_eval(lambda failed, *details, on_host: failed)
-error_if_p.def_impl(lambda *args, on_host: jnp.asarray(on_host(*map(np.asarray, args))[0]))
-mlir.register_lowering(error_if_p, _lowered, cacheable=False)
-batching.primitive_batchers[error_if_p] = _batched
+error_if_p = define_primitive(
+    "alarm",
+    lambda *args, on_host: jnp.asarray(on_host(*map(np.asarray, args))[0]),
+    lambda failed, *details, on_host: failed,
+    _batched,
+    lowering=_lowered,
+    cacheable=False,
+)

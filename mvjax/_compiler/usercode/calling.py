@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from mvjax._base.settings import rewrites_enabled
 from mvjax._compiler.jaxpr import FlatJaxpr
 from mvjax._compiler.usercode.singularities import Singularities
 from mvjax._compiler.usercode.tracer_errors import explaining
@@ -39,7 +40,7 @@ class UserFunction:
 
     def __call__(self, *args: Any) -> Any:
         with explaining(self.name), traced_afresh():
-            if not self.is_regular:
+            if rewrites_enabled() and not self.is_regular:
                 jaxpr = FlatJaxpr.of(lambda: self.f(*args))
                 if found := Singularities(jaxpr, jax.tree.leaves(args)):
                     self.has_root = bool(found.roots)

@@ -34,10 +34,12 @@ _CONSULTED: contextvars.ContextVar[list["_Record"]] = contextvars.ContextVar("co
 class TraceKey:
     """A hash of some code's trace. If two keys of one object are equal, it computes the same.
 
-    `identities` stand for what has no value to hash. `warnings` are raised at each use.
+    `digest` and `lowered` are those of a `Digest`, and `identities` stand for what has no value to
+    hash. `warnings` are raised at each use.
     """
 
     digest: str = ""
+    lowered: str = ""
     identities: tuple[int, ...] = ()
     # Keeps the objects of `identities` alive.
     held: Any = dataclasses.field(default=None, compare=False, repr=False)
@@ -134,7 +136,7 @@ class _Record:
                 return self._trace(arrays)
             digest = Digest(jaxpr, texts)
         held = digest.held + used_by(jaxpr, arrays, copies)
-        return jaxpr, TraceKey(digest.text, tuple(map(id, held)), held)
+        return jaxpr, TraceKey(digest.text, digest.lowered, tuple(map(id, held)), held)
 
 
 _shared_record = functools.lru_cache(512)(_Record)

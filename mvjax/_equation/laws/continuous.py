@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import hermite_e, laguerre, legendre
 
 from mvjax._base.checks import check_real, is_traced
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.laws.gaussian import normal_quantile
 from mvjax._equation.laws.law import BuiltInLaw
 from mvjax._equation.laws.rules import Rule, even_levels
@@ -94,6 +95,7 @@ class Normal(_Symmetric):
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         return hermite_e.hermegauss(nodes)
 
+    @with_engine_settings
     def quantile(self, u: ArrayLike) -> Array:
         """The inverse CDF of each coordinate."""
         return self._place(jax.scipy.special.ndtri(jnp.asarray(u)))

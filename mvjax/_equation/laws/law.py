@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.laws.rules import Rule
 
 
@@ -71,11 +72,13 @@ class BuiltInLaw(Law):
     def mean(self) -> Any:
         """The expected value."""
 
+    @with_engine_settings
     def quantile(self, u: ArrayLike) -> Array:
         """The inverse CDF of each coordinate."""
         u = jnp.asarray(u, float) if not isinstance(u, Array) else u
         return self._invert(u > 0.5, jnp.minimum(u, 1 - u))
 
+    @with_engine_settings
     def sample(self, key: Array) -> Array:
         """One draw."""
         if isinstance(key, Drawn) and key.law is self:

@@ -51,6 +51,15 @@ class Context(eqx.Module):
     """Whether weights, or the function in a conditional mean, depend on the query particle."""
     is_mock: bool = eqx.field(static=True, default=False)
     """Whether the particles only stand in for a run's, so that a graph does not fit them."""
+    is_real_system: Array | None = None
+    """False for a replica that only fills up a device or a batch. None if there is none such."""
+
+    def real(self) -> Array | None:
+        """Which of this device's particles are in the user's result, or None if all are."""
+        particles, system = self.shard.real(), self.is_real_system
+        if system is None:
+            return particles
+        return jnp.full(self.shard.size, system) if particles is None else particles & system
 
     @property
     def score(self) -> Array | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from mvjax._compiler.rewrites import effects_where
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.measure.ensemble import Ensemble, weigh
@@ -27,11 +28,15 @@ def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> PyTree:
 
 def values_of(ensemble: Ensemble, f: Callable[..., Any], *more: Any) -> Any:
     """`f(y, *more)` for each of this device's particles, along the last axis."""
+
+    def one(is_real: Array | None, *args: Any) -> Any:
+        return effects_where(is_real, lambda: f(*args))
+
     token = _INSIDE_EXPECT.set(True)
     try:
         # A GPU would rather store what the drift shares with f than compute it twice.
         x = lax.optimization_barrier(ensemble.x) if tracing_for_gpu() else ensemble.x
-        return jax.vmap(f, in_axes=-1, out_axes=-1)(x, *more)
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(ensemble.shard.real(), x, *more)
     finally:
         _INSIDE_EXPECT.reset(token)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mvjax._base.settings import with_engine_settings
 from mvjax._base.trees import replace_fields
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.measure import reweighting
@@ -39,6 +40,7 @@ class Measure(eqx.Module):
 
     _ensemble: Ensemble
 
+    @with_engine_settings
     def __init__(self, particles: Any, _context: Context | None = None) -> None:
         x = jnp.asarray(particles)
         if x.ndim not in {1, 2} or x.size == 0:
@@ -52,6 +54,7 @@ class Measure(eqx.Module):
         return self._ensemble.shard.n
 
     @property
+    @with_engine_settings
     def particles(self) -> Array:
         """All particles, `(N,)` or `(N, d)`. On several devices this gathers them."""
         if self._ensemble.weighting is not Weighting.EQUAL:
@@ -65,14 +68,17 @@ class Measure(eqx.Module):
         """E x."""
         return self._ensemble.mean
 
+    @with_engine_settings
     def var(self) -> Array:
         """The variance of each coordinate, dividing by N."""
         return variance(self._of_mass_one("var"))
 
+    @with_engine_settings
     def cov(self) -> Array:
         """The `(d, d)` covariance matrix, dividing by N. For scalar particles, the variance."""
         return covariance(self._of_mass_one("cov"))
 
+    @with_engine_settings
     def expect(self, f: Callable[[Array], Any]) -> Any:
         """The mean of `f(y)` over the particles y.
 
@@ -89,14 +95,17 @@ class Measure(eqx.Module):
         """
         return expectation(self._ensemble, f)
 
+    @with_engine_settings
     def cdf(self, x: ArrayLike) -> Array:
         """The share of particles at or below `x`, for 1-D particles."""
         return share_below(self._ensemble, x)
 
+    @with_engine_settings
     def quantile(self, q: ArrayLike) -> Array:
         """The `q`-quantile of 1-D particles, interpolated as `numpy.quantile` does."""
         return interpolated_quantile(self._of_mass_one("quantile"), q)
 
+    @with_engine_settings
     def convolve(
         self,
         kernel: Kernel,
@@ -132,6 +141,7 @@ class Measure(eqx.Module):
             return streamed_mean(self._ensemble, lambda y: tamed(x - y))
         return approximate(method, self._ensemble, tamed, x)
 
+    @with_engine_settings
     def neighbours(self, adjacency: Any, f: Callable[[Array], Any]) -> Any:
         """The sum over j of `adjacency[i, j] * f(y_j)`, where i is the particle that asks.
 
@@ -155,6 +165,7 @@ class Measure(eqx.Module):
         """
         return neighbour_sum(self._ensemble, adjacency, f)
 
+    @with_engine_settings
     def conditional(
         self,
         f: Callable[[Array], Any],
@@ -186,6 +197,7 @@ class Measure(eqx.Module):
         """
         return conditional_mean(self._of_mass_one("conditional"), f, given, at, bandwidth)
 
+    @with_engine_settings
     def weighted(self, weight: Callable[[Array, Any], Any]) -> Self:
         """The measure in which the particle y has the mass `weight(y, other) / N`.
 
@@ -199,6 +211,7 @@ class Measure(eqx.Module):
         """
         return replace_fields(self, _ensemble=reweighting.weighted(self._ensemble, weight))
 
+    @with_engine_settings
     def tilted(self, log_weight: Callable[[Array], Any]) -> Self:
         """The law with weights in proportion to `exp(log_weight(y))`. They cannot overflow.
 
@@ -211,23 +224,28 @@ class Measure(eqx.Module):
             self, _ensemble=reweighting.tilted(self._of_mass_one("tilted"), log_weight)
         )
 
+    @with_engine_settings
     def normalised(self) -> Self:
         """The measure divided by its `mass`, such as one population's law."""
         return replace_fields(self, _ensemble=reweighting.normalised(self._ensemble))
 
+    @with_engine_settings
     def mass(self) -> Array:
         """The mean weight, which is 1 unless the measure is `weighted`."""
         return reweighting.mass(self._ensemble)
 
+    @with_engine_settings
     def absorbed(self) -> Array:
         """The share of particles that a wall has absorbed. They stay there, and count in `mu`."""
         hits = hits_in(self._ensemble.context.carried)
         return 0 * self.mass() if hits is None else self._ensemble.average(hits.absorbed)
 
+    @with_engine_settings
     def surviving(self) -> Self:
         """The law of the particles that are not absorbed. If there are none, it gives NaN."""
         return replace_fields(self, _ensemble=reweighting.surviving(self._ensemble))
 
+    @with_engine_settings
     def flux(self) -> Array:
         """The absorptions and resets in the last step, per particle and unit time. At first, 0."""
         hits = hits_in(self._ensemble.context.carried)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.measure.approximation import Approximation, Kernel, check_method
 from mvjax._equation.measure.ensemble import Ensemble
 from mvjax._equation.measure.expectations import inside_expectation
@@ -109,10 +110,12 @@ class RecordingMeasure(Measure):
             self._log.calls.add(name)
         return super().__getattribute__(name)
 
+    @with_engine_settings
     def expect(self, f: Callable[[Array], PyTree]) -> PyTree:
         self._log.nests_expect |= inside_expectation()
         return self._log.watch("expect", super().expect(f))
 
+    @with_engine_settings
     def convolve(
         self,
         kernel: Kernel,
@@ -128,13 +131,16 @@ class RecordingMeasure(Measure):
         y, weight = jax.tree.map(lambda a: a[..., 0], (ensemble.x, ensemble.weights))
         return ensemble.weigh(force(jnp.asarray(x, y.dtype) - y), weight)
 
+    @with_engine_settings
     def conditional(self, f: Callable[[Array], PyTree], *, at: ArrayLike, **options: Any) -> PyTree:
         self._log.watch("weights", super().conditional(f, at=0.0, **options))
         return super().conditional(f, at=at, **options)
 
+    @with_engine_settings
     def weighted(self, weight: Callable[[Array, Any], ArrayLike]) -> Self:
         return self._watching_weights(super().weighted(weight))
 
+    @with_engine_settings
     def tilted(self, log_weight: Callable[[Array], ArrayLike]) -> Self:
         return self._watching_weights(super().tilted(log_weight))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import is_traced
+from mvjax._base.settings import rewrites_enabled
 from mvjax._compiler.jaxpr import (
     ADDING,
     MULTIPLYING,
@@ -19,6 +20,7 @@ from mvjax._compiler.jaxpr import (
     NotSeparable,
     dependence_of,
     separated_mean,
+    value_eqns,
 )
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._equation.laws import Source
@@ -50,6 +52,12 @@ def integrate(
 ) -> Integral:
     """The integral of `gamma` over the marks. `zero` is a mark of zeros, and `state` is t and x."""
     jaxpr = FlatJaxpr.of(gamma, zero)
+
+    def separated(nodes: Array, weights: Array) -> Array:
+        if not rewrites_enabled():
+            return summed(gamma, nodes, weights)
+        return separated_mean(jaxpr, state, nodes, weights)
+
     kind, mean = dependence_of(jaxpr), source.mean_mark()
     if mean is not None and kind != Dependence.NONLINEAR:
         if kind == Dependence.LINEAR and not is_traced(mean) and not np.any(mean):
@@ -60,7 +68,7 @@ def integrate(
     easy = _GENTLE if zero.size == 1 else _SMOOTH
     if source.may_refine and not _suits_gauss(source, jaxpr, easy):
         try:
-            return Integral(separated_mean(jaxpr, state, *_fine(source, FINE, zero)), nodes=FINE)
+            return Integral(separated(*_fine(source, FINE, zero)), nodes=FINE)
         except NotSeparable:
             if not _suits_gauss(source, jaxpr, _SMOOTH):
                 return Integral(summed(gamma, *_fine(source, COARSE, zero)), nodes=COARSE)
@@ -69,14 +77,14 @@ def integrate(
         return Integral(value, exact=source.has_gauss_rule or source.is_finite)
     if tracing_for_gpu():  # On a GPU, a sum for each particle is a kernel and a pass over memory.
         with contextlib.suppress(NotSeparable):
-            return Integral(separated_mean(jaxpr, state, nodes, weights), exact=source.is_finite)
+            return Integral(separated(nodes, weights), exact=source.is_finite)
     return Integral(summed(gamma, nodes, weights), exact=source.is_finite)
 
 
 def _suits_gauss(source: Source, jaxpr: FlatJaxpr, primitives: set[str]) -> bool:
     """Whether there is a Gauss rule, and γ is affine or passes z through these alone."""
     marked = jaxpr.downstream(jaxpr.arguments)
-    steps = {eqn.name for eqn in jaxpr.eqns if not marked.isdisjoint(eqn.inputs)}
+    steps = {eqn.name for eqn in value_eqns(jaxpr) if not marked.isdisjoint(eqn.inputs)}
     is_affine = dependence_of(jaxpr) != Dependence.NONLINEAR
     return source.has_gauss_rule and (is_affine or steps <= primitives)
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mvjax._compiler.jaxpr import FlatJaxpr
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.usercode import Signature, TraceKey, traced_afresh
 from mvjax._equation.laws import CompoundPoisson
 from mvjax._equation.measure import Approximation, MeasureLog, MeasureUse, lift
@@ -144,6 +145,7 @@ def _cached_use(both: Signature, trace_key: TraceKey, frame: Frame) -> MeasureUs
     return log.summary()
 
 
+@without_effects
 def convolution_methods(model: Model, frame: Frame) -> list[Approximation | None]:
     """Each `method` that the model passes to `mu.convolve`, with its possibly traced settings."""
     log, cloud = MeasureLog(), jnp.zeros((frame.n, *frame.shape), frame.dtype)

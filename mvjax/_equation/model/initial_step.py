@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.numerics import centre_and_spread, ulp_of
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.measure import Measure
@@ -69,6 +70,7 @@ def _speed(jacobians: DriftJacobians, implicit: bool) -> float:
 
 
 @partial(filter_jit, fast_compile=True)
+@without_effects
 def _probe(
     model: Model, trace_key: TraceKey, t: float, points: Any, jitter: Any, dt: float, n: int
 ) -> tuple[DriftJacobians, Array, Array]:

@@ -1,6 +1,7 @@
 """A model's jumps for one particle: their sources, γ and its compensator."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._compiler.jaxpr import Dependence, dependence
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.usercode import call_plainly
 from mvjax._equation.laws import LevyMeasure, Source, draw_shape, sampled_rule, source_of
 from mvjax._equation.measure import Measure
@@ -101,7 +103,7 @@ class Jumps:
     def slope(self, source: int, t: Array, x: Array, mu: Measure) -> Array:
         """∂γ/∂z at z = 0, which is how small jumps act."""
         zero = jnp.zeros((), self.dtype)
-        return jax.jvp(lambda z: self.size(source, t, x, mu, z), (zero,), (zero + 1,))[1]
+        return jax.jvp(self._of_mark(source, t, x, mu), (zero,), (zero + 1,))[1]
 
     def compensator(self, t: Array, x: Array, mu: Measure) -> Array:
         """∫ γ ν(dz) over the compensated sources."""
@@ -119,7 +121,7 @@ class Jumps:
 
     def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
         """The integral of γ over one source's marks, without its intensity."""
-        gamma = functools.partial(self.size, source, t, x, mu)
+        gamma = self._of_mark(source, t, x, mu)
         quadrature = functools.partial(self.quadrature, source)
         return integrate(gamma, self.sources[source], quadrature, self.zero_marks[source], [t, x])
 
@@ -152,7 +154,7 @@ class Jumps:
             nodes, weights = (jnp.asarray(part, self.dtype) for part in rule[:2])
         else:
             nodes, weights = self.quadrature(source)
-        sizes = jax.vmap(functools.partial(self.size, source, t, x, mu))(nodes)
+        sizes = jax.vmap(self._of_mark(source, t, x, mu))(nodes)
         return sizes, weights * jnp.asarray(self.sources[source].intensity(t, x, mu), self.dtype)
 
     def uncompensated_mean(self, t: Array, x: Array, mu: Measure) -> Array:
@@ -163,6 +165,10 @@ class Jumps:
                 sizes, masses = self.weighted_sizes(k, t, x, mu)
                 mean += masses @ sizes
         return mean
+
+    def _of_mark(self, source: int, t: Array, x: Array, mu: Measure) -> Callable[[Array], Array]:
+        """γ as a function of z, for marks that no particle has drawn."""
+        return without_effects(functools.partial(self.size, source, t, x, mu))
 
     def _all_jumps(self, t: Array, x: Array, mu: Measure, marks: tuple[Array, ...]) -> Any:
         jumps = self._jump(t, x, mu, marks)

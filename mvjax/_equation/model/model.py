@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from mvjax._base.settings import with_users_promotion
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.laws import Normal
 from mvjax._equation.measure import Measure
@@ -97,7 +98,10 @@ def method_of(model: Model, method: str) -> Any:
     """A coefficient, ready to be traced."""
     if not defines(model, method):
         return getattr(model, method)
-    f = with_query_params(model, method) if particle_params_of(model) else getattr(model, method)
+    if particle_params_of(model):
+        f = with_query_params(model, method)
+    else:
+        f = with_users_promotion(getattr(model, method))
     return UserFunction(f"{type(model).__name__}.{method}", f)
 
 

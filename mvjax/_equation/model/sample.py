@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from mvjax._base.settings import with_engine_settings
 from mvjax._base.trees import subsample
 from mvjax._equation.measure import (
     CellList,
@@ -62,10 +63,12 @@ class SampleMeasure(Measure):
         return self.whole
 
     @property
+    @with_engine_settings
     def particles(self) -> Array:
         points = super().particles
         return jnp.resize(points, (self.whole, *points.shape[1:]))
 
+    @with_engine_settings
     def convolve(self, kernel: Any, x: ArrayLike, *, growth: float = 0, method: Any = None) -> Any:
         tamed = self._tamed(kernel, growth)
         if not isinstance(method, CellList):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import check_count
+from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import is_law, sample_of, trace_law
 from mvjax._estimates.distances.clouds import as_cloud
@@ -17,6 +18,7 @@ from mvjax._solver.monitors import check_rounding
 from mvjax._solver.noise import key_words
 
 
+@with_engine_settings
 def sampling_floor(
     x: Any,
     *,

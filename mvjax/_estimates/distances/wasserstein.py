@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from mvjax._base.checks import check_count, check_positive, check_real, is_traced
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.laws import Discrete, PointMass, Sampler, fine_rule, is_law, is_outdated
 from mvjax._estimates.distances.clouds import as_cloud, checked_at_run_time
 from mvjax._estimates.distances.line import line_distance, quantile_distance
@@ -19,6 +20,7 @@ from mvjax._solver.monitors import check_rounding
 Method = Literal["exact", "sinkhorn", "sliced"]
 
 
+@with_engine_settings
 def wasserstein(
     a: Any,
     b: Any,

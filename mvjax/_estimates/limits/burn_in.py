@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.errors import JaxRuntimeError
 
 from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.messages import figures
@@ -51,7 +52,7 @@ def burn_in(chains: Chains, clouds: list[Any]) -> Settled:
         return _settle(chains, near_starts(clouds))
     try:
         return _settle(chains, far_starts(chains.model, clouds))
-    except SimulationError:
+    except (SimulationError, JaxRuntimeError):  # The second is from a check in the user's model.
         return _settle(chains, near_starts(clouds))
 
 

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import check_positive, is_traced
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.progress import progress_bar
+from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import at_top_level
 from mvjax._compiler.usercode import refreshing_trace_keys
 from mvjax._equation.laws import check_law, particle_shape
@@ -39,6 +40,7 @@ from mvjax._solver.step import Scheme
 _FEW, _MANY = (8, 32, 256), (2**9, 2**15)
 
 
+@with_engine_settings
 @refreshing_trace_keys()
 def expectation(
     model: Model,

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import check_positive
 from mvjax._base.errors import ConvergenceError
 from mvjax._base.progress import progress_bar
+from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._equation.laws import check_law, particle_shape
 from mvjax._equation.model import (
@@ -29,6 +30,7 @@ from mvjax._solver.schemes import accurate_scheme
 from mvjax._solver.step import Scheme
 
 
+@with_engine_settings
 def invariant_measure(
     model: Model,
     x0: PyTree,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.model import (
@@ -53,6 +54,7 @@ def _reach(model: Model, x: Array, centre: Any, direction: Any) -> Any:
 
 
 @partial(filter_jit, fast_compile=True)
+@without_effects
 def _drift_at(model: Model, trace_key: TraceKey, points: Array, n: int) -> Array:
     """The drift of a cloud that has collapsed to each of the points."""
     dynamics, t = (

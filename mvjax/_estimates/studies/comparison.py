@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.drawable import Drawable
 from mvjax._base.errors import SimulationError, UnsupportedError
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.model import Model
 from mvjax._estimates.studies.convergence import (
@@ -65,6 +66,7 @@ class Comparison(Drawable):
         return "\n".join(lines)
 
 
+@with_engine_settings
 def compare_schemes(
     model: Model,
     x0: PyTree,

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.measure import Measure
 from mvjax._equation.model import Model
@@ -74,6 +75,7 @@ class Convergence(Drawable):
         return "\n".join([f"Convergence of the {self.quantity}", *rows, slope])
 
 
+@with_engine_settings
 def strong_error(
     model: Model,
     x0: PyTree,
@@ -134,6 +136,7 @@ def strong_error(
     return study_of(quantity, "dt", steps, samples, np.abs, steps**power, f"Δ^{power:g}")
 
 
+@with_engine_settings
 def weak_error(
     model: Model,
     x0: PyTree,
@@ -196,6 +199,7 @@ def weak_error(
     return study_of(quantity, "dt", steps, samples, length, steps**power, f"Δ^{power:g}")
 
 
+@with_engine_settings
 def chaos_error(
     model: Model,
     x0: PyTree,

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count
 from mvjax._base.drawable import Drawable
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.model import Model
 from mvjax._estimates.distances import wasserstein
@@ -67,6 +68,7 @@ class Ergodicity(Drawable):
         )
 
 
+@with_engine_settings
 def ergodicity(
     model: Model,
     x0: PyTree,

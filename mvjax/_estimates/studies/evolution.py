@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.model import Model
 from mvjax._estimates.studies.pairing import (
     clouds_at,
@@ -57,6 +58,7 @@ class Evolution(Drawable):
         )
 
 
+@with_engine_settings
 def strong_error_in_time(
     model: Model,
     x0: PyTree,
@@ -105,6 +107,7 @@ def strong_error_in_time(
     return _follow(f"the mean-square error at Δ = {dt:g}", ts, gaps, key, scheme, replicas)
 
 
+@with_engine_settings
 def chaos_error_in_time(
     model: Model,
     x0: PyTree,
@@ -155,6 +158,7 @@ def chaos_error_in_time(
     return _follow(f"the mean-square error at N = {n}", ts, gaps, key, scheme, replicas)
 
 
+@with_engine_settings
 def moments_in_time(
     model: Model,
     x0: PyTree,

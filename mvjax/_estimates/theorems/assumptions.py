@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.checks import check_count, check_positive, check_real
+from mvjax._base.settings import with_engine_settings
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import fast_compile_options
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.model import (
@@ -38,6 +40,7 @@ _UNBOUNDED = {
 }
 
 
+@with_engine_settings
 def check_assumptions(
     model: Model,
     *,
@@ -126,7 +129,8 @@ class _ConstantSearch:
     def check_growth(self) -> None:
         lines = self.rng.normal(size=(64, self.ratios.dim))
         lines /= np.linalg.norm(lines, axis=1, keepdims=True)
-        b1 = jax.jit(jax.vmap(self.ratios.b1), compiler_options=fast_compile_options())
+        b1 = jax.vmap(without_effects(self.ratios.b1))
+        b1 = jax.jit(b1, compiler_options=fast_compile_options())
         far, near = (np.linalg.norm(b1(lines * r.radius), axis=1) for r in (WIDE, NARROW))
         power = np.log10(far.max() / near.max()) if far.max() > 0 < near.max() else 0.0
         if abs((seen := max(power - 1, 0)) - self.ratios.q) > 0.1:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.errors import DerivativeError
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import fast_compile_options
 
 _STARTS, _CLIMBERS, _STEPS = 2048, 32, 400
@@ -71,6 +72,8 @@ class _RatioBatch:
     """A ratio's heights, slopes and witnesses, at a table for each region and climber."""
 
     def __init__(self, ratio: Ratio) -> None:
+        ratio = without_effects(ratio)
+
         def at(u: Array, region: Region) -> Any:
             try:
                 return jax.value_and_grad(ratio, has_aux=True)(u, region)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import fast_compile_options
 from mvjax._equation.model import Dynamics, SampleMeasure
 from mvjax._estimates.theorems.ratios import CLOUD
@@ -41,6 +42,7 @@ def _changes(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
     """How much b1, b2 and the noise change from 0 out to each radius, and their sizes at 0."""
     t, shapes = jnp.zeros(()), np.random.default_rng(0).normal(size=(8, CLOUD + 1, *dynamics.shape))
 
+    @without_effects
     def values(points: Array) -> Array:
         x, mu = points[0], SampleMeasure(points[1:], CLOUD, dynamics.model)
         drifts = dynamics.local_drift(t, x, mu), dynamics.mean_field_drift(t, x, mu)

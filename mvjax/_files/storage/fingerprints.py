@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from mvjax._base.numerics import ulp_of
 from mvjax._base.trees import is_parameter, subsample
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._equation.measure import Measure, for_first_particle
 from mvjax._equation.model import Model, SampleMeasure
@@ -92,6 +93,7 @@ def _entry(values: np.ndarray, slack: np.ndarray) -> dict[str, Any]:
 
 
 @filter_jit
+@without_effects
 def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Array) -> Any:
     layout, dynamics = problem.layout, problem.coefficients().dynamics
     jumps, stream = dynamics.jumps, Stream(*np.zeros(2, np.uint32))

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.trees import is_parameter
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._equation.laws import TemperedStable, source_of
 from mvjax._equation.measure import Measure
@@ -96,6 +97,7 @@ def _with_cutoff(measure: Any) -> Any:
 
 
 @filter_jit
+@without_effects
 def _equation(problem: Problem) -> tuple[Any, Array]:
     """The equation's fingerprint, and whether format 1's quadrature or cutoff is far off for it."""
     like = np.zeros(problem.layout.shape, problem.layout.dtype)

@@ -15,6 +15,7 @@ from jax import Array
 
 from mvjax._base.trees import replace_fields, take_last
 from mvjax._compiler.jaxpr import FlatJaxpr, dependence
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import MEMORY_MAPS, fast_compile_options
 from mvjax._equation.laws import CompoundPoisson, Source, draw_shape
 from mvjax._equation.measure import Weighting, for_params
@@ -168,6 +169,7 @@ def _listed(sources: tuple[Source, ...]) -> dict[int, Source]:
     return {k: s for k, s in enumerate(sources) if isinstance(s.measure, CompoundPoisson)}
 
 
+@without_effects
 def _all_of(
     model: Model, frame: Frame, law: WeightedPoints, t: Array, track: Array, x: Array, marks: Any
 ) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from mvjax._compiler.rewrites import without_effects
 from mvjax._equation.laws import draw_shape, known_mean
 from mvjax._equation.model import Dynamics, Frame, Model, defines, mock_measure
 from mvjax._files.datasets import Tracks, seen_coordinates, seen_points
@@ -75,6 +76,7 @@ def _shape_of(model: Model, rows: tuple[int, ...], own: tuple[int, ...]) -> tupl
     )
 
 
+@without_effects
 def _strays(model: Model, t: jax.Array, cloud: jax.Array) -> jax.Array:
     """Whether the model reads past the end of x. It raises if the model cannot be traced."""
     dynamics, mu = Dynamics(model, Frame(cloud.shape[1:], t.dtype)), mock_measure(cloud, model)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.checks import is_traced
 from mvjax._base.drawable import Drawable
+from mvjax._base.settings import with_engine_settings
 from mvjax._equation.measure import NO_PATHWISE_DERIVATIVE, NOTHING, Carried, Hits, hits_in
 from mvjax._solver.monitors import Finding, findings_of
 
@@ -58,6 +59,7 @@ class Solution(eqx.Module, Drawable):
     _carried: Carried = NOTHING
 
     @property
+    @with_engine_settings
     def accurate(self) -> Bool[Array, ""]:
         """Whether there are no `findings`. Unlike them, it can be read inside `jit`."""
         if self._error_estimates is None:
@@ -104,6 +106,7 @@ class Solution(eqx.Module, Drawable):
         """How often each particle has been absorbed or reset: `([R,] N)`."""
         return self._hits_or_none().number
 
+    @with_engine_settings
     def _hits_or_none(self) -> Hits:
         rows = self.ok.ndim + (self.settings.replicas is not None) + 1
         return hits_in(self._carried) or Hits.none(self._final.shape[:rows], self._final.dtype)
@@ -113,6 +116,7 @@ class Solution(eqx.Module, Drawable):
         """The run's key, in raw form. Pass it to `solve` to continue the same noise."""
         return self._key
 
+    @with_engine_settings
     def _pathwise(self, value: Any, name: str) -> Any:
         return forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_second_derivative
 from mvjax._base.checks import is_traced
+from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import at_top_level, device_of, error_if, filter_jit, is_cpu_target
 from mvjax._compiler.usercode import TraceKey, refreshing_trace_keys, trace_key_of
 from mvjax._equation.laws import is_law, trace_law
@@ -66,6 +67,7 @@ from mvjax._solver.step import Scheme, check_scheme
 _integrate_scan = filter_jit(integrate_scan)
 
 
+@with_engine_settings
 @refreshing_trace_keys()
 def solve(
     model: Model,
@@ -226,7 +228,7 @@ def _check_options(
     if checkpoint is not None and not direct:
         raise ValueError("A run cannot checkpoint under jit, vmap or grad. Call solve directly.")
     if progress and not direct:
-        warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=4)
+        warnings.warn("solve draws no progress bar under jit, vmap or grad.", stacklevel=5)
 
 
 def _start_time(x0: PyTree, t0: ArrayLike) -> Any:

@@ -17,6 +17,7 @@ from mvjax._base.autodiff import tree_stop_gradient
 from mvjax._base.checks import is_traced
 from mvjax._base.numerics import array_namespace
 from mvjax._compiler.jaxpr import dependence
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._equation.measure import Measure, MeasureUse
 from mvjax._equation.model import Model
@@ -151,6 +152,7 @@ def findings_on_cloud(
 
 
 @functools.partial(filter_jit, fast_compile=True)
+@without_effects
 def _measure_samples(
     problem: Problem, state: State, ts: Array, monitors: Sequence[Monitor]
 ) -> tuple[SampleStats, list[PyTree]]:
@@ -171,6 +173,7 @@ def _measure_clouds(
     """What each monitor measures, `(times, replicas, ...)`, on the `states` at the times `ts`."""
     problem, states, observe = tree_stop_gradient((problem, states, observe))
 
+    @without_effects
     def measure(t: Array, mu: Measure) -> list[PyTree]:
         probe = CloudProbe(problem.coefficients(), t, mu, observe and observe.observe)
         return [monitor.measure_cloud(probe) for monitor in monitors]
@@ -186,6 +189,7 @@ def _measure_clouds(
 
 
 @filter_jit
+@without_effects
 def _root_bias(problem: Problem, state: State, t: float) -> Array | None:
     problem, layout = tree_stop_gradient(problem), problem.layout
     last = jax.tree.map(lambda a: a[-1], samples_of(problem, state))

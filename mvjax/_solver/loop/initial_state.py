@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.autodiff import is_differentiated, tree_stop_gradient
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.laws import is_law, is_out_of_range
@@ -79,6 +80,7 @@ def _checked(step: RawStep, state: State) -> State:
     return state
 
 
+@without_effects
 def _diverges(step: RawStep, k: int, x: Array) -> Array:
     """Whether γ grows in z as fast as the tail of a compensated measure falls."""
     jumps, sample = step.dynamics.jumps, Sample(x.T, step.particle_params).few(8)

@@ -122,6 +122,12 @@ class Layout:
     def unpad_replicas(self, x: Array) -> Array:
         return x[: self.replicas] if self.leading else x
 
+    def is_real(self, replica: ArrayLike) -> Array | None:
+        """Whether a replica of `map` is the user's and not padding. None if there is no padding."""
+        count = self._local_replicas
+        is_even = count * self._devices(self.replica_axis) == (self.replicas or 1)
+        return None if is_even and not count % self.batch else jnp.less(replica, self.replicas or 1)
+
     def map(self, f: Callable[..., PyTree], state: State | None, *, keeps_state: bool) -> PyTree:
         """Apply `f(replica, state)` to each device's part of each replica.
 
@@ -136,7 +142,9 @@ class Layout:
             rows = first + jnp.arange(count), state
             if batch == count:
                 return jax.vmap(f)(*rows)
-            rows = jax.tree.map(lambda a: pad_edge(a, -(-count // batch) * batch, 0), rows)
+            spare = -count % batch
+            state = jax.tree.map(lambda a: pad_edge(a, count + spare, 0), state)
+            rows = jnp.pad(rows[0], (0, spare), constant_values=self.leading[0]), state
             out = lax.map(lambda row: f(*row), rows, batch_size=batch if batch > 1 else None)
             return jax.tree.map(lambda a: a[:count], out)
 

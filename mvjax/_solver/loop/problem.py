@@ -157,7 +157,9 @@ class Problem(eqx.Module):
         """`make(noise, start, stop, carried)`, with what all steps share worked out once."""
         tamed, params = self.coefficients(), local_params(self.model, replica, self.layout.shard)
         shared = tamed.scheme, tamed.dynamics, tamed.info, tamed.dt
-        return partial(RawStep, *shared, particle_params=params)
+        return partial(
+            RawStep, *shared, particle_params=params, is_real_system=self.layout.is_real(replica)
+        )
 
     def empty_step(self, replica: ArrayLike, t: ArrayLike, carried: Carried) -> RawStep:
         """A step of no length at the time `t`, for its measure and its coefficients."""

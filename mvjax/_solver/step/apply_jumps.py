@@ -77,7 +77,7 @@ def jump_increments(
         return jump
 
     t = jnp.broadcast_to(t, events.live.shape)
-    return lift(one, mu, t, x, marks, which, keep, index=events.particle)
+    return lift(one, mu, t, x, marks, which, keep, index=events.particle, live=events.live)
 
 
 def record_events(step: RawStep, cloud: Cloud, events: Events, jump: JumpIncrement) -> Cloud:

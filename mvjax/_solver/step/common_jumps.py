@@ -58,7 +58,8 @@ def add_shocks(
                 def size(mu: Measure, x: Array) -> Array:
                     return jump_increment(step, k, t, x, mu, shock.mark, shock.keep).size
 
-                return total + place(jnp.where(shock.live, lift(size, mu, x), 0), shock.when)
+                sizes = lift(size, mu, x, live=shock.live)
+                return total + place(jnp.where(shock.live, sizes, 0), shock.when)
 
             total = fold_shocks(step.noise, source, k, (step.start, step.stop), apply, total)
             count_params: Any = source.count_parameters, x if source.state_dependent else None

@@ -39,7 +39,7 @@ def between_jumps(step: RawStep, cloud: Cloud, flow: Callable[..., Array]) -> Cl
         before, now = take(state.elapsed, events), step.since_start(events.when)
         w = step.dw(events.when, index=events.particle)
         arguments = take(state.cloud.x, events), before, now - before, w - take(state.w, events)
-        x = lift(onward, mu, *arguments, index=events.particle)
+        x = lift(onward, mu, *arguments, index=events.particle, live=events.live)
         jump = jump_increments(step, events, step.t + now, x, mu)
         cloud = state.cloud.moved(put(state.cloud.x, events, x + jump.size))
         cloud = record_events(step, cloud, events, jump)

@@ -35,6 +35,7 @@ class RawStep(TamedCoefficients):
     stop: Instant
     carried: Carried  # As it is at the step's start.
     particle_params: ParticleParams = ()  # Those of this device's particles.
+    is_real_system: Array | None = None  # As in `Context`.
     known_sums: KnownSums = dataclasses.field(default_factory=KnownSums)
     point: Callable[[Array], Array] = lambda x: x  # Where a particle's jumps are taken.
     taken: set[Noise] = dataclasses.field(default_factory=set)  # What the scheme has asked for.
@@ -79,6 +80,7 @@ class RawStep(TamedCoefficients):
             model_with=Partial(lambda params: with_params(dynamics.model, params)),
             periodic=dynamics.box().periodic_axes if dynamics.walled else (),
             weights_depend_on_x=stepping and use.weights_depend_on_x,
+            is_real_system=self.is_real_system,
         )
         return Measure(cloud.x.T, context)
 

@@ -7,7 +7,8 @@ import pytest
 from support import KEY
 
 import mvjax as mv
-from mvjax._compiler.runtime.jit import filter_jit
+from mvjax._compiler.runtime import fast_compile_options, filter_jit
+from mvjax._compiler.runtime import jit as tuned_jit
 from mvjax._compiler.runtime.platforms import as_accelerator
 
 pytestmark = [pytest.mark.optimised, pytest.mark.unchecked]
@@ -35,3 +36,15 @@ def test_only_an_accelerator_writes_over_an_argument():
     with as_accelerator():
         assert add(x, y).sum() == 6
     assert (x.is_deleted(), y.is_deleted()) == (False, True)
+
+
+def test_an_option_that_xla_has_dropped_breaks_nothing(monkeypatch):
+    class Untraced(mv.Model):
+        def local_drift(self, t, x):
+            return 1.0
+
+    kept, gone = ("xla_backend_optimization_level", 1), ("xla_no_longer_an_option", False)
+    for name in ("_TUNED", "_SERIAL", "_QUICK"):
+        monkeypatch.setattr(tuned_jit, name, (gone, kept, ("xla_cpu_prefer_vector_width", "wide")))
+    assert mv.compiler_options() == fast_compile_options() == dict([kept])
+    assert mv.solve(Untraced(), np.zeros(3), t1=1, dt=1, key=KEY).final.sum() == 3

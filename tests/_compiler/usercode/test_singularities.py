@@ -1,5 +1,7 @@
 """Derivatives through roots at 0, and through branches that are not taken."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import KEY, SCHEMES, name_of
 
 import mvjax as mv
+from mvjax._compiler.jaxpr import Dependence, dependence
 from mvjax._compiler.usercode.calling import UserFunction
 
 X = np.array([-1.0, 0.0, 4.0], "float32")
@@ -88,3 +91,87 @@ def test_a_step_that_is_too_long_for_it_warns_only_of_a_derivative():
         assert float(both(0.6)[1]) > 1.15 * 0.6 * 0.04 * (1 - np.exp(-2))
     assert float(both(0.2)[1]) == pytest.approx(0.2 * 0.04 * (1 - np.exp(-2)), rel=0.1)
     assert float(jax.jit(variance)(0.6)) > 0
+
+
+def by_exp(u):
+    return 1 / (1 + jnp.exp(-u))
+
+
+GATES = {
+    "behind a where": lambda t, u: jnp.where(t < 5, by_exp(u), 0),
+    "bare": lambda t, u: by_exp(u),
+    "power": lambda t, u: (1 + 2.0 ** (-u / np.log(2))) ** -1,
+}
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-4, 1e4])
+@pytest.mark.parametrize("gate", GATES)
+def test_a_gate_that_overflows_has_the_slopes_of_a_sigmoid(gate, unit):
+    """The points lie on both sides of the overflow, and where only the tangent overflows."""
+
+    def f(gate, a, x):
+        return a * gate(0.0, (x - unit) / (0.01 * unit)) + 0.3 * x
+
+    def slopes(f):
+        def second(a, x):
+            return jax.grad(lambda a: jax.jvp(lambda x: f(a, x), (x,), (x,))[1])(a)
+
+        parts = f, jax.jacfwd(f, (0, 1)), jax.jacrev(f, (0, 1)), second
+        return jax.tree.leaves([jax.vmap(part, (None, 0))(2 * unit, x) for part in parts])
+
+    x = unit * np.linspace(-0.2, 1.15, 271, dtype="float32")
+    found = jax.jit(lambda: slopes(UserFunction("g", partial(f, GATES[gate]))))()
+    for own, true in zip(found, slopes(partial(f, lambda t, u: jax.nn.sigmoid(u))), strict=True):
+        assert_allclose(own, true, rtol=1e-3, atol=1e-5 * np.abs(true).max())
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: jnp.minimum(x, jnp.exp(x)),
+        lambda x: x * jnp.tanh(jnp.exp(x)),
+        lambda x: x + jnp.exp(-jnp.exp(x)),
+        lambda x: x + x / jnp.cosh(x) ** 2,
+    ],
+)
+def test_an_infinity_in_the_branch_that_is_taken_keeps_its_value(f):
+    guarded = UserFunction("g", lambda x: jnp.where(x > 0, f(x), 0))
+    assert jax.value_and_grad(guarded)(100.0) == jax.jvp(guarded, (100.0,), (1.0,)) == (100, 1)
+
+
+def test_a_whole_power_keeps_its_second_derivative_at_0():
+    assert jax.hessian(lambda x, p: UserFunction("g", lambda x: x**p)(x))(0.0, 2.0) == 2
+
+
+def test_a_gate_that_no_particle_reaches_does_not_move_the_mean():
+    class Gated(mv.Model):
+        a: float
+
+        def local_drift(self, t, x):
+            return jnp.where(t < 5, self.a / (1 + jnp.exp(-(x - 1) / 0.01)), 0) - x
+
+        def diffusion(self, t, x, mu):
+            return 0.5
+
+    def mean(a):
+        return mv.solve(Gated(a), mv.Normal(-1, 0.2), n=500, t1=1, dt=2**-6, key=KEY).final.mean()
+
+    assert jax.jit(jax.grad(mean))(1.0) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.unchecked
+@pytest.mark.parametrize("gate", [*GATES][:2])
+def test_such_a_gate_in_stratonovich_noise_gives_the_sigmoids_drift(gate):
+    def final(gate):
+        class Gated(mv.StratonovichModel):
+            def diffusion(self, t, x, mu):
+                return (0.5 + 0.3 * x) * (1 + 2 * gate(t, (x - 1) / 0.01))
+
+        return mv.solve(Gated(), np.linspace(-1, 1.1, 400), t1=0.01, dt=0.01, key=KEY).final
+
+    assert_allclose(final(GATES[gate]), final(lambda t, u: jax.nn.sigmoid(u)), atol=2e-5)
+
+
+def test_a_gate_leaves_a_jump_linear_in_its_mark():
+    size = UserFunction("jump", lambda z, x: z / (1 + jnp.exp(x)))
+    assert jax.jit(lambda x: int(dependence(lambda z: size(z, x), 0.0)))(0.0) == Dependence.LINEAR

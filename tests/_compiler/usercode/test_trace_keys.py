@@ -14,6 +14,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from programs import users_primitive
+from scipy import sparse
 from support import KEY, jumping, model_of
 
 import mvjax as mv
@@ -57,6 +59,11 @@ def helper(x):
 
 
 JITTED, PARTIAL = jax.jit(helper), jax.jit(functools.partial(helper))
+OWN_PRIMITIVE = users_primitive("reads_a_global", helper)
+
+
+def rooted(x):
+    return jax.lax.custom_root(lambda y: y - JITTED(x), x, lambda f, y: y - f(y), lambda g, y: y)
 
 
 def rebind(name):
@@ -81,6 +88,8 @@ WAYS = {
     "jitted helper": (lambda x: JITTED(x), rebind("SPEED")),  # noqa: PLW0108
     "jitted partial": (PARTIAL, rebind("SPEED")),
     "branch": (lambda x: jax.lax.cond(x > -9, helper, helper, x), rebind("SPEED")),
+    "root": (rooted, rebind("SPEED")),
+    "checkpoint": (jax.checkpoint(helper), rebind("SPEED")),
 }
 
 
@@ -132,6 +141,14 @@ def test_a_sweep_is_right_and_compiles_each_value_once(compilations):
     compilations.clear()
     assert [float(run(*case)) for case in cases] == [1, 2, 10]
     assert not compilations
+
+
+@pytest.mark.parametrize("drift", [rooted, OWN_PRIMITIVE.bind], ids=["root", "own primitive"])
+def test_a_run_sees_a_global_that_a_primitive_hides(drift):
+    model = drifting(drift)
+    for speed in (1.0, 2.0):
+        rebind("SPEED")(speed)
+        assert travelled(model) == speed
 
 
 def test_an_equal_array_does_not_revive_code_that_points_into_a_changed_one():
@@ -207,6 +224,17 @@ def with_rule(x):
 
 
 with_rule.defjvp(lambda primals, tangents: (primals[0], SPEED * tangents[0]))
+RULED_SINE = jax.custom_jvp(jnp.sin)
+RULED_SINE.defjvp(lambda primals, tangents: (jnp.sin(*primals), SPEED * tangents[0]))
+RING = sparse.csr_array(np.roll(np.eye(4), 1, 0))
+
+
+@jax.custom_vjp
+def with_reverse_rule(x):
+    return x
+
+
+with_reverse_rule.defvjp(lambda x: (x, None), lambda _, ct: (SPEED * ct,))
 
 
 def interacting(b2):
@@ -238,7 +266,12 @@ PLACES = {
     ),
     "marks' draw": jumping(lambda x, z: z, mv.CompoundPoisson(1.0, Scaled())),
     "custom rule": drifting(with_rule),
+    "custom rule in a branch": drifting(lambda x: jax.lax.cond(x > 0, with_rule, jnp.sin, x)),
+    "rule for a library's function": drifting(RULED_SINE),
+    "reverse rule": drifting(with_reverse_rule),
     "callback": drifting(on_host),
+    "own primitive": drifting(lambda x: OWN_PRIMITIVE.bind(x)),  # noqa: PLW0108
+    "graph": interacting(lambda x, mu: mu.neighbours(RING, lambda y: SPEED * (y - x))),
 }
 
 
