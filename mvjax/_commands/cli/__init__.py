@@ -14,6 +14,7 @@ import typer
 from mvjax._commands.cli.caching import with_cache
 from mvjax._commands.cli.check import check
 from mvjax._commands.cli.distance import distance
+from mvjax._commands.cli.encoding import spell_out_what_cannot_be_printed
 from mvjax._commands.cli.expectation import expectation
 from mvjax._commands.cli.failures import one_line
 from mvjax._commands.cli.fit import fit
@@ -34,6 +35,7 @@ for command in (paper, run, expectation, distance, check, invariant, fit, selfte
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command. An error is one line on standard error, and a status other than 0."""
+    spell_out_what_cannot_be_printed()
     arguments = spread_lists(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():

@@ -12,6 +12,7 @@ from mvjax._equation.measure import Carried
 from mvjax._files.storage.carried import array_names
 from mvjax._files.storage.identity import RunFingerprint
 from mvjax._files.storage.paths import index_if_missing
+from mvjax._files.storage.read_errors import read_error
 from mvjax._solver.loop import (
     GridTime,
     LoopState,
@@ -125,8 +126,6 @@ class CheckpointIO:
         step = self.manager.latest_step()
         try:
             return self.manager.restore(step, args=self.args.Composite(**item))[next(iter(item))]
-        except Exception as error:  # Orbax passes on whatever its storage layer raises.
-            raise ValueError(
-                f"The checkpoint {self.directory / 'steps' / str(step)} is damaged. Remove it, and "
-                "the run resumes from the one before."
-            ) from error
+        except Exception as error:
+            place = self.directory / "steps" / str(step)
+            raise read_error(error, place, len(self.manager.all_steps()) > 1) from error

@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mvjax._base.errors import is_system_error
 from mvjax._base.extras import import_extra
+from mvjax._base.settings import with_engine_settings
 from mvjax._base.trees import named_leaves
 from mvjax._equation.measure import Carried
 from mvjax._files.storage.atomic import atomically
@@ -28,6 +30,7 @@ _FORMAT = "mvjax-solution"
 _TREES = {"observed", "parameters", "per_system", "per_particle", "seeds"}
 
 
+@with_engine_settings
 def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = False) -> None:
     """Write a `Solution` to a NetCDF file, whole or not at all.
 
@@ -90,6 +93,7 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
         dataset.to_netcdf(file, engine="h5netcdf", encoding=checksums)
 
 
+@with_engine_settings
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read what `save` wrote. The arrays are NumPy's, so they keep their precision.
 
@@ -116,6 +120,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
         with path.open("rb") as file:  # xarray would expand a ~ in a name.
             dataset = xarray.load_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:
+        if is_system_error(error):
+            raise
         raise ValueError(
             f"{path} is cut short, damaged or not NetCDF. Copy it again, or repeat the run."
         ) from error

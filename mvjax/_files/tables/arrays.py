@@ -49,7 +49,12 @@ def _load(data: bytes) -> dict[str, np.ndarray]:
                 if isinstance(loaded, np.ndarray)
                 else {k: np.asarray(v) for k, v in loaded.items()}
             )
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except MemoryError as error:
+        raise ValueError(
+            f"Its arrays do not fit in memory ({error}). Free some, or keep a sample. If they "
+            "should be smaller than that, the file is damaged."
+        ) from None
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         if "pickle" in str(error):
             raise ValueError(
                 "It holds pickled objects or is not a NumPy file. Pickles can run code, so they "

@@ -9,6 +9,8 @@ import zlib
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from mvjax._base.errors import is_system_error
+
 MOST_BYTES = 500 * 10**6
 MOST_TEXT_BYTES = 2000 * 10**6  # Plain text may be larger, since it cannot grow when it is read.
 WORKBOOKS, ARRAYS = {".xlsx", ".xlsm"}, {".npy", ".npz"}
@@ -44,7 +46,9 @@ def unpacked(path: Path, sheet: str | None, limit: int | None) -> Content:
         with stream.open(path) as file:
             inner = path.suffixes[-2:-1] if suffix in {".gz", ".bz2", ".xz"} else [suffix]
             return Content(_read(file, limit), "".join(inner).lower(), sheet)
-    except _DAMAGE:
+    except _DAMAGE as error:
+        if is_system_error(error):
+            raise
         raise ValueError(
             "It is cut short, damaged or locked by a password. Pack or download it again."
         ) from None

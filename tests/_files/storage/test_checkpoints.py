@@ -79,3 +79,49 @@ def test_any_legal_name_works(tmp_path, name):
     mv.save(tmp_path / f"{name}.nc", resumed)
     assert_array_equal(mv.load(tmp_path / f"{name}.nc").final, small_run(t1=2).final)
     assert sorted(path.name for path in (checkpoint.directory / "steps").iterdir()) == ["1", "2"]
+
+
+def wrapped(cause):
+    """Orbax reports a failed read of an array as a plain Exception."""
+    error = Exception("Encountered error while reading array index")
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    ("error", "kind", "words"),
+    [
+        (MemoryError(), MemoryError, "Memory ran out"),
+        (wrapped(RuntimeError("RESOURCE_EXHAUSTED: Out of memory")), MemoryError, "Memory ran out"),
+        (PermissionError(errno.EACCES, "Permission denied"), OSError, "Permission denied"),
+        (wrapped(ValueError("RESOURCE_EXHAUSTED: Too many open files")), OSError, "open files"),
+        (TypeError("a new Orbax takes other arguments"), OSError, "other arguments"),
+    ],
+)
+def test_a_failed_read_is_not_blamed_on_the_checkpoint(tmp_path, monkeypatch, error, kind, words):
+    def fail(*args, **kwargs):
+        raise error
+
+    whole = small_run(checkpoint=mv.Checkpoint(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(ocp.CheckpointManager, "restore", fail)
+        with pytest.raises(kind, match=words) as caught:
+            small_run(checkpoint=mv.Checkpoint(tmp_path))
+    assert "left as it was" in str(caught.value)
+    assert_array_equal(small_run(checkpoint=mv.Checkpoint(tmp_path)).final, whole.final)
+
+
+@pytest.mark.parametrize("file", ["progress/metadata", "arrays/manifest.ocdbt"])
+@pytest.mark.parametrize("ends", [[1], [1, 2]])
+def test_the_advice_for_a_damaged_one_works_and_deletes_nothing(tmp_path, file, ends):
+    def run(count):
+        return small_run(t1=ends[count - 1], save_at=ends[:count], checkpoint=checkpoint).final
+
+    checkpoint, last = mv.Checkpoint(tmp_path / "run"), tmp_path / "run" / "steps" / str(len(ends))
+    whole = [run(count + 1) for count in range(len(ends))][-1]
+    (last / file).write_bytes((last / file).read_bytes()[:20])
+    then = "the one before" if len(ends) > 1 else "its start"
+    with pytest.raises(ValueError, match=f"damaged.*move it out of.*resumes from {then}"):
+        run(len(ends))
+    last.rename(tmp_path / "aside")
+    assert_array_equal(run(len(ends)), whole)

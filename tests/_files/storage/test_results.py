@@ -1,9 +1,12 @@
 """Results come back whole."""
 
+import errno
+
 import h5py
 import jax
 import jax.numpy as jnp
 import pytest
+import xarray
 from numpy.testing import assert_array_equal
 from support import small_run
 
@@ -39,3 +42,13 @@ def test_a_result_is_not_overwritten_unasked_and_damage_is_named(tmp_path):
     with pytest.raises(ValueError, match="cut short"):
         mv.load(path)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_disk_that_fails_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    def fail(*args, **kwargs):
+        raise OSError(errno.EIO, "Input/output error")
+
+    mv.save(tmp_path / "run.nc", small_run())
+    monkeypatch.setattr(xarray, "load_dataset", fail)
+    with pytest.raises(OSError, match="Input/output"):
+        mv.load(tmp_path / "run.nc")
