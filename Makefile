@@ -3,14 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-long test-slow mutants lint bench gpu-report cuda-compiler docs \
-	docs-outputs gallery notebooks notebooks-small
+.PHONY: paper test test-long test-slow test-newest test-oldest test-programs mutants lint bench \
+	gpu-report cuda-compiler docs docs-outputs gallery notebooks notebooks-small
 
 paper: $(VENV)/has-core
 	$(BIN)/mvjax paper --out out/paper --overwrite
 
 # Each worker begins with a run of neighbouring tests, which share their compiled programs.
-PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+WORKERS = -n auto --maxprocesses 4 --dist worksteal
+PYTEST = $(BIN)/pytest $(WORKERS)
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow and not long and not optimised" --fast-compile
@@ -22,6 +23,37 @@ test-long: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow -rfEsP
+
+# Python 3.11 gets only our oldest JAX. This takes a later Python from conda-forge, and runs the
+# compiler's tests and a sample of the rest on the newest JAX: as it is, and with its next defaults.
+NEWEST = $(VENV)/newest
+NEXT_DEFAULTS = JAX_REMAT3=1 JAX_CUSTOM_JVP3=1 JAX_CUSTOM_VJP3=1
+SAMPLE = tests/_compiler tests/_base tests/_solver/frontend tests/_solver/schemes/test_one_step.py \
+	tests/_solver/loop/test_gradients.py tests/_solver/step/test_jacobian_taming.py \
+	tests/_equation/model/test_compensator.py tests/_equation/measure/test_interactions.py \
+	tests/_files/storage/test_versions.py tests/test_package.py
+NEWEST_PYTEST = $(NEWEST)/bin/python -m pytest $(WORKERS) --fast-compile \
+	-W "error::DeprecationWarning:mvjax" -m "not slow and not long"
+
+test-newest: $(NEWEST)/bin/python | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $< --upgrade --editable ".[test]"
+	$(NEWEST_PYTEST) $(SAMPLE)
+	$(NEXT_DEFAULTS) $(NEWEST_PYTEST) $(SAMPLE)
+
+$(NEWEST)/bin/python: | $(BIN)/uv
+	micromamba create --yes --quiet --prefix $(abspath $(NEWEST)) --channel conda-forge python=3.13
+
+# The tests on the lowest version of each dependency that pyproject.toml allows.
+OLDEST = $(VENV)/oldest
+
+test-oldest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST)/bin/python --resolution lowest-direct --editable ".[all]"
+	ln -s $(abspath $(BIN))/uv $(OLDEST)/bin/uv
+	$(MAKE) test test-long VENV=$(OLDEST)
+
+test-programs: $(VENV)/has-test
+	MVJAX_PROGRAMS=$(or $(COUNT),400) $(PYTEST) -m "" --fast-compile tests/_compiler/test_differential.py
 
 mutants: $(VENV)/has-test
 	$(BIN)/python -m tests.mutants $(ONLY)

@@ -16,6 +16,7 @@ nav:
   - expectations.md
   - accuracy.md
   - warnings.md
+  - debugging.md
   - guards.md
   - diagnostics.md
   - theorems.md

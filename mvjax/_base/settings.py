@@ -1,8 +1,8 @@
 """The JAX settings that the engine runs under, and how they follow it into other threads.
 
 Users make JAX strict to find mistakes in their own code. The engine broadcasts, mixes dtypes, moves
-numbers to the device and stores infinities on purpose, so it sets those checks aside. It puts the
-rules of promotion back around a model's methods.
+numbers to the device and stores infinities on purpose, so it sets those checks aside. Around a
+model's methods it puts them back, but for the guards on transfers.
 """
 
 import contextlib
@@ -15,12 +15,12 @@ import jax
 F = TypeVar("F", bound=Callable[..., Any])
 Scope = contextlib.AbstractContextManager[Any]
 
-_PROMOTION: dict[Any, Any] = {
+_CHECKS: dict[Any, Any] = {
     jax.numpy_rank_promotion: "allow",
     jax.numpy_dtype_promotion: "standard",
+    jax.debug_infs: False,
 }
 _GUARDS: dict[Any, Any] = {
-    jax.debug_infs: False,
     jax.transfer_guard_host_to_device: "allow",
     jax.transfer_guard_device_to_device: "allow",
     jax.transfer_guard_device_to_host: "allow",
@@ -28,13 +28,13 @@ _GUARDS: dict[Any, Any] = {
 
 # JAX keeps separate traces for each value of these two.
 _REWRITES = jax.make_user_context(True)
-_USERS_PROMOTION = jax.make_user_context(tuple(_PROMOTION.values()))
+_USERS_CHECKS = jax.make_user_context(tuple(_CHECKS.values()))
 
 _INHERITED: tuple[Any, ...] = (
-    *_PROMOTION,
+    *_CHECKS,
     *_GUARDS,
     _REWRITES,
-    _USERS_PROMOTION,
+    _USERS_CHECKS,
     jax.enable_x64,
     jax.default_matmul_precision,
 )
@@ -59,6 +59,11 @@ def disable_rewrites() -> Scope:
     return _REWRITES(False)
 
 
+def enable_rewrites() -> Scope:
+    """Undo an enclosing `disable_rewrites`."""
+    return _REWRITES(True)
+
+
 def rewrites_enabled() -> bool:
     """Whether the caller is outside `disable_rewrites`."""
     return _REWRITES.value
@@ -69,22 +74,22 @@ def with_engine_settings(f: F) -> F:
 
     @functools.wraps(f)
     def call(*args: Any, **options: Any) -> Any:
-        changes = {s: v for s, v in (_PROMOTION | _GUARDS).items() if s.value not in {v, None}}
+        changes = {s: v for s, v in (_CHECKS | _GUARDS).items() if s.value not in {v, None}}
         if not changes:
             return f(*args, **options)
-        if not changes.keys().isdisjoint(_PROMOTION):
-            changes[_USERS_PROMOTION] = tuple(setting.value for setting in _PROMOTION)
+        if not changes.keys().isdisjoint(_CHECKS):
+            changes[_USERS_CHECKS] = tuple(setting.value for setting in _CHECKS)
         with _applied(changes):
             return f(*args, **options)
 
     return cast(F, call)
 
 
-def with_users_promotion(f: F) -> F:
-    """`f`, under the rules of promotion that `with_engine_settings` has set aside."""
+def with_users_checks(f: F) -> F:
+    """`f`, under the checks that `with_engine_settings` has set aside."""
 
     def call(*args: Any) -> Any:
-        with _applied(dict(zip(_PROMOTION, _USERS_PROMOTION.value, strict=True))):
+        with _applied(dict(zip(_CHECKS, _USERS_CHECKS.value, strict=True))):
             return f(*args)
 
     return cast(F, call)

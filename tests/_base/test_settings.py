@@ -178,3 +178,31 @@ def test_the_switch_leaves_no_rewrite_in_the_program(target):
         with mv.disable_rewrites():
             assert "with_slope_of" not in (plain := trace())
         assert "vectorised" not in plain
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("check", "start"), [(jax.debug_nans, 0.5), (jax.debug_infs, 1.0)])
+def test_without_jit_a_check_stops_at_the_users_line(check, start):
+    def local_drift(self, t, x):
+        return jnp.log(x - 1)
+
+    with mv.disable_rewrites(), jax.disable_jit(), check(True):
+        assert mv.solve(model_of(local_drift=local_drift), [3.0], t1=1, dt=0.5, key=KEY).ok
+        with pytest.raises(FloatingPointError) as caught:
+            mv.solve(model_of(local_drift=local_drift), [start], t1=1, dt=0.5, key=KEY)
+    assert "local_drift" in [frame.name for frame in caught.traceback]
+
+
+@pytest.mark.unchecked
+def test_a_run_of_a_users_scheme_resumes_under_the_switch(tmp_path):
+    def run(t1):
+        class Own(mv.TamedEuler):
+            def tame(self, dt, drift, x, growth):
+                return drift / (1 + dt * jnp.abs(drift))
+
+        options = {"save_at": [0.5, 1][: int(2 * t1)], "checkpoint": mv.Checkpoint(tmp_path)}
+        return small_run(t1=t1, scheme=Own(), **options)
+
+    half = run(0.5)
+    with mv.disable_rewrites():
+        assert_allclose(run(1).xs[0], half.final)

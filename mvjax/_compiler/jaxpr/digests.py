@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import inspect
 import re
 import types
 from typing import Any
@@ -57,6 +58,10 @@ class Digest:
     def _add_equation(self, eqn: Eqn, types: list[Any]) -> None:
         self._write(eqn.primitive.name, eqn.inputs, [str(types[v]) for v in eqn.outputs])
         self._add([*parameters_of(eqn.params).values()])
+        if eqn.name == "debug_callback":  # JAX's own wrapper closes over the user's function.
+            f = eqn.params["callback"]
+            inner = inspect.getclosurevars(f).nonlocals if inspect.isfunction(f) else {}
+            self._add_callback(inner.get("callback", f), set())
         if eqn.name != UNKNOWN and eqn.name not in CUSTOM_DERIVATIVES:
             return
         inputs = [types[v] for v in eqn.inputs]
@@ -114,6 +119,8 @@ class Digest:
             parts = f.co_consts
         elif isinstance(f, types.MethodType):
             parts = f.__func__, f.__self__
+        elif isinstance(f, types.BuiltinMethodType):  # Such as a list's `append`.
+            parts = f.__name__, f.__self__
         elif isinstance(f, functools.partial):
             parts = f.func, *f.args, *f.keywords.values()
         elif isinstance(f, int | float | str | np.ndarray | types.NoneType):

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.settings import enable_rewrites
 from mvjax._base.trees import is_parameter
 from mvjax._compiler.jaxpr import Digest, FlatJaxpr, check_indices, has_varying_index
 from mvjax._compiler.usercode.calling import forget_traces, traced_afresh
@@ -129,7 +130,7 @@ class _Record:
         copies = refresh(arrays) if arrays else []
         if self.nested:
             forget_traces()
-        with traced_afresh():
+        with traced_afresh(), enable_rewrites():  # A checkpoint holds the key, for either mode.
             jaxpr = FlatJaxpr.of(numbers, 0.0, *self.signature.abstract_parameters())
             if jaxpr.nested and not self.nested:
                 self.nested = True

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from mvjax._base.settings import with_users_promotion
+from mvjax._base.settings import with_users_checks
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.laws import Normal
 from mvjax._equation.measure import Measure
@@ -101,7 +101,7 @@ def method_of(model: Model, method: str) -> Any:
     if particle_params_of(model):
         f = with_query_params(model, method)
     else:
-        f = with_users_promotion(getattr(model, method))
+        f = with_users_checks(getattr(model, method))
     return UserFunction(f"{type(model).__name__}.{method}", f)
 
 

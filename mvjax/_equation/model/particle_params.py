@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.checks import check_real, is_traced
 from mvjax._base.errors import UnsupportedError
-from mvjax._base.settings import with_users_promotion
+from mvjax._base.settings import with_users_checks
 from mvjax._base.trees import named_leaves, replace_fields, subsample, take_last
 from mvjax._equation.laws import is_law, sampled_rule
 from mvjax._equation.measure import Measure, query_model_of
@@ -139,7 +139,7 @@ def with_query_params(model: eqx.Module, method: str) -> Callable[..., Any]:
     """A method of `(t, x, mu, ...)` that reads the parameters of the query particle of `mu`."""
 
     def call(t: Array, x: Array, mu: Measure | None = None, *more: Any) -> Any:
-        f = with_users_promotion(getattr(particle_model(model, mu), method))
+        f = with_users_checks(getattr(particle_model(model, mu), method))
         return f(t, x) if method == "local_drift" else f(t, x, mu, *more)
 
     return call

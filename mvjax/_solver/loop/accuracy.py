@@ -69,13 +69,17 @@ class ErrorEstimator:
 
     def estimates(self, end: State) -> Array | np.ndarray:
         """The table of `estimate_errors`, for a run that has ended in this state."""
+        # A probe may leave the model's domain, though the run did not.
+        with jax.debug_nans(False), jax.disable_jit(False):
+            return self._estimates(end)
+
+    def _estimates(self, end: State) -> Array | np.ndarray:
         problem, grid, run = self.integrator.problem, self.grid, self._run_info()
         monitors = tuple(monitor for monitor in MONITORS if monitor.applies(run))
         at, age, dtype = sample_steps(grid.steps), self.age / grid.dt, problem.layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
-        with jax.debug_nans(False):  # A probe may leave the model's domain, though the run did not.
-            stats, on_samples = _measure_samples(problem, end, times.astype(dtype), monitors)
-            on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
+        stats, on_samples = _measure_samples(problem, end, times.astype(dtype), monitors)
+        on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
         pairs = [*zip(monitors, on_samples, strict=True)]
         measured = [Measurements(found, on_clouds.get(monitor)) for monitor, found in pairs]
         if self.direct and are_all_negligible(monitors, measured, stats, grid.steps + age):

@@ -23,7 +23,8 @@ def sample_steps(steps: int) -> np.ndarray:
 def new_sample_buffer(x: Array, count: int) -> Array:
     """A buffer for at most `count` particles, which holds the start `x` and is otherwise NaN."""
     first = subsample(lax.stop_gradient(x), count, -1)
-    return _as_integers(jnp.full((len(_SHARES), *first.shape), jnp.nan, x.dtype).at[0].set(first))
+    first, nan = _as_integers(first), np.array(np.nan, x.dtype)
+    return jnp.full((len(_SHARES), *first.shape), nan.view(first.dtype)).at[0].set(first)
 
 
 def slot_after(done: Array, sample_steps: Array) -> Array:

@@ -121,6 +121,16 @@ def test_what_all_particles_share_is_seen_once_for_each_real_replica():
     assert noted() == [1, 1, 1]
 
 
+@pytest.mark.unchecked
+def test_a_callback_writes_to_the_list_that_it_is_given_now():
+    model = decaying(lambda x: jax.debug.callback(log.append, x) or x)
+    for _ in range(2):
+        log = []
+        run(model)
+        jax.effects_barrier()
+        assert len(log) == 12
+
+
 def guarded(x):
     return eqx.error_if(x, x > 1, "x has passed 1")
 

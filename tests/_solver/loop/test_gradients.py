@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import EULER_FIRST, KEY, Levy, assert_mean, moments, name_of, quick_jit
+from support import EULER_FIRST, KEY, Levy, assert_mean, model_of, moments, name_of, quick_jit
 
 import mvjax as mv
 from mvjax.models import Example1, MeanFieldOU, Merton, SpikingNeurons
@@ -126,3 +126,17 @@ def test_reverse_mode_memory_grows_like_the_root_of_the_steps():
 
     gradient = jax.jit(jax.grad(lambda model: loss(model).observed[1].sum()))
     assert gradient.lower(Example1()).compile().memory_analysis().temp_size_in_bytes < 400e6
+
+
+def test_forward_mode_passes_a_loop_of_unknown_length_in_a_drift():
+    def halved(x):
+        return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x)
+
+    def end(x):
+        model = model_of(local_drift=lambda self, t, x: -halved(x))
+        return mv.solve(model, x, t1=0.125, dt=0.125, key=KEY).final
+
+    x = jnp.array([0.5, 3.0])
+    assert_allclose(jax.jvp(end, (x,), (jnp.ones(2),))[1], [1 - 1 / 8, 1 - 1 / 32])
+    with pytest.raises(ValueError, match="Reverse-mode"):
+        jax.grad(lambda x: end(x).sum())(x)
