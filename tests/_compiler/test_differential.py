@@ -63,9 +63,12 @@ def hoisted(f, x, p):
 
 
 def over_pairs(f, x, p):
-    """The mean of `f(x - y)` over many y that are all 0."""
-    zeros = np.zeros((3, 40), x.dtype)
-    return vmap_last(lambda x: streamed_sum(lambda y: f(x - y, p) / 40, zeros), x)
+    """A sum over many items, of which only one counts."""
+
+    def total(x):
+        return streamed_sum(lambda k: jnp.where(k == 30, f(x, p), 0), np.arange(40))
+
+    return vmap_last(total, x)
 
 
 def over_neighbours(f, x, p):
@@ -172,8 +175,6 @@ def is_promised(name, true):
     if name == "value":
         return True
     is_number = np.isfinite(true["value"])
-    if name == "jvp in p":  # A loop gives x a tangent of 0, which an infinite slope turns to NaN.
-        is_number &= np.isfinite(true["jvp in x"])
     axes = {"vjp in x": (0, 1), "vjp in p": None}.get(name, ())
     return np.isfinite(true[name]) & is_number.all(axes)
 
@@ -188,7 +189,13 @@ def assert_as_plain(rewrite, program, dtype="float32"):
     for x, p in jax.tree.map(lambda a: a.astype(dtype), INPUTS):
         found, true = jax.device_get((ours(x, p), theirs(x, p)))
         for name in true:
-            wrong = differs(found[name], true[name]) & is_promised(name, true)
+            # A slope's terms may cancel where the value's do not.
+            slack = 0 if name == "value" else 1e-3 * np.nan_to_num(abs(true[name])) + 1e-5
+            wrong = differs(found[name], true[name], slack) & is_promised(name, true)
+            if wrong.any() and name != "value":
+                # JAX's own loops give a constant a tangent of 0, which an infinity turns to NaN.
+                with mv.disable_rewrites():
+                    wrong &= np.isfinite(found[name]) | np.isfinite(ours(x, p)[name])
             if wrong.any():  # Where rounding alone would move the answer as far, none is right.
                 others = np.array([each[name] for each in rounded(x, p)], float)
                 slack = np.where(others == true[name], 0, abs(others - true[name]))

@@ -21,6 +21,7 @@ _ELEMENTWISE = {
     "cbrt cos exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": "accuracy=None",
     "mul": "out_dtype=None",
     "integer_pow": "y",
+    "polynomial": "unroll",
     "round": "rounding_method",
     "convert_element_type": "new_dtype weak_type sharding=None",
 }

@@ -6,6 +6,7 @@ transpose, which replays the loop. A `CheckpointPolicy` says which states it kee
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.autodiff import SECOND_ORDER, forbid_derivative
 from mvjax._base.checks import is_traced
+from mvjax._compiler.runtime.custom_primitives import define_primitive
 from mvjax._compiler.runtime.platforms import on_cpu
 
 T = TypeVar("T")
@@ -188,11 +190,23 @@ def _while_loop_jvp(
     inputs = d_body, d_floats
     try:
         return final, _linear_map(lambda u: push(*u), pull, inputs, _zeros(floats), primals)
-    except ValueError as error:
-        # Both modes have been traced. A body with a `lax.while_loop` has only the forward one.
-        if "Reverse-mode differentiation does not work" not in str(error):
-            raise
-        return final, push(*inputs)
+    except (ValueError, NotImplementedError) as error:
+        # That traces both modes. A body that lacks reverse mode need not lose the other.
+        return final, jax.tree.map(partial(_no_transpose_p.bind, error=error), push(*inputs))
+
+
+def _raise(*operands: Any, error: Exception) -> Any:
+    raise error
+
+
+# The identity, which raises its `error` in reverse mode.
+_no_transpose_p: Any = define_primitive(
+    "no_transpose",
+    lambda x, error: x,
+    lambda x, error: x,
+    lambda xs, axes, error: (_no_transpose_p.bind(*xs, error=error), axes[0]),
+    transpose=_raise,
+)
 
 
 def _zeros(tree: PyTree) -> PyTree:

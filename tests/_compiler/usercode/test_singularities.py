@@ -136,7 +136,8 @@ def test_a_gate_that_overflows_has_the_slopes_of_a_sigmoid(gate, unit):
 )
 def test_an_infinity_in_the_branch_that_is_taken_keeps_its_value(f):
     guarded = UserFunction("g", lambda x: jnp.where(x > 0, f(x), 0))
-    assert jax.value_and_grad(guarded)(100.0) == jax.jvp(guarded, (100.0,), (1.0,)) == (100, 1)
+    x = jnp.array(100.0)
+    assert jax.value_and_grad(guarded)(x) == jax.jvp(guarded, (x,), (x / 100,)) == (100, 1)
 
 
 def test_a_whole_power_keeps_its_second_derivative_at_0():

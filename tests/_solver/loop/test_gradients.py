@@ -128,15 +128,23 @@ def test_reverse_mode_memory_grows_like_the_root_of_the_steps():
     assert gradient.lower(Example1()).compile().memory_analysis().temp_size_in_bytes < 400e6
 
 
-def test_forward_mode_passes_a_loop_of_unknown_length_in_a_drift():
-    def halved(x):
-        return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x)
+def halved(x):
+    return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x)
 
+
+@pytest.mark.parametrize(
+    ("pull", "slopes", "why_not"),
+    [
+        (halved, [1, 1 / 4], "while_loop"),
+        (jax.custom_batching.sequential_vmap(jnp.square), [1, 6], "Linearization|transpos"),
+    ],
+)
+def test_a_drift_without_reverse_mode_keeps_forward_mode(pull, slopes, why_not):
     def end(x):
-        model = model_of(local_drift=lambda self, t, x: -halved(x))
+        model = model_of(local_drift=lambda self, t, x: -pull(x))
         return mv.solve(model, x, t1=0.125, dt=0.125, key=KEY).final
 
     x = jnp.array([0.5, 3.0])
-    assert_allclose(jax.jvp(end, (x,), (jnp.ones(2),))[1], [1 - 1 / 8, 1 - 1 / 32])
-    with pytest.raises(ValueError, match="Reverse-mode"):
+    assert_allclose(jax.jvp(end, (x,), (jnp.ones(2),))[1], 1 - np.array(slopes) / 8)
+    with pytest.raises((ValueError, NotImplementedError), match=why_not):
         jax.grad(lambda x: end(x).sum())(x)

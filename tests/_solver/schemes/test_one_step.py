@@ -117,8 +117,9 @@ def test_tamed_milstein():
 def test_tamed_weak2_gives_two_brownian_motions_a_random_area():
     class Twisted(mv.Model):
         def diffusion(self, t, x, mu):
-            return jnp.stack([Hard.G1 @ x, Hard.G2 @ x], axis=1)
+            return jnp.stack([gs[0] @ x, gs[1] @ x], axis=1)
 
+    # A copy, as JAX keeps the float32 form of any array that another test has used.
     x, gs = np.resize([1.0, 2.0], (2000, 2)), np.array([Hard.G1, Hard.G2])
     (dw,) = brownian(x, [T0 + DT])
     twice = dw[:, :, None] * dw[:, None] - DT * np.eye(2)
