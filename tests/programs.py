@@ -43,7 +43,7 @@ _TEMPLATES = {
         jnp.hypot($v, $v); jnp.sinc($v); jnp.logaddexp($v, $s); jnp.sign($v); jnp.floor($v)
         jnp.round($v); $v % 2.5; jnp.maximum($v, $s); jnp.minimum($v, $v); jnp.clip($v, -1, $s)
         lax.clamp(-0.5, $v, 0.5); jnp.nan_to_num($v, posinf=1.0, neginf=-1.0); jnp.heaviside($v, 1)
-        jnp.ldexp($v, $i); ($v.astype(jnp.float16) > 0.3) * $v; lax.stop_gradient($v) * $v
+        jnp.ldexp($v, $i); ($v.astype(jnp.float16) > 0.3) + $v; lax.stop_gradient($v) * $v
         special.erf($v); special.erfc($v); special.erfinv($v); special.gammaln($v)
         special.digamma($v); special.i0e($v); special.ndtr($v); special.xlogy($v, $v)
         jax.nn.sigmoid($v); jax.nn.relu($v); jax.nn.softplus($v); jax.nn.softmax($v)
@@ -78,7 +78,7 @@ _TEMPLATES = {
         jnp.einsum("ij,ij->i", $m, $m); jnp.convolve($v, $v, "same")
         jnp.linalg.solve(definite($m), $v); jnp.linalg.eigvalsh(definite($m))
         linalg.solve_triangular(definite($m), $v); $c.real; $c.imag; abs($c); jnp.angle($c)
-        $i * $v; $b * $v; $i / 2; $v ** ($i % 3); $v + jax.random.uniform($k, (3,))
+        $i * jnp.nan_to_num($v); $b * jnp.nan_to_num($v); $i / 2; $v ** ($i % 3); $v + jax.random.uniform($k, (3,))
 
         lax.cond($b[0], jnp.sin, jnp.negative, $v); lax.cond($s > 0, lambda: $v * $s, lambda: $v)
         lax.switch($i[0], [jnp.cos, jnp.sqrt, lambda y: y * $s], $v)

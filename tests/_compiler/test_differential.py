@@ -202,6 +202,10 @@ def assert_as_plain(rewrite, program, dtype="float32"):
                 slack = np.where(np.isnan(others) & np.isnan(true[name]), 0, slack).max(0)
                 wrong &= np.isfinite(slack) & (slack < 0.1 * abs(true[name]) + 1e-6)
                 wrong &= differs(found[name], true[name], 4 * slack)
+            if wrong.any():  # XLA may simplify, as from False × ∞ to 0, where JAX itself does not.
+                wrong &= differs(
+                    found[name], outcomes(plain, f, modes, *map(jnp.asarray, (x, p)))[name]
+                )
             if wrong.any():
                 at = tuple(np.argwhere(wrong)[0])
                 pytest.fail(
