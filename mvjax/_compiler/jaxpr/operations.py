@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive, primitives
+from jax.sharding import NamedSharding
 
 UNKNOWN = ""
 
@@ -17,8 +18,8 @@ _ELEMENTWISE = {
     "abs add add_any and ceil clamp copy div eq floor ge gt is_finite le lt max min ne neg": "",
     "not or pow rem select_n shift_left shift_right_arithmetic shift_right_logical sign": "",
     "square stop_gradient sub xor one_minus_square with_slope_of": "",
-    "acos acosh asin asinh atan atan2 atanh cosh digamma erf erf_inv erfc lgamma sinh": "",
-    "cbrt cos exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": "accuracy=None",
+    "acos acosh asin asinh atan atan2 atanh cosh digamma erf erf_inv lgamma sinh": "",
+    "cbrt cos erfc exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": "accuracy=None",
     "mul": "out_dtype=None",
     "integer_pow": "y",
     "polynomial": "unroll",
@@ -60,6 +61,13 @@ _OTHERS = {
     "pmax pmin psum": "axes axis_index_groups",
     "platform_index": "platforms",
     "xla_metadata_value": "xla_metadata_kvs",
+    "bessel_i0e bessel_i1e cholesky igamma igammac lu": "",
+    "conj": "input_dtype",
+    "eigh": "algorithm lower sort_eigenvalues subset_by_index",
+    "fft": "fft_lengths fft_type",
+    "svd": "algorithm compute_uv full_matrices subset_by_index",
+    "top_k": "k axis is_stable",
+    "triangular_solve": "conjugate_a left_side lower transpose_a unit_diagonal",
     "SearchSorted": "side dimension batch_dims method",
     # These hold functions.
     "jit": "jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs "
@@ -67,6 +75,7 @@ _OTHERS = {
     "cond": "branches branches_platforms",
     "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
     "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
+    "custom_linear_solve": "const_lengths jaxprs",
     "remat2": "jaxpr prevent_cse policy differentiated",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros traced jvp_rule",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
@@ -110,13 +119,18 @@ def operation_of(primitive: Primitive, params: dict[str, Any]) -> str:
         is_jaxs, params = kind.__module__.startswith("jax."), parameters_of(params)
     if not is_jaxs or (known := _PARAMETERS.get(name)) is None:
         return UNKNOWN
-    if not all(k in known or (v is None and f"{k}=None" in known) for k, v in params.items()):
+    if not all(k in known or (f"{k}=None" in known and _is_unset(v)) for k, v in params.items()):
         return UNKNOWN
     if name == "scatter" and params["update_jaxpr"] is not None:
         return "scatter-apply"
     if name == "dot_general" and not isinstance(params["precision"], tuple | None):
         return UNKNOWN  # It names an algorithm, which may round on purpose.
     return name
+
+
+def _is_unset(value: Any) -> bool:
+    """JAX's derivatives say "on one device" by a sharding over no mesh."""
+    return value is None or (isinstance(value, NamedSharding) and value.mesh.empty)
 
 
 def parameters_of(params: dict[str, Any]) -> dict[str, Any]:
