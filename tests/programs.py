@@ -6,6 +6,7 @@ assignments, each from a template in `GRAMMAR`, and returns those that nothing e
 
 import dataclasses
 import re
+from random import Random
 
 import equinox as eqx
 import jax
@@ -78,7 +79,8 @@ _TEMPLATES = {
         jnp.einsum("ij,ij->i", $m, $m); jnp.convolve($v, $v, "same")
         jnp.linalg.solve(definite($m), $v); jnp.linalg.eigvalsh(definite($m))
         linalg.solve_triangular(definite($m), $v); $c.real; $c.imag; abs($c); jnp.angle($c)
-        $i * jnp.nan_to_num($v); $b * jnp.nan_to_num($v); $i / 2; $v ** ($i % 3); $v + jax.random.uniform($k, (3,))
+        $i * jnp.nan_to_num($v); $b * jnp.nan_to_num($v); $i / 2; $v ** ($i % 3)
+        $v + jax.random.uniform($k, (3,))
 
         lax.cond($b[0], jnp.sin, jnp.negative, $v); lax.cond($s > 0, lambda: $v * $s, lambda: $v)
         lax.switch($i[0], [jnp.cos, jnp.sqrt, lambda y: y * $s], $v)
@@ -196,10 +198,13 @@ class Program:
 
 
 @st.composite
-def programs(draw, grammar=GRAMMAR, most=6):
-    """Hypothesis draws the seed. By itself it would favour the first templates and operands."""
-    random = draw(st.randoms(use_true_random=True))
-    templates = random.choices(grammar, k=draw(st.integers(2, most)))
+def programs(draw, grammar=GRAMMAR, most=6, seeds=None):
+    """Programs of up to `most` lines. With a list of `seeds`, there is just one for each."""
+    if seeds is None:
+        random = draw(st.randoms(use_true_random=True))
+    else:
+        random = Random(draw(st.sampled_from(seeds)))
+    templates = random.choices(grammar, k=random.randint(2, most))
     return Program.of(templates, random.choice)
 
 

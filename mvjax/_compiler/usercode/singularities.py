@@ -47,6 +47,9 @@ class Singularities:
             really is infinite.
         hidden: The values that may not be finite although the results are. They are those of
             partial functions behind a `where`, and of exponentials that saturate.
+        used: The values whose slopes reach a result.
+        grown: The values that follow from an exponential.
+        magnified: The values that go into a logarithm, a denominator or the like.
         exposed: The values that reach a result with neither in the way.
     """
 
@@ -56,6 +59,8 @@ class Singularities:
         growing = {v for v, eqn in singular.items() if self._is_exponential(eqn)}
         self.roots = {v for v, e in singular.items() if e.name in _ROOTS and e.inputs[0] in moving}
         self.used, self.grown = self._reaching(lambda eqn: []), jaxpr.downstream(growing)
+        poles = [v for e in singular.values() for v in _bounded_inputs(e) or e.inputs]
+        self.magnified = {v for eqn in jaxpr.backward_slice(poles) for v in eqn.outputs}
         unmasked = self._reaching(_masked_inputs)
         self.exposed = self._reaching(lambda eqn: _masked_inputs(eqn) or _bounded_inputs(eqn))
         self.hidden = self.used & ((singular.keys() - unmasked) | (growing - self.exposed))
@@ -108,10 +113,13 @@ class Singularities:
         ]
 
     def _largest(self, eqn: Eqn, value: int) -> Any:
-        """The size beyond which an operand counts as infinite."""
+        """The size beyond which an operand counts as infinite.
+
+        It is lower where the result is flat by then, and nothing later could magnify its slope.
+        """
         info = jnp.finfo(self.jaxpr.types[value].dtype)
-        is_alone = self.grown.intersection(eqn.inputs) == {value} == {eqn.inputs[-1]}
-        is_flat = _saturates(eqn) and is_alone and len(set(eqn.inputs)) == len(eqn.inputs)
+        is_alone = [v for v in eqn.inputs if v in self.grown] == [value] == eqn.inputs[-1:]
+        is_flat = _saturates(eqn) and is_alone and self.magnified.isdisjoint(eqn.outputs)
         return info.max / info.dtype.type(_HEADROOM) if is_flat and info.bits > 16 else info.max
 
     def _apply(self, eqn: Eqn, *operands: Any) -> list[Array]:

@@ -140,6 +140,16 @@ def test_an_infinity_in_the_branch_that_is_taken_keeps_its_value(f):
     assert jax.value_and_grad(guarded)(x) == jax.jvp(guarded, (x,), (x / 100,)) == (100, 1)
 
 
+@pytest.mark.parametrize("f", [jnp.log, jnp.reciprocal])
+def test_a_tiny_gate_that_is_magnified_keeps_jaxs_slope(f):
+    def magnified(u):
+        return f(by_exp(u))
+
+    u = jnp.array([-30.0, -75.0, -85.0])
+    found, true = (jax.vmap(jax.grad(g))(u) for g in (UserFunction("g", magnified), magnified))
+    assert_allclose(found, true, rtol=1e-5)
+
+
 def test_a_whole_power_keeps_its_second_derivative_at_0():
     assert jax.hessian(lambda x, p: UserFunction("g", lambda x: x**p)(x))(0.0, 2.0) == 2
 

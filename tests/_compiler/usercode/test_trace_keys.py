@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.interpreters import ad
 from numpy.testing import assert_allclose
 from programs import users_primitive
 from scipy import sparse
@@ -60,6 +61,7 @@ def helper(x):
 
 JITTED, PARTIAL = jax.jit(helper), jax.jit(functools.partial(helper))
 OWN_PRIMITIVE = users_primitive("reads_a_global", helper)
+ad.primitive_jvps[OWN_PRIMITIVE] = lambda primals, tangents: (*primals, *tangents)  # No global.
 
 
 def rooted(x):
