@@ -47,10 +47,10 @@ class Singularities:
             really is infinite.
         hidden: The values that may not be finite although the results are. They are those of
             partial functions behind a `where`, and of exponentials that saturate.
+        exposed: The values that reach a result with no `where` and no saturation in the way.
         used: The values whose slopes reach a result.
         grown: The values that follow from an exponential.
         magnified: The values that go into a logarithm, a denominator or the like.
-        exposed: The values that reach a result with neither in the way.
     """
 
     def __init__(self, jaxpr: FlatJaxpr, state: list[Any]) -> None:

@@ -164,6 +164,22 @@ def test_a_jump_is_seen_once_and_only_if_it_happens(common):
     assert sum(noted()) == pytest.approx(float(sol.final.sum()), rel=1e-5)
 
 
+@pytest.mark.long
+def test_a_jump_may_print_and_check_and_still_has_its_gradient(capsys):
+    def total(scale):
+        def size(x, z):
+            jax.debug.print("{}", z)
+            return eqx.error_if(scale * z, z < 1, "no such mark")
+
+        marks = mv.CompoundPoisson(30.0, mv.Uniform(1.0, 2.0), compensated=False)
+        return run(jumping(size, marks), np.zeros(3), t1=0.1).final.sum()
+
+    marks = float(total(1.0))
+    jax.effects_barrier()
+    assert sum(map(float, capsys.readouterr().out.split())) == pytest.approx(marks, rel=1e-5)
+    assert float(jax.grad(total)(1.0)) == pytest.approx(marks, rel=1e-5)
+
+
 @coarse
 def test_a_compensators_nodes_are_not_checked():
     def size(x, z):
