@@ -26,13 +26,15 @@ _GUARDS: dict[Any, Any] = {
     jax.transfer_guard_device_to_host: "allow",
 }
 
-# JAX keeps separate traces for each value of these two.
+# JAX keeps separate traces for each value of these three.
+BACKEND = jax.make_user_context(None)
 _REWRITES = jax.make_user_context(True)
 _USERS_CHECKS = jax.make_user_context(tuple(_CHECKS.values()))
 
 _INHERITED: tuple[Any, ...] = (
     *_CHECKS,
     *_GUARDS,
+    BACKEND,
     _REWRITES,
     _USERS_CHECKS,
     jax.enable_x64,

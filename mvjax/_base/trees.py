@@ -1,5 +1,6 @@
 """Helpers for pytrees, and for arrays whose last axis holds the particles."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -45,6 +46,11 @@ def replace_fields(module: T, **fields: Any) -> T:
     new = object.__new__(type(module))
     vars(new).update(vars(module) | fields)
     return new
+
+
+def replaced(values: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
+    """A copy of `values` with `others` at the positions `places`."""
+    return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
 
 
 def take_last(tree: T, index: ArrayLike) -> T:

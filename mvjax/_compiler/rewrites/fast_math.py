@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import is_traced
 from mvjax._base.trees import batch_axes_to_front
 from mvjax._compiler.jaxpr import ELEMENTWISE, Eqn, FlatJaxpr
-from mvjax._compiler.rewrites import powers, sorting, trigonometry
+from mvjax._compiler.rewrites import exponentials, powers, sorting, trigonometry
 from mvjax._compiler.runtime import define_primitive, lowering_of, tracing_for_gpu
 
 _BOTH: dict[str, Callable[..., Array]] = {
@@ -37,6 +37,17 @@ if jax.__version_info__ < (0, 12, 1):  # From then on, XLA's own are as fast.
         "acos": trigonometry.acos,
     }
     FASTER["float64"] |= {"log": powers.log}
+
+# What the native compiler has in place of a maths library. The inverse angles suit float32 alone.
+POLYNOMIALS: dict[str, Callable[..., Array]] = {
+    "sin": trigonometry.sin_within_reach,
+    "cos": trigonometry.cos_within_reach,
+    "pow": powers.power,
+    "log": powers.log,
+    **{name: getattr(trigonometry, name) for name in ("atan2", "atan", "asin", "acos")},
+    **{name: getattr(exponentials, name) for name in ("exp", "expm1", "log1p", "logistic")},
+    **{name: getattr(exponentials, name) for name in ("tanh", "sinh", "cosh")},
+}
 
 
 def apply_fast(eqn: Eqn, *values: Any) -> list[Any]:

@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
+from mvjax._base.trees import replaced
 from mvjax._compiler.jaxpr import FlatJaxpr
 from mvjax._compiler.runtime import define_primitive
 
@@ -87,17 +88,13 @@ def _types(*types: Any, how: _Sum) -> list[Any]:
     return [each.update(weak_type=False) for each in found]
 
 
-def _with(values: Any, places: list[int], others: Any) -> Arrays:
-    return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
-
-
 def _batched(arrays: Any, axes: Any, *, how: _Sum) -> tuple[Arrays, list[int]]:
     operands, along = (how.structure.unflatten(each) for each in (arrays, axes))
     varying = [k for k, axis in enumerate(along.extras) if axis is not None]
     extras = [jnp.moveaxis(operands.extras[k], along.extras[k], -1) for k in varying]
 
     def of_varying(given: Arrays) -> Term:
-        return lambda some, item: how.term(_with(given, varying, some), item)
+        return lambda some, item: how.term(replaced(given, varying, some), item)
 
     def spread(extras: Arrays, item: Arrays) -> Arrays:
         return jax.vmap(of_varying(extras), (-1, None), -1)([extras[k] for k in varying], item)
@@ -106,7 +103,7 @@ def _batched(arrays: Any, axes: Any, *, how: _Sum) -> tuple[Arrays, list[int]]:
         sums = jax.vmap(functools.partial(_alone, how=how), tuple(axes), -1)(*arrays)
     elif all(axis is None for axis in along.own):  # One query has several terms.
         sums = how.of(spread).bind(
-            operands._replace(extras=_with(operands.extras, varying, extras))
+            operands._replace(extras=replaced(operands.extras, varying, extras))
         )
     else:
         own = jax.vmap(lambda own: own, (along.own,), -1)(operands.own)
@@ -122,11 +119,13 @@ def _derivative(primals: PyTree, tangents: PyTree, *, how: _Sum) -> tuple[Arrays
     moving = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     point, direction = (tuple(each[k] for k in moving) for each in (primals, tangents))
     if moving[0] < first or sum(map(jnp.size, point)) > _FEW_SLOPES:
-        return jax.jvp(lambda *at: _alone(*_with(primals, moving, at), how=how), point, direction)
+        return jax.jvp(
+            lambda *at: _alone(*replaced(primals, moving, at), how=how), point, direction
+        )
     places = [k - first for k in moving]
 
     def with_slopes(extras: Arrays, item: Arrays) -> Arrays:
-        slopes = jax.jacfwd(lambda at: how.term(_with(extras, places, at), item))
+        slopes = jax.jacfwd(lambda at: how.term(replaced(extras, places, at), item))
         return [*how.term(extras, item), *jax.tree.leaves(slopes([extras[k] for k in places]))]
 
     found = how.of(with_slopes).bind(operands)

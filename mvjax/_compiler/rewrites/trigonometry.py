@@ -12,6 +12,7 @@ from mvjax._base.polynomials import Polynomial, about_zero
 from mvjax._compiler.runtime import sum_last
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
+SINE_REACH = {"float32": 2.0**22, "float64": 2.0**27}
 _FEW = 64  # For fewer numbers than this, a branch costs more than it saves.
 
 
@@ -21,6 +22,15 @@ def sin(x: Array) -> Array:
 
 def cos(x: Array) -> Array:
     return _or_exact(lambda x, far: _sine(x, 0.5, far), lax.cos, x)
+
+
+def sin_within_reach(x: Array) -> Array:
+    """The sine, without a branch, of an x below `SINE_REACH`."""
+    return jnp.where(x == 0, x, _sine(x, 0.0, x.dtype == jnp.float32))
+
+
+def cos_within_reach(x: Array) -> Array:
+    return _sine(x, 0.5, x.dtype == jnp.float32)
 
 
 def tan(x: Array) -> Array:
@@ -56,7 +66,8 @@ def _or_exact(
 
     Mostly all of x is small, so the other branches never run.
     """
-    near, far = (2.0**12, 2.0**22) if x.dtype == jnp.float32 else (2.0**27, None)
+    reach = SINE_REACH[x.dtype.name]
+    near, far = (2.0**12, reach) if x.dtype == jnp.float32 else (reach, None)
 
     def within(reach: float) -> Array:
         return jnp.where(abs(x) < reach, fast(x, reach == far), jnp.nan)

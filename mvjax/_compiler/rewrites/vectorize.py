@@ -34,7 +34,7 @@ from mvjax._compiler.rewrites.batched_values import (
 from mvjax._compiler.rewrites.fast_math import apply_fast
 from mvjax._compiler.rewrites.rearranging import JOINING, counts, index_operands, moved
 from mvjax._compiler.rewrites.unrolling import unrolled
-from mvjax._compiler.runtime import no_fuse
+from mvjax._compiler.runtime import no_fuse, tracing_for_native
 
 _SMALL = 16  # The most entries of a `StructOfArrays`.
 # The primitives that take a scalar beside an array. The others get all operands in one shape.
@@ -45,7 +45,7 @@ _FOLDABLE = ELEMENTWISE | MOVING | {"iota"}  # These may be evaluated while trac
 
 def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> PyTree:
     """`vmap(f, -1, -1)(*arrays)`. With `fast_math`, elementary functions become faster ones."""
-    if not rewrites_enabled():
+    if tracing_for_native() or not rewrites_enabled():
         return jax.vmap(f, -1, -1)(*arrays)
     leaves = jax.tree.leaves(arrays)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arrays)
@@ -56,7 +56,7 @@ def vmap_last(f: Callable[..., Any], *arrays: Any, fast_math: bool = True) -> Py
 
 def with_fast_math(f: Callable[[], Any]) -> PyTree:
     """`f()`, with the faster elementary functions and sorts of `fast_math.py`."""
-    if not rewrites_enabled():
+    if tracing_for_native() or not rewrites_enabled():
         return f()
     jaxpr = FlatJaxpr.of(f)
     return jaxpr.structure.unflatten(_Vectorizer(jaxpr, 0, True).run([]))

@@ -32,6 +32,7 @@ from mvjax._compiler.runtime.platforms import (
     no_fuse,
     on_cpu,
     tracing_for_gpu,
+    tracing_for_native,
 )
 from mvjax._compiler.runtime.reductions import integer_cumsum, joint_sum, sum_last
 from mvjax._compiler.runtime.runtime_errors import error_if
@@ -63,6 +64,7 @@ __all__ = [
     "platform_dispatch",
     "sum_last",
     "tracing_for_gpu",
+    "tracing_for_native",
     "when_any",
     "while_loop",
 ]

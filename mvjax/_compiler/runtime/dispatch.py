@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
 from mvjax._base.settings import with_present_settings
+from mvjax._base.trees import replaced
 from mvjax._compiler.runtime.custom_primitives import define_primitive
 from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu
 
@@ -70,11 +71,6 @@ def _evaluated(*arrays: Any, f: Flat, types: Any) -> Sequence[Any]:
     return f(Target.GPU_NO_GRAD, *arrays)
 
 
-def _replaced(values: Sequence[Any], places: list[int], others: Sequence[Any]) -> list[Any]:
-    """A copy of `values` with `others` at the positions `places`."""
-    return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
-
-
 def _derivative(primals: PyTree, tangents: PyTree, *, f: Flat, types: Any) -> tuple[Any, Any]:
     count, moving = len(primals), [k for k, t in enumerate(tangents) if type(t) is not ad.Zero]
     changes = [each.to_tangent_aval() for each in types]
@@ -82,14 +78,14 @@ def _derivative(primals: PyTree, tangents: PyTree, *, f: Flat, types: Any) -> tu
 
     def push(target: Target, *arrays: Any) -> list[Any]:
         def of_moving(*moved: Any) -> list[Any]:
-            results = f(Target.GPU, *_replaced(arrays[:count], moving, moved))
+            results = f(Target.GPU, *replaced(arrays[:count], moving, moved))
             return [results[k] for k in floats]
 
         return jax.jvp(of_moving, tuple(arrays[k] for k in moving), arrays[count:])[1]
 
     direction = [tangents[k] for k in moving]
     pushed = _deferred(push, [changes[k] for k in floats], *primals, *direction)
-    return _deferred(f, types, *primals), _replaced([*map(ad.Zero, changes)], floats, pushed)
+    return _deferred(f, types, *primals), replaced([*map(ad.Zero, changes)], floats, pushed)
 
 
 def _transposed(cotangents: Any, *operands: Any, f: Flat, types: Any) -> list[Any]:
@@ -98,14 +94,14 @@ def _transposed(cotangents: Any, *operands: Any, f: Flat, types: Any) -> list[An
     shapes, blank = [operands[k].aval for k in linear], [None] * len(operands)
 
     def pull(target: Target, *arrays: Any) -> Sequence[Any]:
-        given = _replaced(blank, known, arrays[: len(known)])
+        given = replaced(blank, known, arrays[: len(known)])
         transpose = jax.linear_transpose(
-            lambda *moved: tuple(f(target, *_replaced(given, linear, moved))), *shapes
+            lambda *moved: tuple(f(target, *replaced(given, linear, moved))), *shapes
         )
         return transpose(arrays[len(known) :])
 
     arrays = [*(operands[k] for k in known), *map(ad.instantiate_zeros, cotangents)]
-    return _replaced(blank, linear, _deferred(pull, shapes, *arrays))
+    return replaced(blank, linear, _deferred(pull, shapes, *arrays))
 
 
 def _batched(arrays: Any, axes: Any, *, f: Flat, types: Any) -> tuple[Any, Any]:

@@ -24,6 +24,7 @@ class Target(enum.Enum):
     """The kind of device for which the code being traced is tuned."""
 
     CPU = enum.auto()  # Right on any device, and tuned for a CPU.
+    NATIVE = enum.auto()  # One tile, for the native compiler.
     GPU = enum.auto()  # Tuned for a GPU.
     GPU_NO_GRAD = enum.auto()  # Tuned for a GPU, where no derivative can follow.
 
@@ -33,7 +34,12 @@ TARGET = jax.make_user_context(Target.CPU)
 
 def tracing_for_gpu() -> bool:
     """Whether the code being traced is what a GPU would run."""
-    return TARGET.value is not Target.CPU
+    return TARGET.value in {Target.GPU, Target.GPU_NO_GRAD}
+
+
+def tracing_for_native() -> bool:
+    """Whether the code being traced goes to the native compiler, which needs no help to fuse."""
+    return TARGET.value is Target.NATIVE
 
 
 def as_accelerator() -> contextlib.AbstractContextManager[Any]:
@@ -56,8 +62,8 @@ def is_cpu_target(device: jax.Device) -> bool:
 
 
 def on_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) -> T:
-    """`tuned(*args)` on a CPU and `plain(*args)` elsewhere. The two must agree up to rounding."""
-    if tracing_for_gpu():
+    """`tuned(*args)` for XLA on a CPU, and else `plain(*args)`. They must agree up to rounding."""
+    if TARGET.value is not Target.CPU:
         return plain(*args)
     return lax.platform_dependent(*args, cpu=tuned, default=plain)
 
@@ -68,6 +74,8 @@ def no_fuse(f: Callable[..., Array], *args: Any) -> Array:
     XLA would otherwise compute it again in each kernel that reads it, even past an
     `optimization_barrier`.
     """
+    if tracing_for_native():
+        return f(*args)
     f = jax.jit(f)
     return on_cpu(lambda: set_xla_metadata(f(*args), inlineable="false"), lambda: f(*args))
 

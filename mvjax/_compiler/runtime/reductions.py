@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.numerics import pairwise_sum
-from mvjax._compiler.runtime.platforms import tracing_for_gpu
+from mvjax._compiler.runtime.platforms import tracing_for_gpu, tracing_for_native
 
 _SLABS = 16
 
@@ -15,7 +15,7 @@ _SLABS = 16
 def sum_last(x: Array) -> Array:
     """`x.sum(-1)`. On a CPU, adding 16 slices first is a vector loop that beats XLA's reduction."""
     width = x.shape[-1] // _SLABS
-    if width < 16 or tracing_for_gpu():
+    if width < 16 or tracing_for_gpu() or tracing_for_native():
         return x.sum(axis=-1)
     slab = pairwise_sum([x[..., k * width : (k + 1) * width] for k in range(_SLABS)])
     # A dot product is one kernel where a sum is three, but it would lose digits on a long vector.

@@ -117,7 +117,8 @@ class Ensemble(eqx.Module):
     @property
     def weigh(self) -> Callable[[Array, Any], Array]:
         """How to multiply values by these particles' weights."""
-        return weigh if self.weighting is Weighting.EQUAL else weigh_or_skip
+        is_plain = self.weighting is Weighting.EQUAL and not self.shard.tile
+        return weigh if is_plain else weigh_or_skip
 
     def with_weights(self, weights: Array, weighting: Weighting) -> "Ensemble":
         new = replace_fields(self, weights=weights, weighting=weighting)

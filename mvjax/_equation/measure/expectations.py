@@ -77,5 +77,7 @@ def covariance(ensemble: Ensemble) -> Array:
     if ensemble.x.ndim == 1:
         return variance(ensemble)
     centred = ensemble.x - ensemble.mean[:, None]
+    if (real := ensemble.shard.real()) is not None:
+        centred = jnp.where(real, centred, 0)
     product = jnp.matmul(weigh(centred, ensemble.weights), centred.T, precision="highest")
     return ensemble.shard.sum(product) / ensemble.shard.n

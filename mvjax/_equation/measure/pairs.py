@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from mvjax._base.trees import replace_fields
 from mvjax._compiler.runtime import tracing_for_gpu
-from mvjax._equation.measure.ensemble import Ensemble
+from mvjax._equation.measure.ensemble import Ensemble, Weighting
 from mvjax._equation.measure.streaming import blocked_sum, streamed_sum
 
 
 def streamed_mean(ensemble: Ensemble, f: Callable[[Array], Any]) -> PyTree:
     """The mean of `f`, while the devices pass their particles round a ring."""
+    if ensemble.shard.tile and ensemble.shard.devices > 1:  # Tiles share their memory.
+        is_plain = ensemble.weighting is Weighting.EQUAL and ensemble.context.score is None
+        ensemble = (replace_fields(ensemble, weights=None) if is_plain else ensemble).everywhere()
     shard = ensemble.shard
 
     def term(item: tuple[Array, Array | None]) -> PyTree:

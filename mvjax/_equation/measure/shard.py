@@ -18,10 +18,11 @@ class Shard:
     axis: MeshAxis = None
     devices: int = 1
     systems: int = 1  # How many replicas a device steps at once.
+    tile: int | None = None  # In native code, the length of the tiles, which stand for devices.
 
     @property
     def size(self) -> int:
-        return -(-self.n // self.devices)
+        return self.tile or -(-self.n // self.devices)
 
     @property
     def first(self) -> Array | None:
@@ -53,3 +54,8 @@ class Shard:
             return None
         device = lax.axis_index(self.axis)
         return (device < full) | ((device == full) & (jnp.arange(self.size) < rest))
+
+    def filled(self, values: Array) -> Array:
+        """A tile's values, with its first particle's in the padding, which so cannot stray."""
+        real = self.real() if self.tile else None
+        return values if real is None else jnp.where(real, values, values[..., :1])

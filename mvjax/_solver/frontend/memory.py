@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from mvjax._base.cgroups import memory_limit
 from mvjax._base.trees import bytes_in
-from mvjax._solver.frontend.cgroups import memory_limit
 from mvjax._solver.loop import Layout
 
 

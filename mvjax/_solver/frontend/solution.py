@@ -31,6 +31,18 @@ class Settings:
     structure: tuple[tuple[str, str], ...] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class BackendReport:
+    """What took a run's steps. Any two are equal, so that their solutions are pytrees of one kind."""
+
+    name: str | None = dataclasses.field(default=None, compare=False)
+    reason: str | None = dataclasses.field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, obstacle: str | None) -> "BackendReport":
+        return cls("xla" if obstacle else "native", obstacle)
+
+
 class Solution(eqx.Module, Drawable):
     """The result of a run. With `replicas=R`, `final`, `xs` and `observed` lead with R.
 
@@ -57,6 +69,17 @@ class Solution(eqx.Module, Drawable):
     _particle_params: dict[str, Any] | None = None
     _seeds: Any = None  # From which the per-particle parameters were drawn.
     _carried: Carried = NOTHING
+    _backend: BackendReport = eqx.field(static=True, default=BackendReport())
+
+    @property
+    def backend(self) -> str | None:
+        """What took the steps: "native" or "xla". A solution from a file has None."""
+        return self._backend.name
+
+    @property
+    def backend_reason(self) -> str | None:
+        """Why XLA took the steps and not native code, or None if it did not."""
+        return self._backend.reason
 
     @property
     @with_engine_settings

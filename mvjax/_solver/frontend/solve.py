@@ -29,7 +29,13 @@ from mvjax._equation.model import (
 )
 from mvjax._solver.frontend.inputs import check_jump_rate, plan_layout
 from mvjax._solver.frontend.memory import check_memory
-from mvjax._solver.frontend.solution import RestartState, Settings, Solution, restart_state
+from mvjax._solver.frontend.solution import (
+    BackendReport,
+    RestartState,
+    Settings,
+    Solution,
+    restart_state,
+)
 from mvjax._solver.loop import (
     Callback,
     Checkpointer,
@@ -148,9 +154,8 @@ def solve(
     clock, seeds = Clock(root_stream(words), grid.dt, grid.noise_dt, substeps), None
     if particle_params_of(model):
         seeds = replica_seeds(clock.stream, layout) if past.seeds is None else past.seeds
-    problem = Problem.of(
-        model, scheme, clock, layout, direct=direct, previous=past.carried, seeds=seeds
-    )
+    options: dict[str, Any] = {"previous": past.carried, "seeds": seeds, "device": device}
+    problem = Problem.of(model, scheme, clock, layout, direct=direct, **options)
     sources = problem.sources()
     check_jump_rate(sources, grid.dt)
     check_moments(model, problem.info, sources)
@@ -213,6 +218,7 @@ def solve(
         _particle_params=None if seeds is None else params_for_user(problem.model, layout),
         _seeds=seeds,
         _carried=carried,
+        _backend=BackendReport.of(problem.backend.obstacle),
     )
 
 

@@ -1,7 +1,7 @@
 """The time loop: from a `Problem` and x0 to the states at the save times.
 
 An `Integrator` says how to reach one save point. `integrate_scan` repeats that inside one compiled
-scan, and `integrate_chunked` repeats it from Python. The steps themselves are taken by a `Backend`.
+scan, and `integrate_chunked` repeats it from Python. `steps.py` takes the steps, on a `Backend`.
 
 Inside the loop, particles lie along the last axis, so that they vectorise: `([R,] [d,] N)` for R
 replicas of N particles with d coordinates. `Layout` converts to and from the users'
@@ -10,6 +10,7 @@ replicas of N particles with d coordinates. `Layout` converts to and from the us
 
 from mvjax._solver.loop.accuracy import ErrorEstimator, findings_on_cloud
 from mvjax._solver.loop.assigning import assign_params, params_for_user, replica_seeds
+from mvjax._solver.loop.backend import use_backend
 from mvjax._solver.loop.callbacks import (
     Checkpointer,
     Request,
@@ -72,4 +73,5 @@ __all__ = [
     "scan_schedule",
     "showing_progress",
     "stopping_on_failure",
+    "use_backend",
 ]

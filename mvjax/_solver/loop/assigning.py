@@ -10,7 +10,6 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mvjax._base.autodiff import forbid_derivative
-from mvjax._base.trees import pad_edge
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey, trace_key_of
 from mvjax._equation.laws import Sampler, is_out_of_range, mass_parameters, trace_law
@@ -94,8 +93,7 @@ def local_params(model: Model, replica: Any, shard: Shard) -> ParticleParams:
         values = values[0] if len(values) == 1 else values.at[replica].get(mode="clip")
         if (first := shard.first) is None:
             return values
-        values = pad_edge(values, shard.size * shard.devices)
-        return lax.dynamic_slice_in_dim(values, first, shard.size, -1)
+        return take_last(values, first + jnp.arange(shard.size, dtype=first.dtype))
 
     return tuple(local(node.values) for node in particle_params_of(model).values())
 

@@ -1,51 +1,106 @@
-"""The seam between the time loop and whatever takes its steps."""
+"""Which back end takes a run's steps: native code where that can, and otherwise XLA.
 
-from typing import Protocol
+Both run the trace of the same step. What rules native code out shows either at once, in the run's
+settings, or when that trace is compiled.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Hashable
+from typing import Any, Literal, get_args
 
 import jax
-from jax.typing import ArrayLike
 
-from mvjax._compiler.runtime import Checkpointed
-from mvjax._solver.loop.problem import Problem
-from mvjax._solver.noise import Counter, Instant
-from mvjax._solver.step import State
+from mvjax._base.errors import UnsupportedError
+from mvjax._base.settings import BACKEND, rewrites_enabled
+from mvjax._compiler.native import why_unavailable
+from mvjax._compiler.runtime import is_cpu_target
+from mvjax._equation.measure import MeasureUse
+from mvjax._solver.loop.layout import Layout
+
+Wish = Literal["auto", "native", "xla"]
+
+_NOT_SUMS = {"particles", "cdf", "quantile", "neighbours", "conditional"}
 
 
-class Backend(Protocol):
-    """Takes steps of all replicas on all devices. It knows nothing of save times or callbacks.
+def use_backend(name: Wish) -> contextlib.AbstractContextManager[Any]:
+    """Inside this, steps are taken by the back end that you name.
 
-    The arguments are concrete in a direct call, and traced inside a scan. A step begins at a
-    substep of the noise grid, whose number is its `origin`. Instances must be hashable.
+    The two draw the same noise, so their results differ by rounding alone. `sol.backend` says which
+    one ran. The environment variable `MVJAX_BACKEND` sets the choice for a whole process.
+
+    Args:
+        name: "native" for one compiled loop on a CPU, which raises `UnsupportedError` for a run
+            that it does not cover; "xla"; or "auto", the default, for the first of them that can.
+
+    Returns:
+        A context manager. It holds for the calls made inside it, in this thread.
+
+    Examples:
+        >>> with mv.use_backend("xla"):
+        ...     run = mv.solve(model, law, n=500, t1=1, dt=2**-5, key=key)
+        >>> print(run.backend, "because", run.backend_reason)
+        xla because it was chosen
+    """
+    return BACKEND(_checked(name, "use_backend"))
+
+
+def _checked(name: Any, source: str) -> Wish:
+    if name not in get_args(Wish):
+        raise ValueError(f"{source} names the back end {name!r}. Choose from {get_args(Wish)}.")
+    return name
+
+
+@dataclasses.dataclass(eq=False)
+class Backend:
+    """The back end of one kind of run. Equal runs share this object, and what is compiled for it.
+
+    Attributes:
+        obstacle: Why XLA takes the steps, or None while nothing has ruled native code out.
     """
 
-    def take_steps(
-        self,
-        problem: Problem,
-        state: State,
-        origin: Counter,
-        count: ArrayLike,
-        sample_steps: ArrayLike,
-        policy: Checkpointed | None,
-    ) -> State:
-        """Take `count` whole steps. It may reuse the arrays of `state`.
+    wish: Wish
+    obstacle: str | None = None
 
-        `state.samples` is written after each number of steps in `sample_steps`. With a `policy`,
-        the result can be differentiated in either mode.
-        """
+    @classmethod
+    def of(cls, kind: Hashable, layout: Layout, use: MeasureUse, device: jax.Device) -> "Backend":
+        """The back end for the runs whose code has the key `kind`."""
+        wish = BACKEND.value or _checked(os.environ.get("MVJAX_BACKEND") or "auto", "MVJAX_BACKEND")
+        obstacle = "it was chosen" if wish == "xla" else _obstacle(layout, use, device)
+        return _shared(wish, obstacle, kind, layout)
 
-    def take_partial_step(
-        self,
-        problem: Problem,
-        state: State,
-        origin: Counter,
-        start: Instant,
-        stop: Instant,
-        step_end: Instant | None,
-    ) -> State:
-        """Take one step's part from `start` to `stop`, and leave `state` as it is.
+    def rule_out_native(self, obstacle: str) -> None:
+        if self.wish == "native":
+            raise UnsupportedError(
+                f"The native back end cannot take this run, because {obstacle}. With "
+                'mv.use_backend("auto"), XLA takes such runs.'
+            ) from None
+        self.obstacle = obstacle
 
-        With a `step_end`, this only looks ahead to a save time, in a step that ends there.
-        """
 
-    def block_steps(self, device: jax.Device) -> int:
-        """The host loop asks for a multiple of this many steps where it can."""
+@functools.lru_cache(512)
+def _shared(wish: Wish, obstacle: str | None, kind: Hashable, layout: Layout) -> Backend:
+    backend = Backend(wish)
+    if obstacle:
+        backend.rule_out_native(obstacle)
+    return backend
+
+
+def _obstacle(layout: Layout, use: MeasureUse, device: jax.Device) -> str | None:
+    if not is_cpu_target(device):
+        return "it is not on a CPU"
+    if layout.mesh is not None or not jax.sharding.get_abstract_mesh().empty:
+        return "it is spread over a mesh of devices"
+    if not rewrites_enabled() or jax.config.jax_disable_jit or jax.debug_nans.value:
+        return "disable_rewrites, disable_jit or debug_nans is on"
+    if layout.numbers >= 2**29:
+        return "its particles have 2^29 numbers or more"
+    if calls := sorted(use.calls & _NOT_SUMS):
+        return f"the model reads mu.{calls[0]}, which is no sum over the particles"
+    if methods := sorted(method.__name__ for method in use.methods if method):
+        return f"the model convolves by {methods[0]}"
+    if use.weights_depend_on_x:
+        return "the model weighs mu anew for each particle"
+    return why_unavailable()

@@ -9,7 +9,6 @@ from jaxtyping import PyTree
 
 from mvjax._base.trees import bytes_in
 from mvjax._compiler.runtime import filter_jit
-from mvjax._solver.loop.backend import Backend
 from mvjax._solver.loop.grid import GridTime
 from mvjax._solver.loop.integrator import Integrator, LoopState, SaveFn, scan_save_points
 from mvjax._solver.loop.problem import Problem
@@ -60,8 +59,8 @@ class BatchedSaves:
             sample_steps=schedule.sample_steps_from(here.step),
             off_grid_end=end and end.as_arrays(dtype, on_grid=False),
         )
-        how = self.integrator.save_fn, self.integrator.backend
-        reached, values = _scan(problem, loop.state, rest, np.int32(len(points)), *how)
+        count, save_fn = np.int32(len(points)), self.integrator.save_fn
+        reached, values = _scan(problem, loop.state, rest, count, save_fn)
         return reached._replace(time=here.moved_to(points[-1].time.step)), values
 
 
@@ -72,7 +71,6 @@ def _scan(
     schedule: SaveSchedule,
     count: ArrayLike,
     save_fn: SaveFn,
-    backend: Backend,
 ) -> tuple[LoopState, PyTree]:
-    integrator = Integrator(problem, None, schedule, save_fn, backend=backend)
+    integrator = Integrator(problem, None, schedule, save_fn)
     return scan_save_points(integrator, state, count)

@@ -19,6 +19,7 @@ from mvjax._solver.loop.integrator import Integrator, LoopResult, LoopState
 from mvjax._solver.loop.save_buffer import SaveBuffer
 from mvjax._solver.loop.schedule import SavePoint
 from mvjax._solver.loop.status import Status
+from mvjax._solver.loop.steps import block_steps
 
 CHUNK_SECONDS = 0.25
 
@@ -109,7 +110,7 @@ class _ChunkLength:
 
     def __init__(self, integrator: Integrator, device: jax.Device, first: int | None) -> None:
         problem, self.adapts = integrator.problem, may_use_wall_clock()
-        self.unit, numbers = integrator.backend.block_steps(device), problem.layout.numbers
+        self.unit, numbers = block_steps(device), problem.layout.numbers
         # Each chunk allocates anew, which for a huge cloud costs as much as a step.
         self.shortest = 16 if numbers > 2**23 else 1
         affordable = (2**20 if self.adapts else 2**27) // (numbers * int(problem.clock.substeps))

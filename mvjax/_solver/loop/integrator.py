@@ -17,13 +17,12 @@ from jaxtyping import PyTree
 from mvjax._base.checks import is_traced
 from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.measure import NOTHING, Carried
-from mvjax._solver.loop.backend import Backend
 from mvjax._solver.loop.grid import GridTime
 from mvjax._solver.loop.initial_state import initial_state
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.schedule import SavePoint, SaveSchedule
 from mvjax._solver.loop.status import Status, status_of
-from mvjax._solver.loop.xla import XLA
+from mvjax._solver.loop.steps import take_partial_step, take_steps
 from mvjax._solver.noise import Instant
 from mvjax._solver.step import State
 
@@ -65,7 +64,6 @@ class Integrator(NamedTuple):
     save_fn: SaveFn
     x0_key: TraceKey = TraceKey()
     carried: Carried = NOTHING
-    backend: Backend = XLA
 
     def start(self) -> LoopState:
         schedule, has_samples = self.schedule, self.schedule.sample_steps is not None
@@ -84,7 +82,7 @@ class Integrator(NamedTuple):
             if looks_ahead and problem.trackers:
                 step_end = schedule.end_of_step(since.step, substeps, dtype)
             start = since.instant(dtype)
-            return self.backend.take_partial_step(problem, state, origin, start, stop, step_end)
+            return take_partial_step(problem, state, origin, start, stop, step_end)
 
         finishes = here.off_grid is not False and here.off_grid & (there.step > here.step)
         state = _apply_if(finishes, partial(part_of_step, here, Instant(substeps), False), state)
@@ -93,7 +91,7 @@ class Integrator(NamedTuple):
         if is_traced(count := there.step - first) or count:
             origin, samples = schedule.origin_of(first, substeps), schedule.sample_steps_from(first)
             count = np.int32(0) + count
-            state = self.backend.take_steps(problem, state, origin, count, samples, schedule.policy)
+            state = take_steps(problem, state, origin, count, samples, schedule.policy)
 
         last = here.moved_to(there.step)
         if (is_later := there.is_after(last)) is False:

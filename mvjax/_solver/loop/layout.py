@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.trees import pad_edge
+from mvjax._compiler.native import TILES
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._equation.measure import NOTHING, Carried, MeshAxis, Shard
 from mvjax._equation.model import Frame
@@ -36,6 +37,7 @@ class Layout:
     mesh: Mesh | None = None
     particle_axis: MeshAxis = None
     replica_axis: MeshAxis = None
+    tile: int | None = None  # In native code, how many particles are stepped at a time.
 
     def _devices(self, axis: MeshAxis) -> int:
         if self.mesh is None or axis is None:
@@ -45,6 +47,9 @@ class Layout:
 
     @property
     def shard(self) -> Shard:
+        if self.tile:
+            tiles = -(-self.n // self.tile)
+            return Shard(self.n, TILES if tiles > 1 else None, tiles, tile=self.tile)
         devices = self._devices(self.particle_axis)
         return Shard(self.n, self.particle_axis if devices > 1 else None, devices, self.batch)
 

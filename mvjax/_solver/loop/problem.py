@@ -13,8 +13,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._base.checks import is_traced
-from mvjax._compiler.runtime import is_cpu_target
-from mvjax._compiler.usercode import TraceKey, has_user_code, trace_key_of
+from mvjax._base.trees import replace_fields
+from mvjax._compiler.runtime import device_of, is_cpu_target
+from mvjax._compiler.usercode import Signature, TraceKey, has_user_code, trace_key_of
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import NOTHING, Carried
 from mvjax._equation.model import (
@@ -26,6 +27,7 @@ from mvjax._equation.model import (
     model_trace_key,
 )
 from mvjax._solver.loop.assigning import assign_params, local_params
+from mvjax._solver.loop.backend import Backend
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.noise import (
     Counter,
@@ -45,6 +47,8 @@ from mvjax._solver.step import (
     apply_scheme,
     trackers_for,
 )
+
+_UNDECIDED = Backend("auto")
 
 
 class Clock(NamedTuple):
@@ -76,6 +80,7 @@ class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     info: ModelInfo = eqx.field(static=True)
     trace_key: TraceKey = eqx.field(static=True)
+    backend: Backend = eqx.field(static=True)
     scheme_trace_key: TraceKey = eqx.field(static=True, default=TraceKey())
     couple_bridges: bool = eqx.field(static=True, default=False)
     dense_jumps: bool = eqx.field(static=True, default=False)
@@ -92,6 +97,7 @@ class Problem(eqx.Module):
         direct: bool = True,
         previous: Carried = NOTHING,
         seeds: Array | None = None,
+        device: jax.Device | None = None,
     ) -> "Problem":
         """Draw the per-particle parameters, trace the user's code, and choose the trackers.
 
@@ -103,16 +109,20 @@ class Problem(eqx.Module):
             direct: Whether the run is under no `jit`, `vmap` or `grad`.
             previous: What an earlier run has carried, if this one continues it.
             seeds: The `replica_seeds` of that run.
+            device: Where it runs. The default is where the model is.
         """
         model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
         walled, trace_key = has_walls(model), model_trace_key(model, frame)
         info = ModelInfo.for_run(model, trace_key, frame, walled)
         trackers = trackers_for(model, info, frame, previous, direct=direct)
-        problem = cls(model, scheme, clock, trackers, layout, info, trace_key)
-        if not has_user_code(type(scheme)):
-            return problem
-        small = dataclasses.replace(problem, layout=Layout(layout.n, layout.shape, layout.dtype))
-        return dataclasses.replace(problem, scheme_trace_key=trace_key_of(small, _trace_step))
+        problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
+        scheme_key = TraceKey()
+        if has_user_code(type(scheme)):
+            small = Layout(layout.n, layout.shape, layout.dtype)
+            scheme_key = trace_key_of(dataclasses.replace(problem, layout=small), _trace_step)
+        kind = Signature.of((model, scheme)), trace_key, scheme_key
+        backend = Backend.of(kind, layout, info.measure, device or device_of(model))
+        return replace_fields(problem, scheme_trace_key=scheme_key, backend=backend)
 
     @property
     def too_small_for_threads(self) -> bool:

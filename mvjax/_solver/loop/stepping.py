@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import CheckpointPolicy, fori_with_callback
 from mvjax._equation.laws import event_rate
 from mvjax._solver.loop.problem import Problem
@@ -20,7 +21,7 @@ from mvjax._solver.step import Cloud, RawStep, Scheme, State, apply_scheme, chec
 def take_step(
     problem: Problem, step: RawStep, state: State, step_end: Instant | None = None
 ) -> State:
-    """Apply the scheme and then each tracker. `step_end` is as in `Backend.take_partial_step`."""
+    """Apply the scheme and then each tracker. `step_end` is as in `take_partial_step`."""
     cloud, full = state.cloud, None
     after = state.with_cloud(apply_scheme(problem.scheme, step, check_rates(step, cloud)))
     if step_end is not None:
@@ -43,12 +44,20 @@ def note_failure(step: RawStep, state: State) -> State:
 
 
 class ReplicaStepper:
-    """One replica's whole steps. `origin` and `sample_steps` are as in `Backend.take_steps`."""
+    """One replica's whole steps. `origin` and `sample_steps` are as in `take_steps`.
+
+    A tile is told where its `sampled` particles lie. Otherwise they are evenly spaced.
+    """
 
     def __init__(
-        self, problem: Problem, replica: ArrayLike, origin: Counter, sample_steps: ArrayLike
+        self,
+        problem: Problem,
+        replica: ArrayLike,
+        origin: Counter,
+        sample_steps: ArrayLike,
+        sampled: Array | None = None,
     ) -> None:
-        self.problem, self.sample_steps = problem, jnp.asarray(sample_steps)
+        self.problem, self.sample_steps, self.sampled = problem, jnp.asarray(sample_steps), sampled
         self.make_step, self.noise = problem.step_maker(replica), problem.noise(replica, origin)
 
     @property
@@ -71,12 +80,14 @@ class ReplicaStepper:
 
         def one(i: Array, state: State) -> State:
             step = self.make_step(self.noise_after(done + i), *whole, state.carried)
-            return take_step(self.problem, step, note_failure(step, state))
+            state = take_step(self.problem, step, note_failure(step, state))
+            return state._replace(x=self.noise.shard.filled(state.x))
 
         def sample(i: Array, state: State) -> State:
             if state.samples is None:
                 return state
-            samples = write_sample(state.samples, state.x, slot_after(i, stops))
+            x = state.x if self.sampled is None else take_last(state.x, self.sampled)
+            samples = write_sample(state.samples, x, slot_after(i, stops))
             return state._replace(samples=samples)
 
         return fori_with_callback(count, one, sample, stops, state, policy)

@@ -16,7 +16,7 @@ from mvjax._solver.noise.bits import (
     threefry,
     uniform,
 )
-from mvjax._solver.noise.blocks import MOST_JUMPS_PER_STEP, Events
+from mvjax._solver.noise.blocks import BLOCK, MOST_JUMPS_PER_STEP, Events
 from mvjax._solver.noise.brownian import area_signs, bridge_exponentials, brownian, stage_normals
 from mvjax._solver.noise.draws import draw
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
@@ -32,6 +32,7 @@ from mvjax._solver.noise.shocks import Shock, fold_shocks
 from mvjax._solver.noise.stable import stable_increments
 
 __all__ = [
+    "BLOCK",
     "MOST_IN_TURN",
     "MOST_JUMPS_PER_STEP",
     "STEP_ROUNDS",

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mvjax._base.trees import take_last
 from mvjax._solver.noise.bits import Counter, exponential, word
 from mvjax._solver.noise.path import Instant, NoisePath
 
@@ -78,6 +79,20 @@ class Blocks(NamedTuple):
         )
         return cls(*(xp.concatenate([*map(xp.uint32, parts)])[:, None] for parts in columns))
 
+    @classmethod
+    def numbered(cls, noise: NoisePath, number: Array) -> "Blocks":
+        """One block of a tile. The short ones are counted first."""
+        ends = np.array([0, *SHORT_BLOCKS, BLOCK, BLOCK], np.uint32)
+        is_short, long = number < len(SHORT_BLOCKS), number - len(SHORT_BLOCKS)
+        start, size = (take_last(ends, number + k) for k in (0, 1))
+        columns = (
+            jnp.where(is_short, size + np.uint32(2**31), long),
+            size,
+            start & (BLOCK - 1),
+            jnp.where(is_short, 0, long * BLOCK) - noise.first_particle.low,
+        )
+        return cls(*(column.reshape(1, 1) for column in columns))
+
     def names(self, slot: Array) -> Counter:
         """The counter that tells an event from the others in its substep."""
         return Counter(slot, jnp.broadcast_to(self.name, slot.shape))
@@ -95,7 +110,20 @@ class Blocks(NamedTuple):
         """
         place = bits & (self.size - 1)
         index = self.offset + place
-        return place, index, (place >= self.taken) & (index < noise.shard.size)
+        return place, index, (place >= self.taken) & (index < _real_count(noise))
+
+
+def block_range(noise: NoisePath) -> tuple[Array, Array]:
+    """The numbers of the first and the last block that a tile touches."""
+    first = word(noise.first_particle.low)
+    ends = first, first + _real_count(noise) - 1
+    return tuple(sum(word(k >= end) for end in SHORT_BLOCKS) + (k >> BLOCK_BITS) for k in ends)  # type: ignore[return-value]
+
+
+def _real_count(noise: NoisePath) -> Any:
+    """How many particles have events. A tile's padding has none."""
+    shard = noise.shard
+    return jnp.minimum(shard.n - noise.first_particle.low, shard.size) if shard.tile else shard.size
 
 
 def longest_block(n: int) -> int:

@@ -18,10 +18,20 @@ from mvjax._compiler.runtime import (
     interleave,
     no_fuse,
     tracing_for_gpu,
+    tracing_for_native,
     while_loop,
 )
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, Words, word
-from mvjax._solver.noise.blocks import BLOCK, SHORT_BLOCKS, SLOTS, TICKS, Blocks, Events, gaps
+from mvjax._solver.noise.blocks import (
+    BLOCK,
+    SHORT_BLOCKS,
+    SLOTS,
+    TICKS,
+    Blocks,
+    Events,
+    block_range,
+    gaps,
+)
 from mvjax._solver.noise.path import Instant, NoisePath
 from mvjax._solver.noise.precount import fold_precounted
 
@@ -32,6 +42,7 @@ _LIGHT = 2**14  # Many rounds of no more events than this are faster on one thre
 
 
 class _Cursor(NamedTuple):
+    block: Array | None  # A tile takes its blocks one after another, and a device all at once.
     substep: Array
     slot: Array  # For each block, its next event in this substep.
     clock: Array  # For each block, the tick of its previous event.
@@ -54,15 +65,19 @@ def fold_events(
     """
     if noise.precounted is not None and (noise.precounted.turns or not in_turn):
         return fold_precounted(noise, rate, start, stop, apply, state, in_turn=in_turn)
-    shard, blocks = noise.shard, Blocks.of(noise)
-    shape = len(blocks.name), _slots(shard.n, noise.dense_jumps and not in_turn)
-    stream, expected = noise.stream.split(Purpose.EVENT), blocks.expected(noise, rate)
+    shard, stream = noise.shard, noise.stream.split(Purpose.EVENT)
+    first_block, last_block = block_range(noise) if shard.tile else (None, None)
+    every = None if shard.tile else Blocks.of(noise)
+    is_dense = noise.dense_jumps and every is not None
+    shape = len(every.name) if every else 1, _slots(shard.n, is_dense and not in_turn)
+    substeps = stop.substep + (stop.fraction is not None)
 
     def one_round(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         cursor, state = carry
+        blocks = every or Blocks.numbered(noise, cursor.block)
         name = blocks.names(cursor.slot + lax.broadcasted_iota(jnp.uint32, shape, 1))
         gap_bits, place_bits = _bits(stream, name, noise.substep(cursor.substep))
-        tick = _ticks_after(cursor.clock, gaps(gap_bits, expected))
+        tick = _ticks_after(cursor.clock, gaps(gap_bits, blocks.expected(noise, rate)))
         begin = _ticks(start, cursor.substep, otherwise=0)
         end = _ticks(stop, cursor.substep, otherwise=TICKS)
         place, index, is_here = blocks.targets(noise, place_bits)
@@ -76,20 +91,25 @@ def fold_events(
             clock = jnp.where(taken, tick, 0).max(1, keepdims=True)
 
         events = Events.of(noise, live, index, name, cursor.substep, tick)
-        again = shard.max(any_in_batch(clock < end).astype(jnp.int32)) > 0
-        cursor = _Cursor(
+        again = any_in_batch(clock < end)
+        again = again if shard.tile else shard.max(again.astype(jnp.int32)) > 0
+        cursor = cursor._replace(
             substep=jnp.where(again, cursor.substep, cursor.substep + 1),
             slot=jnp.where(again, cursor.slot + used, 0),
             clock=jnp.where(again, jnp.minimum(clock, TICKS), 0),
         )
-        return cursor, apply(state, events)
+        if every:
+            return cursor, apply(state, events)
+        moves_on = (cursor.substep >= substeps) & (cursor.block < last_block)
+        substep = jnp.where(moves_on, first_substep, cursor.substep)
+        cursor = cursor._replace(block=cursor.block + moves_on, substep=substep)
+        return cursor, lax.cond(live.any(), lambda s: apply(s, events), lambda s: s, state)
 
-    zeros = jnp.zeros((shape[0], 1), jnp.uint32)
-    cursor = _Cursor(jnp.asarray(start.substep, jnp.int32), zeros if in_turn else word(0), zeros)
-    substeps = stop.substep + (stop.fraction is not None)
-    if light := noise.dense_jumps and shape[0] * shape[1] <= _LIGHT:
+    zeros, first_substep = jnp.zeros((shape[0], 1), jnp.uint32), jnp.int32(start.substep)
+    cursor = _Cursor(first_block, first_substep, zeros if in_turn else word(0), zeros)
+    if light := is_dense and shape[0] * shape[1] <= _LIGHT:
         # XLA drops a `cond` that it knows.
-        substeps = jnp.where(any_in_batch(expected > 0), substeps, 0)
+        substeps = jnp.where(any_in_batch(every.expected(noise, rate) > 0), substeps, 0)
     how = FromStart(additive=not in_turn), light
     return while_loop(lambda c: c[0].substep < substeps, one_round, (cursor, state), *how)[1]
 
@@ -133,6 +153,8 @@ def _ticks_after(clock: Array, gaps: Array) -> Array:
 
 
 def _running_sum(gaps: Array) -> Array:
+    if tracing_for_native():
+        return jnp.cumsum(gaps, 1, gaps.dtype)
     slot = np.arange(gaps.shape[1])
     return lax.dot(gaps, (slot[:, None] <= slot).astype(np.uint32))
 

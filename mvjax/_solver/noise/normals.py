@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mvjax._base.polynomials import Polynomial, about_zero, exponent_and_mantissa, log1p_ratio
-from mvjax._compiler.runtime import interleave, no_fuse, on_cpu, tracing_for_gpu
+from mvjax._compiler.runtime import interleave, no_fuse, on_cpu, tracing_for_gpu, tracing_for_native
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Stream, word
 
 # For more normals than this, the memory that separate kernels need is worth saving.
@@ -56,6 +56,8 @@ def normals(stream: Stream, first: Any, count: int, step: Counter, dtype: DTypeL
         both = no_fuse(from_words, *(no_fuse(f, stream, word(first), step) for f in calls))
         return both.reshape(*both.shape[:-2], -1)[..., :count]
 
+    if tracing_for_native():
+        return in_pairs()
     if count * jnp.size(stream.first) > _MOST_APART:
         return one_by_one()
     return on_cpu(in_pairs, one_by_one)

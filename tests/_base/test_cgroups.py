@@ -4,7 +4,7 @@ import pytest
 from support import small_run
 
 from mvjax._solver.frontend import memory
-from mvjax._solver.frontend.cgroups import memory_limit
+from mvjax._base.cgroups import memory_limit
 
 V1, V2, UNLIMITED = "memory.limit_in_bytes", "memory.max", 2**63 - 4096
 

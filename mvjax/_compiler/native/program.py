@@ -1,0 +1,136 @@
+"""One tile's jaxpr, and the steps from it to machine code."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mvjax._base.checks import is_traced
+from mvjax._compiler.jaxpr import FlatJaxpr, has_effects
+from mvjax._compiler.native.arrays import (
+    Array,
+    At,
+    address_of,
+    lane_axis,
+    positions,
+    row_major,
+)
+from mvjax._compiler.native.graph import INDEX, Graph, Index, Node, Unsupported
+from mvjax._compiler.native.machine import Processor, host, registered
+from mvjax._compiler.native.memory import Memory
+from mvjax._compiler.native.module import module_text
+from mvjax._compiler.native.moving import put
+from mvjax._compiler.native.schedule import Step, schedule
+from mvjax._compiler.native.translation import TILES, is_known_type, translate
+from mvjax._compiler.runtime import TARGET, Target
+
+_MOST_BUILT_IN = 256  # A larger constant is passed as an operand.
+_FRUGAL = 2**23  # From so many numbers on, computing a value again beats keeping it in memory.
+
+
+class Port(NamedTuple):
+    """An operand or a result, with the shape that it has for a whole system.
+
+    With a `piece`, each tile has so many entries of the last axis. Past its end, a tile reads zeros
+    and writes nothing. Otherwise all tiles read all of an operand, and the first writes a result.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    piece: int = 0
+
+    @property
+    def in_tile(self) -> jax.ShapeDtypeStruct:
+        shape = (*self.shape[:-1], self.piece) if self.piece else self.shape
+        return jax.ShapeDtypeStruct(shape, self.dtype)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Program:
+    """A function that each of a system's `tiles` runs. Its collectives are over the axis `TILES`."""
+
+    jaxpr: FlatJaxpr
+    inputs: Sequence[Port]
+    outputs: Sequence[Port]
+    tiles: int
+
+    @classmethod
+    def of(
+        cls, f: Callable[..., Any], inputs: Sequence[Port], outputs: Sequence[Port], tiles: int
+    ) -> tuple["Program", list[Any]]:
+        """Trace `f`. Also return what it closes over, which follows its own operands."""
+        with TARGET(Target.NATIVE):
+            closed = jax.make_jaxpr(f, axis_env=[(TILES, tiles)])(*(p.in_tile for p in inputs))
+        if has_effects(closed):
+            raise Unsupported("prints, checks or calls back to Python")
+        jaxpr = FlatJaxpr.read(closed)
+        passed = {
+            v: value
+            for v, value in jaxpr.constants.items()
+            if is_traced(value) or np.size(value) > _MOST_BUILT_IN
+        }
+        if not all(is_known_type(jaxpr.types[v]) for v in passed):
+            raise Unsupported("closes over a key, or an array that is not of real numbers")
+        jaxpr.constants = {v: value for v, value in jaxpr.constants.items() if v not in passed}
+        jaxpr.arguments += passed
+        more = [Port(jaxpr.types[v].shape, jaxpr.types[v].dtype) for v in passed]
+        return cls(jaxpr, [*inputs, *more], outputs, tiles), [*passed.values()]
+
+    def __repr__(self) -> str:
+        return f"{len(self.jaxpr.eqns)} equations in {self.tiles} tiles"
+
+    @functools.cached_property
+    def plan(self) -> tuple[list[Step], Memory]:
+        """The steps and their memory. This raises `Unsupported` if anything does."""
+        graph, count = Graph(), len(self.inputs)
+        arguments = [self._input(graph, k, port) for k, port in enumerate(self.inputs)]
+        results = zip(self.outputs, translate(graph, self.jaxpr, arguments), strict=True)
+        outputs = [self._output(graph, k, *each) for k, each in enumerate(results, count)]
+        is_huge = any(port.size >= _FRUGAL for port in self.inputs)
+        steps = schedule(graph, [node for node in outputs if node.size], frugal=is_huge)
+        return steps, Memory(steps)
+
+    def text(self, processor: Processor) -> str:
+        return module_text(*self.plan, self.tiles, processor.register_bytes)
+
+    @functools.cached_property
+    def handler(self) -> str:
+        """The name by which XLA calls the machine code."""
+        return registered(self.text(host()))
+
+    def _located(self, graph: Graph, port: Port, at: At) -> tuple[Index, Node | None]:
+        """The address of a tile's entry in the whole array, and whether there is such an entry."""
+        if not port.piece or self.tiles == 1:
+            return address_of(graph, at, row_major(port.shape)), None
+        place = graph.plus(at[-1], graph.times(graph.node("tile", (), INDEX), port.piece))
+        is_ragged = port.piece * self.tiles > port.shape[-1]
+        exists = graph.apply("lt", place, port.shape[-1]) if is_ragged else None
+        return address_of(graph, (*at[:-1], place), row_major(port.shape)), exists
+
+    def _input(self, graph: Graph, number: int, port: Port) -> Array:
+        buffer = graph.node("input", (), port.dtype, number, port.size)
+
+        def entry(at: At) -> Node:
+            return graph.load(buffer, *self._located(graph, port, at))
+
+        return Array.of(graph, port.in_tile.shape, port.dtype, entry)
+
+    def _output(self, graph: Graph, number: int, port: Port, array: Array) -> Node:
+        axis, rows = lane_axis(array.shape), []
+        count = 1 if axis is None else array.shape[axis]
+        stride = 1 if axis is None else row_major(port.shape)[axis]
+        for at in positions(graph, array.shape, axis) if port.size else ():
+            start, _ = self._located(graph, port, at if axis is None else put(at, axis, 0))
+            _, mask = self._located(graph, port, at)
+            if not port.piece and self.tiles > 1:
+                mask = graph.apply("eq", graph.node("tile", (), INDEX), 0)
+            rows.append(graph.row(start, [array[at]], count, stride, mask))
+        return graph.node("output", rows, port.dtype, number, port.size)
