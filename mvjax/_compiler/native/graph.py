@@ -164,6 +164,7 @@ class Graph:
 
     def load(self, buffer: Node, address: Index, mask: Node | None = None) -> Node:
         """A buffer's entries. The address must be in range wherever the `mask` holds."""
+        mask = None if mask is None or mask.known else mask
         args = [self.value(address), *([mask] if mask else [])]
         load = self.node("load", [buffer, *args], buffer.dtype)
         if isinstance(address, int) and not mask:

@@ -1,4 +1,4 @@
-"""The graph's operations as LLVM instructions on vectors. A scalar is a vector of one lane."""
+"""The graph's operations as LLVM instructions, on vectors and on scalars alike."""
 
 import itertools
 import struct
@@ -25,7 +25,7 @@ _ROUNDING = {"sqrt", "floor", "ceil", "round", "roundeven"}
 
 
 class Register(NamedTuple):
-    """A vector in LLVM's text. It prints with its type, as an operand does."""
+    """A vector in LLVM's text, or a scalar if its `width` is 1. It prints with its type, as an operand does."""
 
     name: str
     dtype: np.dtype
@@ -33,13 +33,14 @@ class Register(NamedTuple):
 
     @property
     def type(self) -> str:
-        return f"<{self.width} x {type_of(self.dtype)}>"
+        kind = type_of(self.dtype)
+        return f"<{self.width} x {kind}>" if self.width > 1 else kind
 
     @property
     def suffix(self) -> str:
         """How the name of an intrinsic spells its type."""
         bits = 1 if self.dtype == BOOL else 8 * self.dtype.itemsize
-        return f"v{self.width}{'f' if self.dtype.kind == 'f' else 'i'}{bits}"
+        return f"v{self.width}" * (self.width > 1) + f"{'if'[self.dtype.kind == 'f']}{bits}"
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -53,7 +54,7 @@ def type_of(dtype: np.dtype) -> str:
 
 def constant(value: Any, dtype: np.dtype, width: int) -> Register:
     text = f"0x{struct.pack('>d', value).hex()}" if dtype.kind == "f" else int(value)
-    return Register(f"splat ({type_of(dtype)} {text})", dtype, width)
+    return Register(f"splat ({type_of(dtype)} {text})" if width > 1 else str(text), dtype, width)
 
 
 class Writer:
@@ -93,17 +94,20 @@ class Writer:
 
     def shuffle(self, a: Register, b: Register, lanes: Iterable[int]) -> Register:
         """These `lanes` of `a` followed by `b`."""
-        picks = [f"i32 {k}" for k in lanes]
+        if len(picks := [f"i32 {k}" for k in lanes]) == 1:
+            return self.vector(f"extractelement {a}, {picks[0]}", a.dtype, 1)
         text = f"shufflevector {a}, {b}, <{len(picks)} x i32> <{', '.join(picks)}>"
         return self.vector(text, a.dtype, len(picks))
 
     def spread(self, scalar: str, dtype: np.dtype, width: int) -> Register:
-        kind = type_of(dtype)
-        one = self.vector(f"insertelement <1 x {kind}> poison, {kind} {scalar}, i32 0", dtype, 1)
-        return self.shuffle(one, one, [0] * width) if width > 1 else one
+        if width == 1:
+            return Register(scalar, dtype, 1)
+        empty, entry = Register("poison", dtype, width), Register(scalar, dtype, 1)
+        one = self.vector(f"insertelement {empty}, {entry}, i32 0", dtype, width)
+        return self.shuffle(one, empty, [0] * width)
 
     def first(self, a: Register) -> str:
-        return self.let(f"extractelement {a}, i32 0")
+        return self.shuffle(a, a, [0]).name if a.width > 1 else a.name
 
     def apply(self, op: str, a: Register, *rest: Register) -> Register:
         """An operation of the graph whose result has the dtype of its last operand, or is bool."""
@@ -132,7 +136,7 @@ class Writer:
 
     def _extreme(self, op: str, a: Register, b: Register) -> Register:
         """The larger or smaller float, or NaN if either is. With a constant it is one instruction."""
-        a, b = (b, a) if b.name.startswith("splat") else (a, b)
+        a, b = (b, a) if b.name[0] != "%" else (a, b)
         chosen = self.apply("select", self.apply("gt" if op == "max" else "lt", a, b), a, b)
         return self.apply("select", self.apply("ne", a, a), a, chosen)
 
@@ -159,28 +163,29 @@ class Writer:
         self, name: str, where: Register, other: Register, *args: Register
     ) -> Register:
         """A function of the C library `where` that is true, and elsewhere `other`."""
-        helper, before = f"{name}.{other.suffix}", self.block
-        if helper not in self.definitions:
-            self.definitions[helper] = _lane_by_lane(
-                self.definitions, helper, name, other, len(args)
-            )
+        name += "f" * (other.dtype.itemsize == 4)
+        call, before = (
+            self.call(name, type_of(other.dtype), *(a._replace(width=1) for a in args)),
+            self.block,
+        )
+        if other.width > 1:
+            helper = f"{name}.{other.suffix}"
+            self.definitions[helper] = _lane_by_lane(helper, name, other, len(args))
+            call = self.call(helper, other.type, where, other, *args)
         bits, rare, after = f"i{where.width}", self.name("rare"), self.name("after")
         is_any = self.let(f"icmp ne {bits} {self.let(f'bitcast {where} to {bits}')}, 0")
         self.lines.append(
             f'br i1 {is_any}, label %{rare}, label %{after}, !prof !{{!"branch_weights", i32 1, i32 2000}}'
         )
         self.begin(rare)
-        found = self.let(self.call(helper, other.type, where, other, *args))
+        found = self.let(call)
         self.enter(after)
         text = f"phi {other.type} [{other.name}, %{before}], [{found}, %{rare}]"
         return self.vector(text, other.dtype, other.width)
 
 
-def _lane_by_lane(
-    definitions: dict[str, str], helper: str, name: str, like: Register, count: int
-) -> str:
-    vector, kind, function = like.type, type_of(like.dtype), name + "f" * (like.dtype.itemsize == 4)
-    definitions[function] = f"declare {kind} @{function}({', '.join([kind] * count)})"
+def _lane_by_lane(helper: str, function: str, like: Register, count: int) -> str:
+    vector, kind = like.type, type_of(like.dtype)
     parameters = "".join(f", {vector} %all{k}" for k in range(count))
     entries = "\n".join(f"%one{k} = extractelement {vector} %all{k}, i32 %k" for k in range(count))
     return f"""

@@ -16,7 +16,7 @@ from mvjax._compiler.native.graph import Node, neutral
 from mvjax._compiler.native.instructions import Register, Writer, constant, type_of
 from mvjax._compiler.native.memory import LINE, Memory, Place
 from mvjax._compiler.native.schedule import Loop, Pause, Step, Sweep, flattened
-from mvjax._compiler.native.sweeps import SweepWriter, in_memory
+from mvjax._compiler.native.sweeps import NOWHERE, SweepWriter, in_memory
 
 _HANDLER = """
 declare ptr @mvjax_run(ptr, ptr, ptr)
@@ -67,7 +67,7 @@ def _entry(writer: Writer, address: str, dtype: np.dtype, index: str) -> str:
 
 
 def _load(writer: Writer, address: str, dtype: np.dtype) -> Register:
-    return writer.vector(f"load <1 x {type_of(dtype)}>, ptr {address}, align 1", dtype, 1)
+    return writer.vector(f"load {type_of(dtype)}, ptr {address}, align 1", dtype, 1)
 
 
 def _store(writer: Writer, address: str, value: Register) -> None:
@@ -95,7 +95,12 @@ class _Resume:
         writer.begin("start")
         self._write(self.steps)
         labels = {k: f"resume{k}" for k in range(1, len(self.pauses) + 1)}
-        writer.lines = [_switch(labels, "start"), *writer.lines, "ret i32 0"]
+        writer.lines = [
+            f"{NOWHERE} = alloca i64",
+            _switch(labels, "start"),
+            *writer.lines,
+            "ret i32 0",
+        ]
         areas = "ptr noalias %frame, ptr noalias %scratch, ptr noalias %shared"
         return _function(f"i32 @resume(ptr %arrays, i32 %tile, i32 %pause, {areas})", writer)
 

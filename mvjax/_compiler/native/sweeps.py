@@ -8,6 +8,7 @@ from mvjax._compiler.native.graph import BOOL, INDEX, Node, neutral, start_of
 from mvjax._compiler.native.instructions import Register, Writer, constant, type_of
 from mvjax._compiler.native.schedule import Sweep
 
+NOWHERE = "%nowhere"  # What a scalar is read from or written to if its mask is false.
 BYTE = np.dtype(np.uint8)
 _LONG = 400  # A sweep of more values has enough to do at once with one register for each.
 
@@ -141,12 +142,14 @@ class SweepWriter:
     def _load(self, buffer: Node, address: Node, mask: Node | None = None) -> Register:
         writer, dtype, width = self.writer, in_memory(buffer.dtype), self.width
         zeros, start = self._constant(0, dtype), start_of(address)
-        if not address.lanes and mask is None:
-            one = writer.let(
-                f"load {type_of(dtype)}, ptr {self._address(buffer, self._scalar(address))}"
-            )
-            return writer.convert(writer.spread(one, dtype, width), buffer.dtype)
         live = self._mask(mask)
+        if not address.lanes:
+            place = self._address(buffer, self._scalar(address))
+            place = writer.let(f"select {live}, ptr {place}, ptr {NOWHERE}") if mask else place
+            found = writer.spread(writer.let(f"load {type_of(dtype)}, ptr {place}"), dtype, width)
+            return writer.convert(
+                writer.apply("select", live, found, zeros) if mask else found, buffer.dtype
+            )
         if start is None or address in self.sweep.instead:
             args = self._addresses(buffer, self._read(address)), "i32 1", live or self.live, zeros
             text = writer.call(f"llvm.masked.gather.{zeros.suffix}.v{width}p0", zeros.type, *args)
@@ -195,6 +198,8 @@ class SweepWriter:
 
     def _store(self, data: Register, address: str, live: Register | None) -> None:
         data, line = self.writer.convert(data, in_memory(data.dtype)), self.writer.lines.append
+        if live and data.width == 1:
+            address, live = self.writer.let(f"select {live}, ptr {address}, ptr {NOWHERE}"), None
         if live is None:
             line(f"store {data}, ptr {address}, align 1")
         else:

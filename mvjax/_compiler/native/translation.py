@@ -137,7 +137,8 @@ def _collective(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> A
     def exchanged(x: Array, kind: Any) -> Array:
         # A gather joins the tiles' stretches, of which each tile has this many.
         how = _COLLECTIVES.get(name) or math.prod(x.shape[: p["all_gather_dimension"]])
-        buffer = graph.node("collective", [x.stored(row_major(x.shape))], x.dtype, how, kind.size)
+        own = graph.node("array", x.rows(0, row_major(x.shape)), x.dtype, size=x.size)
+        buffer = graph.node("collective", [own], x.dtype, how, kind.size)
         return Array.held_in(graph, buffer, kind.shape, row_major(kind.shape))
 
     return [*map(exchanged, operands, types)]

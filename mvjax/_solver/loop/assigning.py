@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mvjax._base.autodiff import forbid_derivative
+from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import filter_jit
 from mvjax._compiler.usercode import TraceKey, trace_key_of
 from mvjax._equation.laws import Sampler, is_out_of_range, mass_parameters, trace_law
