@@ -3,8 +3,8 @@ import math
 import pytest
 from support import small_run
 
-from mvjax._solver.frontend import memory
 from mvjax._base.cgroups import memory_limit
+from mvjax._solver.frontend import memory
 
 V1, V2, UNLIMITED = "memory.limit_in_bytes", "memory.max", 2**63 - 4096
 

@@ -80,6 +80,7 @@ _OTHERS = {
     "remat2": "jaxpr prevent_cse policy differentiated",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros traced jvp_rule",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
+    "custom_vmap_call": "call rule in_tree out_tree",
     "pure_callback": "callback result_avals vmap_method sharding=None",
     "io_callback": "callback result_avals ordered sharding=None",
     "debug_callback": "callback effect partitioned",

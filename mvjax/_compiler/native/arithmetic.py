@@ -81,6 +81,19 @@ def _select_n(graph: Graph, which: Node, *cases: Node) -> Node:
     return result
 
 
+def _in_total_order(op: str, graph: Graph, *args: Node) -> Node:
+    """Compare as a sort does: -NaN < -inf < -0 < 0 < inf < NaN."""
+
+    def key(x: Node) -> Node:
+        if x.dtype.kind != "f":
+            return x
+        bits = graph.apply("bitcast", x, dtype=np.dtype(f"i{x.dtype.itemsize}"))
+        flipped = graph.apply("xor", bits, np.iinfo(bits.dtype).max)
+        return graph.apply("select", graph.apply("lt", bits, 0), flipped, bits)
+
+    return graph.apply(op, *map(key, args))
+
+
 def _round(graph: Graph, x: Node, *, rounding_method: Any) -> Node:
     to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return graph.apply("roundeven" if to_even else "round", x)
@@ -98,6 +111,7 @@ ARITHMETIC: dict[str, Rule] = {
     **{op: functools.partial(_plain, op) for op in (*_PLAIN, "sqrt", "floor", "ceil")},
     **{op: functools.partial(_shift, op) for op in _SHIFTS},
     **{op: functools.partial(_divide, op) for op in ("div", "rem")},
+    **{f"{op}_to": functools.partial(_in_total_order, op) for op in ("eq", "le", "lt")},
     **dict.fromkeys(_SAME, lambda graph, x, *others, **_: x),
     "add_any": functools.partial(_plain, "add"),
     "bitcast_convert_type": lambda g, x, new_dtype: g.apply("bitcast", x, dtype=new_dtype),

@@ -21,11 +21,12 @@ _BINARY = {
     "shift_right_logical": ("", "lshr", "lshr"),
     "shift_right_arithmetic": ("", "ashr", "ashr"),
 } | {op: ("", op, op) for op in ("and", "or", "xor")}
+_UNLIKELY = '!prof !{!"branch_weights", i32 1, i32 2000}'
 _ROUNDING = {"sqrt", "floor", "ceil", "round", "roundeven"}
 
 
 class Register(NamedTuple):
-    """A vector in LLVM's text, or a scalar if its `width` is 1. It prints with its type, as an operand does."""
+    """A vector in LLVM's text, or a scalar if its `width` is 1. It prints as a typed operand."""
 
     name: str
     dtype: np.dtype
@@ -135,7 +136,7 @@ class Writer:
         return self.intrinsic(" su"[kind] + op, a, last) if kind else self._extreme(op, a, last)
 
     def _extreme(self, op: str, a: Register, b: Register) -> Register:
-        """The larger or smaller float, or NaN if either is. With a constant it is one instruction."""
+        """The larger or smaller float, or NaN if either is. With a constant, one instruction."""
         a, b = (b, a) if b.name[0] != "%" else (a, b)
         chosen = self.apply("select", self.apply("gt" if op == "max" else "lt", a, b), a, b)
         return self.apply("select", self.apply("ne", a, a), a, chosen)
@@ -174,9 +175,7 @@ class Writer:
             call = self.call(helper, other.type, where, other, *args)
         bits, rare, after = f"i{where.width}", self.name("rare"), self.name("after")
         is_any = self.let(f"icmp ne {bits} {self.let(f'bitcast {where} to {bits}')}, 0")
-        self.lines.append(
-            f'br i1 {is_any}, label %{rare}, label %{after}, !prof !{{!"branch_weights", i32 1, i32 2000}}'
-        )
+        self.lines.append(f"br i1 {is_any}, label %{rare}, label %{after}, {_UNLIKELY}")
         self.begin(rare)
         found = self.let(call)
         self.enter(after)

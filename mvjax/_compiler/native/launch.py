@@ -1,4 +1,4 @@
-"""Call a program's machine code from XLA, with the plan and the workspace that `threads.ll` needs."""
+"""Call a program's machine code from XLA, with the plan and workspace that `threads.ll` needs."""
 
 import math
 from collections.abc import Sequence

@@ -88,7 +88,7 @@ def _target_machine(processor: Processor) -> Any:
 
 
 def object_code(text: str, processor: Processor) -> bytes:
-    """Compile a module. The graph has done an optimiser's work, so this only selects instructions."""
+    """Compile a module. The graph has done an optimiser's work, so no optimiser runs."""
     llvm = _llvm()
     with _LOCK, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, machine = processor.triple, _target_machine(processor)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mvjax._base.checks import is_traced
-from mvjax._compiler.jaxpr import FlatJaxpr, has_effects
+from mvjax._compiler.jaxpr import FlatJaxpr, has_effects, scan_operands
 from mvjax._compiler.native.arrays import (
     Array,
     At,
@@ -55,7 +55,7 @@ class Port(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Program:
-    """A function that each of a system's `tiles` runs. Its collectives are over the axis `TILES`."""
+    """A function that each of a system's `tiles` runs, with collectives over the axis `TILES`."""
 
     jaxpr: FlatJaxpr
     inputs: Sequence[Port]
@@ -64,14 +64,22 @@ class Program:
 
     @classmethod
     def of(
-        cls, f: Callable[..., Any], inputs: Sequence[Port], outputs: Sequence[Port], tiles: int
+        cls,
+        f: Callable[..., Any],
+        inputs: Sequence[Port],
+        outputs: Callable[[Any], Sequence[Port]],
+        tiles: int,
     ) -> tuple["Program", list[Any]]:
-        """Trace `f`. Also return what it closes over, which follows its own operands."""
+        """Trace `f`, and find the `outputs` from its results' shapes.
+
+        Also return what it closes over, which follows its own operands.
+        """
         with TARGET(Target.NATIVE):
-            closed = jax.make_jaxpr(f, axis_env=[(TILES, tiles)])(*(p.in_tile for p in inputs))
+            trace = jax.make_jaxpr(f, axis_env=[(TILES, tiles)], return_shape=True)
+            closed, shapes = trace(*(port.in_tile for port in inputs))
         if has_effects(closed):
             raise Unsupported("prints, checks or calls back to Python")
-        jaxpr = FlatJaxpr.read(closed)
+        jaxpr = dataclasses.replace(FlatJaxpr.read(closed), structure=jax.tree.structure(shapes))
         passed = {
             v: value
             for v, value in jaxpr.constants.items()
@@ -82,7 +90,7 @@ class Program:
         jaxpr.constants = {v: value for v, value in jaxpr.constants.items() if v not in passed}
         jaxpr.arguments += passed
         more = [Port(jaxpr.types[v].shape, jaxpr.types[v].dtype) for v in passed]
-        return cls(jaxpr, [*inputs, *more], outputs, tiles), [*passed.values()]
+        return cls(jaxpr, [*inputs, *more], outputs(shapes), tiles), [*passed.values()]
 
     def __repr__(self) -> str:
         return f"{len(self.jaxpr.eqns)} equations in {self.tiles} tiles"
@@ -92,8 +100,13 @@ class Program:
         """The steps and their memory. This raises `Unsupported` if anything does."""
         graph, count = Graph(), len(self.inputs)
         arguments = [self._input(graph, k, port) for k, port in enumerate(self.inputs)]
-        results = zip(self.outputs, translate(graph, self.jaxpr, arguments), strict=True)
-        outputs = [self._output(graph, k, *each) for k, each in enumerate(results, count)]
+        results, stacked = self.jaxpr.results, self._stacked()
+        writers = [
+            functools.partial(self._output, graph, *each) for each in enumerate(self.outputs, count)
+        ]
+        sinks = {v: write for v, write in zip(results, writers, strict=True) if v in stacked}
+        found = zip(results, writers, translate(graph, self.jaxpr, arguments, sinks), strict=True)
+        outputs = [a.stored() if v in stacked else write(a) for v, write, a in found]
         is_huge = any(port.size >= _FRUGAL for port in self.inputs)
         steps = schedule(graph, [node for node in outputs if node.size], frugal=is_huge)
         return steps, Memory(steps)
@@ -105,6 +118,17 @@ class Program:
     def handler(self) -> str:
         """The name by which XLA calls the machine code."""
         return registered(self.text(host()))
+
+    def _stacked(self) -> set[int]:
+        """The results that a scan stacks row by row, and that nothing else reads."""
+        jaxpr, rows = self.jaxpr, set[int]()
+        for eqn in jaxpr.eqns:
+            rows.difference_update(eqn.inputs)
+            if eqn.name == "scan":
+                rows.update(eqn.outputs[len(scan_operands(eqn, eqn.inputs)[1]) :])
+        pairs = zip(jaxpr.results, self.outputs, strict=True)
+        whole_rows = (v for v, port in pairs if port.size and len(port.shape) > bool(port.piece))
+        return {v for v in whole_rows if v in rows and jaxpr.results.count(v) == 1}
 
     def _located(self, graph: Graph, port: Port, at: At) -> tuple[Index, Node | None]:
         """The address of a tile's entry in the whole array, and whether there is such an entry."""
@@ -123,14 +147,16 @@ class Program:
 
         return Array.of(graph, port.in_tile.shape, port.dtype, entry)
 
-    def _output(self, graph: Graph, number: int, port: Port, array: Array) -> Node:
+    def _output(self, graph: Graph, number: int, port: Port, array: Array, *row: Node) -> Node:
+        """Write a result, or one `row` of it."""
         axis, rows = lane_axis(array.shape), []
         count = 1 if axis is None else array.shape[axis]
-        stride = 1 if axis is None else row_major(port.shape)[axis]
+        stride = 1 if axis is None else row_major(port.shape)[len(row) + axis]
         for at in positions(graph, array.shape, axis) if port.size else ():
-            start, _ = self._located(graph, port, at if axis is None else put(at, axis, 0))
-            _, mask = self._located(graph, port, at)
+            first = at if axis is None else put(at, axis, 0)
+            start, _ = self._located(graph, port, (*row, *first))
+            _, mask = self._located(graph, port, (*row, *at))
             if not port.piece and self.tiles > 1:
                 mask = graph.apply("eq", graph.node("tile", (), INDEX), 0)
             rows.append(graph.row(start, [array[at]], count, stride, mask))
-        return graph.node("output", rows, port.dtype, number, port.size)
+        return graph.node("output", [*rows, graph.scope], port.dtype, number, port.size)

@@ -75,7 +75,7 @@ class _Scheduler:
         if unknown := next((node for node in found if node.op == "unknown"), None):
             raise Unsupported(unknown.param)
         if statement.op == "loop":
-            inner = self._upstream(statement.param.results, statement.depth + 1)
+            inner = self._upstream(statement.param.goals, statement.depth + 1)
             found += [node for node in inner if node.depth <= statement.depth]
         return {node for node in found if node.size and node.op not in _GIVEN}
 
@@ -91,7 +91,7 @@ class _Scheduler:
     def _pauses(self, statement: Node) -> bool:
         if statement.op != "loop":
             return statement.op == "collective"
-        inner = self._statements(statement.param.results, statement.depth + 1)
+        inner = self._statements(statement.param.goals, statement.depth + 1)
         if (pauses := any(map(self.pauses, inner))) and _varies(statement.param.carries[0]):
             raise Unsupported("sums over the particles in a loop or a branch that only some take")
         return pauses
@@ -117,7 +117,7 @@ class _Scheduler:
 
     def _step(self, node: Node) -> Step:
         if node.op == "loop":
-            return Loop(node, self.steps(node.param.results, node.depth + 1))
+            return Loop(node, self.steps(node.param.goals, node.depth + 1))
         return node
 
     def _fused(self, statements: list[Node]) -> list[Step]:

@@ -4,54 +4,76 @@ It means `jax.vmap` over the tiles, and XLA runs just that wherever the machine 
 Its batches, its derivatives and their transposes are such primitives too.
 """
 
+import contextlib
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import ad
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.trees import replaced
 from mvjax._compiler.native.graph import Unsupported
+from mvjax._compiler.native.lanes import side_by_side, suits_lanes
 from mvjax._compiler.native.launch import launch
 from mvjax._compiler.native.program import Port, Program
 from mvjax._compiler.native.translation import TILES
 from mvjax._compiler.runtime import define_primitive, lowering_of
 
-T = TypeVar("T")
 Shape = tuple[int, ...]
 
 
+@dataclasses.dataclass(frozen=True)
+class Cut:
+    """Each tile has a `piece` of an array's last axis, which in all has this `length`."""
+
+    piece: int
+    length: int
+
+
+WHOLE = Cut(0, 0)  # All tiles have all of the array.
+
+
 def in_tiles(
-    f: Callable[[T], T], state: T, pieces: Sequence[int], tiles: int, work: ArrayLike
-) -> T:
-    """Apply `f` to each tile of a state, in native code.
+    f: Callable[[PyTree], PyTree],
+    operand: PyTree,
+    cuts: Callable[[PyTree], PyTree],
+    tiles: int,
+    work: ArrayLike,
+) -> PyTree:
+    """Apply `f` to each tile of some arrays, in native code.
 
     Args:
-        f: From one tile's state to the next, of the same shapes. It may close over tracers, and
-            take collectives over the axis `TILES`.
-        state: A pytree of arrays.
-        pieces: For each leaf, how many entries of its last axis a tile gets, or 0 for all of it.
+        f: One tile's function. It may close over tracers, and take collectives over `TILES`.
+        operand: A pytree of arrays.
+        cuts: From the operand or the result to a pytree with a `Cut` for each of its leaves.
         tiles: How many tiles there are. The result depends on this, and not on the threads.
         work: Roughly how many particle-steps it is, which says whether to start threads.
 
     Raises:
         Unsupported: If the native compiler does not know all of `f`.
     """
-    leaves, structure = jax.tree.flatten(state)
-    ports = [Port(a.shape, a.dtype, piece) for a, piece in zip(leaves, pieces, strict=True)]
 
-    def flat(*arrays: Array) -> list[Array]:
-        return jax.tree.leaves(f(structure.unflatten(arrays)))
+    def ports(tree: PyTree) -> list[Port]:
+        return [
+            Port((*a.shape[:-1], cut.length) if cut.piece else a.shape, a.dtype, cut.piece)
+            for a, cut in zip(*map(jax.tree.leaves, (tree, cuts(tree))), strict=True)
+        ]
 
-    program, closure = Program.of(flat, ports, ports, tiles)
+    leaves, structure = jax.tree.flatten(operand)
+    program, closure = Program.of(
+        lambda *a: f(structure.unflatten(a)), ports(operand), ports, tiles
+    )
     _ = program.plan
     work = lax.stop_gradient(jnp.asarray(work, jnp.float32))
-    return structure.unflatten(tiled_p.bind(work, *leaves, *closure, program=program, systems=()))
+    results = tiled_p.bind(work, *leaves, *closure, program=program, systems=())
+    return program.jaxpr.structure.unflatten(results)
 
 
 def _by_vmap(work: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
@@ -79,6 +101,9 @@ def _by_vmap(work: Array, *arrays: Array, program: Program, systems: Shape) -> l
 
 
 def _natively(work: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
+    if suits_lanes(program, systems):
+        with contextlib.suppress(Unsupported):
+            return side_by_side(program, systems, work, arrays)
     return launch(program, systems, work, arrays)
 
 
@@ -131,7 +156,9 @@ def _derivative(primals: Any, tangents: Any, *, program: Program, systems: Shape
     if not moved:
         return results, changes
     inputs = [*program.inputs, *(program.inputs[k] for k in moving)]
-    linear, closure = Program.of(push, inputs, [program.outputs[k] for k in moved], program.tiles)
+    linear, closure = Program.of(
+        push, inputs, lambda _: [program.outputs[k] for k in moved], program.tiles
+    )
     operands = work, *arrays, *(tangents[k + 1] for k in moving), *closure
     pushed = tiled_p.bind(*operands, program=linear, systems=systems)
     return results, replaced(changes, moved, pushed)
@@ -157,7 +184,7 @@ def _transposed(
         return [a if port.piece else lax.psum(a, TILES) for a, port in found]
 
     inputs = [*(program.inputs[k] for k in known), *program.outputs]
-    back, closure = Program.of(pull, inputs, ports, program.tiles)
+    back, closure = Program.of(pull, inputs, lambda _: ports, program.tiles)
     arrays = *(operands[k] for k in known), *map(ad.instantiate_zeros, cotangents), *closure
     pulled = tiled_p.bind(work, *arrays, program=back, systems=systems)
     sums = [

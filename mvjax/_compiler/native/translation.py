@@ -6,11 +6,12 @@ An equation that has no rule gives an `unknown` value. That is an error only if 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from mvjax._base.trees import replaced
 from mvjax._compiler.jaxpr import (
     CUSTOM_DERIVATIVES,
     Eqn,
@@ -37,15 +38,24 @@ TILES = "mvjax's tiles"  # The name of the axis over which a program's collectiv
 _ON_ARRAYS = MOVING | INDEXING | REDUCTIONS
 _COLLECTIVES = {"psum": "add", "pmax": "max", "pmin": "min"}
 Arrays = list[Array]
+Sink = Callable[[Array, Node], Node]  # (an array, k) -> what writes it to an output's k-th row
 
 
 @dataclasses.dataclass(eq=False)
 class Body:
-    """What a `loop` repeats: from the `carries` to the `results`, while the first carry is true."""
+    """What a `loop` repeats: from the `carries` to the `results`, while the first carry is true.
+
+    Each turn also writes to the `outputs`.
+    """
 
     starts: list[Node]
     carries: list[Node]
     results: list[Node]
+    outputs: list[Node]
+
+    @property
+    def goals(self) -> list[Node]:
+        return self.results + self.outputs
 
 
 def is_known_type(kind: Any) -> bool:
@@ -54,8 +64,14 @@ def is_known_type(kind: Any) -> bool:
     return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
 
 
-def translate(graph: Graph, jaxpr: FlatJaxpr, arguments: Sequence[Array]) -> Arrays:
-    """The results of a jaxpr that has no side effects."""
+def translate(
+    graph: Graph, jaxpr: FlatJaxpr, arguments: Sequence[Array], sinks: Mapping[int, Sink] = {}
+) -> Arrays:
+    """The results of a jaxpr that has no side effects.
+
+    A value that a scan stacks may have one of the `sinks`, and is then never held whole. Its result
+    is an array that exists once the scan has ended.
+    """
     values = dict(zip(jaxpr.arguments, arguments, strict=True))
 
     def read(v: int) -> Array:
@@ -72,7 +88,11 @@ def translate(graph: Graph, jaxpr: FlatJaxpr, arguments: Sequence[Array]) -> Arr
             for kind in (jaxpr.types[v] for v in (*eqn.inputs, *eqn.outputs)):
                 if not is_known_type(kind):
                     raise Unsupported(f"has an array of {getattr(kind, 'dtype', kind)}")
-            results = _apply(graph, eqn, [*map(read, eqn.inputs)], types)
+            operands = [*map(read, eqn.inputs)]
+            if eqn.name == "scan":
+                results = _scan(graph, eqn, operands, types, [*map(sinks.get, eqn.outputs)])
+            else:
+                results = _apply(graph, eqn, operands, types)
         except Unsupported as error:
             reason = f"{error}, on {line}" if (line := eqn.line) else str(error)
             results = [_unknown(graph, kind, reason) for kind in types]
@@ -97,7 +117,7 @@ def _apply(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays
         return found if isinstance(found, list) else [found]
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, operands, types)
-    if name in {*CUSTOM_DERIVATIVES, "remat2", "closed_call"}:
+    if name in {*CUSTOM_DERIVATIVES, "custom_vmap_call", "remat2"}:
         inner = FlatJaxpr.read(next(inner_jaxprs(params)))
         if len(inner.arguments) == len(operands):
             return translate(graph, inner, operands)
@@ -145,7 +165,7 @@ def _collective(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> A
 
 
 def _loop(graph: Graph, start: Arrays, turn: Callable[[Arrays], Arrays]) -> Arrays:
-    """Apply `turn` while the first of the arrays is true."""
+    """Apply `turn` while the first of the arrays is true. It finds the `Body` in the scope."""
 
     def buffers(arrays: Arrays) -> list[Node]:
         return [a.stored(here=True) for a in arrays if a.size]
@@ -158,7 +178,7 @@ def _loop(graph: Graph, start: Arrays, turn: Callable[[Arrays], Arrays]) -> Arra
         ]
 
     first, outer = buffers(start), graph.scope
-    body = Body(first, [], [])
+    body = Body(first, [], [], [])
     graph.scope = graph.node("scope", (), BOOL, body)
     graph.scope.depth = outer.depth + 1
     try:
@@ -198,10 +218,13 @@ def _while(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays
     return _loop(graph, begun(operands[end:]), turn)[2:]
 
 
-def _scan(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays:
+def _scan(
+    graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any], sinks: list[Sink | None]
+) -> Arrays:
     body, length = FlatJaxpr.read(eqn.params["jaxpr"]), eqn.params["length"]
     fixed, start, items = scan_operands(eqn, operands)
     zero = Array.full(graph, graph.constant(0, INDEX))
+    held = [k for k, sink in enumerate(sinks) if not sink]
 
     def counted(done: Node) -> Arrays:
         return [Array.full(graph, value) for value in (graph.apply("lt", done, length), done)]
@@ -221,11 +244,16 @@ def _scan(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays:
             return dynamic_update_slice(a, reshape(row, new_sizes=(1, *row.shape)), *at(a))
 
         found = translate(graph, body, [*fixed, *state, *map(item, items)])
-        stacked = [*map(written, stacked, found[len(start) :])]
+        pairs = zip(sinks, found, strict=True)
+        graph.scope.param.outputs += [sink(row, place) for sink, row in pairs if sink]
+        stacked = [*map(written, stacked, (found[k] for k in held[len(start) :]))]
         return [*counted(graph.apply("add", done, 1)), *found[: len(start)], *stacked]
 
-    first = [*start, *(_zeros(graph, kind) for kind in types[len(start) :])]
-    return _loop(graph, [*counted(zero[()]), *first], turn)[2:] if length else first
+    first = [*start, *(_zeros(graph, types[k]) for k in held[len(start) :])]
+    if not length:
+        return first
+    end, _, *last = _loop(graph, [*counted(zero[()]), *first], turn)
+    return replaced([end] * len(types), held, last)
 
 
 def _cond(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays:
@@ -274,7 +302,6 @@ _CONTROL: dict[str, Callable[[Graph, Eqn, Arrays, list[Any]], Arrays]] = {
     "optimization_barrier": _barrier,
     "platform_index": _platform,
     "while": _while,
-    "scan": _scan,
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
 } | dict.fromkeys([*_COLLECTIVES, "all_gather", "axis_index"], _collective)

@@ -20,7 +20,7 @@ from mvjax._base.checks import is_traced
 from mvjax._base.settings import with_present_settings
 from mvjax._base.trees import replaced
 from mvjax._compiler.runtime.custom_primitives import define_primitive
-from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu
+from mvjax._compiler.runtime.platforms import TARGET, Target, on_cpu, tracing_for_native
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flat = Callable[..., Sequence[Any]]  # (target, *arrays) -> arrays
@@ -36,7 +36,7 @@ def platform_dispatch(f: F) -> F:
     def call(*args: Any) -> PyTree:
         traced, fixed = eqx.partition(args, is_traced)
         arrays, structure = jax.tree.flatten(traced)
-        if not arrays:  # Under `jax.disable_jit`.
+        if not arrays or tracing_for_native():  # Under `jax.disable_jit` nothing is traced.
             return f(*args)
         context = contextvars.copy_context()
 

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import SECOND_ORDER, forbid_derivative
 from mvjax._base.checks import is_traced
 from mvjax._compiler.runtime.custom_primitives import define_primitive
-from mvjax._compiler.runtime.platforms import on_cpu, tracing_for_native
+from mvjax._compiler.runtime.platforms import on_cpu
 
 T = TypeVar("T")
 Body = Callable[[Any], Any]
@@ -242,19 +242,12 @@ def when_any(flag: Array, change: Callable[[T], T], value: T) -> T:
     return lax.cond(any_in_batch(flag), jax.checkpoint(change), lambda value: value, value)
 
 
-def any_in_batch(flag: Array) -> Array:
-    """`flag.any()`, also over every enclosing vmap, so that a loop on it stays unbatched.
-
-    Native code runs each of a batch by itself.
-    """
-    return jnp.any(flag) if tracing_for_native() else _any_in_batch(flag)
-
-
 @jax.custom_batching.custom_vmap
-def _any_in_batch(flag: Array) -> Array:
+def any_in_batch(flag: Array) -> Array:
+    """`flag.any()`, also over every enclosing vmap, so that a loop on it stays unbatched."""
     return jnp.any(flag)
 
 
-@_any_in_batch.def_vmap
+@any_in_batch.def_vmap
 def _any_in_batch_vmap(axis_size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return _any_in_batch(flag), False
+    return any_in_batch(flag), False

@@ -27,13 +27,13 @@ from mvjax._solver.loop import (
     Run,
     SavePoint,
     SaveSchedule,
+    Saving,
     Status,
     UserObserver,
     assign_params,
     integrate_chunked,
     raise_failure,
     saved_shapes,
-    saving,
 )
 from mvjax._solver.monitors import check_moments
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Stream, root_stream
@@ -150,7 +150,7 @@ class Systems:
         problem = dataclasses.replace(problem, model=model, clock=clock)
         end = SavePoint(GridTime(steps), t1)
         schedule = SaveSchedule(t0, t1, GridTime(0), [end], 1, Counter.of(0))
-        integrator = Integrator(problem, self.x0, schedule, saving(observe), self.trace_key)
+        integrator = Integrator(problem, self.x0, schedule, Saving(observe), self.trace_key)
 
         def check(run: Run) -> None:
             status = run.status

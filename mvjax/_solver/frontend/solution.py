@@ -33,7 +33,7 @@ class Settings:
 
 @dataclasses.dataclass(frozen=True)
 class BackendReport:
-    """What took a run's steps. Any two are equal, so that their solutions are pytrees of one kind."""
+    """What took a run's steps. All are equal, so that solutions are pytrees of one kind."""
 
     name: str | None = dataclasses.field(default=None, compare=False)
     reason: str | None = dataclasses.field(default=None, compare=False)

@@ -46,6 +46,7 @@ from mvjax._solver.loop import (
     Observer,
     Problem,
     Request,
+    Saving,
     UserObserver,
     blow_up_advice,
     carried_for_user,
@@ -60,7 +61,6 @@ from mvjax._solver.loop import (
     replica_seeds,
     saved_shapes,
     saved_value,
-    saving,
     scan_schedule,
     showing_progress,
     stopping_on_failure,
@@ -170,7 +170,7 @@ def solve(
         host_schedule(grid, save_at) if direct else scan_schedule(grid, save_at, layout.dtype)
     )
     x0_key = trace_key_of(x0, trace_law) if is_law(x0) else TraceKey()
-    integrator = Integrator(problem, x0, schedule, saving(observe), x0_key, past.carried)
+    integrator = Integrator(problem, x0, schedule, Saving(observe), x0_key, past.carried)
     estimator = ErrorEstimator(integrator, grid, ts, observe, direct, age)
     fail = partial(raise_failure, fix=blow_up_advice(scheme, model, grid.dt, sources))
 

@@ -21,18 +21,19 @@ from mvjax._solver.loop.callbacks import (
 )
 from mvjax._solver.loop.grid import Grid, GridTime
 from mvjax._solver.loop.host_loop import Callback, Run, integrate_chunked
-from mvjax._solver.loop.integrator import Integrator, LoopState, integrate_scan
+from mvjax._solver.loop.integrator import Integrator, LoopState
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.observing import (
     Observer,
+    Saving,
     UserObserver,
     carried_for_user,
     check_observer,
     saved_shapes,
     saved_value,
-    saving,
 )
 from mvjax._solver.loop.problem import Clock, Problem
+from mvjax._solver.loop.scanning import integrate_scan
 from mvjax._solver.loop.schedule import SavePoint, SaveSchedule, host_schedule, scan_schedule
 from mvjax._solver.loop.status import Status, blow_up_advice, raise_failure
 
@@ -52,6 +53,7 @@ __all__ = [
     "Run",
     "SavePoint",
     "SaveSchedule",
+    "Saving",
     "Status",
     "UserObserver",
     "assign_params",
@@ -69,7 +71,6 @@ __all__ = [
     "replica_seeds",
     "saved_shapes",
     "saved_value",
-    "saving",
     "scan_schedule",
     "showing_progress",
     "stopping_on_failure",

@@ -24,7 +24,7 @@ from mvjax._equation.model import Model
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.integrator import Integrator
 from mvjax._solver.loop.layout import Layout
-from mvjax._solver.loop.observing import UserObserver, saved_value, saving
+from mvjax._solver.loop.observing import Saving, UserObserver, saved_value
 from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.sampling import samples_of
 from mvjax._solver.loop.schedule import host_schedule
@@ -149,7 +149,7 @@ def findings_on_cloud(
     clock = Clock(Stream(*np.zeros(2, np.uint32)), dt, dt, 1)
     ts, schedule = host_schedule(grid := Grid.of(t0, t1, dt, None), None)
     integrator = Integrator(
-        Problem.of(model, scheme, clock, layout), points, schedule, saving(None)
+        Problem.of(model, scheme, clock, layout), points, schedule, Saving(None)
     )
     estimator = ErrorEstimator(integrator, grid, ts)
     return estimator.findings(estimator.estimates(integrator.start().state))

@@ -97,10 +97,13 @@ def _obstacle(layout: Layout, use: MeasureUse, device: jax.Device) -> str | None
         return "disable_rewrites, disable_jit or debug_nans is on"
     if layout.numbers >= 2**29:
         return "its particles have 2^29 numbers or more"
+    return f"the model {reason}" if (reason := beyond_sums(use)) else why_unavailable()
+
+
+def beyond_sums(use: MeasureUse) -> str | None:
+    """What a model or an observer does with `mu` that native code cannot, if anything."""
     if calls := sorted(use.calls & _NOT_SUMS):
-        return f"the model reads mu.{calls[0]}, which is no sum over the particles"
+        return f"reads mu.{calls[0]}, which is no sum over the particles"
     if methods := sorted(method.__name__ for method in use.methods if method):
-        return f"the model convolves by {methods[0]}"
-    if use.weights_depend_on_x:
-        return "the model weighs mu anew for each particle"
-    return why_unavailable()
+        return f"convolves by {methods[0]}"
+    return "weighs mu anew for each particle" if use.weights_depend_on_x else None

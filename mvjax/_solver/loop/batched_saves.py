@@ -10,12 +10,12 @@ from jaxtyping import PyTree
 from mvjax._base.trees import bytes_in
 from mvjax._compiler.runtime import filter_jit
 from mvjax._solver.loop.grid import GridTime
-from mvjax._solver.loop.integrator import Integrator, LoopState, SaveFn, scan_save_points
+from mvjax._solver.loop.integrator import Integrator, LoopState, SaveFn
 from mvjax._solver.loop.problem import Problem
+from mvjax._solver.loop.scanning import FEWEST_POINTS, scan_save_points
 from mvjax._solver.loop.schedule import SavePoint, SaveSchedule
 from mvjax._solver.step import State
 
-_FEWEST_POINTS = 32  # Batching compiles the step again for each observer. Few do not repay that.
 _WIDEST_GAP = 2**22  # In numbers times steps. Beyond it, a save from Python costs next to nothing.
 _MOST_POINTS, _MOST_BYTES = 1024, 2**23  # In one call.
 
@@ -24,7 +24,7 @@ def is_worth_batching(integrator: Integrator) -> bool:
     """This goes by the run alone and not by the wall clock, so that a resumed run does the same."""
     problem, points = integrator.problem, integrator.schedule.points
     work = problem.layout.numbers * int(problem.clock.substeps) * points[-1].time.step
-    return problem.layout.mesh is None and max(_FEWEST_POINTS, work / _WIDEST_GAP) <= len(points)
+    return problem.layout.mesh is None and max(FEWEST_POINTS, work / _WIDEST_GAP) <= len(points)
 
 
 class BatchedSaves:

@@ -1,4 +1,4 @@
-"""How a run gets from one save point to the next, and the scan that repeats it.
+"""How a run gets from one save point to the next.
 
 Each method of `Integrator` is written once, for Python numbers and for traced ones alike.
 """
@@ -8,9 +8,8 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -106,43 +105,6 @@ class Integrator(NamedTuple):
 
     def status(self, state: State, t: float) -> Status:
         return status_of(self.problem.layout, state, t, self.schedule.faults)
-
-
-def integrate_scan(integrator: Integrator) -> LoopResult:
-    """A whole run as one traced function, which `jit`, `vmap` and `grad` can all pass through."""
-    schedule, axis = integrator.schedule, len(integrator.problem.layout.leading)
-    end, saved = scan_save_points(integrator, integrator.start().state)
-    saved = jax.tree.map(lambda a: jnp.moveaxis(a[: schedule.saves], 0, axis), saved)
-    return LoopResult(end.latest, saved, integrator.status(end.latest, schedule.t1))
-
-
-def scan_save_points(
-    integrator: Integrator, state: State, count: ArrayLike | None = None
-) -> tuple[LoopState, PyTree]:
-    """From `state` at the schedule's start, advance to each of its stacked points and save.
-
-    With a traced `count`, only so many points are reached, and the other values are zeros. One
-    program then serves any number of points, but it has no reverse mode.
-    """
-    schedule, points = integrator.schedule, integrator.schedule.points
-    start = LoopState(schedule.start, state, None if points.time.fraction is None else state)
-    if count is None:
-        return lax.scan(lambda at, p: integrator.save(integrator.advance(at, p), p), start, points)
-
-    def reach(k: Array, carry: tuple[LoopState, PyTree]) -> tuple[LoopState, PyTree]:
-        point = jax.tree.map(lambda a: a[k], points)
-        loop = integrator.advance(carry[0], point)
-
-        def save(_: Array, saved: PyTree) -> PyTree:
-            put = partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
-            return jax.tree.map(put, saved, integrator.save(loop, point)[1])
-
-        # This runs once or not at all. Inside a `cond`, XLA would run it on one thread.
-        return loop, lax.fori_loop(0, jnp.int32(k < schedule.saves), save, carry[1])
-
-    value = jax.eval_shape(lambda: integrator.save(start, jax.tree.map(lambda a: a[0], points))[1])
-    zeros = jax.tree.map(lambda a: jnp.zeros((len(points.data), *a.shape), a.dtype), value)
-    return lax.fori_loop(0, count, reach, (start, zeros))
 
 
 def _apply_if(is_needed: ArrayLike, change: Callable[[State], State], state: State) -> State:

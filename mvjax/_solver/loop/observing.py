@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -26,6 +25,7 @@ from mvjax._equation.model import (
 )
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
+from mvjax._solver.loop.tiling import ByParticle
 from mvjax._solver.step import State
 
 Observer = Callable[[Array, Measure], Any]
@@ -79,7 +79,7 @@ class UserObserver(eqx.Module):
 def saved_value(problem: Problem, state: State, t: ArrayLike, observe: Observer | None) -> Any:
     """The particles, or what `observe` makes of them, in the layout that users see."""
     if observe is None:
-        return problem.layout.to_user(state.x)
+        return ByParticle(state.x) if problem.tile else problem.layout.to_user(state.x)
     return _observed(problem, state, t, observe)
 
 
@@ -92,16 +92,16 @@ def _observed(problem: Problem, state: State, t: ArrayLike, observe: Observer) -
         mu = problem.empty_step(replica, time, state.carried).measure(state.cloud, stepping=False)
         return jax.tree.map(jnp.asarray, with_fast_math(lambda: observe(time, mu)))
 
-    return jax.tree.map(layout.unpad_replicas, layout.map(run, state, keeps_state=False))
+    return jax.tree.map(layout.unpad_replicas, problem.map(run, state, keeps_state=False))
 
 
-def saving(observe: Observer | None) -> Partial:
-    """The save function that keeps each `saved_value`, as a pytree."""
-    return Partial(_save, observe)
+class Saving(eqx.Module):
+    """The save function that keeps each `saved_value`."""
 
+    observe: UserObserver | None
 
-def _save(observe: Observer | None, problem: Problem, state: State, t: float) -> PyTree:
-    return state, saved_value(problem, state, t, observe)
+    def __call__(self, problem: Problem, state: State, t: ArrayLike) -> tuple[State, PyTree]:
+        return state, saved_value(problem, state, t, self.observe)
 
 
 def carried_for_user(layout: Layout, state: State) -> Carried:

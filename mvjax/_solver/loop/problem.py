@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from mvjax._base.checks import is_traced
 from mvjax._base.trees import replace_fields
-from mvjax._compiler.runtime import device_of, is_cpu_target
+from mvjax._compiler.runtime import device_of, is_cpu_target, tracing_for_gpu
 from mvjax._compiler.usercode import Signature, TraceKey, has_user_code, trace_key_of
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import NOTHING, Carried
@@ -42,6 +42,7 @@ from mvjax._solver.step import (
     Cloud,
     RawStep,
     Scheme,
+    State,
     TamedCoefficients,
     Tracker,
     apply_scheme,
@@ -61,10 +62,18 @@ class Clock(NamedTuple):
     epoch: ArrayLike | None = None  # The time at which substep 0 begins, if it is not 0.
 
 
+class Tile(NamedTuple):
+    """In native code: the replica that a tile belongs to, and where its sampled particles lie."""
+
+    replica: ArrayLike
+    sampled: Array | None
+
+
 class Problem(eqx.Module):
     """A model, a scheme and a clock. Their numbers are traced, and the static fields key the jit.
 
     Attributes:
+        tile: Set if this is the problem of one tile, whose `layout` then has no replicas.
         trace_key: Changes with the model's code, so that nothing compiled from it goes stale.
         scheme_trace_key: The same for a user's scheme.
         couple_bridges: Whether a long step meets a wall exactly when its substeps would.
@@ -85,6 +94,7 @@ class Problem(eqx.Module):
     couple_bridges: bool = eqx.field(static=True, default=False)
     dense_jumps: bool = eqx.field(static=True, default=False)
     jumps_per_step: float | None = eqx.field(static=True, default=None)
+    tile: Tile | None = None
 
     @classmethod
     def of(
@@ -136,6 +146,17 @@ class Problem(eqx.Module):
         if not ((dense := has_dense_jumps(jumps, self.layout.n)) or most):
             return self
         return dataclasses.replace(self, dense_jumps=dense, jumps_per_step=most)
+
+    @property
+    def may_be_tiled(self) -> bool:
+        """Whether native code may take over from here."""
+        return self.backend.obstacle is None and self.tile is None and not tracing_for_gpu()
+
+    def map(self, f: Callable[..., Any], state: State | None, *, keeps_state: bool) -> Any:
+        """`Layout.map`. In a tile it is just a call."""
+        if self.tile:
+            return f(self.tile.replica, state)
+        return self.layout.map(f, state, keeps_state=keeps_state)
 
     def with_clock(self, clock: Clock) -> "Problem":
         return dataclasses.replace(self, clock=clock)

@@ -44,20 +44,12 @@ def note_failure(step: RawStep, state: State) -> State:
 
 
 class ReplicaStepper:
-    """One replica's whole steps. `origin` and `sample_steps` are as in `take_steps`.
-
-    A tile is told where its `sampled` particles lie. Otherwise they are evenly spaced.
-    """
+    """One replica's whole steps. `origin` and `sample_steps` are as in `take_steps`."""
 
     def __init__(
-        self,
-        problem: Problem,
-        replica: ArrayLike,
-        origin: Counter,
-        sample_steps: ArrayLike,
-        sampled: Array | None = None,
+        self, problem: Problem, replica: ArrayLike, origin: Counter, sample_steps: ArrayLike
     ) -> None:
-        self.problem, self.sample_steps, self.sampled = problem, jnp.asarray(sample_steps), sampled
+        self.problem, self.sample_steps = problem, jnp.asarray(sample_steps)
         self.make_step, self.noise = problem.step_maker(replica), problem.noise(replica, origin)
 
     @property
@@ -86,7 +78,8 @@ class ReplicaStepper:
         def sample(i: Array, state: State) -> State:
             if state.samples is None:
                 return state
-            x = state.x if self.sampled is None else take_last(state.x, self.sampled)
+            sampled = self.problem.tile.sampled if self.problem.tile else None
+            x = state.x if sampled is None else take_last(state.x, sampled)
             samples = write_sample(state.samples, x, slot_after(i, stops))
             return state._replace(samples=samples)
 

@@ -7,9 +7,9 @@ can, and a GPU takes them in blocks.
 
 import contextlib
 import functools
+from collections.abc import Callable
 
 import jax
-from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._compiler.native import Unsupported
@@ -23,7 +23,7 @@ from mvjax._compiler.runtime import (
 from mvjax._solver.loop.gpu_blocks import BLOCK_STEPS, step_in_blocks
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.stepping import ReplicaStepper, note_failure, take_step
-from mvjax._solver.loop.tiling import Advance, advance_in_tiles
+from mvjax._solver.loop.tiling import run_in_tiles
 from mvjax._solver.noise import Counter, Instant
 from mvjax._solver.step import State
 
@@ -44,18 +44,18 @@ def take_steps(
     result can be differentiated in either mode.
     """
 
-    def advance(problem: Problem, replica: ArrayLike, state: State, sampled: Array | None) -> State:
-        steps = ReplicaStepper(problem, replica, origin, sample_steps, sampled)
+    def advance(problem: Problem, replica: ArrayLike, state: State) -> State:
+        steps = ReplicaStepper(problem, replica, origin, sample_steps)
         if tracing_for_gpu():
             return _with_shared_faults(problem, step_in_blocks(steps, count, state, policy))
         return _with_shared_faults(problem, steps.one_by_one(0, count, state, policy))
 
-    if _may_be_native(problem):
+    if problem.may_be_tiled:
         try:
-            return advance_in_tiles(problem, advance, state, count)
+            return run_in_tiles(problem, functools.partial(_everywhere, advance), state, count)
         except Unsupported as error:
             problem.backend.rule_out_native(f"its step {error}")
-    return _advance_by_xla(problem, advance, state)
+    return _everywhere(advance, problem, state)
 
 
 @filter_jit
@@ -73,16 +73,16 @@ def take_partial_step(
     With a `step_end`, this only looks ahead to a save time, in a step that ends there.
     """
 
-    def advance(problem: Problem, replica: ArrayLike, state: State, sampled: Array | None) -> State:
+    def advance(problem: Problem, replica: ArrayLike, state: State) -> State:
         noise = problem.noise(replica, origin)
         step = problem.step_maker(replica)(noise, start, stop, state.carried)
         state = take_step(problem, step, note_failure(step, state), step_end)
         return _with_shared_faults(problem, state)
 
-    if _may_be_native(problem):
+    if problem.may_be_tiled:
         with contextlib.suppress(Unsupported):
-            return advance_in_tiles(problem, advance, state, 1)
-    return _advance_by_xla(problem, advance, state)
+            return run_in_tiles(problem, functools.partial(_everywhere, advance), state, 1)
+    return _everywhere(advance, problem, state)
 
 
 def block_steps(device: jax.Device) -> int:
@@ -93,15 +93,8 @@ def block_steps(device: jax.Device) -> int:
     return 1 if is_cpu_target(device) else BLOCK_STEPS
 
 
-def _may_be_native(problem: Problem) -> bool:
-    return problem.backend.obstacle is None and not tracing_for_gpu()
-
-
-def _advance_by_xla(problem: Problem, advance: Advance, state: State) -> State:
-    def run(replica: ArrayLike, state: State) -> State:
-        return advance(problem, replica, state, None)
-
-    return problem.layout.map(run, state, keeps_state=True)
+def _everywhere(advance: Callable[..., State], problem: Problem, state: State) -> State:
+    return problem.map(functools.partial(advance, problem), state, keeps_state=True)
 
 
 def _with_shared_faults(problem: Problem, state: State) -> State:

@@ -3,51 +3,78 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from mvjax._base.trees import subsample_indices, take_last
-from mvjax._compiler.native import TILES, in_tiles
+from mvjax._compiler.native import TILES, WHOLE, Cut, in_tiles
 from mvjax._equation.measure import Shard
-from mvjax._solver.loop.problem import Problem
+from mvjax._solver.loop.layout import Layout
+from mvjax._solver.loop.problem import Problem, Tile
 from mvjax._solver.noise import BLOCK
 from mvjax._solver.step import State
-
-# (one tile's problem, the replica, the tile's state, where its sampled particles lie) -> its state
-Advance = Callable[[Problem, ArrayLike, State, Array | None], State]
 
 _NUMBERS = 4096  # In a tile, whose few arrays then fit in the fastest caches.
 _FEWEST = 256  # Particles in a tile, unless the system has fewer.
 _PAIRS_AS_STEP = 8  # So many pairs take about as long as one particle's step.
 
 
-def advance_in_tiles(problem: Problem, advance: Advance, state: State, steps: ArrayLike) -> State:
-    """Advance every replica by so many `steps`. This raises `Unsupported` if it cannot."""
+class ByParticle(NamedTuple):
+    """Marks a tile's result as having an entry for each particle, along its last axis."""
+
+    values: Array
+
+
+def run_in_tiles(
+    problem: Problem, f: Callable[[Problem, State], PyTree], state: State, steps: ArrayLike
+) -> PyTree:
+    """`f` of each replica's state, where it takes about so many `steps`.
+
+    `f` gets one tile's problem and state. Whatever it returns besides a `State` or a `ByParticle`
+    must be the same in all tiles. This raises `Unsupported` if the native compiler does.
+    """
     layout, n = problem.layout, problem.layout.n
-    tiled = dataclasses.replace(layout, tile=tile_length(problem), replica_batch=layout.replicas)
-    shard, inner = tiled.shard, dataclasses.replace(problem, layout=tiled)
+    tiled = Layout(n, layout.shape, layout.dtype, tile=tile_length(problem))
+    shard, particles = tiled.shard, Cut(tiled.shard.size, n)
+    samples = None if state.samples is None else _Samples(shard, state.samples.shape[-1])
     partners = max(n / _PAIRS_AS_STEP, 1) if problem.info.measure.sums_over_pairs else 1
     work = jnp.float32(steps) * problem.clock.substeps * (n * math.prod(layout.shape) * partners)
 
-    def system(replica: ArrayLike, state: State) -> State:
-        samples = None if state.samples is None else _Samples(shard, state.samples.shape[-1])
-        state = state._replace(samples=samples and samples.by_tile(state.samples))
+    def cut(part: PyTree) -> PyTree:
+        if not isinstance(part, State):
+            return particles if isinstance(part, ByParticle) else WHOLE
+        carried = part.carried.map(lambda a: particles, lambda a: WHOLE)
+        return State._make([particles, WHOLE, WHOLE, carried, samples and samples.cut])
 
-        def tile(state: State) -> State:
+    def in_order(part: PyTree) -> PyTree:
+        is_dealt = isinstance(part, State) and samples
+        return part._replace(samples=samples.in_order(part.samples)) if is_dealt else part
+
+    def system(replica: ArrayLike, state: State) -> PyTree:
+        def tile(state: State) -> PyTree:
+            own = Tile(replica, samples and samples.places())
             carried = state.carried.map(shard.filled, lambda a: a)
             state = state._replace(x=shard.filled(state.x), carried=carried)
-            return advance(inner, replica, state, samples and samples.places())
+            return f(dataclasses.replace(problem, layout=tiled, tile=own), state)
 
-        carried = state.carried.map(lambda a: shard.size, lambda a: 0)
-        pieces = State._make([shard.size, 0, 0, carried, samples and samples.most])
-        state = in_tiles(tile, state, jax.tree.leaves(pieces), shard.devices, work)
-        return state._replace(samples=samples and samples.in_order(state.samples))
+        state = state._replace(samples=samples and samples.by_tile(state.samples))
+        found = in_tiles(tile, state, partial(_each_part, cut), shard.devices, work)
+        return _each_part(in_order, found)
 
-    return tiled.map(system, state, keeps_state=True)
+    if not layout.leading:
+        return system(0, state)
+    return jax.vmap(system)(jnp.arange(layout.leading[0]), state)
+
+
+def _each_part(f: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    return jax.tree.map(f, tree, is_leaf=lambda part: isinstance(part, State | ByParticle))
 
 
 def tile_length(problem: Problem) -> int:
@@ -76,6 +103,7 @@ class _Samples:
         tile, place = np.divmod(subsample_indices(shard.n, count), shard.size)
         rank = np.arange(len(tile)) - np.searchsorted(tile, tile)
         self.most = int(rank.max()) + 1
+        self.cut = WHOLE if self.is_whole else Cut(self.most, shard.devices * self.most)
         self._slots = (tile * self.most + rank).astype(np.int32)
         self._numbers, self._places = np.zeros((2, shard.devices * self.most), np.int32)
         self._numbers[self._slots], self._places[self._slots] = np.arange(len(tile)), place
@@ -86,6 +114,8 @@ class _Samples:
     def in_order(self, samples: Array | None) -> Array | None:
         return samples if self.is_whole else take_last(samples, self._slots)
 
-    def places(self) -> Array:
-        """Where this tile's sampled particles lie in it."""
+    def places(self) -> Array | None:
+        """Where this tile's sampled particles lie in it, unless they are evenly spaced."""
+        if self.is_whole:
+            return None
         return lax.dynamic_slice_in_dim(self._places, lax.axis_index(TILES) * self.most, self.most)

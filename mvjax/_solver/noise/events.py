@@ -103,7 +103,7 @@ def fold_events(
         moves_on = (cursor.substep >= substeps) & (cursor.block < last_block)
         substep = jnp.where(moves_on, first_substep, cursor.substep)
         cursor = cursor._replace(block=cursor.block + moves_on, substep=substep)
-        return cursor, lax.cond(live.any(), lambda s: apply(s, events), lambda s: s, state)
+        return cursor, lax.cond(any_in_batch(live), lambda s: apply(s, events), lambda s: s, state)
 
     zeros, first_substep = jnp.zeros((shape[0], 1), jnp.uint32), jnp.int32(start.substep)
     cursor = _Cursor(first_block, first_substep, zeros if in_turn else word(0), zeros)
