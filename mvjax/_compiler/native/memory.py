@@ -9,8 +9,9 @@ if nothing reads that buffer later, and otherwise works on a copy.
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
-from mvjax._compiler.native.graph import Node
+from mvjax._compiler.native.graph import Node, start_of
 from mvjax._compiler.native.schedule import Loop, Pause, Step, Sweep
 
 LINE = 64  # Bytes in a cache line.
@@ -40,6 +41,7 @@ class Memory:
         self.spares: dict[Node, Place] = {}
         self._clock, self._pauses = itertools.count(), list[int]()
         self._times: dict[tuple[Step, bool], int] = {}
+        self._steps: dict[int, Step] = {}
         self._last_read: dict[Node, int] = {}
         self._time(steps)
         self._place(steps)
@@ -59,6 +61,7 @@ class Memory:
         read: set[Node] = set()
         for step in steps:
             now = self._times[step, False] = next(self._clock)
+            self._steps[now] = step
             own = _reads(step)
             self._last_read |= dict.fromkeys(own, now)
             if isinstance(step, Pause):
@@ -99,8 +102,30 @@ class Memory:
             taken.add(place)
         self._place(loop.steps)
         for carry, result in zip(body.carries, body.results, strict=True):
+            old, new = self.places[carry], self.places.get(result)
+            if new and new not in taken and new.first > start and self._may_overwrite(old, new):
+                self.places |= {buffer: old for buffer in self._held_in(new)}
+        for carry, result in zip(body.carries, body.results, strict=True):
             if (place := self.places.get(result)) in taken and place is not self.places[carry]:
                 self.spares[carry] = Place(_bytes(carry), end, end)
+
+    def _held_in(self, place: Place) -> list[Node]:
+        return [buffer for buffer, own in self.places.items() if own is place]
+
+    def _may_overwrite(self, old: Place, new: Place) -> bool:
+        """Whether what is written to `new` could be written to `old`, and spare a copy."""
+        before, step = self._held_in(old), self._steps[new.first]
+        last = max(self._last_read.get(buffer, 0) for buffer in before)
+        if new.area == "shared" or last != new.first or not isinstance(step, Sweep):
+            return new.area != "shared" and last < new.first
+        reads = [_first(v.args[1]) for v in step.values if v.op == "load" and v.args[0] in before]
+        rows = [row for b, row in step.writes if self.places.get(b) is new and row.op == "row"]
+        writes = [row.args[0].known if row.param[1] == 1 else None for row in rows]
+        # A sweep reads its lanes and then writes them.
+        return step.count == 1 or (
+            None not in (*reads, *writes)
+            and all(a == b or abs(a - b) >= step.count for a in reads for b in writes)
+        )
 
     def _freed(self, buffer: Node, now: int) -> Place | None:
         """A buffer's place, if it is the tile's own and is read `now` for the last time."""
@@ -113,6 +138,12 @@ class Memory:
         place = self.places[buffer] = place or Place(_bytes(buffer), now, now)
         place.last = max(place.last, self._last_read.get(buffer, now))
         return place
+
+
+def _first(address: Node) -> Any:
+    """The first of some consecutive addresses, if they are that and it is known."""
+    start = start_of(address)
+    return None if start is None else start[0].known if start else 0
 
 
 def _bytes(buffer: Node) -> int:

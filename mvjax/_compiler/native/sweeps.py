@@ -10,7 +10,7 @@ from mvjax._compiler.native.schedule import Sweep
 
 NOWHERE = "%nowhere"  # What a scalar is read from or written to if its mask is false.
 BYTE = np.dtype(np.uint8)
-_LONG = 400  # A sweep of more values has enough to do at once with one register for each.
+_MOST = 1100  # Instructions in a turn. More gain nothing, and take longer to compile.
 
 
 def in_memory(dtype: np.dtype) -> np.dtype:
@@ -37,9 +37,10 @@ class SweepWriter:
         register_bytes: int,
     ) -> None:
         self.writer, self.sweep, self.pointer, self.fusable = writer, sweep, pointer, fusable
-        widest = max(4, *(value.dtype.itemsize for value in sweep.values if value.lanes), 4)
-        # With two registers for each value, one chain of instructions runs while the other waits.
-        most = register_bytes // widest * (1 if len(sweep.values) > _LONG else 2)
+        sizes = [value.dtype.itemsize for value in sweep.values if value.lanes]
+        widest, work = max([4, *sizes]), len(sizes)
+        # With several registers for a value, one chain of instructions runs while others wait.
+        most = register_bytes // widest * next(k for k in (4, 2, 1) if k * work <= _MOST or k == 1)
         self.width = min(most, 1 << (sweep.count - 1).bit_length())
         self.registers: dict[Node, Register] = {}
         self.position, self.live = "0", self._constant(True, BOOL)

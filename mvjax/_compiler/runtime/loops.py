@@ -18,7 +18,6 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import SECOND_ORDER, forbid_derivative
 from mvjax._base.checks import is_traced
 from mvjax._compiler.runtime.custom_primitives import define_primitive
-from mvjax._compiler.runtime.platforms import on_cpu
 
 T = TypeVar("T")
 Body = Callable[[Any], Any]
@@ -124,37 +123,22 @@ class Checkpointed:
 
 
 def while_loop(
-    more: Callable[[T], Array],
-    body: Callable[[T], T],
-    init: T,
-    policy: CheckpointPolicy,
-    light: bool = False,
+    more: Callable[[T], Array], body: Callable[[T], T], init: T, policy: CheckpointPolicy
 ) -> T:
-    """`lax.while_loop`, differentiable once in either mode.
-
-    A `light` body is not worth waking threads for. XLA uses none inside a `cond`.
-    """
+    """`lax.while_loop`, differentiable once in either mode."""
     init = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), init)
     closed = [eqx.filter_closure_convert(f, init) for f in (more, body)]
-    return _while_loop(*closed, init, policy=policy, light=light)
+    return _while_loop(*closed, init, policy=policy)
 
 
 @eqx.filter_custom_jvp
-def _while_loop(
-    more: Body, body: Body, init: PyTree, *, policy: CheckpointPolicy, light: bool
-) -> PyTree:
-    def loop(init: PyTree) -> PyTree:
-        return lax.while_loop(lambda s: more(s), lambda s: body(s), init)  # noqa: PLW0108 (unhashable)
-
-    if not light:
-        return loop(init)
-    loop = jax.jit(loop)  # Traced once for both.
-    return on_cpu(lambda init: lax.cond(more(init), loop, lambda s: s, init), loop, init)
+def _while_loop(more: Body, body: Body, init: PyTree, *, policy: CheckpointPolicy) -> PyTree:
+    return lax.while_loop(lambda s: more(s), lambda s: body(s), init)  # noqa: PLW0108 (unhashable)
 
 
 @_while_loop.def_jvp
 def _while_loop_jvp(
-    primals: PyTree, tangents: PyTree, *, policy: CheckpointPolicy, light: bool
+    primals: PyTree, tangents: PyTree, *, policy: CheckpointPolicy
 ) -> tuple[Any, Any]:
     more, body, init = primals
     _, d_body, d_init = tangents

@@ -57,5 +57,10 @@ class Shard:
 
     def filled(self, values: Array) -> Array:
         """A tile's values, with its first particle's in the padding, which so cannot stray."""
-        real = self.real() if self.tile else None
-        return values if real is None else jnp.where(real, values, values[..., :1])
+        if not self.tile or not (rest := self.n % self.tile):
+            return values
+
+        def fill(values: Array) -> Array:
+            return jnp.where(jnp.arange(self.size) < rest, values, values[..., :1])
+
+        return lax.cond(lax.axis_index(self.axis) == self.devices - 1, fill, lambda a: a, values)

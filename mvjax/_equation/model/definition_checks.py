@@ -1,6 +1,7 @@
 """Catch a method that is misspelt, has the wrong arguments or lacks its partner."""
 
 import difflib
+import functools
 import inspect
 import numbers
 import warnings
@@ -31,6 +32,10 @@ _SYNONYMS = {
 }
 _PARTNERS = [("jump", "levy_measure"), ("levy_measure", "jump"), ("compensator", "jump")]
 
+# A sweep builds thousands of models, and these would take most of that time.
+_closest = functools.lru_cache(1024)(difflib.get_close_matches)
+_signature_of = functools.lru_cache(1024)(inspect.signature)
+
 
 def check_definition(model: Any, own: set[str]) -> None:
     """Raise unless the names that the user defined, `own`, make a model."""
@@ -57,8 +62,8 @@ def _check_spelling(model: Any, own: set[str]) -> None:
         if name.startswith("_"):
             continue
         is_method = inspect.isroutine(inspect.getattr_static(type(model), name, None))
-        candidates = list(_SIGNATURES) if is_method else ["growth"]
-        close = difflib.get_close_matches(name.lower(), candidates, 1, 0.75 if is_method else 0.8)
+        candidates = tuple(_SIGNATURES) if is_method else ("growth",)
+        close = _closest(name.lower(), candidates, 1, 0.75 if is_method else 0.8)
         meant = _SYNONYMS.get(name, next(iter(close), None)) if is_method or close else None
         if meant and meant not in own:
             raise TypeError(
@@ -75,7 +80,7 @@ def _check_noise_growth(model: Any, own: set[str]) -> None:
     name, r = type(model).__name__, model.noise_growth
     if isinstance(r, numbers.Real) and not float(r) >= 0:
         warnings.warn(f"{name}.noise_growth={r} tames nothing. Set 0 or more.", stacklevel=2)
-    near = difflib.get_close_matches("noise_growth", [n for n in own if n[0] != "_"], 1, 0.85)
+    near = _closest("noise_growth", frozenset(n for n in own if n[0] != "_"), 1, 0.85)
     if near and "noise_growth" not in own:
         warnings.warn(f"{name}.{near[0]} tames nothing. Did you mean noise_growth?", stacklevel=2)
 
@@ -83,7 +88,10 @@ def _check_noise_growth(model: Any, own: set[str]) -> None:
 def _check_signatures(model: Any, own: set[str]) -> None:
     for method in own & _SIGNATURES.keys():
         try:
-            inspect.signature(getattr(model, method)).bind(*_SIGNATURES[method])
+            if inspect.isfunction(written := inspect.getattr_static(model, method)):
+                _signature_of(written).bind(model, *_SIGNATURES[method])
+            else:
+                inspect.signature(getattr(model, method)).bind(*_SIGNATURES[method])
         except TypeError:
             raise TypeError(
                 f"{type(model).__name__}.{method} must be a method: def {_signature(method)}. "

@@ -148,8 +148,8 @@ class Systems:
         clock = Clock(stream, dt, dt / substeps, 1 if is_one else np.int32(substeps), t0 or None)
         model = assign_params(self.model, stream, problem.layout)
         problem = dataclasses.replace(problem, model=model, clock=clock)
-        end = SavePoint(GridTime(steps), t1)
-        schedule = SaveSchedule(t0, t1, GridTime(0), [end], 1, Counter.of(0))
+        end = jax.tree.map(np.atleast_1d, SavePoint(GridTime(steps, 0, 0.0), t1))
+        schedule = SaveSchedule(t0, t1, GridTime(0), end, 1, Counter.of(0))
         integrator = Integrator(problem, self.x0, schedule, Saving(observe), self.trace_key)
 
         def check(run: Run) -> None:

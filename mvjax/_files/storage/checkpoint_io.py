@@ -79,7 +79,7 @@ class CheckpointIO:
             )
         (step, *within), count = progress["place"], len(progress["ts"])
         time, points = GridTime(step - grid.first_step, *within), run.integrator.schedule.points
-        following = points[min(count, len(points) - 1)].time
+        following = points.time.at(min(count, len(points.data) - 1))
         if self.request.ts[:count].tolist() != progress["ts"] or following.step < time.step:
             raise ValueError(
                 f"The checkpoint in {self.directory} has reached t={grid.time(time.step):g} "

@@ -78,6 +78,6 @@ def explaining_failure(estimator: ErrorEstimator, run: Run) -> Iterator[Callable
 
 @contextlib.contextmanager
 def showing_progress(run: Run) -> Iterator[Callable[[], None]]:
-    total = max(run.integrator.schedule.points[-1].time.step, 1)
+    total = max(run.integrator.schedule.points.time.at(-1).step, 1)
     with progress_bar("Simulating", total, shown=True) as show:
         yield lambda: show(run.loop.time.step if run.status is None else total)

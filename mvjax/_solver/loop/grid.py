@@ -20,8 +20,8 @@ _EPS = 2.0**-52
 class GridTime(NamedTuple):
     """A time as a step, a substep of the noise grid within it, and a fraction of that substep.
 
-    Steps count from the one that holds t0. On the host the parts are Python numbers. In a scan they
-    are arrays, and None for the last two says, before it runs, that a time is on the grid.
+    Steps count from the one that holds t0. The parts are Python numbers, or arrays. In a scan, None
+    for the last two says, before it runs, that a time is on the grid.
     """
 
     step: Any
@@ -31,6 +31,10 @@ class GridTime(NamedTuple):
     @property
     def off_grid(self) -> Any:
         return self.fraction is not None and (self.substep > 0) | (self.fraction > 0)
+
+    def at(self, k: int) -> "GridTime":
+        """One of several times in NumPy arrays, in Python numbers."""
+        return GridTime._make(part[k].item() for part in self)
 
     def instant(self, dtype: np.dtype) -> Instant:
         """This time within its step."""
@@ -122,27 +126,30 @@ class Grid:
         return int(self._substeps(np.array(self.t0), _EPS)[0]) // self.substeps
 
     @functools.cached_property
+    def start(self) -> GridTime:
+        return self.locate(self.t0)
+
+    @functools.cached_property
+    def end(self) -> GridTime:
+        return self.locate(self.t1)
+
+    @property
     def steps(self) -> int:
         """How many steps the run takes, whole or in part."""
-        end = self.locate(self.t1)
-        return end.step + bool(end.off_grid) if self.t1 > self.t0 else 0
+        return self.end.step + bool(self.end.off_grid) if self.t1 > self.t0 else 0
 
-    def locate(self, t: float, eps: float = _EPS) -> GridTime:
-        """Where `t` lies. A time within rounding, `eps`, of the noise grid is on it."""
-        return self._locate_all(np.array([t]), eps)[0]
+    def locate(self, t: float) -> GridTime:
+        """Where `t` lies. A time within rounding of the noise grid is on it."""
+        return self._locate_all(np.array([t]), _EPS).at(0)
 
     def time(self, step: int) -> float:
         """When a step begins."""
         return (self.first_step + step) * self.dt
 
-    def _locate_all(self, ts: np.ndarray, eps: float) -> list[GridTime]:
+    def _locate_all(self, ts: np.ndarray, eps: float) -> GridTime:
         substeps, fractions = self._substeps(ts, eps)
         steps, substeps = np.divmod(substeps, self.substeps)
-        return [
-            *map(
-                GridTime, (steps - self.first_step).tolist(), substeps.tolist(), fractions.tolist()
-            )
-        ]
+        return GridTime(steps - self.first_step, substeps, fractions)
 
     def _substeps(self, ts: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
         position = ts / self.noise_dt
@@ -150,7 +157,7 @@ class Grid:
         position = np.where(near, np.round(position), position)
         return np.floor(position).astype(np.int64), position - np.floor(position)
 
-    def save_times(self, save_at: Any) -> tuple[np.ndarray, list[GridTime]]:
+    def save_times(self, save_at: Any) -> tuple[np.ndarray, GridTime]:
         """Check `save_at`, and return its times as floats and on the grid."""
         given = np.atleast_1d(check_real("save_at", [self.t1] if save_at is None else save_at))
         if given.ndim != 1 or not len(given):
@@ -166,10 +173,11 @@ class Grid:
             raise ValueError(
                 f"save_at is out of order: {ts[back[0] + 1]} comes after {ts[back[0]]}. Sort it."
             )
-        first, last = self.locate(self.t0), self.locate(self.t1)
-        return ts, [
-            first if p < first else last if p > last else p for p in self._locate_all(ts, eps)
-        ]
+        times = self._locate_all(ts, eps)
+        for end, sign in (self.start, -1), (self.end, 1):
+            order = sum(np.sign(a - b) * k for a, b, k in zip(times, end, (4, 2, 1), strict=True))
+            times = GridTime._make(map(functools.partial(np.where, sign * order > 0), end, times))
+        return ts, times
 
     def locate_traced(self, ts: Array) -> tuple[GridTime, Any]:
         """Traced times on the grid, sorted, and whether they were out of order or of range."""
@@ -182,5 +190,5 @@ class Grid:
         near = jnp.abs(position - jnp.round(position)) <= 2 * eps * jnp.abs(ts / self.noise_dt)
         position = jnp.where(near, jnp.round(position), position)
         step, substep = jnp.divmod(jnp.floor(position), self.substeps)
-        step = jnp.minimum(step.astype(jnp.int32), self.locate(self.t1).step)
+        step = jnp.minimum(step.astype(jnp.int32), self.end.step)
         return GridTime(step, substep.astype(jnp.int32), position % 1), ~valid

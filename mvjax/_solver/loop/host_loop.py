@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import is_cpu_target
@@ -65,7 +66,7 @@ def integrate_chunked(
         batched = (
             BatchedSaves(integrator, saved_shapes()) if is_worth_batching(integrator) else None
         )
-        steps = [point.time.step for point in schedule.points]
+        steps = schedule.points.time.step.tolist()
         done = min(run.saved.count, len(steps) - 1)  # A callback may have restored a checkpoint.
         while done < len(steps):
             done = _take_chunk(run, steps, done, chunk, batched)
@@ -84,18 +85,21 @@ def _take_chunk(
     integrator, here, schedule = run.integrator, run.loop.time.step, run.integrator.schedule
     most = min(done + (min(batched.capacity, chunk.steps) if batched else 1), len(steps))
     reached = bisect.bisect_right(steps, here + chunk.steps, done, most)
-    points = schedule.points[done:reached] or [SavePoint(GridTime(here + chunk.steps, 0, 0.0), 0.0)]
+    points = jax.tree.map(lambda a: a[done:reached], schedule.points)
+    if reached == done:
+        points = jax.tree.map(np.atleast_1d, SavePoint(GridTime(here + chunk.steps, 0, 0.0), 0.0))
+    last = SavePoint(points.time.at(-1), float(points.data[-1]))
     saves = max(min(reached, schedule.saves) - run.saved.count, 0)
-    with chunk.timed(max(points[-1].time.step - here, reached - done)):
+    with chunk.timed(max(last.time.step - here, reached - done)):
         if batched:
             run.loop, values = batched(run.loop, points, saves)
         else:  # What is compiled for the steps then depends on neither the times nor the observer.
-            run.loop = integrator.advance(run.loop, points[0])
+            run.loop = integrator.advance(run.loop, last)
         jax.block_until_ready(run.loop.state)
     if batched:
         run.saved.extend(values, saves)
     elif saves:
-        run.loop, value = integrator.save(run.loop, points[0])
+        run.loop, value = integrator.save(run.loop, last)
         run.saved.add(value)
     return reached
 
@@ -113,7 +117,9 @@ class _ChunkLength:
         self.unit, numbers = block_steps(device), problem.layout.numbers
         # Each chunk allocates anew, which for a huge cloud costs as much as a step.
         self.shortest = 16 if numbers > 2**23 else 1
-        affordable = (2**20 if self.adapts else 2**27) // (numbers * int(problem.clock.substeps))
+        numbers *= int(problem.clock.substeps)
+        is_cheap = problem.may_be_tiled and not problem.info.measure.sums_over_pairs
+        affordable = (2**27 if not self.adapts else 2**23 if is_cheap else 2**20) // numbers
         self._choose(first or min(affordable, 2**14))
 
     @contextlib.contextmanager

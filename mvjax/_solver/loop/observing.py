@@ -3,7 +3,7 @@
 import functools
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from mvjax._compiler.rewrites import with_fast_math
 from mvjax._compiler.runtime import filter_jit, platform_dispatch
-from mvjax._compiler.usercode import TraceKey, UserFunction, trace_key_of
+from mvjax._compiler.usercode import Signature, TraceKey, UserFunction, trace_key_of
 from mvjax._equation.measure import NOTHING, Carried, Measure, MeasureUse
 from mvjax._equation.model import (
     Frame,
@@ -95,7 +95,7 @@ def _observed(problem: Problem, state: State, t: ArrayLike, observe: Observer) -
     return jax.tree.map(layout.unpad_replicas, problem.map(run, state, keeps_state=False))
 
 
-class Saving(eqx.Module):
+class Saving(NamedTuple):
     """The save function that keeps each `saved_value`."""
 
     observe: UserObserver | None
@@ -114,9 +114,13 @@ _carried_for_user = filter_jit(Layout.carried_to_user)
 
 def saved_shapes(problem: Problem, observe: Observer | None) -> Any:
     """The shapes and dtypes of what `saved_value` returns."""
-    return jax.eval_shape(lambda: _saved_at_zeros(problem, observe))
+    return _saved_shapes(Signature.of((problem, observe)))
 
 
-@filter_jit  # It never runs. The jit only caches its trace.
-def _saved_at_zeros(problem: Problem, observe: Observer | None) -> Any:
-    return saved_value(problem, problem.layout.state_of(0), 0.0, observe)
+@functools.lru_cache(512)
+def _saved_shapes(signature: Signature) -> Any:
+    def shapes(given: tuple[Problem, Observer | None]) -> Any:
+        value = saved_value(given[0], given[0].layout.state_of(0), 0.0, given[1])
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), value)
+
+    return signature.trace(shapes)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._base.checks import is_traced
-from mvjax._base.trees import replace_fields
 from mvjax._compiler.runtime import device_of, is_cpu_target, tracing_for_gpu
 from mvjax._compiler.usercode import Signature, TraceKey, has_user_code, trace_key_of
 from mvjax._equation.laws import Source
@@ -50,6 +48,7 @@ from mvjax._solver.step import (
 )
 
 _UNDECIDED = Backend("auto")
+_STATIC = {"static": True}
 
 
 class Clock(NamedTuple):
@@ -69,7 +68,9 @@ class Tile(NamedTuple):
     sampled: Array | None
 
 
-class Problem(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
     """A model, a scheme and a clock. Their numbers are traced, and the static fields key the jit.
 
     Attributes:
@@ -86,14 +87,14 @@ class Problem(eqx.Module):
     scheme: Scheme
     clock: Clock
     trackers: tuple[Tracker, ...]
-    layout: Layout = eqx.field(static=True)
-    info: ModelInfo = eqx.field(static=True)
-    trace_key: TraceKey = eqx.field(static=True)
-    backend: Backend = eqx.field(static=True)
-    scheme_trace_key: TraceKey = eqx.field(static=True, default=TraceKey())
-    couple_bridges: bool = eqx.field(static=True, default=False)
-    dense_jumps: bool = eqx.field(static=True, default=False)
-    jumps_per_step: float | None = eqx.field(static=True, default=None)
+    layout: Layout = dataclasses.field(metadata=_STATIC)
+    info: ModelInfo = dataclasses.field(metadata=_STATIC)
+    trace_key: TraceKey = dataclasses.field(metadata=_STATIC)
+    backend: Backend = dataclasses.field(metadata=_STATIC)
+    scheme_trace_key: TraceKey = dataclasses.field(metadata=_STATIC, default=TraceKey())
+    couple_bridges: bool = dataclasses.field(metadata=_STATIC, default=False)
+    dense_jumps: bool = dataclasses.field(metadata=_STATIC, default=False)
+    jumps_per_step: float | None = dataclasses.field(metadata=_STATIC, default=None)
     tile: Tile | None = None
 
     @classmethod
@@ -132,7 +133,7 @@ class Problem(eqx.Module):
             scheme_key = trace_key_of(dataclasses.replace(problem, layout=small), _trace_step)
         kind = Signature.of((model, scheme)), trace_key, scheme_key
         backend = Backend.of(kind, layout, info.measure, device or device_of(model))
-        return replace_fields(problem, scheme_trace_key=scheme_key, backend=backend)
+        return dataclasses.replace(problem, scheme_trace_key=scheme_key, backend=backend)
 
     @property
     def too_small_for_threads(self) -> bool:

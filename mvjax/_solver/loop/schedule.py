@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -34,7 +35,7 @@ class SaveSchedule(NamedTuple):
     """Save points in order of time. The first `saves` of them are saved, and the last is the end.
 
     Attributes:
-        points: A list for the host loop, or for a scan one `SavePoint` of stacked arrays.
+        points: One `SavePoint` of stacked arrays, which for the host loop are NumPy's.
         origin: The substep of the noise grid at which step 0 begins.
         policy: Which states reverse mode keeps between two points.
         faults: What is wrong with the save times, if `jit` hid them from the usual checks.
@@ -45,7 +46,7 @@ class SaveSchedule(NamedTuple):
     t0: float
     t1: float
     start: GridTime
-    points: Any
+    points: SavePoint
     saves: Any
     origin: Counter
     policy: Checkpointed | None = None
@@ -78,9 +79,9 @@ class SaveSchedule(NamedTuple):
 def host_schedule(grid: Grid, save_at: ArrayLike | None) -> tuple[np.ndarray, SaveSchedule]:
     """The checked save times, and the schedule through them to t1, for the host loop."""
     ts, times = grid.save_times(save_at)
-    points = [SavePoint(time, t) for time, t in zip(times, ts.tolist(), strict=True)]
-    if times[-1] != (end := grid.locate(grid.t1)):
-        points.append(SavePoint(end, grid.t1))
+    points = SavePoint(times, ts)
+    if times.at(-1) != grid.end:
+        points = jax.tree.map(np.append, points, SavePoint(grid.end, grid.t1))
     return ts, _schedule(grid, points, len(ts))
 
 
@@ -88,7 +89,7 @@ def scan_schedule(
     grid: Grid, save_at: ArrayLike | None, dtype: np.dtype
 ) -> tuple[Any, SaveSchedule]:
     """The save times and the schedule for a scan, in which `save_at` may be traced."""
-    start, end = grid.locate(grid.t0), grid.locate(grid.t1)
+    start, end = grid.start, grid.end
     if end.step >= 2**31:
         raise ValueError(
             f"{end.step} steps are too many under jit, vmap or grad. Call solve directly, or "
@@ -102,7 +103,7 @@ def scan_schedule(
         longest = end.step
     else:
         (ts, listed), are_wrong = host_schedule(grid, save_at), False
-        times = GridTime(*map(np.array, zip(*(point.time for point in listed.points), strict=True)))
+        times = listed.points.time
         longest = int(np.diff(times.step, prepend=0).max())
 
     points = SavePoint(
@@ -119,15 +120,14 @@ def scan_schedule(
     )
 
 
-def _schedule(grid: Grid, points: list[SavePoint] | SavePoint, saves: int) -> SaveSchedule:
-    start, end = grid.locate(grid.t0), grid.locate(grid.t1)
+def _schedule(grid: Grid, points: SavePoint, saves: int) -> SaveSchedule:
     return SaveSchedule(
         grid.t0,
         grid.t1,
-        start,
+        grid.start,
         points,
         saves,
         origin=Counter.of(grid.first_step * grid.substeps),
         sample_steps=sample_steps(grid.steps),
-        off_grid_end=end if end.off_grid else None,
+        off_grid_end=grid.end if grid.end.off_grid else None,
     )

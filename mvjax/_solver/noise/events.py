@@ -15,9 +15,7 @@ from mvjax._base.checks import is_traced
 from mvjax._compiler.runtime import (
     FromStart,
     any_in_batch,
-    interleave,
     no_fuse,
-    tracing_for_gpu,
     tracing_for_native,
     while_loop,
 )
@@ -31,14 +29,14 @@ from mvjax._solver.noise.blocks import (
     Events,
     block_range,
     gaps,
+    longest_block,
 )
 from mvjax._solver.noise.path import Instant, NoisePath
 from mvjax._solver.noise.precount import fold_precounted
 
 T = TypeVar("T")
 
-_GROUP = 8  # A round takes SLOTS events from a long block, or for dense jumps so many times more.
-_LIGHT = 2**14  # Many rounds of no more events than this are faster on one thread.
+_WIDE = 128  # A round takes SLOTS events from a long block, or for dense jumps so many.
 
 
 class _Cursor(NamedTuple):
@@ -66,18 +64,19 @@ def fold_events(
     if noise.precounted is not None and (noise.precounted.turns or not in_turn):
         return fold_precounted(noise, rate, start, stop, apply, state, in_turn=in_turn)
     shard, stream = noise.shard, noise.stream.split(Purpose.EVENT)
-    first_block, last_block = block_range(noise) if shard.tile else (None, None)
-    every = None if shard.tile else Blocks.of(noise)
-    is_dense = noise.dense_jumps and every is not None
-    shape = len(every.name) if every else 1, _slots(shard.n, is_dense and not in_turn)
+    is_tile = shard.tile and shard.devices > 1
+    first_block, last_block = block_range(noise) if is_tile else (None, None)
+    every = None if is_tile else Blocks.of(noise)
+    shape = len(every.name) if every else 1, _slots(shard.n, noise.dense_jumps and not in_turn)
     substeps = stop.substep + (stop.fraction is not None)
 
     def one_round(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         cursor, state = carry
         blocks = every or Blocks.numbered(noise, cursor.block)
         name = blocks.names(cursor.slot + lax.broadcasted_iota(jnp.uint32, shape, 1))
-        gap_bits, place_bits = _bits(stream, name, noise.substep(cursor.substep))
-        tick = _ticks_after(cursor.clock, gaps(gap_bits, blocks.expected(noise, rate)))
+        expected = jnp.broadcast_to(blocks.expected(noise, rate), shape)
+        gap, place_bits = _drawn(stream, name, noise.substep(cursor.substep), expected)
+        tick = _ticks_after(cursor.clock, gap)
         begin = _ticks(start, cursor.substep, otherwise=0)
         end = _ticks(stop, cursor.substep, otherwise=TICKS)
         place, index, is_here = blocks.targets(noise, place_bits)
@@ -92,44 +91,42 @@ def fold_events(
 
         events = Events.of(noise, live, index, name, cursor.substep, tick)
         again = any_in_batch(clock < end)
-        again = again if shard.tile else shard.max(again.astype(jnp.int32)) > 0
+        again = again if is_tile else shard.max(again.astype(jnp.int32)) > 0
         cursor = cursor._replace(
             substep=jnp.where(again, cursor.substep, cursor.substep + 1),
             slot=jnp.where(again, cursor.slot + used, 0),
             clock=jnp.where(again, jnp.minimum(clock, TICKS), 0),
         )
-        if every:
+        if is_tile:
+            moves_on = (cursor.substep >= substeps) & (cursor.block < last_block)
+            substep = jnp.where(moves_on, first_substep, cursor.substep)
+            cursor = cursor._replace(block=cursor.block + moves_on, substep=substep)
+        if not shard.tile:
             return cursor, apply(state, events)
-        moves_on = (cursor.substep >= substeps) & (cursor.block < last_block)
-        substep = jnp.where(moves_on, first_substep, cursor.substep)
-        cursor = cursor._replace(block=cursor.block + moves_on, substep=substep)
         return cursor, lax.cond(any_in_batch(live), lambda s: apply(s, events), lambda s: s, state)
 
     zeros, first_substep = jnp.zeros((shape[0], 1), jnp.uint32), jnp.int32(start.substep)
     cursor = _Cursor(first_block, first_substep, zeros if in_turn else word(0), zeros)
-    if light := is_dense and shape[0] * shape[1] <= _LIGHT:
-        # XLA drops a `cond` that it knows.
-        substeps = jnp.where(any_in_batch(every.expected(noise, rate) > 0), substeps, 0)
-    how = FromStart(additive=not in_turn), light
-    return while_loop(lambda c: c[0].substep < substeps, one_round, (cursor, state), *how)[1]
+    policy = FromStart(additive=not in_turn)
+    return while_loop(lambda c: c[0].substep < substeps, one_round, (cursor, state), policy)[1]
 
 
-def _bits(stream: Stream, name: Counter, substep: Counter) -> Words:
-    if tracing_for_gpu() or name.high.shape[1] < SLOTS:  # Short rows do not vectorise in pairs.
-        return stream.bits(name, substep, STEP_ROUNDS)
-    both = no_fuse(lambda: interleave(*stream.bits(name, substep, STEP_ROUNDS)))
-    return both[..., 0], both[..., 1]
+def _drawn(stream: Stream, name: Counter, substep: Counter, expected: Array) -> Words:
+    """Each event's gap, and its second word. All blocks are drawn as one vector."""
+    bits = stream.bits(Counter(*map(jnp.ravel, name)), substep, STEP_ROUNDS)
+    return gaps(bits[0], expected.ravel()).reshape(expected.shape), bits[1].reshape(expected.shape)
 
 
 def has_dense_jumps(jumps_per_substep: Any, n: int) -> bool:
     """Whether wide rounds are worth compiling for. A rate that jit hides counts as low."""
-    return not is_traced(jumps_per_substep) and bool(jumps_per_substep >= max(1 / 8, 4 * SLOTS / n))
+    most = longest_block(n)
+    return not is_traced(jumps_per_substep) and bool(jumps_per_substep * most >= 1.5 * SLOTS)
 
 
 def _slots(n: int, dense_jumps: bool) -> int:
     """The events that a round takes from each block. At a low rate one round is mostly enough."""
     if dense_jumps:
-        return SLOTS * _GROUP
+        return _WIDE
     sizes = zip((2, 3, 6, 12, 16), SHORT_BLOCKS, strict=True)
     return next((slots for slots, end in sizes if n <= end), SLOTS)
 
@@ -144,12 +141,11 @@ def _ticks(instant: Instant, substep: Array, otherwise: int) -> Any:
 
 def _ticks_after(clock: Array, gaps: Array) -> Array:
     """Each block's `clock` plus its gaps so far. Past the substep's end, any later tick will do."""
+    ticks = clock + _running_sum(gaps)
     if gaps.shape[1] <= SLOTS:
-        return clock + _running_sum(gaps)
-    within = _running_sum(gaps.reshape(-1, _GROUP)).reshape(-1, SLOTS, _GROUP)
-    totals = jnp.minimum(within[..., -1], TICKS)
-    before = jnp.minimum(clock + _running_sum(totals) - totals, TICKS)
-    return (before[..., None] + within).reshape(gaps.shape)
+        return ticks
+    # So many gaps can overflow. Their leading bits show where the substep has ended.
+    return jnp.where(_running_sum(gaps >> 8) > TICKS >> 8, TICKS, ticks)
 
 
 def _running_sum(gaps: Array) -> Array:
