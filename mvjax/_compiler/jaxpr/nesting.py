@@ -1,5 +1,6 @@
 """Look inside the functions that an equation holds, for users' code and for side effects."""
 
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,8 @@ from jax.stages import Traced
 
 from mvjax._compiler.jaxpr.operations import UNKNOWN, operation_of, parameters_of
 from mvjax._compiler.jaxpr.source_lines import is_users
+
+_MAY_BE_USERS: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 def opened(jaxpr: Any) -> Jaxpr:
@@ -27,11 +30,16 @@ def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
 
 def may_hold_user_code(primitive: Any, params: dict[str, Any]) -> bool:
     """Whether an equation holds a function that a user wrote. An unknown one may."""
-    return operation_of(primitive, params) == UNKNOWN or any(
-        is_users((jaxpr.debug_info.func_src_info or "").partition(" at ")[2])
-        or any(may_hold_user_code(each.primitive, each.params) for each in jaxpr.eqns)
-        for jaxpr in map(opened, inner_jaxprs(params))
-    )
+    inner = map(opened, inner_jaxprs(params))
+    return operation_of(primitive, params) == UNKNOWN or any(map(_may_be_users, inner))
+
+
+def _may_be_users(jaxpr: Jaxpr) -> bool:
+    if jaxpr not in _MAY_BE_USERS:  # Each enclosing jaxpr asks again.
+        is_own = is_users((jaxpr.debug_info.func_src_info or "").partition(" at ")[2])
+        inner = (may_hold_user_code(each.primitive, each.params) for each in jaxpr.eqns)
+        _MAY_BE_USERS[jaxpr] = is_own or any(inner)
+    return _MAY_BE_USERS[jaxpr]
 
 
 def has_effects(jaxpr: Any) -> bool:

@@ -59,6 +59,7 @@ _OTHERS = {
     "random_bits random_split": "shape bit_width num_streams out_sharding=None",
     "axis_index": "axis_name",
     "all_gather": "all_gather_dimension axis_name axis_index_groups axis_size tiled",
+    "reduce_scatter": "scatter_dimension axis_name axis_index_groups axis_size tiled",
     "pmax pmin psum": "axes axis_index_groups",
     "platform_index": "platforms",
     "xla_metadata_value": "xla_metadata_kvs",

@@ -10,7 +10,7 @@ The stages are, in order: `translation` to the `graph`, its `schedule`, its `mem
 
 from mvjax._compiler.native.graph import Unsupported
 from mvjax._compiler.native.machine import why_unavailable
-from mvjax._compiler.native.tiled import WHOLE, Cut, in_tiles
+from mvjax._compiler.native.tiled import WHOLE, Cut, in_tiles, natively
 from mvjax._compiler.native.translation import TILES
 
-__all__ = ["TILES", "WHOLE", "Cut", "Unsupported", "in_tiles", "why_unavailable"]
+__all__ = ["TILES", "WHOLE", "Cut", "Unsupported", "in_tiles", "natively", "why_unavailable"]

@@ -94,6 +94,18 @@ def _in_total_order(op: str, graph: Graph, *args: Node) -> Node:
     return graph.apply(op, *map(key, args))
 
 
+def _next_after(graph: Graph, x: Node, goal: Node) -> Node:
+    apply, whole = graph.apply, np.dtype(f"i{x.dtype.itemsize}")
+    is_outward = apply("eq", apply("lt", x, goal), apply("gt", x, 0))
+    change = apply("select", is_outward, 1, graph.constant(-1, whole))
+    found = apply("bitcast", apply("add", apply("bitcast", x, dtype=whole), change), dtype=x.dtype)
+    least = graph.constant(np.finfo(x.dtype).smallest_subnormal, x.dtype)
+    from_zero = apply("select", apply("lt", goal, 0), apply("neg", least), least)
+    found = apply("select", apply("eq", x, goal), goal, apply("select", apply("eq", x, 0), from_zero, found))
+    is_nan = apply("or", apply("ne", x, x), apply("ne", goal, goal))
+    return apply("select", is_nan, np.nan, found)
+
+
 def _round(graph: Graph, x: Node, *, rounding_method: Any) -> Node:
     to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return graph.apply("roundeven" if to_even else "round", x)
@@ -119,6 +131,7 @@ ARITHMETIC: dict[str, Rule] = {
     "convert_element_type": converted,
     "integer_pow": integer_pow,
     "is_finite": lambda g, x: g.apply("lt", g.apply("abs", x), np.inf),
+    "nextafter": _next_after,
     "not": lambda g, x: g.apply("xor", x, ~x.dtype.type(0)),
     "one_minus_square": lambda g, x: g.apply("mul", g.apply("add", 1, x), g.apply("sub", 1, x)),
     "round": _round,

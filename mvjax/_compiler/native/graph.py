@@ -123,6 +123,8 @@ class Graph:
                 return other
             if dtype.kind != "f" and op in {"mul", "and"} and constant.known == 0:
                 return constant
+        if op == "ne" and known[1] == 0 and args[0].op == "convert":
+            return args[0].args[0] if args[0].args[0].dtype == BOOL else None
         is_idle = op in {"sub", "div"} and known[1] == (op == "div")
         return args[0] if is_idle else None
 

@@ -22,11 +22,12 @@ _SMALL = 32  # The most numbers in a small system's particles. Each number gets 
 
 def suits_lanes(program: Program, systems: tuple[int, ...]) -> bool:
     sizes = [port.size for port in (*program.inputs, *program.outputs) if port.piece]
-    return program.tiles == 1 and max(sizes, default=0) <= _SMALL and math.prod(systems) >= _GROUP
+    is_small = program.tiles == 1 and 0 < max(sizes, default=0) <= _SMALL
+    return is_small and math.prod(systems) >= _GROUP
 
 
 def side_by_side(
-    program: Program, systems: tuple[int, ...], work: Array, arrays: Sequence[Array]
+    program: Program, systems: tuple[int, ...], steps: Array, arrays: Sequence[Array]
 ) -> list[Array]:
     """As `launch`. This raises `Unsupported` if the group's program is too long."""
     count, groups = math.prod(systems), -(-math.prod(systems) // _GROUP)
@@ -47,8 +48,8 @@ def side_by_side(
 
     group = jax.vmap(system, [-1 if own else None for own in is_own], -1, axis_size=_GROUP)
     inputs, outputs = [*map(grouped, program.inputs, is_own)], [*map(grouped, program.outputs)]
-    wide, closure = Program.of(group, inputs, lambda _: outputs, groups)
+    wide, closure = Program.of(group, inputs, lambda _: outputs, groups, program.work * count)
     given = zip(arrays, program.inputs, is_own, strict=True)
     operands = [*(last(a, port) if own else a for a, port, own in given), *closure]
-    results = launch(wide, (), jnp.mean(work) * count, operands)
+    results = launch(wide, (), steps, operands)
     return [jnp.moveaxis(a[..., :count], -1, 0).reshape(systems + a.shape[:-1]) for a in results]

@@ -81,17 +81,20 @@ define internal void @relax() alwaysinline {{
 }}"""
 
 
-def _target_machine(processor: Processor) -> Any:
+def _target_machine(processor: Processor, is_brief: bool = False) -> Any:
     target = _llvm().Target.from_triple(processor.triple)
-    options = {"opt": 2, "reloc": "pic", "codemodel": "small"}
+    options = {"opt": 0 if is_brief else 2, "reloc": "pic", "codemodel": "small"}
     return target.create_target_machine(processor.name, processor.features, **options)
 
 
-def object_code(text: str, processor: Processor) -> bytes:
-    """Compile a module. The graph has done an optimiser's work, so no optimiser runs."""
+def object_code(text: str, processor: Processor, is_brief: bool = False) -> bytes:
+    """Compile a module. The graph has done an optimiser's work, so no optimiser runs.
+
+    Code whose work `is_brief` is compiled in the least time.
+    """
     llvm = _llvm()
     with _LOCK, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-        module.triple, machine = processor.triple, _target_machine(processor)
+        module.triple, machine = processor.triple, _target_machine(processor, is_brief)
         module.data_layout = str(machine.target_data)
         module.verify()
         if "alwaysinline" in text:
@@ -113,7 +116,7 @@ def _engine() -> tuple[Any, Any]:
 _LOADED: dict[str, Any] = {}  # XLA cannot forget a handler, so none is ever unloaded.
 
 
-def registered(text: str) -> str:
+def registered(text: str, is_brief: bool) -> str:
     """Compile a module for this machine, and return the name by which XLA calls it.
 
     The name is a digest and no address, so a program in JAX's persistent cache stays valid.
@@ -122,7 +125,7 @@ def registered(text: str) -> str:
     with _LOCK:
         if name not in _LOADED:
             linker, threads = _engine()
-            library = _llvm().JITLibraryBuilder().add_object_img(object_code(text, host()))
+            library = _llvm().JITLibraryBuilder().add_object_img(object_code(text, host(), is_brief))
             library.import_symbol("mvjax_run", threads["mvjax_run"]).add_current_process()
             _LOADED[name] = loaded = library.export_symbol("handler").link(linker, name)
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(loaded["handler"]))

@@ -104,7 +104,7 @@ class Memory:
         for carry, result in zip(body.carries, body.results, strict=True):
             old, new = self.places[carry], self.places.get(result)
             if new and new not in taken and new.first > start and self._may_overwrite(old, new):
-                self.places |= {buffer: old for buffer in self._held_in(new)}
+                self.places |= dict.fromkeys(self._held_in(new), old)
         for carry, result in zip(body.carries, body.results, strict=True):
             if (place := self.places.get(result)) in taken and place is not self.places[carry]:
                 self.spares[carry] = Place(_bytes(carry), end, end)

@@ -5,6 +5,7 @@ Every index that a program computes is clipped, or masked, before it becomes an 
 
 import bisect
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,20 +31,20 @@ def squeeze(x: Array, *, dimensions: Shape) -> Array:
 
 def reshape(x: Array, *, new_sizes: Shape, dimensions: Shape | None = None, **_: Any) -> Array:
     x = x if dimensions is None else transpose(x, permutation=dimensions)
-    long = [k for k, n in enumerate(new_sizes) if n != 1]
-    if [n for n in x.shape if n != 1] == [new_sizes[k] for k in long]:
-        places = np.cumsum(np.not_equal(x.shape, 1)) - 1
-        axes = [*zip(places, x.shape, strict=True)]
-        return x.view(new_sizes, lambda at: [at[long[k]] if n != 1 else 0 for k, n in axes])
+    # An axis is kept if it has the same length as an old one, and as many entries before it.
+    old = {(math.prod(x.shape[:k]), n): k for k, n in enumerate(x.shape)}
+    kept = [old.get((math.prod(new_sizes[:k]), n)) for k, n in enumerate(new_sizes)]
 
     def sources(at: At) -> list[Entry]:
-        if all(isinstance(i, int) for i in at):
-            flat = np.ravel_multi_index(at, new_sizes)  # type: ignore[arg-type]
-            return [(x, tuple(map(int, np.unravel_index(flat, x.shape))))]
-        buffer = x.stored(row_major(x.shape))
-        return [(Array.held_in(x.graph, buffer, new_sizes, row_major(new_sizes)), at)]
+        varying = {kept[k]: i for k, i in enumerate(at) if not isinstance(i, int)}
+        if None in varying:
+            buffer = x.stored(row_major(x.shape))
+            return [(Array.held_in(x.graph, buffer, new_sizes, row_major(new_sizes)), at)]
+        flat = sum(i * s for i, s in zip(at, row_major(new_sizes), strict=True) if type(i) is int)
+        fixed = map(int, np.unravel_index(flat, x.shape))
+        return [(x, tuple(varying.get(k, i) for k, i in enumerate(fixed)))]
 
-    return Array(x.graph, new_sizes, x.dtype, sources, is_view=True)
+    return Array(x.graph, new_sizes, x.dtype, sources, is_view=x.is_view)
 
 
 def window(x: Array, starts: Sequence[Index], shape: Sequence[int], steps: Any = None) -> Array:

@@ -55,12 +55,16 @@ class Port(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Program:
-    """A function that each of a system's `tiles` runs, with collectives over the axis `TILES`."""
+    """A function that each of a system's `tiles` runs, with collectives over the axis `TILES`.
+
+    `work` is roughly how many particle-steps one of its steps is worth, or 0 for next to none.
+    """
 
     jaxpr: FlatJaxpr
     inputs: Sequence[Port]
     outputs: Sequence[Port]
     tiles: int
+    work: float
 
     @classmethod
     def of(
@@ -69,6 +73,7 @@ class Program:
         inputs: Sequence[Port],
         outputs: Callable[[Any], Sequence[Port]],
         tiles: int,
+        work: float,
     ) -> tuple["Program", list[Any]]:
         """Trace `f`, and find the `outputs` from its results' shapes.
 
@@ -90,7 +95,7 @@ class Program:
         jaxpr.constants = {v: value for v, value in jaxpr.constants.items() if v not in passed}
         jaxpr.arguments += passed
         more = [Port(jaxpr.types[v].shape, jaxpr.types[v].dtype) for v in passed]
-        return cls(jaxpr, [*inputs, *more], outputs(shapes), tiles), [*passed.values()]
+        return cls(jaxpr, [*inputs, *more], outputs(shapes), tiles, work), [*passed.values()]
 
     def __repr__(self) -> str:
         return f"{len(self.jaxpr.eqns)} equations in {self.tiles} tiles"
@@ -117,7 +122,7 @@ class Program:
     @functools.cached_property
     def handler(self) -> str:
         """The name by which XLA calls the machine code."""
-        return registered(self.text(host()))
+        return registered(self.text(host()), is_brief=not self.work)
 
     def _stacked(self) -> set[int]:
         """The results that a scan stacks row by row, and that nothing else reads."""

@@ -10,6 +10,7 @@ from mvjax._compiler.native.schedule import Sweep
 
 NOWHERE = "%nowhere"  # What a scalar is read from or written to if its mask is false.
 BYTE = np.dtype(np.uint8)
+_FEWEST = 32  # Lanes in a sweep that is worth more than one register for a value.
 _MOST = 1100  # Instructions in a turn. More gain nothing, and take longer to compile.
 
 
@@ -40,7 +41,9 @@ class SweepWriter:
         sizes = [value.dtype.itemsize for value in sweep.values if value.lanes]
         widest, work = max([4, *sizes]), len(sizes)
         # With several registers for a value, one chain of instructions runs while others wait.
-        most = register_bytes // widest * next(k for k in (4, 2, 1) if k * work <= _MOST or k == 1)
+        is_hot = sweep.count >= _FEWEST and any(part.depth for _, part in sweep.writes)
+        registers = next((k for k in (4, 2) if is_hot and k * work <= _MOST), 1)
+        most = register_bytes // widest * registers
         self.width = min(most, 1 << (sweep.count - 1).bit_length())
         self.registers: dict[Node, Register] = {}
         self.position, self.live = "0", self._constant(True, BOOL)

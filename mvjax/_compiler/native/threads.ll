@@ -15,10 +15,10 @@
 %Buffers = type { i64, ptr, i64, ptr, ptr }                ; size, extension, count, kinds, buffers
 %Call = type { i64, ptr, ptr, ptr, i32, %Buffers, %Buffers } ; ..., api, ..., operands, results
 
-; The first operand, from `launch.py`. After it come the bytes from one system to the next, for each
-; array. The last result is the workspace. Its sizes are in lines.
-%Plan = type { i32, i32, i32, i32, i32, i32, i32, i32 }
-; 0 threads, 1 members of a team, 2 tiles, 3 systems, 4 team, 5 frame, 6 scratch, 7 shared
+; The first operand is the plan from `launch.py`, and the second is the number of steps. The last
+; result is the workspace. The plan's entries are: 0 threads, 1 members of a team, 2 tiles, 3 systems;
+; in lines, the sizes of 4 a team, 5 a frame, 6 a scratch and 7 a shared area; 8 the fewest steps that
+; are worth threads; and then for each array, the bytes from one system to the next.
 %Line = type [16 x i32]
 
 ; A team's workspace has these lines: the tiles done in this pass; its system, its pause and whether
@@ -83,7 +83,7 @@ entry:
   %results = getelementptr %Call, ptr %call, i32 0, i32 6
   %operand_count = call i64 @count(ptr %operands)
   %result_count = call i64 @count(ptr %results)
-  %inputs = sub i64 %operand_count, 1
+  %inputs = sub i64 %operand_count, 2
   %outputs = sub i64 %result_count, 1
   %all = add i64 %inputs, %outputs
   %system.64 = zext i32 %system to i64
@@ -94,10 +94,11 @@ each:
   %is_input = icmp ult i64 %k, %inputs
   %output = sub i64 %k, %inputs
   %buffers = select i1 %is_input, ptr %operands, ptr %results
-  %place = select i1 %is_input, i64 %next, i64 %output
+  %input = add i64 %k, 2
+  %place = select i1 %is_input, i64 %input, i64 %output
   %data = call ptr @data(ptr %buffers, i64 %place)
   %k.32 = trunc i64 %k to i32
-  %row = add i32 %k.32, 8
+  %row = add i32 %k.32, 9
   %stride = call i32 @planned(ptr %job, i32 %row)
   %stride.64 = zext i32 %stride to i64
   %offset = mul i64 %stride.64, %system.64
@@ -297,7 +298,12 @@ start:
   %job.4 = insertvalue %Job %job.3, ptr %combine, 4
   store %Job %job.4, ptr %job
   call void @open(ptr %job, ptr %workspace, i32 0)
-  %wanted = call i32 @planned(ptr %job, i32 0)
+  %steps.at = call ptr @data(ptr %operands, i64 1)
+  %steps = load i32, ptr %steps.at
+  %fewest = call i32 @planned(ptr %job, i32 8)
+  %is_worth_it = icmp sge i32 %steps, %fewest
+  %most = call i32 @planned(ptr %job, i32 0)
+  %wanted = select i1 %is_worth_it, i32 %most, i32 1
   %threads = alloca %Thread, i32 %wanted
   %own = insertvalue %Thread zeroinitializer, ptr %job, 0
   store %Thread %own, ptr %threads

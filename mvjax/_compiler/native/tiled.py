@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from mvjax._compiler.native.program import Port, Program
 from mvjax._compiler.native.translation import TILES
 from mvjax._compiler.runtime import define_primitive, lowering_of
 
+T = TypeVar("T")
 Shape = tuple[int, ...]
 
 
@@ -45,7 +46,8 @@ def in_tiles(
     operand: PyTree,
     cuts: Callable[[PyTree], PyTree],
     tiles: int,
-    work: ArrayLike,
+    steps: ArrayLike = 1,
+    work: float = 0.0,
 ) -> PyTree:
     """Apply `f` to each tile of some arrays, in native code.
 
@@ -54,7 +56,8 @@ def in_tiles(
         operand: A pytree of arrays.
         cuts: From the operand or the result to a pytree with a `Cut` for each of its leaves.
         tiles: How many tiles there are. The result depends on this, and not on the threads.
-        work: Roughly how many particle-steps it is, which says whether to start threads.
+        steps: How many steps `f` takes, each of about so much `work`.
+        work: In particle-steps. The product of the two says whether to start threads.
 
     Raises:
         Unsupported: If the native compiler does not know all of `f`.
@@ -68,15 +71,22 @@ def in_tiles(
 
     leaves, structure = jax.tree.flatten(operand)
     program, closure = Program.of(
-        lambda *a: f(structure.unflatten(a)), ports(operand), ports, tiles
+        lambda *a: f(structure.unflatten(a)), ports(operand), ports, tiles, work
     )
     _ = program.plan
-    work = lax.stop_gradient(jnp.asarray(work, jnp.float32))
-    results = tiled_p.bind(work, *leaves, *closure, program=program, systems=())
+    results = tiled_p.bind(jnp.int32(steps), *leaves, *closure, program=program, systems=())
     return program.jaxpr.structure.unflatten(results)
 
 
-def _by_vmap(work: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
+def natively(f: Callable[[], T]) -> T:
+    """`f()`, as one native function if that is possible. It compiles far sooner than XLA's."""
+    try:
+        return in_tiles(lambda _: f(), (), functools.partial(jax.tree.map, lambda _: WHOLE), 1)
+    except Unsupported:
+        return f()
+
+
+def _by_vmap(steps: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
     tiles, pairs = program.tiles, [*zip(arrays, program.inputs, strict=True)]
 
     def cut(a: Array, port: Port) -> Array:
@@ -100,11 +110,11 @@ def _by_vmap(work: Array, *arrays: Array, program: Program, systems: Shape) -> l
     return system(*arrays)
 
 
-def _natively(work: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
+def _natively(steps: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
     if suits_lanes(program, systems):
         with contextlib.suppress(Unsupported):
-            return side_by_side(program, systems, work, arrays)
-    return launch(program, systems, work, arrays)
+            return side_by_side(program, systems, steps, arrays)
+    return launch(program, systems, steps, arrays)
 
 
 def _lower_on_cpu(context: Any, *operands: Any, program: Program, systems: Shape) -> Any:
@@ -137,7 +147,7 @@ def _batched(operands: Any, axes: Any, *, program: Program, systems: Shape) -> t
 
 
 def _derivative(primals: Any, tangents: Any, *, program: Program, systems: Shape) -> Any:
-    results, (work, *arrays) = tiled_p.bind(*primals, program=program, systems=systems), primals
+    results, (steps, *arrays) = tiled_p.bind(*primals, program=program, systems=systems), primals
     moving = [k for k, tangent in enumerate(tangents[1:]) if type(tangent) is not ad.Zero]
     reached = program.jaxpr.downstream(program.jaxpr.arguments[k] for k in moving)
     outputs = zip(program.jaxpr.results, program.outputs, strict=True)
@@ -157,15 +167,15 @@ def _derivative(primals: Any, tangents: Any, *, program: Program, systems: Shape
         return results, changes
     inputs = [*program.inputs, *(program.inputs[k] for k in moving)]
     linear, closure = Program.of(
-        push, inputs, lambda _: [program.outputs[k] for k in moved], program.tiles
+        push, inputs, lambda _: [program.outputs[k] for k in moved], program.tiles, program.work
     )
-    operands = work, *arrays, *(tangents[k + 1] for k in moving), *closure
+    operands = steps, *arrays, *(tangents[k + 1] for k in moving), *closure
     pushed = tiled_p.bind(*operands, program=linear, systems=systems)
     return results, replaced(changes, moved, pushed)
 
 
 def _transposed(
-    cotangents: Any, work: Any, *operands: Any, program: Program, systems: Shape
+    cotangents: Any, steps: Any, *operands: Any, program: Program, systems: Shape
 ) -> Any:
     """What all tiles read gets the sum of their cotangents. What one tile writes, it alone gets."""
     linear = [k for k, a in enumerate(operands) if ad.is_undefined_primal(a)]
@@ -184,9 +194,9 @@ def _transposed(
         return [a if port.piece else lax.psum(a, TILES) for a, port in found]
 
     inputs = [*(program.inputs[k] for k in known), *program.outputs]
-    back, closure = Program.of(pull, inputs, lambda _: ports, program.tiles)
+    back, closure = Program.of(pull, inputs, lambda _: ports, program.tiles, program.work)
     arrays = *(operands[k] for k in known), *map(ad.instantiate_zeros, cotangents), *closure
-    pulled = tiled_p.bind(work, *arrays, program=back, systems=systems)
+    pulled = tiled_p.bind(steps, *arrays, program=back, systems=systems)
     sums = [
         a.sum(range(a.ndim - operands[k].aval.ndim)) for a, k in zip(pulled, linear, strict=True)
     ]

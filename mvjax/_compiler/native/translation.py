@@ -22,6 +22,7 @@ from mvjax._compiler.jaxpr import (
 from mvjax._compiler.native.arithmetic import ARITHMETIC, converted
 from mvjax._compiler.native.arrays import (
     Array,
+    Shape,
     constant_array,
     elementwise,
     row_major,
@@ -30,7 +31,7 @@ from mvjax._compiler.native.arrays import (
 from mvjax._compiler.native.elementary import ELEMENTARY
 from mvjax._compiler.native.graph import BOOL, INDEX, Graph, Node, Unsupported
 from mvjax._compiler.native.indexing import INDEXING, dynamic_slice, dynamic_update_slice
-from mvjax._compiler.native.moving import MOVING, reshape
+from mvjax._compiler.native.moving import MOVING, put, reshape, window
 from mvjax._compiler.native.reductions import REDUCTIONS
 
 TILES = "mvjax's tiles"  # The name of the axis over which a program's collectives run.
@@ -154,14 +155,22 @@ def _collective(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> A
     if name == "axis_index":
         return [Array.full(graph, graph.node("tile", (), INDEX))]
 
-    def exchanged(x: Array, kind: Any) -> Array:
-        # A gather joins the tiles' stretches, of which each tile has this many.
-        how = _COLLECTIVES.get(name) or math.prod(x.shape[: p["all_gather_dimension"]])
-        own = graph.node("array", x.rows(0, row_major(x.shape)), x.dtype, size=x.size)
-        buffer = graph.node("collective", [own], x.dtype, how, kind.size)
-        return Array.held_in(graph, buffer, kind.shape, row_major(kind.shape))
+    if name == "reduce_scatter":  # The transpose of a gather: each tile's piece of the sum.
+        (x,), shape, axis = operands, types[0].shape, p["scatter_dimension"]
+        first = graph.times(graph.node("tile", (), INDEX), shape[axis])
+        return [window(_exchanged(x, "add", x.shape), put([0] * len(shape), axis, first), shape)]
 
-    return [*map(exchanged, operands, types)]
+    def how(x: Array) -> str | int:
+        """A gather joins the tiles' stretches, of which each tile has this many."""
+        return _COLLECTIVES.get(name) or math.prod(x.shape[: p["all_gather_dimension"]])
+
+    return [_exchanged(x, how(x), kind.shape) for x, kind in zip(operands, types, strict=True)]
+
+
+def _exchanged(x: Array, how: str | int, shape: Shape) -> Array:
+    own = x.graph.node("array", x.rows(0, row_major(x.shape)), x.dtype, size=x.size)
+    buffer = x.graph.node("collective", [own], x.dtype, how, math.prod(shape))
+    return Array.held_in(x.graph, buffer, shape, row_major(shape))
 
 
 def _loop(graph: Graph, start: Arrays, turn: Callable[[Arrays], Arrays]) -> Arrays:
@@ -304,4 +313,4 @@ _CONTROL: dict[str, Callable[[Graph, Eqn, Arrays, list[Any]], Arrays]] = {
     "while": _while,
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
-} | dict.fromkeys([*_COLLECTIVES, "all_gather", "axis_index"], _collective)
+} | dict.fromkeys([*_COLLECTIVES, "all_gather", "reduce_scatter", "axis_index"], _collective)

@@ -117,8 +117,11 @@ class Ensemble(eqx.Module):
     @property
     def weigh(self) -> Callable[[Array, Any], Array]:
         """How to multiply values by these particles' weights."""
-        is_plain = self.weighting is Weighting.EQUAL and not self.shard.tile
-        return weigh if is_plain else weigh_or_skip
+        if self.weighting is not Weighting.EQUAL:
+            return weigh_or_skip
+        if self.shard.tile:  # Its padding has a weight of 0, and may hold anything.
+            return _without_padding if self.context.score is None else weigh_or_skip
+        return weigh
 
     def with_weights(self, weights: Array, weighting: Weighting) -> "Ensemble":
         new = replace_fields(self, weights=weights, weighting=weighting)
@@ -150,6 +153,10 @@ class Ensemble(eqx.Module):
 
 def weigh(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * weights
+
+
+def _without_padding(values: Array, mask: Array | None) -> Array:
+    return values if mask is None else jnp.where(mask != 0, values, 0)
 
 
 def weigh_or_skip(values: Array, weights: Array | None) -> Array:

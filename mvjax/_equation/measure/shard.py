@@ -53,14 +53,16 @@ class Shard:
         if full == self.devices:
             return None
         device = lax.axis_index(self.axis)
+        if self.tile:
+            return jnp.arange(self.size, dtype=device.dtype) < self.n - device * self.size
         return (device < full) | ((device == full) & (jnp.arange(self.size) < rest))
 
     def filled(self, values: Array) -> Array:
         """A tile's values, with its first particle's in the padding, which so cannot stray."""
-        if not self.tile or not (rest := self.n % self.tile):
+        if not self.tile or not self.n % self.tile:
             return values
 
         def fill(values: Array) -> Array:
-            return jnp.where(jnp.arange(self.size) < rest, values, values[..., :1])
+            return jnp.where(self.real(), values, values[..., :1])
 
         return lax.cond(lax.axis_index(self.axis) == self.devices - 1, fill, lambda a: a, values)

@@ -58,19 +58,18 @@ def _size_of(term: Callable[[Any], Any], items: PyTree) -> tuple[Any, int]:
 
 
 def _in_turns(add_up: Callable[[Any, int], Any], items: PyTree, at_once: int) -> PyTree:
-    def add_from(start: Any, size: int) -> Any:
-        chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), items)
-        return add_up(chunk, size)
-
     n = jax.tree.leaves(items)[0].shape[-1]
-    add_chunk = jax.checkpoint(lambda start: add_from(start, at_once), prevent_cse=False)
+    head = (n - 1) % at_once + 1
+    first = add_up(jax.tree.map(lambda a: a[..., :head], items), head)
+    add_chunk = jax.checkpoint(lambda chunk: add_up(chunk, at_once), prevent_cse=False)
 
-    def accumulate(running: Any, start: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, running, add_chunk(start)), None
+    def chunks(a: Array) -> Array:
+        return jnp.moveaxis(a[..., head:].reshape(*a.shape[:-1], -1, at_once), -2, 0)
 
-    if (head := (n - 1) % at_once + 1) == n:
-        return add_from(0, n)
-    return lax.scan(accumulate, add_from(0, head), jnp.arange(head, n, at_once))[0]
+    def accumulate(running: Any, chunk: PyTree) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, running, add_chunk(chunk)), None
+
+    return first if head == n else lax.scan(accumulate, first, jax.tree.map(chunks, items))[0]
 
 
 def _item(items: PyTree, k: int) -> PyTree:

@@ -193,6 +193,7 @@ def solve(
     estimates = estimator.estimates(end)
     if direct:
         report(estimator.findings(estimates))
+        status = status._replace(ok=jax.device_put(status.ok))
         if can_hold(layout.dtype, ts, grid.t0):  # Otherwise the times stay in float64.
             ts = jax.device_put(ts.astype(layout.dtype))
     else:

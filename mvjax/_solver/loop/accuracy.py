@@ -78,7 +78,9 @@ class ErrorEstimator:
         monitors = tuple(monitor for monitor in MONITORS if monitor.applies(run))
         at, age, dtype = sample_steps(grid.steps), self.age / grid.dt, problem.layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
-        stats, on_samples = _measure_samples(problem, end, times.astype(dtype), monitors)
+        stats, on_samples = _measure_samples(
+            problem, end, times.astype(dtype), monitors, self.direct
+        )
         on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
         pairs = [*zip(monitors, on_samples, strict=True)]
         measured = [Measurements(found, on_clouds.get(monitor)) for monitor, found in pairs]
@@ -156,13 +158,17 @@ def findings_on_cloud(
 
 
 @functools.partial(filter_jit, fast_compile=True)
-@without_effects
 def _measure_samples(
-    problem: Problem, state: State, ts: Array, monitors: Sequence[Monitor]
+    problem: Problem, state: State, ts: Array, monitors: Sequence[Monitor], direct: bool
 ) -> tuple[SampleStats, list[PyTree]]:
     problem = tree_stop_gradient(problem)
-    model = problem.scheme, problem.coefficients(), problem.layout.n
-    found = measure_samples(monitors, *model, ts, samples_of(problem, state))
+
+    @without_effects
+    def measure() -> PyTree:
+        model = problem.scheme, problem.coefficients(), problem.layout.n
+        return measure_samples(monitors, *model, ts, samples_of(problem, state))
+
+    found = problem.briefly(measure) if direct else measure()  # `jit` mostly drops it as unused.
     return tree_stop_gradient(found)  # A model may also close over what is being differentiated.
 
 

@@ -23,7 +23,9 @@ def is_worth_batching(integrator: Integrator) -> bool:
     """This goes by the run alone and not by the wall clock, so that a resumed run does the same."""
     problem, points = integrator.problem, integrator.schedule.points
     work = problem.layout.numbers * int(problem.clock.substeps) * points.time.at(-1).step
-    return problem.layout.mesh is None and max(FEWEST_POINTS, work / _WIDEST_GAP) <= len(points.data)
+    return problem.layout.mesh is None and max(FEWEST_POINTS, work / _WIDEST_GAP) <= len(
+        points.data
+    )
 
 
 class BatchedSaves:
@@ -35,9 +37,7 @@ class BatchedSaves:
         self.capacity = min(max(_MOST_BYTES // max(bytes_in(value), 1), 1), _MOST_POINTS)
         self.on_grid = not integrator.schedule.points.time.off_grid.any()
 
-    def __call__(
-        self, loop: LoopState, points: SavePoint, saves: int
-    ) -> tuple[LoopState, PyTree]:
+    def __call__(self, loop: LoopState, points: SavePoint, saves: int) -> tuple[LoopState, PyTree]:
         """Reach the points, and save at the first few. The values are `(capacity, ...)`."""
         problem, schedule, here = self.integrator.problem, self.integrator.schedule, loop.time
         dtype, end = problem.layout.dtype, schedule.off_grid_end if problem.trackers else None

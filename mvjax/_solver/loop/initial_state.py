@@ -10,12 +10,13 @@ from jaxtyping import PyTree
 
 from mvjax._base.autodiff import is_differentiated, tree_stop_gradient
 from mvjax._compiler.rewrites import without_effects
-from mvjax._compiler.runtime import filter_jit
+from mvjax._compiler.runtime import filter_jit, platform_dispatch
 from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.laws import is_law, is_out_of_range
 from mvjax._equation.measure import Carried, CellList, Measure, is_too_wide
 from mvjax._equation.model import Sample, convolution_methods
 from mvjax._solver.loop.problem import Problem
+from mvjax._solver.loop.tiling import map_state
 from mvjax._solver.monitors import SAMPLED_PARTICLES, new_sample_buffer
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Purpose, draw
 from mvjax._solver.step import Fault, RawStep, State
@@ -24,6 +25,7 @@ _FAR = np.array([1e4, 1e6])  # Two large marks, in scales of a stable law.
 
 
 @filter_jit
+@platform_dispatch
 def initial_state(
     problem: Problem, x0: PyTree, x0_key: TraceKey, t0: float, carried: Carried, has_samples: bool
 ) -> State:
@@ -33,7 +35,7 @@ def initial_state(
     """
     layout = problem.layout
 
-    def start(replica: ArrayLike, state: State | None) -> State:
+    def start(problem: Problem, replica: ArrayLike, state: State | None) -> State:
         if state is None:
             noise = problem.noise(replica, Counter.of(0))
             where = noise.stream, Purpose.INITIAL, noise.particles(), noise.origin
@@ -42,14 +44,15 @@ def initial_state(
         state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
         for tracker in problem.trackers:
             state = tracker.start(dataclasses.replace(step, carried=state.carried), state)
-        if has_samples:
-            parts = (layout.replicas or 1) * layout.shard.devices
-            samples = new_sample_buffer(state.x, -(-SAMPLED_PARTICLES // parts))
-            state = state._replace(samples=samples)
-        return state._replace(faults=layout.shard.max(state.faults))
+        return state._replace(faults=problem.layout.shard.max(state.faults))
+
+    def with_samples(replica: ArrayLike, state: State) -> State:
+        count = -(-SAMPLED_PARTICLES // ((layout.replicas or 1) * layout.shard.devices))
+        return state._replace(samples=problem.briefly(lambda: new_sample_buffer(state.x, count)))
 
     carried = carried.only([tracker.name for tracker in problem.trackers])
-    return layout.map(start, None if is_law(x0) else layout.state_of(x0, carried), keeps_state=True)
+    state = map_state(problem, start, None if is_law(x0) else layout.state_of(x0, carried))
+    return layout.map(with_samples, state, keeps_state=True) if has_samples else state
 
 
 def _parameter_faults(problem: Problem, x0: PyTree) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._base.checks import is_traced
+from mvjax._compiler.native import natively
 from mvjax._compiler.runtime import device_of, is_cpu_target, tracing_for_gpu
 from mvjax._compiler.usercode import Signature, TraceKey, has_user_code, trace_key_of
 from mvjax._equation.laws import Source
@@ -46,6 +47,8 @@ from mvjax._solver.step import (
     apply_scheme,
     trackers_for,
 )
+
+T = TypeVar("T")
 
 _UNDECIDED = Backend("auto")
 _STATIC = {"static": True}
@@ -158,6 +161,10 @@ class Problem:
         if self.tile:
             return f(self.tile.replica, state)
         return self.layout.map(f, state, keeps_state=keeps_state)
+
+    def briefly(self, f: Callable[[], T]) -> T:
+        """`f()`, for work that takes less time than compiling it. So it is native if it can be."""
+        return natively(f) if self.may_be_tiled else f()
 
     def with_clock(self, clock: Clock) -> "Problem":
         return dataclasses.replace(self, clock=clock)

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mvjax._base.checks import is_zero
+from mvjax._base.checks import is_traced, is_zero
 from mvjax._base.errors import DerivativeError, SimulationError
-from mvjax._compiler.runtime import filter_jit
+from mvjax._base.numerics import array_namespace
+from mvjax._compiler.runtime import device_of, filter_jit, is_cpu_target
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import RADIUS_FIX
 from mvjax._equation.model import Model, noise_growth_of
@@ -64,14 +65,25 @@ class Status(NamedTuple):
     was_nonfinite: Array  # Whether a mean was ever not finite, even if all particles are now.
 
 
-@filter_jit
 def status_of(layout: Layout, state: State, t: ArrayLike, faults: Any) -> Status:
     """The status of a state at the time `t`, with `faults` that were found elsewhere."""
-    finite = jnp.isfinite(layout.unpad_replicas(state.x)[..., : layout.n]).all()
-    first = lax.stop_gradient(layout.unpad_replicas(state.failed_at).min())
-    faults |= layout.unpad_replicas(state.faults).max()
-    failed_at = jnp.where(finite, jnp.inf, jnp.minimum(first, t))
-    return Status(finite & (faults == 0), faults, failed_at, first < jnp.inf)
+    arrays = state.x, state.failed_at, state.faults
+    if is_traced((arrays, faults)) or layout.mesh or not is_cpu_target(device_of(state.x)):
+        return _compiled_status(layout, *arrays, t, faults)
+    return _status(layout, *map(np.asarray, arrays), t, faults)  # There is nothing to compile.
+
+
+def _status(layout: Layout, x: Any, failed_at: Any, own: Any, t: ArrayLike, faults: Any) -> Status:
+    xp, (x, failed_at, own) = array_namespace(x), map(layout.unpad_replicas, (x, failed_at, own))
+    finite = xp.isfinite(x[..., : layout.n]).all()
+    first, faults = failed_at.min(), faults | own.max()
+    failed_at = xp.where(finite, xp.inf, xp.minimum(first, t))
+    return Status(finite & (faults == 0), faults, failed_at, first < xp.inf)
+
+
+@filter_jit
+def _compiled_status(layout: Layout, *arguments: Any) -> Status:
+    return _status(layout, *lax.stop_gradient(arguments))
 
 
 def blow_up_advice(

@@ -5,9 +5,7 @@ the noise grid, whose number is its `origin`. A CPU takes the steps one by one, 
 can, and a GPU takes them in blocks.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable
 
 import jax
 from jax.typing import ArrayLike
@@ -23,7 +21,7 @@ from mvjax._compiler.runtime import (
 from mvjax._solver.loop.gpu_blocks import BLOCK_STEPS, step_in_blocks
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.stepping import ReplicaStepper, note_failure, take_step
-from mvjax._solver.loop.tiling import run_in_tiles
+from mvjax._solver.loop.tiling import map_state
 from mvjax._solver.noise import Counter, Instant
 from mvjax._solver.step import State
 
@@ -50,12 +48,10 @@ def take_steps(
             return _with_shared_faults(problem, step_in_blocks(steps, count, state, policy))
         return _with_shared_faults(problem, steps.one_by_one(0, count, state, policy))
 
-    if problem.may_be_tiled:
-        try:
-            return run_in_tiles(problem, functools.partial(_everywhere, advance), state, count)
-        except Unsupported as error:
-            problem.backend.rule_out_native(f"its step {error}")
-    return _everywhere(advance, problem, state)
+    def give_up(error: Unsupported) -> None:
+        problem.backend.rule_out_native(f"its step {error}")
+
+    return map_state(problem, advance, state, count, give_up)
 
 
 @filter_jit
@@ -79,10 +75,7 @@ def take_partial_step(
         state = take_step(problem, step, note_failure(step, state), step_end)
         return _with_shared_faults(problem, state)
 
-    if problem.may_be_tiled:
-        with contextlib.suppress(Unsupported):
-            return run_in_tiles(problem, functools.partial(_everywhere, advance), state, 1)
-    return _everywhere(advance, problem, state)
+    return map_state(problem, advance, state)
 
 
 def block_steps(device: jax.Device) -> int:
@@ -91,10 +84,6 @@ def block_steps(device: jax.Device) -> int:
     Whole blocks are fastest, and they keep a chunk's length from changing how a run rounds.
     """
     return 1 if is_cpu_target(device) else BLOCK_STEPS
-
-
-def _everywhere(advance: Callable[..., State], problem: Problem, state: State) -> State:
-    return problem.map(functools.partial(advance, problem), state, keeps_state=True)
 
 
 def _with_shared_faults(problem: Problem, state: State) -> State:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.trees import subsample_indices, take_last
-from mvjax._compiler.native import TILES, WHOLE, Cut, in_tiles
+from mvjax._compiler.native import TILES, WHOLE, Cut, Unsupported, in_tiles, natively
 from mvjax._equation.measure import Shard
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem, Tile
@@ -33,7 +33,7 @@ class ByParticle(NamedTuple):
 
 
 def run_in_tiles(
-    problem: Problem, f: Callable[[Problem, State], PyTree], state: State, steps: ArrayLike
+    problem: Problem, f: Callable[..., PyTree], state: State | None, steps: ArrayLike
 ) -> PyTree:
     """`f` of each replica's state, where it takes about so many `steps`.
 
@@ -43,9 +43,9 @@ def run_in_tiles(
     layout, n = problem.layout, problem.layout.n
     tiled = Layout(n, layout.shape, layout.dtype, tile=tile_length(problem))
     shard, particles = tiled.shard, Cut(tiled.shard.size, n)
-    samples = None if state.samples is None else _Samples(shard, state.samples.shape[-1])
+    samples = None if not state or state.samples is None else _Samples(shard, state.samples)
     partners = max(n / _PAIRS_AS_STEP, 1) if problem.info.measure.sums_over_pairs else 1
-    work = jnp.float32(steps) * problem.clock.substeps * (n * math.prod(layout.shape) * partners)
+    work, steps = n * math.prod(layout.shape) * partners, steps * problem.clock.substeps
 
     def cut(part: PyTree) -> PyTree:
         if not isinstance(part, State):
@@ -57,20 +57,43 @@ def run_in_tiles(
         is_dealt = isinstance(part, State) and samples
         return part._replace(samples=samples.in_order(part.samples)) if is_dealt else part
 
-    def system(replica: ArrayLike, state: State) -> PyTree:
-        def tile(state: State) -> PyTree:
-            own = Tile(replica, samples and samples.places())
-            carried = state.carried.map(shard.filled, lambda a: a)
-            state = state._replace(x=shard.filled(state.x), carried=carried)
-            return f(dataclasses.replace(problem, layout=tiled, tile=own), state)
+    def filled(state: State) -> State:
+        carried = state.carried.map(shard.filled, lambda a: a)
+        return state._replace(x=shard.filled(state.x), carried=carried)
 
-        state = state._replace(samples=samples and samples.by_tile(state.samples))
-        found = in_tiles(tile, state, partial(_each_part, cut), shard.devices, work)
+    def system(replica: ArrayLike, state: State | None) -> PyTree:
+        def tile(state: State | None) -> PyTree:
+            own = Tile(replica, samples and samples.places())
+            return f(dataclasses.replace(problem, layout=tiled, tile=own), state and filled(state))
+
+        if state and samples:
+            state = state._replace(samples=samples.by_tile(state.samples))
+        found = in_tiles(tile, state, partial(_each_part, cut), shard.devices, steps, work)
         return _each_part(in_order, found)
 
     if not layout.leading:
         return system(0, state)
     return jax.vmap(system)(jnp.arange(layout.leading[0]), state)
+
+
+def map_state(
+    problem: Problem,
+    f: Callable[..., State],
+    state: State | None,
+    steps: ArrayLike = 1,
+    on_failure: Callable[[Unsupported], None] = lambda error: None,
+) -> State:
+    """`f(problem, replica, state)` on all parts of all replicas: in tiles, or else by XLA."""
+
+    def everywhere(problem: Problem, state: State | None) -> State:
+        return problem.map(partial(f, problem), state, keeps_state=True)
+
+    if problem.may_be_tiled:
+        try:
+            return run_in_tiles(problem, everywhere, state, steps)
+        except Unsupported as error:
+            on_failure(error)
+    return everywhere(problem, state)
 
 
 def _each_part(f: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
@@ -98,9 +121,9 @@ def tile_length(problem: Problem) -> int:
 class _Samples:
     """Deals the monitors' sampled particles out to the tiles, each of which has room for `most`."""
 
-    def __init__(self, shard: Shard, count: int) -> None:
+    def __init__(self, shard: Shard, samples: Array) -> None:
         self.is_whole = shard.devices == 1
-        tile, place = np.divmod(subsample_indices(shard.n, count), shard.size)
+        tile, place = np.divmod(subsample_indices(shard.n, samples.shape[-1]), shard.size)
         rank = np.arange(len(tile)) - np.searchsorted(tile, tile)
         self.most = int(rank.max()) + 1
         self.cut = WHOLE if self.is_whole else Cut(self.most, shard.devices * self.most)
@@ -109,10 +132,10 @@ class _Samples:
         self._numbers[self._slots], self._places[self._slots] = np.arange(len(tile)), place
 
     def by_tile(self, samples: Array | None) -> Array | None:
-        return samples if self.is_whole else take_last(samples, self._numbers)
+        return samples if self.is_whole else natively(lambda: take_last(samples, self._numbers))
 
     def in_order(self, samples: Array | None) -> Array | None:
-        return samples if self.is_whole else take_last(samples, self._slots)
+        return samples if self.is_whole else natively(lambda: take_last(samples, self._slots))
 
     def places(self) -> Array | None:
         """Where this tile's sampled particles lie in it, unless they are evenly spaced."""
