@@ -5,8 +5,12 @@ error. No file is replaced without `--overwrite`. A command imports the library 
 so that help and usage errors need no JAX.
 """
 
+import atexit
+import contextlib
+import gc
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import typer
@@ -38,7 +42,7 @@ def main(arguments: list[str] | None = None) -> int:
     spell_out_what_cannot_be_printed()
     arguments = spread_lists(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _collecting_rarely():
             warnings.showwarning = _show_warning
             run_it = typer.main.get_command(app).main
             return run_it(arguments or ["--help"], "mvjax", standalone_mode=False) or 0
@@ -47,6 +51,18 @@ def main(arguments: list[str] | None = None) -> int:
     except Exception as error:
         print(f"error: {one_line(error)}", file=sys.stderr)
         return getattr(error, "exit_code", 1)
+
+
+@contextlib.contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Imports and traces make a million objects that last. Looking for garbage among them is slow."""
+    atexit.register(gc.freeze)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:

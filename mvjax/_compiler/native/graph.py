@@ -17,7 +17,6 @@ import numpy as np
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 CHEAP = 16  # A value of no more operations than this is computed again sooner than stored.
-_MOST_NODES = 30_000  # LLVM would take longer for more than XLA does.
 
 COMPARISONS = {
     "eq": np.equal, "ne": np.not_equal, "lt": np.less,
@@ -66,9 +65,10 @@ Index = int | Node  # A position along one axis.
 
 
 class Graph:
-    """Makes nodes. `scope` marks the body of the loop that is being built."""
+    """Makes at most so many nodes. `scope` marks the body of the loop that is being built."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_nodes: int) -> None:
+        self._most_nodes = most_nodes
         self._nodes: dict[Hashable, Node] = {}
         self.scope = self.node("scope", (), BOOL)
 
@@ -79,7 +79,7 @@ class Graph:
         key = op, (args := tuple(args)), dtype, param, size
         if (found := self._nodes.get(key)) is not None:
             return found
-        if len(self._nodes) > _MOST_NODES:
+        if len(self._nodes) > self._most_nodes:
             raise Unsupported("is too long when its short axes are written out")
         if size >= 2**31:
             raise Unsupported("has an array of 2^31 numbers or more")

@@ -29,6 +29,7 @@ from mvjax._compiler.native.translation import TILES, is_known_type, translate
 from mvjax._compiler.runtime import TARGET, Target
 
 _MOST_BUILT_IN = 256  # A larger constant is passed as an operand.
+_MOST_NODES, _MOST_IF_BRIEF = 30_000, 8000  # With more, XLA's result comes sooner.
 _FRUGAL = 2**23  # From so many numbers on, computing a value again beats keeping it in memory.
 
 
@@ -103,7 +104,7 @@ class Program:
     @functools.cached_property
     def plan(self) -> tuple[list[Step], Memory]:
         """The steps and their memory. This raises `Unsupported` if anything does."""
-        graph, count = Graph(), len(self.inputs)
+        graph, count = Graph(_MOST_NODES if self.work else _MOST_IF_BRIEF), len(self.inputs)
         arguments = [self._input(graph, k, port) for k, port in enumerate(self.inputs)]
         results, stacked = self.jaxpr.results, self._stacked()
         writers = [

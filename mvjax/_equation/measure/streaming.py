@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.numerics import pairwise_sum
 from mvjax._compiler.rewrites import vmap_last
+from mvjax._compiler.runtime import no_fuse
 
 _AT_ONCE = 16
 # From so many items on, an iteration's terms do not fit in cache, and longer iterations repay their
@@ -67,6 +68,7 @@ def _in_turns(add_up: Callable[[Any, int], Any], items: PyTree, at_once: int) ->
         return jnp.moveaxis(a[..., head:].reshape(*a.shape[:-1], -1, at_once), -2, 0)
 
     def accumulate(running: Any, chunk: PyTree) -> tuple[Any, None]:
+        chunk = jax.tree.map(lambda a: no_fuse(lambda: a), chunk)
         return jax.tree.map(jnp.add, running, add_chunk(chunk)), None
 
     return first if head == n else lax.scan(accumulate, first, jax.tree.map(chunks, items))[0]

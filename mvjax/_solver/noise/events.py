@@ -141,11 +141,12 @@ def _ticks(instant: Instant, substep: Array, otherwise: int) -> Any:
 
 def _ticks_after(clock: Array, gaps: Array) -> Array:
     """Each block's `clock` plus its gaps so far. Past the substep's end, any later tick will do."""
-    ticks = clock + _running_sum(gaps)
     if gaps.shape[1] <= SLOTS:
-        return ticks
-    # So many gaps can overflow. Their leading bits show where the substep has ended.
-    return jnp.where(_running_sum(gaps >> 8) > TICKS >> 8, TICKS, ticks)
+        return clock + _running_sum(gaps)
+    within = _running_sum(gaps.reshape(-1, SLOTS)).reshape(len(gaps), -1, SLOTS)
+    totals = jnp.minimum(within[..., -1], TICKS)
+    before = jnp.minimum(clock + _running_sum(totals) - totals, TICKS)
+    return (before[..., None] + within).reshape(gaps.shape)
 
 
 def _running_sum(gaps: Array) -> Array:
