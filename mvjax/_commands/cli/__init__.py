@@ -55,7 +55,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 @contextlib.contextmanager
 def _collecting_rarely() -> Iterator[None]:
-    """Imports and traces make a million objects that last. Looking for garbage among them is slow."""
+    """Imports and traces make many objects that last, among which a search for garbage is slow."""
     atexit.register(gc.freeze)
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)

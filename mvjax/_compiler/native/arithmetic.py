@@ -101,7 +101,9 @@ def _next_after(graph: Graph, x: Node, goal: Node) -> Node:
     found = apply("bitcast", apply("add", apply("bitcast", x, dtype=whole), change), dtype=x.dtype)
     least = graph.constant(np.finfo(x.dtype).smallest_subnormal, x.dtype)
     from_zero = apply("select", apply("lt", goal, 0), apply("neg", least), least)
-    found = apply("select", apply("eq", x, goal), goal, apply("select", apply("eq", x, 0), from_zero, found))
+    found = apply(
+        "select", apply("eq", x, goal), goal, apply("select", apply("eq", x, 0), from_zero, found)
+    )
     is_nan = apply("or", apply("ne", x, x), apply("ne", goal, goal))
     return apply("select", is_nan, np.nan, found)
 

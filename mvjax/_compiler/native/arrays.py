@@ -128,15 +128,14 @@ class Array:
             return [row for start, (_, piece) in parts for row in piece.rows(start, strides)]
         axis = lane_axis(self.shape)
         count, stride = (1, 1) if axis is None else (self.shape[axis], strides[axis])
-        values = {}
+        values: dict[int, Node] = {}
         for at in positions(graph, self.shape, axis):
             start = sum(i * s for i, s in zip(at, strides, strict=True) if isinstance(i, int))
             values[start] = self[at]
-        starts = sorted(values)
-        if stride == 2 and all(k ^ 1 in values for k in starts):  # Two rows make one without gaps.
-            pairs = [(k, [values[k], values[k + 1]]) for k in starts[::2]]
+        if stride == 2 and all(k ^ 1 in values for k in values):  # Two rows make one without gaps.
+            pairs = [(k, [values[k], values[k + 1]]) for k in sorted(values)[::2]]
         else:
-            pairs = [(k, [values[k]]) for k in starts]
+            pairs = [(k, [values[k]]) for k in sorted(values)]
         return [graph.row(graph.plus(offset, k), each, count, stride) for k, each in pairs]
 
 

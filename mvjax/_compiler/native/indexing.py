@@ -24,6 +24,7 @@ from mvjax._compiler.native.arrays import (
 from mvjax._compiler.native.graph import BOOL, INDEX, Graph, Index, Node, as_index, neutral
 from mvjax._compiler.native.moving import overlaid, window
 
+_MERGES = "add", "sub", "mul", "min", "max"
 _FEW = 16  # So many updates at known places are merged into the expression, with no scatter.
 
 
@@ -176,4 +177,5 @@ INDEXING: dict[str, Callable[..., Array]] = {
     "dynamic_update_slice": dynamic_update_slice,
     "gather": gather,
     "scatter": functools.partial(scatter, None),
-} | {f"scatter-{op}": functools.partial(scatter, op) for op in ("add", "sub", "mul", "min", "max")}
+    **{f"scatter-{op}": functools.partial(scatter, op) for op in _MERGES},
+}

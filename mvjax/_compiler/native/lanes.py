@@ -31,7 +31,7 @@ def side_by_side(
 ) -> list[Array]:
     """As `launch`. This raises `Unsupported` if the group's program is too long."""
     count, groups = math.prod(systems), -(-math.prod(systems) // _GROUP)
-    is_own = [a.ndim > len(port.shape) for a, port in zip(arrays, program.inputs, strict=True)]
+    is_own = program.are_own(arrays)
 
     def grouped(port: Port, own: bool = True) -> Port:
         if not own:

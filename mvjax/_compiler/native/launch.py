@@ -28,10 +28,9 @@ def launch(
     areas = team, sizes["frame"], sizes["scratch"], sizes["shared"]
     fewest = math.ceil(_WORTH_THREADS / max(count * program.work, 1))
     types = [jax.ShapeDtypeStruct((*systems, *port.shape), port.dtype) for port in program.outputs]
-    strides = [
-        port.size * port.dtype.itemsize * (count > 1 and a.ndim > len(port.shape))
-        for a, port in zip([*arrays, *types], [*program.inputs, *program.outputs], strict=True)
-    ]
+    is_own = program.are_own(arrays) + [True] * len(types)
+    ports = zip([*program.inputs, *program.outputs], is_own, strict=True)
+    strides = [port.size * port.dtype.itemsize * (own and count > 1) for port, own in ports]
     plan = np.array([cores, members, tiles, count, *areas, fewest, *strides], np.uint32)
     lines = cores // members * team + cores * sizes["scratch"]
     workspace = jax.ShapeDtypeStruct((lines, LINE), np.uint8)

@@ -125,7 +125,8 @@ def registered(text: str, is_brief: bool) -> str:
     with _LOCK:
         if name not in _LOADED:
             linker, threads = _engine()
-            library = _llvm().JITLibraryBuilder().add_object_img(object_code(text, host(), is_brief))
+            code = object_code(text, host(), is_brief)
+            library = _llvm().JITLibraryBuilder().add_object_img(code)
             library.import_symbol("mvjax_run", threads["mvjax_run"]).add_current_process()
             _LOADED[name] = loaded = library.export_symbol("handler").link(linker, name)
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(loaded["handler"]))

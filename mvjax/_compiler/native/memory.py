@@ -106,7 +106,7 @@ class Memory:
             if new and new not in taken and new.first > start and self._may_overwrite(old, new):
                 self.places |= dict.fromkeys(self._held_in(new), old)
         for carry, result in zip(body.carries, body.results, strict=True):
-            if (place := self.places.get(result)) in taken and place is not self.places[carry]:
+            if (new := self.places.get(result)) in taken and new is not self.places[carry]:
                 self.spares[carry] = Place(_bytes(carry), end, end)
 
     def _held_in(self, place: Place) -> list[Node]:

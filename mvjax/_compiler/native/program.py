@@ -117,6 +117,10 @@ class Program:
         steps = schedule(graph, [node for node in outputs if node.size], frugal=is_huge)
         return steps, Memory(steps)
 
+    def are_own(self, arrays: Sequence[Any]) -> list[bool]:
+        """Which operands have axes for a batch of systems, and are not the same for all."""
+        return [a.ndim > len(port.shape) for a, port in zip(arrays, self.inputs, strict=True)]
+
     def text(self, processor: Processor) -> str:
         return module_text(*self.plan, self.tiles, processor.register_bytes)
 

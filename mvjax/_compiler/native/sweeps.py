@@ -18,6 +18,16 @@ def in_memory(dtype: np.dtype) -> np.dtype:
     return BYTE if dtype == BOOL else dtype
 
 
+def _width(sweep: Sweep, register_bytes: int) -> int:
+    """Lanes in a turn. With several registers for a value, one chain runs while others wait."""
+    if any(part.param[-1] and part.dtype.kind == "f" for _, part in sweep.writes):
+        return register_bytes // 2  # A sum rounds by this, so it cannot depend on the neighbours.
+    sizes = [value.dtype.itemsize for value in sweep.values if value.lanes]
+    is_hot = sweep.count >= _FEWEST and any(part.depth for _, part in sweep.writes)
+    registers = next((k for k in (4, 2) if is_hot and k * len(sizes) <= _MOST), 1)
+    return register_bytes // max([4, *sizes]) * registers
+
+
 class SweepWriter:
     """Writes a sweep.
 
@@ -38,13 +48,7 @@ class SweepWriter:
         register_bytes: int,
     ) -> None:
         self.writer, self.sweep, self.pointer, self.fusable = writer, sweep, pointer, fusable
-        sizes = [value.dtype.itemsize for value in sweep.values if value.lanes]
-        widest, work = max([4, *sizes]), len(sizes)
-        # With several registers for a value, one chain of instructions runs while others wait.
-        is_hot = sweep.count >= _FEWEST and any(part.depth for _, part in sweep.writes)
-        registers = next((k for k in (4, 2) if is_hot and k * work <= _MOST), 1)
-        most = register_bytes // widest * registers
-        self.width = min(most, 1 << (sweep.count - 1).bit_length())
+        self.width = min(_width(sweep, register_bytes), 1 << (sweep.count - 1).bit_length())
         self.registers: dict[Node, Register] = {}
         self.position, self.live = "0", self._constant(True, BOOL)
 
@@ -123,7 +127,11 @@ class SweepWriter:
         return writer.apply("fusable mul" if value in self.fusable else op, *args)
 
     def _scalar(self, value: Node) -> str:
-        return str(value.known) if value.op == "constant" else self.writer.first(self._read(value))
+        return (
+            str(int(value.known))
+            if value.op == "constant"
+            else self.writer.first(self._read(value))
+        )
 
     def _address(self, buffer: Node, *offsets: str) -> str:
         address, kind = self.pointer(buffer), type_of(in_memory(buffer.dtype))
@@ -149,11 +157,12 @@ class SweepWriter:
         live = self._mask(mask)
         if not address.lanes:
             place = self._address(buffer, self._scalar(address))
-            place = writer.let(f"select {live}, ptr {place}, ptr {NOWHERE}") if mask else place
+            if mask:
+                is_live = self._scalar(mask)
+                place = writer.let(f"select i1 {is_live}, ptr {place}, ptr {NOWHERE}")
             found = writer.spread(writer.let(f"load {type_of(dtype)}, ptr {place}"), dtype, width)
-            return writer.convert(
-                writer.apply("select", live, found, zeros) if mask else found, buffer.dtype
-            )
+            found = writer.apply("select", live, found, zeros) if mask and live else found
+            return writer.convert(found, buffer.dtype)
         if start is None or address in self.sweep.instead:
             args = self._addresses(buffer, self._read(address)), "i32 1", live or self.live, zeros
             text = writer.call(f"llvm.masked.gather.{zeros.suffix}.v{width}p0", zeros.type, *args)

@@ -75,7 +75,7 @@ def in_tiles(
     )
     _ = program.plan
     results = tiled_p.bind(jnp.int32(steps), *leaves, *closure, program=program, systems=())
-    return program.jaxpr.structure.unflatten(results)
+    return jax.tree.unflatten(program.jaxpr.structure, results)
 
 
 def natively(f: Callable[[], T]) -> T:
@@ -87,7 +87,7 @@ def natively(f: Callable[[], T]) -> T:
 
 
 def _by_vmap(steps: Array, *arrays: Array, program: Program, systems: Shape) -> list[Array]:
-    tiles, pairs = program.tiles, [*zip(arrays, program.inputs, strict=True)]
+    tiles = program.tiles
 
     def cut(a: Array, port: Port) -> Array:
         widths = [*[(0, 0)] * (a.ndim - 1), (0, tiles * port.piece - a.shape[-1])]
@@ -105,7 +105,7 @@ def _by_vmap(steps: Array, *arrays: Array, program: Program, systems: Shape) -> 
         return [*map(joined, run(parts), program.outputs)]
 
     for size in reversed(systems):
-        axes = [0 if a.ndim > len(port.shape) else None for a, port in pairs]
+        axes = [0 if is_own else None for is_own in program.are_own(arrays)]
         system = jax.vmap(system, axes, axis_size=size)
     return system(*arrays)
 

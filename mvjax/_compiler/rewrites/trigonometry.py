@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.polynomials import Polynomial, about_zero
-from mvjax._compiler.runtime import sum_last
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 SINE_REACH = {"float32": 2.0**22, "float64": 2.0**27}
@@ -76,11 +75,7 @@ def _or_exact(
         def either() -> Array:
             return jnp.where(jnp.isnan(y), other(), y)
 
-        return (
-            either()
-            if x.size < _FEW
-            else lax.cond(jnp.isnan(sum_last(y.ravel())), either, lambda: y)
-        )
+        return either() if x.size < _FEW else lax.cond(jnp.isnan(y.sum()), either, lambda: y)
 
     def beyond() -> Array:
         return exact(x) if far is None or x.size < _FEW else mended(within(far), lambda: exact(x))

@@ -34,7 +34,7 @@ from mvjax._compiler.runtime.platforms import (
     tracing_for_gpu,
     tracing_for_native,
 )
-from mvjax._compiler.runtime.reductions import integer_cumsum, joint_sum, sum_last
+from mvjax._compiler.runtime.reductions import integer_cumsum, joint_sum
 from mvjax._compiler.runtime.runtime_errors import error_if
 
 __all__ = [
@@ -62,7 +62,6 @@ __all__ = [
     "no_fuse",
     "on_cpu",
     "platform_dispatch",
-    "sum_last",
     "tracing_for_gpu",
     "tracing_for_native",
     "when_any",

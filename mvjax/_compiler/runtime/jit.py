@@ -92,10 +92,8 @@ def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -
         return flat
 
     @functools.lru_cache(_STRUCTURES_KEPT)
-    def jitted(flat: Callable[..., Any], outermost: bool, serial: bool, fast_compile: bool) -> Any:
+    def jitted(flat: Callable[..., Any], outermost: bool, fast_compile: bool) -> Any:
         options = compiler_options() if outermost else {}
-        if options and serial:
-            options |= _accepted(*_SERIAL)
         options = fast_compile_options() if fast_compile else options
         return jax.jit(flat, compiler_options=options, donate_argnums=(1,) if outermost else ())
 
@@ -108,13 +106,12 @@ def filter_jit(f: F, *, fast_compile: bool = False, donate: int | None = None) -
         leaves = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in leaves]
         traced = [leaf if is_parameter(leaf) else None for leaf in leaves]
         fixed = tuple(leaf if a is None else None for a, leaf in zip(traced, leaves, strict=True))
-        serial = getattr(args[0], "too_small_for_threads", False)
         keeps = donate is None or is_cpu_target(device_of(args[donate]))
         first, last = _span(structure, None if keeps else donate)
         # Out here, a GPU target means that a CPU is checking a GPU's program, which is long to
         # compile.
         is_fast = fast_compile or tracing_for_gpu()
-        function = jitted(flattened(structure, fixed), at_top_level(), serial, is_fast)
+        function = jitted(flattened(structure, fixed), at_top_level(), is_fast)
         return function(traced[:first], traced[first:last], traced[last:])
 
     return cast(F, call)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.numerics import ulp_of
-from mvjax._compiler.runtime import sum_last, when_any
+from mvjax._compiler.runtime import when_any
 from mvjax._equation.measure.ensemble import Ensemble, weigh
 
 _MARGIN = 0.1
@@ -41,9 +41,7 @@ def bulk_and_whole(ensemble: Ensemble) -> tuple[BoundingBox, BoundingBox, Array]
             weights = weigh(kept.astype(cloud.dtype), shard.real())
 
             def mean(values: Array) -> Array:
-                return (shard.sum(sum_last(values * weights)) / shard.sum(sum_last(weights)))[
-                    :, None
-                ]
+                return (shard.sum((values * weights).sum(-1)) / shard.sum(weights.sum(-1)))[:, None]
 
             gaps = jnp.abs(cloud - mean(cloud))
             return (gaps <= _KEPT * mean(gaps)).all(axis=0)

@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import forbid_derivative, tangent_only
 from mvjax._base.linalg import VectorField
 from mvjax._base.trees import replace_fields
-from mvjax._compiler.runtime import sum_last
 from mvjax._equation.measure.carried import NOTHING, SCORE, Carried
 from mvjax._equation.measure.shard import Shard
 
@@ -112,7 +111,7 @@ class Ensemble(eqx.Module):
     def average(self, values: Array) -> Array:
         """The mean over all devices of one value for each particle, along the last axis."""
         values = self.weigh(values.astype(jnp.result_type(values, self.x)), self.weights)
-        return self.shard.sum(sum_last(values)) / float(self.shard.n)
+        return self.shard.sum(values.sum(-1)) / float(self.shard.n)
 
     @property
     def weigh(self) -> Callable[[Array, Any], Array]:
@@ -192,6 +191,6 @@ def _weights(context: Context, dtype: DTypeLike) -> Array | None:
     score = context.score
     if shard.n > 1:
         # The other particles' mean score is a baseline: it lowers the variance without bias.
-        mean = shard.sum(sum_last(weigh(score, mask))) / float(shard.n)
+        mean = shard.sum(weigh(score, mask).sum(-1)) / float(shard.n)
         score = (score - mean) * (shard.n / (shard.n - 1))
     return weigh(1 + tangent_only(score), mask)

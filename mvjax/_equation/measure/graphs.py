@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from mvjax._base.chunks import in_chunks
 from mvjax._base.trees import take_last
 from mvjax._compiler.rewrites import Arrays, Operands, Term, sum_over, vmap_last
-from mvjax._compiler.runtime import FromStart, any_in_batch, sum_last, while_loop
+from mvjax._compiler.runtime import FromStart, any_in_batch, while_loop
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.measure.ensemble import Ensemble, Weighting, weigh_or_skip
 from mvjax._equation.measure.expectations import values_of
@@ -97,9 +97,7 @@ class _Dense:
     def alone(self, term: Term, operands: Operands) -> Arrays:
         items, (matrix,), (number,), extras = operands
         row = jnp.take(matrix, number, axis=0, mode="clip")
-        return [
-            sum_last(weigh_or_skip(v, row)) for v in vmap_last(lambda y: term(extras, y), items)
-        ]
+        return [weigh_or_skip(v, row).sum(-1) for v in vmap_last(lambda y: term(extras, y), items)]
 
     def together(self, term: Term, operands: Operands) -> Arrays:
         items, (matrix,), (numbers,), extras = operands

@@ -59,10 +59,10 @@ class Shard:
 
     def filled(self, values: Array) -> Array:
         """A tile's values, with its first particle's in the padding, which so cannot stray."""
-        if not self.tile or not self.n % self.tile:
+        if not self.tile or not (rest := self.n % self.tile):
             return values
 
         def fill(values: Array) -> Array:
-            return jnp.where(self.real(), values, values[..., :1])
+            return jnp.where(jnp.arange(self.size) < rest, values, values[..., :1])
 
         return lax.cond(lax.axis_index(self.axis) == self.devices - 1, fill, lambda a: a, values)

@@ -13,49 +13,27 @@ from mvjax._compiler.rewrites import vmap_last
 from mvjax._compiler.runtime import no_fuse
 
 _AT_ONCE = 16
-# From so many items on, an iteration's terms do not fit in cache, and longer iterations repay their
-# time to compile.
-_MANY = 2**14
-_FEW_ENTRIES = 8
 _BLOCK = 2**26  # So many numbers take a GPU far longer than launching their kernel does.
 
 
 def streamed_sum(term: Callable[[Any], Any], items: PyTree) -> PyTree:
     """The sum of `term(item)` along the last axis of `items`. Reverse mode needs O(N) memory."""
-    n = jax.tree.leaves(items)[0].shape[-1]
     term = jax.jit(term)  # Traced once, called many times.
-    shapes, entries = _size_of(term, items)
-    at_once = 2 * _AT_ONCE if entries == 1 and n >= _MANY else _AT_ONCE
-
-    def by_entry(item: PyTree) -> PyTree:
-        # So `vmap_last` keeps them apart.
-        item = jax.tree.map(lambda a: _joined(a, _split(a)), item)
-        return jax.tree.map(_split, term(item))
 
     def add_up(chunk: Any, size: int) -> PyTree:
-        if not 1 < entries <= _FEW_ENTRIES or n >= _MANY:
-            return pairwise_sum([term(_item(chunk, k)) for k in range(size)])
-        # A short vector's entries share most of their work. In this form it is done once.
-        terms = vmap_last(by_entry, chunk, fast_math=False)
-        return jax.tree.map(_joined, shapes, pairwise_sum([_item(terms, k) for k in range(size)]))
+        return pairwise_sum([term(_item(chunk, k)) for k in range(size)])
 
-    return _in_turns(add_up, items, at_once)
+    return _in_turns(add_up, items, _AT_ONCE)
 
 
 def blocked_sum(term: Callable[[Any], Any], items: Any, queries: int) -> PyTree:
     """`streamed_sum` for a GPU, in blocks as large as memory allows for so many `queries`."""
-    _, entries = _size_of(term, items)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(term, _item(items, 0))))
 
     def add_up(chunk: Any, size: int) -> PyTree:
         return jax.tree.map(lambda terms: terms.sum(-1), vmap_last(term, chunk, fast_math=False))
 
     return _in_turns(add_up, items, max(_BLOCK // (queries * max(entries, 1)), _AT_ONCE))
-
-
-def _size_of(term: Callable[[Any], Any], items: PyTree) -> tuple[Any, int]:
-    """The shapes of one term, and how many numbers they hold."""
-    shapes = jax.eval_shape(term, jax.tree.map(lambda a: a[..., 0], items))
-    return shapes, sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
 
 def _in_turns(add_up: Callable[[Any, int], Any], items: PyTree, at_once: int) -> PyTree:
@@ -76,11 +54,3 @@ def _in_turns(add_up: Callable[[Any, int], Any], items: PyTree, at_once: int) ->
 
 def _item(items: PyTree, k: int) -> PyTree:
     return jax.tree.map(lambda a: lax.index_in_dim(a, k, -1, keepdims=False), items)
-
-
-def _split(value: Array) -> Any:
-    return [*jnp.ravel(value)] if 0 < value.size <= _FEW_ENTRIES else value
-
-
-def _joined(like: Any, value: Any) -> Array:
-    return jnp.stack(value).reshape(like.shape) if isinstance(value, list) else value

@@ -100,7 +100,7 @@ class CheckpointIO:
         run.loop, self.stored = LoopState(time, state), (time, count)
         # A save that looked ahead of the stored state is made again, so that it lies on the path
         # that follows.
-        passed = sum(stop.time <= time for stop in points[:count])
+        passed = sum(points.time.at(k) <= time for k in range(min(count, len(points.data))))
         if passed:
             stacks = [arrays[f"saved{k}"] for k in range(len(leaves))]
             run.saved.extend(jax.tree.unflatten(structure, stacks), passed)

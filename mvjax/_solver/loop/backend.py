@@ -93,7 +93,7 @@ def _obstacle(layout: Layout, use: MeasureUse, device: jax.Device) -> str | None
         return "it is not on a CPU"
     if layout.mesh is not None or not jax.sharding.get_abstract_mesh().empty:
         return "it is spread over a mesh of devices"
-    if not rewrites_enabled() or jax.config.jax_disable_jit or jax.debug_nans.value:
+    if not rewrites_enabled() or jax.config.values["jax_disable_jit"] or jax.debug_nans.value:
         return "disable_rewrites, disable_jit or debug_nans is on"
     if layout.numbers >= 2**29:
         return "its particles have 2^29 numbers or more"

@@ -1,9 +1,10 @@
 """What a run saves at a time: the particles, or what `observe` makes of them."""
 
+import dataclasses
 import functools
 import types
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -95,7 +96,9 @@ def _observed(problem: Problem, state: State, t: ArrayLike, observe: Observer) -
     return jax.tree.map(layout.unpad_replicas, problem.map(run, state, keeps_state=False))
 
 
-class Saving(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Saving:
     """The save function that keeps each `saved_value`."""
 
     observe: UserObserver | None

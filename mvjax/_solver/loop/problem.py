@@ -138,11 +138,6 @@ class Problem:
         backend = Backend.of(kind, layout, info.measure, device or device_of(model))
         return dataclasses.replace(problem, scheme_trace_key=scheme_key, backend=backend)
 
-    @property
-    def too_small_for_threads(self) -> bool:
-        """Read by `filter_jit`. Waking a second thread costs more than such a step does."""
-        return self.layout.numbers < 6000
-
     def tuned_for(self, jumps: ArrayLike, device: jax.Device) -> "Problem":
         """The problem, tuned for so many `jumps` for a particle and substep."""
         is_known = not (is_traced(jumps) or is_cpu_target(device))

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from mvjax._compiler.native import Unsupported
 from mvjax._compiler.runtime import platform_dispatch
 from mvjax._solver.loop.backend import beyond_sums
+from mvjax._solver.loop.grid import GridTime
 from mvjax._solver.loop.integrator import Integrator, LoopResult, LoopState
 from mvjax._solver.loop.observing import Saving
 from mvjax._solver.loop.problem import Problem
@@ -80,7 +81,7 @@ def _scan(
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), value)
         scan = _skipping if integrator.problem.tile else _stopping
         end, saved = scan(integrator, start, zeros, count)
-    return end._replace(time=None), saved
+    return end._replace(time=GridTime(None)), saved
 
 
 def _skipping(integrator: Integrator, start: LoopState, zeros: PyTree, count: ArrayLike) -> PyTree:

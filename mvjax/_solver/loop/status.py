@@ -67,14 +67,14 @@ class Status(NamedTuple):
 
 def status_of(layout: Layout, state: State, t: ArrayLike, faults: Any) -> Status:
     """The status of a state at the time `t`, with `faults` that were found elsewhere."""
-    arrays = state.x, state.failed_at, state.faults
+    arrays = [state.x, state.failed_at, state.faults]
     if is_traced((arrays, faults)) or layout.mesh or not is_cpu_target(device_of(state.x)):
-        return _compiled_status(layout, *arrays, t, faults)
-    return _status(layout, *map(np.asarray, arrays), t, faults)  # There is nothing to compile.
+        return _compiled_status(layout, arrays, t, faults)
+    return _status(layout, [*map(np.asarray, arrays)], t, faults)  # There is nothing to compile.
 
 
-def _status(layout: Layout, x: Any, failed_at: Any, own: Any, t: ArrayLike, faults: Any) -> Status:
-    xp, (x, failed_at, own) = array_namespace(x), map(layout.unpad_replicas, (x, failed_at, own))
+def _status(layout: Layout, arrays: list[Any], t: ArrayLike, faults: Any) -> Status:
+    xp, (x, failed_at, own) = array_namespace(arrays), map(layout.unpad_replicas, arrays)
     finite = xp.isfinite(x[..., : layout.n]).all()
     first, faults = failed_at.min(), faults | own.max()
     failed_at = xp.where(finite, xp.inf, xp.minimum(first, t))

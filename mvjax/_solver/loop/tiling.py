@@ -54,8 +54,9 @@ def run_in_tiles(
         return State._make([particles, WHOLE, WHOLE, carried, samples and samples.cut])
 
     def in_order(part: PyTree) -> PyTree:
-        is_dealt = isinstance(part, State) and samples
-        return part._replace(samples=samples.in_order(part.samples)) if is_dealt else part
+        if isinstance(part, State) and samples:
+            return part._replace(samples=samples.in_order(part.samples))
+        return part
 
     def filled(state: State) -> State:
         carried = state.carried.map(shard.filled, lambda a: a)
@@ -63,7 +64,7 @@ def run_in_tiles(
 
     def system(replica: ArrayLike, state: State | None) -> PyTree:
         def tile(state: State | None) -> PyTree:
-            own = Tile(replica, samples and samples.places())
+            own = Tile(replica, samples.places() if samples else None)
             return f(dataclasses.replace(problem, layout=tiled, tile=own), state and filled(state))
 
         if state and samples:

@@ -91,7 +91,7 @@ class Blocks(NamedTuple):
             start & (BLOCK - 1),
             jnp.where(is_short, 0, long * BLOCK) - noise.first_particle.low,
         )
-        return cls(*(column.reshape(1, 1) for column in columns))
+        return cls._make(column.reshape(1, 1) for column in columns)
 
     def names(self, slot: Array) -> Counter:
         """The counter that tells an event from the others in its substep."""
@@ -113,11 +113,11 @@ class Blocks(NamedTuple):
         return place, index, (place >= self.taken) & (index < _real_count(noise))
 
 
-def block_range(noise: NoisePath) -> tuple[Array, Array]:
+def block_range(noise: NoisePath) -> list[Any]:
     """The numbers of the first and the last block that a tile touches."""
     first = word(noise.first_particle.low)
     ends = first, first + _real_count(noise) - 1
-    return tuple(sum(word(k >= end) for end in SHORT_BLOCKS) + (k >> BLOCK_BITS) for k in ends)  # type: ignore[return-value]
+    return [sum(word(k >= end) for end in SHORT_BLOCKS) + (k >> BLOCK_BITS) for k in ends]
 
 
 def _real_count(noise: NoisePath) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mvjax._compiler.runtime import no_fuse
 from mvjax._equation.laws import Sampler, inversion, sample_of
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, two_sided_uniform
 
@@ -30,14 +29,8 @@ def draw(
     """One draw for each particle."""
     if direct := inversion(law):
         rounds = 20 if purpose is Purpose.INITIAL else STEP_ROUNDS
-
-        def signed() -> Array:
-            bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)
-            upper, p = two_sided_uniform(bits, dtype)
-            return jnp.where(upper, -p, p)
-
-        p = signed() if purpose is Purpose.INITIAL else no_fuse(signed)
-        values = jax.vmap(direct.invert, in_axes=-1, out_axes=-1)(p < 0, abs(p))
+        bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)
+        values = jax.vmap(direct.invert, -1, -1)(*two_sided_uniform(bits, dtype))
         return values.astype(dtype)
     words = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -16,7 +16,6 @@ from mvjax._compiler.runtime import (
     FromStart,
     any_in_batch,
     no_fuse,
-    tracing_for_native,
     while_loop,
 )
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, Words, word
@@ -40,7 +39,7 @@ _WIDE = 128  # A round takes SLOTS events from a long block, or for dense jumps 
 
 
 class _Cursor(NamedTuple):
-    block: Array | None  # A tile takes its blocks one after another, and a device all at once.
+    block: Any  # One of several tiles takes its blocks in turn. It is None for all at once.
     substep: Array
     slot: Array  # For each block, its next event in this substep.
     clock: Array  # For each block, the tick of its previous event.
@@ -65,7 +64,7 @@ def fold_events(
         return fold_precounted(noise, rate, start, stop, apply, state, in_turn=in_turn)
     shard, stream = noise.shard, noise.stream.split(Purpose.EVENT)
     is_tile = shard.tile and shard.devices > 1
-    first_block, last_block = block_range(noise) if is_tile else (None, None)
+    first_block, last_block = block_range(noise) if is_tile else [None, None]
     every = None if is_tile else Blocks.of(noise)
     shape = len(every.name) if every else 1, _slots(shard.n, noise.dense_jumps and not in_turn)
     substeps = stop.substep + (stop.fraction is not None)
@@ -150,10 +149,7 @@ def _ticks_after(clock: Array, gaps: Array) -> Array:
 
 
 def _running_sum(gaps: Array) -> Array:
-    if tracing_for_native():
-        return jnp.cumsum(gaps, 1, gaps.dtype)
-    slot = np.arange(gaps.shape[1])
-    return lax.dot(gaps, (slot[:, None] <= slot).astype(np.uint32))
+    return jnp.cumsum(gaps, 1, gaps.dtype)
 
 
 def _before_first_repeat(place: Array, live: Array) -> Array:

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from mvjax._base.autodiff import forbid_derivative, tree_stop_gradient
-from mvjax._compiler.runtime import no_fuse
 from mvjax._equation.measure import HITS, Carried, Hits, Measure, each, hits_in, lift, weigh
 from mvjax._equation.model import Absorb, Box, Frame, Model, ModelInfo, Reset, Side
 from mvjax._solver.step.cloud import Fault
@@ -78,14 +77,11 @@ class WallTracker(Tracker):
         model_box, measure = dynamics.box(), step.measure(before.cloud)
         sides = model_box.reflecting + model_box.stopping
         exponentials = bridge_exponentials_at(step, before.x, measure, sides)
-        ends = before.x, no_fuse(lambda: after.x), whole_end
-        settle = partial(lift, partial(_settle, step, whole.h), measure, *ends, exponentials)
-        x, crossing = settle(None)
+        ends = before.x, after.x, whole_end
+        x, crossing = lift(partial(_settle, step, whole.h), measure, *ends, exponentials)
         if hits is None:
             return after._replace(x=x)
-        # The time of the crossing is stored, or each kernel that reads it would compute it again.
-        share = no_fuse(lambda: crossing[0])
-        x, (_, hit, absorbed, wrong) = settle(share)
+        share, hit, absorbed, wrong = crossing
         hit &= ~hits.absorbed
         after = after._replace(x=jnp.where(hits.absorbed, before.x, x))
         if any(isinstance(side.wall, Reset) and callable(side.wall.to) for side in sides):
@@ -111,11 +107,10 @@ def _settle(
     free_end: Array,
     whole_end: Array | None,
     exponentials: list[Array],
-    share: Array | None,
 ) -> tuple[Array, tuple[Array, ...] | None]:
     """Where one particle ends that would go from x to `free_end` if there were no walls.
 
-    If a wall can stop it, this also returns the `share` of the whole step before its first
+    If a wall can stop it, this also returns the share of the whole step before its first
     crossing, and whether it hit, was absorbed, and was reset to a point outside the walls.
     """
     dynamics, box, level = step.dynamics, step.dynamics.box(mu), jnp.zeros_like(x)
@@ -133,7 +128,7 @@ def _settle(
     path = path if whole_end is None else reflected_bridge(whole_end, whole_h)
     crossing = _first_crossing(box, path)
     crossing = forbid_derivative(crossing, (end, crossing), _NO_DERIVATIVE)
-    hit = (crossing.share if share is None else share) * whole_h <= step.h
+    hit = crossing.share * whole_h <= step.h
     end = jnp.where(hit, crossing.landing, end if whole_end is None else _mirrored(box, end))
     flags = hit, hit & crossing.absorbs, hit & crossing.wrong
     return box.wrapped(end).reshape(x.shape), (crossing.share, *flags)

@@ -27,7 +27,7 @@ def run(model=None, **options):
 
 def one_by_one(*arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(batched_saves, "_FEWEST_POINTS", np.inf)
+        patch.setattr(batched_saves, "FEWEST_POINTS", np.inf)
         return run(*arguments, **options)
 
 
