@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import mvjax as mv
+from mvjax._compiler.native import WHOLE, in_tiles
 
 RELEASES = Path(__file__).parent / "releases"
 KEY = jax.random.key(0)
@@ -46,6 +48,12 @@ def small_run(model=None, x0=None, **options):
 def quick_jit(f):
     """`jit` without LLVM's optimiser, for a large program that is run briefly on a few numbers."""
     return jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def in_native_code(f, *arrays):
+    """`f(*arrays)` as one tile. It raises `Unsupported` sooner than let XLA serve."""
+    whole = partial(jax.tree.map, lambda _: WHOLE)
+    return in_tiles(lambda given: f(*given), jax.tree.map(jnp.asarray, arrays), whole, 1, 1, 1.0)
 
 
 def python(code, **options):

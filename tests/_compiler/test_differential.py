@@ -22,6 +22,7 @@ from support import KEY, quick_jit
 
 import mvjax as mv
 from mvjax._compiler.jaxpr import Dependence, FlatJaxpr, NotSeparable, dependence, separated_mean
+from mvjax._compiler.native import Cut, Unsupported, in_tiles
 from mvjax._compiler.rewrites import effects_where, hoisted_scan, vmap_last, with_fast_math
 from mvjax._compiler.runtime import MEMORY_MAPS
 from mvjax._compiler.usercode import UserFunction
@@ -87,6 +88,18 @@ def over_neighbours(f, x, p):
     return lift(lambda mu, x: mu.neighbours(graph, lambda y: f(x, p)), mv.Measure(x.T), x)
 
 
+def in_three_tiles(f, x, p):
+    cuts = partial(jax.tree.map, lambda _: Cut(40, N))
+    return in_tiles(lambda x: plain(f, x, p), x, cuts, 3, 1, 1.0)
+
+
+def natively(f, x, p):
+    try:
+        return in_three_tiles(f, x, p)
+    except Unsupported:
+        return plain(f, x, p)
+
+
 class Drifting(mv.Model):
     """The first three coordinates stay. In one step of length 1, the others move by f of them."""
 
@@ -114,6 +127,7 @@ REWRITES = {
     "pairs": over_pairs,
     "neighbours": over_neighbours,
     "chain": lambda f, x, p: vmap_last(lambda x: UserFunction("f", f)(x, p), x),
+    "native": natively,
     "solve": solved,
 }
 
@@ -241,6 +255,12 @@ def test_the_chain_in_float64(program):
         assert_as_plain(REWRITES["chain"], program, "float64")
 
 
+@for_programs("native float64", 0.5)
+def test_native_code_in_float64(program):
+    with jax.enable_x64():
+        assert_as_plain(natively, program, "float64")
+
+
 @for_programs("overflow", grammar=GATES * 3 + GENTLE, most=4)
 def test_a_slope_that_jax_loses_to_overflow_is_that_in_float64(program):
     """Up to ±1.6, these overflow in float32 alone."""
@@ -295,11 +315,29 @@ def test_a_separated_mean_is_the_plain_one(program):
         assert not differs(own, plain_one, scale)[np.isfinite(true[0] + plain_one)].any()
 
 
+def program_of(templates, seed):
+    """Each of the templates twice, on the program's own arguments."""
+    choose = random.Random(seed).choice
+    lines = [Program.of([template], choose).lines[0] for template in templates * 2]
+    return Program(tuple((f"{name[0]}{k}_", line) for k, (name, line) in enumerate(lines)))
+
+
+def is_native(template):
+    try:
+        jax.eval_shape(partial(in_three_tiles, program_of([template], 0).function()), CALM, P)
+    except Unsupported:
+        return False
+    return True
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("first", range(0, len(GRAMMAR), 8))
 def test_every_template_goes_through_the_whole_chain(first):
-    choose = random.Random(first).choice
-    templates = GRAMMAR[first : first + 8]
-    lines = [Program.of([template], choose).lines[0] for template in templates * 2]
-    named = tuple((f"{name[0]}{k}_", expression) for k, (name, expression) in enumerate(lines))
-    assert_as_plain(REWRITES["chain"], Program(named))
+    assert_as_plain(REWRITES["chain"], program_of(GRAMMAR[first : first + 8], first))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("first", range(0, len(GRAMMAR), 16))
+def test_every_template_that_native_code_takes(first):
+    if templates := [*filter(is_native, GRAMMAR[first : first + 16])]:
+        assert_as_plain(in_three_tiles, program_of(templates, 0))

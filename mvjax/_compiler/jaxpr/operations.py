@@ -74,6 +74,7 @@ _OTHERS = {
     # These hold functions.
     "jit": "jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs "
     "in_shardings out_shardings in_layouts out_layouts",
+    "closed_call": "call_jaxpr",
     "cond": "branches branches_platforms",
     "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
     "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",

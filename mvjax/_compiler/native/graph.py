@@ -106,6 +106,8 @@ class Graph:
         dtype = dtype or (BOOL if op in COMPARISONS else like)
         if any(a.op == "constant" for a in args) and (short := self._folded(op, args, dtype)):
             return short
+        if op == "mul":  # Then a b - b a is 0, even where a product may go unrounded.
+            args.sort(key=lambda a: a.number)
         return self.node(op, self.hoisted(args, max(a.lanes for a in args)), dtype, param)
 
     def _folded(self, op: str, args: list[Node], dtype: np.dtype) -> Node | None:

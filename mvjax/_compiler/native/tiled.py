@@ -71,7 +71,7 @@ def in_tiles(
 
     leaves, structure = jax.tree.flatten(operand)
     program, closure = Program.of(
-        lambda *a: f(structure.unflatten(a)), ports(operand), ports, tiles, work
+        lambda *arrays: f(jax.tree.unflatten(structure, arrays)), ports(operand), ports, tiles, work
     )
     _ = program.plan
     results = tiled_p.bind(jnp.int32(steps), *leaves, *closure, program=program, systems=())

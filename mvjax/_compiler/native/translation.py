@@ -118,7 +118,7 @@ def _apply(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays
         return found if isinstance(found, list) else [found]
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, operands, types)
-    if name in {*CUSTOM_DERIVATIVES, "custom_vmap_call", "remat2"}:
+    if name in {*CUSTOM_DERIVATIVES, "closed_call", "custom_vmap_call", "remat2"}:
         inner = FlatJaxpr.read(next(inner_jaxprs(params)))
         if len(inner.arguments) == len(operands):
             return translate(graph, inner, operands)

@@ -1,0 +1,69 @@
+"""Other processors, a missing llvmlite, and JAX's persistent cache."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import pytest
+from support import KEY, python
+
+import mvjax as mv
+from mvjax._compiler.native.machine import Processor, object_code, threads_module
+from mvjax._compiler.native.program import Program
+
+LINUX, ELF = "-unknown-linux-gnu", b"\x7fELF"
+# Each with what its object file begins with, and has at byte 18 if it is for Linux.
+PROCESSORS = {
+    "SSE2": (Processor(f"x86_64{LINUX}", "x86-64", ""), ELF, 62),
+    "AVX2": (Processor(f"x86_64{LINUX}", "haswell", "+avx2"), ELF, 62),
+    "AVX-512": (Processor(f"x86_64{LINUX}", "skylake-avx512", "+avx512bw"), ELF, 62),
+    "Graviton": (Processor(f"aarch64{LINUX}", "neoverse-v1", ""), ELF, 183),
+    "Apple": (Processor("arm64-apple-darwin", "apple-m1", ""), b"\xcf\xfa\xed\xfe", None),
+}
+SOLVE = """
+import jax, mvjax as mv
+sol = mv.solve(mv.models.Example1(), mv.Normal(), n=3000, t1=1, dt=2**-5, key=jax.random.key(0))
+print(sol.backend, sol.backend_reason, sol.final.var(), sep=";")
+"""
+
+
+@pytest.fixture(scope="module")
+def programs():
+    """Those of a run with jumps, tiles and saves, and of its gradient."""
+
+    def spread(linear):
+        options = {"n": 5001, "t1": 1, "dt": 2**-5, "save_at": [0.3, 1], "key": KEY}
+        return jnp.var(mv.solve(mv.models.Example1(linear=linear), mv.Normal(), **options).xs)
+
+    found, text = [], Program.text
+    with pytest.MonkeyPatch.context() as patch, mv.use_backend("native"):
+        patch.setattr(Program, "text", lambda self, on: found.append(self) or text(self, on))
+        jax.jit(jax.grad(spread)).lower(4.0)
+    return found
+
+
+@pytest.mark.cpu_only
+@pytest.mark.long
+@pytest.mark.parametrize(("processor", "magic", "machine"), PROCESSORS.values(), ids=PROCESSORS)
+def test_it_compiles_for_other_processors(programs, processor, magic, machine):
+    assert len(programs) > 3
+    for text in (threads_module(processor), *(program.text(processor) for program in programs)):
+        code = object_code(text, processor)
+        assert code.startswith(magic)
+        assert machine in {None, code[18]}
+
+
+@pytest.mark.cpu_only
+@pytest.mark.long
+def test_a_cached_program_runs_in_a_new_process_and_xla_serves_without_llvmlite(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "MVJAX_BACKEND": "auto"}
+    env = os.environ | cache | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    first, kept = python(SOLVE, env=env), {*tmp_path.glob("*take_steps*")}
+    assert first.startswith("native;None;")
+    assert kept
+    assert python(SOLVE, env=env) == first
+    assert {*tmp_path.glob("*take_steps*")} == kept
+
+    without = python(f"import sys; sys.modules['llvmlite'] = None\n{SOLVE}", env=env)
+    assert without.startswith("xla;llvmlite cannot load")
+    assert float(without.split(";")[-1]) == pytest.approx(float(first.split(";")[-1]), rel=1e-5)
