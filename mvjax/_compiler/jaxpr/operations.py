@@ -52,6 +52,7 @@ _OTHERS = {
     "scatter-add scatter-max scatter-min scatter-mul scatter-sub": _SCATTERING,
     "sort": "dimension is_stable num_keys",
     "iota": "dtype shape dimension sharding=None",
+    "empty2": "dtype memory_space",
     "bitcast_convert_type": "new_dtype",
     "complex imag real eq_to le_to lt_to nextafter optimization_barrier": "",
     "random_fold_in random_unwrap": "",

@@ -108,6 +108,13 @@ def _next_after(graph: Graph, x: Node, goal: Node) -> Node:
     return apply("select", is_nan, np.nan, found)
 
 
+def _polynomial(graph: Graph, x: Node, *coefficients: Node, **_: Any) -> Node:
+    """Horner's scheme. The constant term comes first."""
+    return functools.reduce(
+        lambda rest, c: graph.apply("add", graph.apply("mul", rest, x), c), coefficients[::-1]
+    )
+
+
 def _round(graph: Graph, x: Node, *, rounding_method: Any) -> Node:
     to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return graph.apply("roundeven" if to_even else "round", x)
@@ -136,6 +143,7 @@ ARITHMETIC: dict[str, Rule] = {
     "nextafter": _next_after,
     "not": lambda g, x: g.apply("xor", x, ~x.dtype.type(0)),
     "one_minus_square": lambda g, x: g.apply("mul", g.apply("add", 1, x), g.apply("sub", 1, x)),
+    "polynomial": _polynomial,
     "round": _round,
     "rsqrt": lambda g, x, **_: g.apply("div", 1, g.apply("sqrt", x)),
     "select_n": _select_n,

@@ -16,6 +16,8 @@ _INTERFACE = 0
 _RELAX = {"x86_64": "@llvm.x86.sse2.pause()"}
 _RELAX |= dict.fromkeys(["aarch64", "arm64"], "@llvm.aarch64.hint(i32 1)")
 _LOCK = threading.RLock()
+_LOADED: dict[str, Any] = {}  # XLA cannot forget a handler, so none is ever unloaded.
+_MOST_LOADED = 10_000  # Each takes three of the 65,530 memory mappings that Linux allows.
 
 
 class Processor(NamedTuple):
@@ -47,9 +49,15 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-@functools.cache
 def why_unavailable() -> str | None:
-    """Why this process cannot run native code, or None if it can."""
+    """Why this process cannot run new native code, or None if it can."""
+    if len(_LOADED) >= _MOST_LOADED:
+        return f"this process has loaded {_MOST_LOADED:,} native programs, and cannot unload any"
+    return _why_never()
+
+
+@functools.cache
+def _why_never() -> str | None:
     if os.name != "posix":
         return "native code needs POSIX threads"
     try:
@@ -111,9 +119,6 @@ def _engine() -> tuple[Any, Any]:
     linker = llvm.create_lljit_compiler(_target_machine(host()))
     library = llvm.JITLibraryBuilder().add_object_img(object_code(threads_module(host()), host()))
     return linker, library.add_current_process().export_symbol("mvjax_run").link(linker, "threads")
-
-
-_LOADED: dict[str, Any] = {}  # XLA cannot forget a handler, so none is ever unloaded.
 
 
 def registered(text: str, is_brief: bool) -> str:

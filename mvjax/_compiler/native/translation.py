@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from mvjax._base.trees import replaced
@@ -111,7 +112,7 @@ def _apply(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays
     rule = ARITHMETIC.get(name) or (types[0].dtype.kind == "f" and ELEMENTARY.get(name))
     if rule and (name != "bitcast_convert_type" or operands[0].shape == types[0].shape):
         return [elementwise(functools.partial(rule, graph, **params), types[0].dtype, *operands)]
-    if not any(kind.size for kind in types):
+    if name == "empty2" or not any(kind.size for kind in types):
         return [_zeros(graph, kind) for kind in types]
     if name in _ON_ARRAYS:
         found = _ON_ARRAYS[name](*operands, **params)
@@ -122,6 +123,9 @@ def _apply(graph: Graph, eqn: Eqn, operands: Arrays, types: list[Any]) -> Arrays
         inner = FlatJaxpr.read(next(inner_jaxprs(params)))
         if len(inner.arguments) == len(operands):
             return translate(graph, inner, operands)
+    if name == "SearchSorted":  # Newer JAX hides its loop.
+        shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands)
+        return translate(graph, FlatJaxpr.of(params["_prim"].expand, *shapes), operands)
     raise Unsupported(f"uses {name or eqn.primitive.name}")
 
 

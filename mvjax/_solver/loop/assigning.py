@@ -94,7 +94,7 @@ def local_params(model: Model, replica: Any, shard: Shard) -> ParticleParams:
         values = values[0] if len(values) == 1 else values.at[replica].get(mode="clip")
         if (first := shard.first) is None:
             return values
-        return take_last(values, first + jnp.arange(shard.size, dtype=first.dtype))
+        return shard.filled(take_last(values, first + jnp.arange(shard.size, dtype=first.dtype)))
 
     return tuple(local(node.values) for node in particle_params_of(model).values())
 

@@ -39,7 +39,7 @@ def initial_state(
         if state is None:
             noise = problem.noise(replica, Counter.of(0))
             where = noise.stream, Purpose.INITIAL, noise.particles(), noise.origin
-            state = State.fresh(draw(x0, *where, layout.dtype), ())
+            state = State.fresh(noise.shard.filled(draw(x0, *where, layout.dtype)), ())
         step = tree_stop_gradient(problem).empty_step(replica, t0, state.carried)
         state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
         for tracker in problem.trackers:

@@ -5,9 +5,10 @@ import os
 import jax
 import jax.numpy as jnp
 import pytest
-from support import KEY, python
+from support import KEY, python, small_run
 
 import mvjax as mv
+from mvjax._compiler.native import machine
 from mvjax._compiler.native.machine import Processor, object_code, threads_module
 from mvjax._compiler.native.program import Program
 
@@ -44,13 +45,13 @@ def programs():
 
 @pytest.mark.cpu_only
 @pytest.mark.long
-@pytest.mark.parametrize(("processor", "magic", "machine"), PROCESSORS.values(), ids=PROCESSORS)
-def test_it_compiles_for_other_processors(programs, processor, magic, machine):
+@pytest.mark.parametrize(("processor", "magic", "kind"), PROCESSORS.values(), ids=PROCESSORS)
+def test_it_compiles_for_other_processors(programs, processor, magic, kind):
     assert len(programs) > 3
     for text in (threads_module(processor), *(program.text(processor) for program in programs)):
         code = object_code(text, processor)
         assert code.startswith(magic)
-        assert machine in {None, code[18]}
+        assert kind in {None, code[18]}
 
 
 @pytest.mark.cpu_only
@@ -67,3 +68,11 @@ def test_a_cached_program_runs_in_a_new_process_and_xla_serves_without_llvmlite(
     without = python(f"import sys; sys.modules['llvmlite'] = None\n{SOLVE}", env=env)
     assert without.startswith("xla;llvmlite cannot load")
     assert float(without.split(";")[-1]) == pytest.approx(float(first.split(";")[-1]), rel=1e-5)
+
+
+@pytest.mark.cpu_only
+@pytest.mark.unchecked
+def test_xla_serves_before_the_memory_mappings_run_out(monkeypatch):
+    monkeypatch.setattr(machine, "_MOST_LOADED", 0)
+    with mv.use_backend("auto"):
+        assert "cannot unload any" in small_run(mv.Model()).backend_reason

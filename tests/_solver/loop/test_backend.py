@@ -15,7 +15,7 @@ from mvjax._compiler.native import lanes, launch, program
 
 pytestmark = [pytest.mark.unchecked, pytest.mark.cpu_only]
 
-DT = 2**-6
+DT, RECORD = 2**-6, jax.random.key(29)
 
 
 class Flock(mv.Model):
@@ -169,6 +169,25 @@ def test_small_replicas_lie_side_by_side(monkeypatch):
         many, few = (run(EXAMPLE, n=4, replicas=count).final for count in (130, 3))
     assert set(groups) == {3}
     assert_allclose(many[:3], few, atol=1e-5)
+
+
+class Floored(mv.Model):
+    floor: Any
+
+    def boundary(self):
+        return mv.Reflect(self.floor)
+
+
+def test_the_padding_of_the_last_tile_breaks_no_rule():
+    floors = np.arange(4999, dtype="float32")
+    with mv.use_backend("native"):
+        assert_array_equal(
+            run(Floored(mv.PerParticle(floors)), floors + 0.5, n=None).final, floors + 0.5
+        )
+        # Of these the least comes just after the particles that are asked for.
+        draws = np.asarray(run(mv.Model(), mv.Normal(), n=5120, t1=0, key=RECORD).final)
+        assert draws[4999:].min() < draws[:4999].min()
+        assert run(Floored(draws[:4999].min() - 1e-4), mv.Normal(), n=4999, key=RECORD).ok
 
 
 def drifting(f):
