@@ -1,5 +1,7 @@
 """Today's package beside the last release, each in a process of its own, taking turns."""
 
+import compileall
+import contextlib
 import functools
 import io
 import subprocess
@@ -17,21 +19,48 @@ RELEASE = "70f72e7"
 ROUNDS = 15
 LEAST_SECONDS = 0.1  # Shorter work is repeated.
 ROOT = Path(__file__).parent.parent
+SKIPPED = [{"skipped": f"git cannot find {RELEASE}. Run this in a full clone."}]
+
+
+@contextlib.contextmanager
+def released():
+    """A folder with the release's package, or None if git cannot find it."""
+    command = ["git", "archive", RELEASE, "mvjax"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
+    if archive.returncode:
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        compileall.compile_dir(folder, quiet=1)
+        with worker(folder) as old:
+            if not old.submit(_package).result().is_relative_to(folder):
+                raise SystemExit(f"The worker did not import {RELEASE}.")
+        yield folder
 
 
 def beside_release(workloads):
     """Each workload is `(make, *arguments)`, where `make` returns the function to time."""
-    command = ["git", "archive", RELEASE, "mvjax"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
-    if archive.returncode:
-        return [{"skipped": f"git cannot find {RELEASE}. Run this in a full clone."}]
-    with tempfile.TemporaryDirectory() as released:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(released, filter="data")
-        with worker(released) as old, worker(ROOT) as new:
-            if not old.submit(_package).result().is_relative_to(released):
-                raise SystemExit(f"The worker did not import {RELEASE}.")
+    with released() as folder:
+        if folder is None:
+            return SKIPPED
+        with worker(folder) as old, worker(ROOT) as new:
             return [{"case": name} | _compare(old, new, work) for name, work in workloads.items()]
+
+
+def afresh_beside_release(measure, rounds=7):
+    """`measure(folder)` starts a process on the package in a folder, and gives seconds by name."""
+    with released() as folder:
+        if folder is None:
+            return SKIPPED
+        found = [(measure(folder), measure(ROOT)) for _ in range(rounds)]
+    times = {name: np.array([[old[name], new[name]] for old, new in found]) for name in found[0][0]}
+    return [
+        {"": name, "ratio": np.median(both[:, 1] / both[:, 0])}
+        | dict(zip([f"{RELEASE}, s", "today, s"], np.median(both, axis=0), strict=True))
+        for name, both in times.items()
+    ]
 
 
 def _compare(old, new, work):

@@ -95,6 +95,7 @@ def other_way(how, n, steps, saves=1):
 
 
 WORKLOADS = {label(*case): (direct, *case) for case in CASES} | {
+    "Example 1, 4096 × N = 16": (direct, 1, 4096, 16, 128, "float32"),
     "under jit, N = 100,000": (other_way, "jit", 10**5, 256),
     "a gradient, N = 10,000": (other_way, "grad", 10**4, 256),
     "256 saves, N = 2,000": (other_way, "direct", 2000, 256, 256),

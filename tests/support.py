@@ -53,7 +53,7 @@ def quick_jit(f):
 def in_native_code(f, *arrays):
     """`f(*arrays)` as one tile. It raises `Unsupported` sooner than let XLA serve."""
     whole = partial(jax.tree.map, lambda _: WHOLE)
-    return in_tiles(lambda given: f(*given), jax.tree.map(jnp.asarray, arrays), whole, 1, 1, 1.0)
+    return jax.jit(lambda given: in_tiles(lambda a: f(*a), given, whole, 1, 1, 1.0))(arrays)
 
 
 def python(code, **options):

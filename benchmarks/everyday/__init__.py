@@ -14,11 +14,13 @@ import statistics
 import jax
 
 from benchmarks.measuring import check_same_law, race, timed
+from benchmarks.release import RELEASE, beside_release
 
 GIVEN = ["kuramoto", "dense_jumps", "small_replicas", "observed", "ranked", "lorenz", "matrices"]
 GIVEN += ["pairs"]
-TUNED_ON = ["neural", "weak2", "firing", "sweep"]
-HELD_OUT = ["double", "common", "quantiles", "saving", "gradient"]  # Written after the tuning.
+TUNED_ON = ["neural", "weak2", "firing", "sweep", "double", "common", "quantiles", "saving"]
+TUNED_ON += ["gradient"]
+HELD_OUT = ["short_rates", "swarm", "kalman", "rate_network", "wealth"]  # Written after the tuning.
 BUILT_IN = ["contagion", "spiking", "frequencies", "vicsek", "chemotaxis", "vortices", "smile"]
 BUILT_IN += ["consensus"]
 CASES = GIVEN + TUNED_ON + HELD_OUT + BUILT_IN
@@ -39,8 +41,20 @@ def compare(name, peers=PEERS):
     return row | {"target": getattr(case, "TARGET", ""), "compile, s": first - ours}
 
 
+def ours(name):
+    case = importlib.import_module(f"{__name__}.{name}")
+
+    def call():
+        with jax.enable_x64(getattr(case, "X64", False)):
+            return case.RUNS["mvjax"]()
+
+    return call
+
+
 def run(out):
     rows = [compare(name) for name in CASES]
     yield "mvjax's ns per particle-step, and its speed over each peer's", rows
-    ratios = [row["NumPy"] for row in rows]
-    yield "Over NumPy's speed", [{"worst": min(ratios), "median": statistics.median(ratios)}]
+    ratios = {who: [row[who] for row in rows if row[who]] for who in PEERS}
+    summary = [{"": k, "worst": min(v), "median": statistics.median(v)} for k, v in ratios.items()]
+    yield "Over each peer's speed", summary
+    yield f"Beside the release {RELEASE}", beside_release({name: (ours, name) for name in CASES})

@@ -17,7 +17,7 @@ _RELAX = {"x86_64": "@llvm.x86.sse2.pause()"}
 _RELAX |= dict.fromkeys(["aarch64", "arm64"], "@llvm.aarch64.hint(i32 1)")
 _LOCK = threading.RLock()
 _LOADED: dict[str, Any] = {}  # XLA cannot forget a handler, so none is ever unloaded.
-_MOST_LOADED = 10_000  # Each takes three of the 65,530 memory mappings that Linux allows.
+_MOST_LOADED = 10_000  # Each takes two of the 65,530 memory mappings that Linux allows.
 
 
 class Processor(NamedTuple):
@@ -116,7 +116,8 @@ def object_code(text: str, processor: Processor, is_brief: bool = False) -> byte
 def _engine() -> tuple[Any, Any]:
     """The linker, and the library of `threads.ll` in it."""
     llvm = _llvm()
-    linker = llvm.create_lljit_compiler(_target_machine(host()))
+    # The default linker can put code and its constants over 2 GB apart, and then aborts.
+    linker = llvm.create_lljit_compiler(_target_machine(host()), use_jit_link=True)
     library = llvm.JITLibraryBuilder().add_object_img(object_code(threads_module(host()), host()))
     return linker, library.add_current_process().export_symbol("mvjax_run").link(linker, "threads")
 

@@ -116,7 +116,7 @@ def solve(
         throw: Whether a failed run raises. If not, `sol.ok` is false.
         progress: Whether to draw a progress bar.
         mesh: Devices to spread the run over, from `mv.device_mesh`.
-        replica_batch: The most replicas to step at once. The default suits the device.
+        replica_batch: The most replicas that XLA steps at once. The default suits the device.
         checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
 
     Returns:
@@ -193,7 +193,7 @@ def solve(
     estimates = estimator.estimates(end)
     if direct:
         report(estimator.findings(estimates))
-        status = status._replace(ok=jax.device_put(status.ok))
+        status = status._replace(ok=jnp.asarray(status.ok))
         if can_hold(layout.dtype, ts, grid.t0):  # Otherwise the times stay in float64.
             ts = jax.device_put(ts.astype(layout.dtype))
     else:

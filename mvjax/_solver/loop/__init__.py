@@ -1,7 +1,8 @@
 """The time loop: from a `Problem` and x0 to the states at the save times.
 
 An `Integrator` says how to reach one save point. `integrate_scan` repeats that inside one compiled
-scan, and `integrate_chunked` repeats it from Python. `steps.py` takes the steps, on a `Backend`.
+scan, and `integrate_chunked` repeats it from Python. `steps.py` takes the steps, by XLA or in
+the tiles of native code.
 
 Inside the loop, particles lie along the last axis, so that they vectorise: `([R,] [d,] N)` for R
 replicas of N particles with d coordinates. `Layout` converts to and from the users'

@@ -25,7 +25,6 @@ _FAR = np.array([1e4, 1e6])  # Two large marks, in scales of a stable law.
 
 
 @filter_jit
-@platform_dispatch
 def initial_state(
     problem: Problem, x0: PyTree, x0_key: TraceKey, t0: float, carried: Carried, has_samples: bool
 ) -> State:
@@ -33,6 +32,11 @@ def initial_state(
 
     A law is traced anew whenever its `x0_key` changes.
     """
+    build = platform_dispatch(_build) if problem.may_be_tiled else _build
+    return build(problem, x0, t0, carried, has_samples)
+
+
+def _build(problem: Problem, x0: PyTree, t0: float, carried: Carried, has_samples: bool) -> State:
     layout = problem.layout
 
     def start(problem: Problem, replica: ArrayLike, state: State | None) -> State:

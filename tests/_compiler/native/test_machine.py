@@ -1,6 +1,7 @@
 """Other processors, a missing llvmlite, and JAX's persistent cache."""
 
 import os
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,27 @@ SOLVE = """
 import jax, mvjax as mv
 sol = mv.solve(mv.models.Example1(), mv.Normal(), n=3000, t1=1, dt=2**-5, key=jax.random.key(0))
 print(sol.backend, sol.backend_reason, sol.final.var(), sep=";")
+"""
+
+SCATTERED = """
+import ctypes, mmap, jax
+from mvjax._compiler.native.machine import registered
+
+def address(memory):
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory))
+
+def load(k):
+    code = "define ptr @handler(ptr %call) { ret ptr @table }"
+    return registered(f"@table = private constant i64 {k}\\n{code}", True)
+
+jax.ffi.register_ffi_target = lambda *args, **options: None
+first = load(0)
+far, held = mmap.mmap(-1, 2**32, mmap.MAP_PRIVATE | 0x4000), []  # MAP_NORESERVE
+for size in (2**26, 2**21, 2**16, 2**12):
+    while not held or address(held[-1]) > address(far) or len(held[-1]) > size:
+        held.append(mmap.mmap(-1, size, mmap.MAP_PRIVATE))
+ctypes.CDLL(None).munmap(ctypes.c_void_p(address(far) + 2**32 - 4096), ctypes.c_size_t(4096))
+print(load(1) != first)
 """
 
 
@@ -76,3 +98,8 @@ def test_xla_serves_before_the_memory_mappings_run_out(monkeypatch):
     monkeypatch.setattr(machine, "_MOST_LOADED", 0)
     with mv.use_backend("auto"):
         assert "cannot unload any" in small_run(mv.Model()).backend_reason
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It relies on where Linux puts a mapping.")
+def test_code_loads_when_the_next_free_pages_are_gigabytes_apart():
+    assert python(SCATTERED) == "True\n"

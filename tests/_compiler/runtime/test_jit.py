@@ -25,7 +25,7 @@ def test_a_direct_call_takes_its_steps_on_the_tuned_path(monkeypatch):
     seen, jit = {}, jax.jit
     monkeypatch.setattr(jax, "jit", noting)
     mv.solve(Untraced(), np.zeros(10_000), t1=1.5, dt=1, key=KEY)
-    assert seen["_take_steps"] == seen["_take_partial_step"] == mv.compiler_options() != {}
+    assert seen["take_steps"] == seen["take_partial_step"] == mv.compiler_options() != {}
 
 
 @pytest.mark.cpu_only

@@ -87,9 +87,9 @@ def test_a_long_gap_still_has_pauses(small_batches):
         def _callback(self, request, run):
             yield lambda: steps.append(run.loop.time.step)
 
-    steps, options = [], {"t1": 200, "save_at": [*EVERY_STEP, 199], "observe": moments}
+    steps, options = [], {"t1": 400, "save_at": [*EVERY_STEP, 399], "observe": moments}
     found = run(checkpoint=Spy(), **options)
-    assert any(64 < step < 199 * 64 for step in steps)
+    assert any(64 < step < 399 * 64 for step in steps)
     assert_allclose(found.observed, one_by_one(**options).observed, rtol=1e-5, atol=1e-7)
 
 
