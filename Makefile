@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-long test-slow test-newest test-oldest test-programs mutants lint bench \
-	gpu-report cuda-compiler docs docs-outputs gallery notebooks notebooks-small
+.PHONY: paper test test-long test-slow test-xla test-newest test-oldest test-programs mutants lint \
+	bench gpu-report cuda-compiler docs docs-outputs gallery notebooks notebooks-small
 
 paper: $(VENV)/has-core
 	$(BIN)/mvjax paper --out out/paper --overwrite
@@ -23,6 +23,13 @@ test-long: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow -rfEsP
+
+# The other targets run native code where they can. These have the noise promises and known answers.
+ON_BOTH = tests/_solver/noise tests/_solver/schemes tests/_solver/step/test_apply_walls.py \
+	tests/_solver/loop/test_gradients.py tests/models
+
+test-xla: $(VENV)/has-test
+	MVJAX_BACKEND=xla $(PYTEST) -m "not slow and not optimised" --fast-compile $(ON_BOTH)
 
 # Python 3.11 gets only our oldest JAX. This takes a later Python from conda-forge, and runs the
 # compiler's tests and a sample of the rest on the newest JAX: as it is, and with its next defaults.
