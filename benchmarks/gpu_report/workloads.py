@@ -78,7 +78,7 @@ def _chunk_of(run: Callable[[], Any]) -> tuple[Any, Any]:
             caught[:] = jit(f, **options | {"compiler_options": mv.compiler_options()}), arguments
             raise _CaughtError
 
-        return catch if getattr(f, "__name__", "") == "_take_steps" else jit(f, **options)
+        return catch if getattr(f, "__name__", "") == "take_steps" else jit(f, **options)
 
     jit, caught = jax.jit, []
     with (
