@@ -55,7 +55,7 @@ def compare(case):
     with jax.enable_x64(dtype == "float64"):
         given = arguments(*case)
         runs = {name: functools.partial(f, *given) for name, f in RUNNERS.items()}
-        seconds, finals = race(runs, repeats=3)
+        seconds, finals = race(runs)
         jump_free = ours(*given, rate=0.0)
     for name, x in finals.items():
         reference = jump_free if "no jumps" in name else finals["mvjax"]

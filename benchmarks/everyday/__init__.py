@@ -32,7 +32,7 @@ def compare(name, peers=PEERS):
     runs = {who: f for who, f in case.RUNS.items() if who in ["mvjax", *peers]}
     with jax.enable_x64(getattr(case, "X64", False)):
         first, _ = timed(runs["mvjax"])
-        seconds, samples = race(runs)
+        seconds, samples = race(runs, repeats=9)
     for who, sample in samples.items():
         check_same_law(f"{name}, {who}", sample, samples["mvjax"])
     ours = seconds["mvjax"]
