@@ -60,4 +60,6 @@ def test_integer_operations_that_llvm_leaves_undefined_are_xlas():
         casts = [huge.astype(kind) for kind in (jnp.int32, jnp.uint32, jnp.int8)]
         return [op(a, b) for op in (jax.lax.div, jax.lax.rem, *shifts)], casts
 
-    jax.tree.map(assert_array_equal, in_native_code(f, a, b), jax.jit(f)(a, b))
+    # A processor's vectors and its single numbers treat a long shift differently.
+    for pair in (a, b), np.int32([7, 33]):
+        jax.tree.map(assert_array_equal, in_native_code(f, *pair), jax.jit(f)(*pair))

@@ -117,6 +117,7 @@ TURNS = {
     "reverse": lambda a, b: (a[::-1] + 1, b),
     "shift up": lambda a, b: (jnp.concatenate([b[:1], 2 * a[:-1]]), b + 1),
     "shift down": lambda a, b: (jnp.concatenate([2 * a[1:], b[:1]]), b + 1),
+    "overlapping halves": lambda a, b: (jnp.concatenate([2 * a[100:250], 3 * a[75:225]]), b),
     "first entry": lambda a, b: (a - a[0] + 1, b),
     "read later": lambda a, b: (a + 1, b + a * (a + 1).max()),
     "update": lambda a, b: (a.at[b[0].astype(int) % 7].add(1.0), b + a),
