@@ -42,9 +42,9 @@ def jump_free_variance():
     return p @ (x - mean) ** 2 / p.sum()
 
 
-def ours(name, dt, times):
-    options = {"scheme": getattr(mv, name)(), "observe": variance, "save_at": times, "key": KEY}
-    return mv.solve(mv.models.Example1(), jnp.zeros(N), t1=times[-1], dt=dt, **options).observed
+def ours(name, dt):
+    options = {"scheme": getattr(mv, name)(), "observe": variance, "save_at": TIMES, "key": KEY}
+    return mv.solve(mv.models.Example1(), jnp.zeros(N), t1=TIMES[-1], dt=dt, **options).observed
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -63,6 +63,7 @@ def theirs(name, dt):
 
 
 def point(name, power, simulate, exact):
+    timed(simulate)  # What a run compiles can depend on its step.
     seconds, values = timed(simulate)
     blocks = np.asarray(values, float).reshape(32, -1).mean(axis=1) / exact - 1
     error = {"error, %": 100 * blocks.mean(), "stderr, %": 100 * blocks.std(ddof=1) / 32**0.5}
@@ -90,11 +91,7 @@ def draw(rows, path):
 def run(out):
     rows = []
     for name, powers in SCHEMES.items():
-        # Few save times and close ones are compiled apart.
-        ours(name, 2**-4, [0.5, 1.0]), ours(name, 2**-4, TIMES)
-        rows += [
-            point(name, k, functools.partial(ours, name, 2.0**-k, TIMES), EXACT) for k in powers
-        ]
+        rows += [point(name, k, functools.partial(ours, name, 2.0**-k), EXACT) for k in powers]
     for name in SOLVERS:
         for k in (4, 5, 6):
             ready = theirs.lower(name, 2.0**-k).compile()
