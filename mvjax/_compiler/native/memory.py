@@ -116,8 +116,10 @@ class Memory:
         """Whether what is written to `new` could be written to `old`, and spare a copy."""
         before, step = self._held_in(old), self._steps[new.first]
         last = max(self._last_read.get(buffer, 0) for buffer in before)
-        if new.area == "shared" or last != new.first or not isinstance(step, Sweep):
-            return new.area != "shared" and last < new.first
+        if new.area == "shared":
+            return False
+        if last != new.first or not isinstance(step, Sweep):
+            return last < new.first
         reads = [_first(v.args[1]) for v in step.values if v.op == "load" and v.args[0] in before]
         rows = [row for b, row in step.writes if self.places.get(b) is new and row.op == "row"]
         writes = [row.args[0].known if row.param[1] == 1 else None for row in rows]
@@ -142,8 +144,9 @@ class Memory:
 
 def _first(address: Node) -> Any:
     """The first of some consecutive addresses, if they are that and it is known."""
-    start = start_of(address)
-    return None if start is None else start[0].known if start else 0
+    if (start := start_of(address)) is None:
+        return None
+    return start[0].known if start else 0
 
 
 def _bytes(buffer: Node) -> int:

@@ -127,11 +127,9 @@ class SweepWriter:
         return writer.apply("fusable mul" if value in self.fusable else op, *args)
 
     def _scalar(self, value: Node) -> str:
-        return (
-            str(int(value.known))
-            if value.op == "constant"
-            else self.writer.first(self._read(value))
-        )
+        if value.op == "constant":
+            return str(int(value.known))
+        return self.writer.first(self._read(value))
 
     def _address(self, buffer: Node, *offsets: str) -> str:
         address, kind = self.pointer(buffer), type_of(in_memory(buffer.dtype))

@@ -23,9 +23,8 @@ def is_worth_batching(integrator: Integrator) -> bool:
     """This goes by the run alone and not by the wall clock, so that a resumed run does the same."""
     problem, points = integrator.problem, integrator.schedule.points
     work = problem.layout.numbers * int(problem.clock.substeps) * points.time.at(-1).step
-    return problem.layout.mesh is None and max(FEWEST_POINTS, work / _WIDEST_GAP) <= len(
-        points.data
-    )
+    fewest = max(FEWEST_POINTS, work / _WIDEST_GAP)
+    return problem.layout.mesh is None and len(points.data) >= fewest
 
 
 class BatchedSaves:
