@@ -79,3 +79,42 @@ class Forced(mv.Model):
 
 
 SPIN = np.array([[-1.0, 50.0], [-50.0, -1.0]])  # With unit noise, both variances tend to 1/2.
+
+
+class Flips(mv.Model):
+    """A velocity that is reversed at the times of a Poisson process, and so keeps its size."""
+
+    rate: float = 2.0
+    origin: float = 0.0
+    common: bool = False
+
+    def levy_measure(self):
+        return mv.CompoundPoisson(self.rate, mv.PointMass(1.0), False, common=self.common)
+
+    def jump(self, t, x, mu, z):
+        return -2 * (x - self.origin)
+
+
+class Births(mv.Model):
+    """Births at 0.1 X and deaths at 0.11 X, for X up to `most`.
+
+    By the SBML stochastic test suite, at t = 50 the mean and the deviation are 6.06531 and 7.07932
+    from 10, and 60.65307 and 22.38677 from 100.
+    """
+
+    most: float = 120.0
+    floor: float = -np.inf
+
+    def levy_measure(self):
+        def source(rate, change):
+            return mv.CompoundPoisson(
+                lambda t, x, mu: rate * jnp.maximum(x.ravel()[0], self.floor),
+                mv.PointMass(change),
+                compensated=False,
+                bound=rate * self.most,
+            )
+
+        return source(0.1, 1.0), source(0.11, -1.0)
+
+    def jump(self, t, x, mu, z):
+        return z

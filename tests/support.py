@@ -122,3 +122,11 @@ def jumping(gamma, measure=None, **members):
     return model_of(
         levy_measure=lambda self: measure, jump=lambda self, t, x, mu, z: gamma(x, z), **members
     )
+
+
+def only_finding(cause, solve, *args, **options):
+    """The result of a call that must warn of this cause and of no other, and that finding."""
+    with pytest.warns(mv.AccuracyWarning):
+        sol = solve(*args, **options)
+    assert [finding.cause for finding in sol.findings] == [cause]
+    return sol, sol.findings[0]

@@ -60,6 +60,11 @@ def take_last(tree: T, index: ArrayLike) -> T:
     )
 
 
+def all_numbers(tree: Any, dtype: Any) -> jax.Array:
+    """The real parts of all of a tree's numbers, in one flat array."""
+    return jnp.hstack([jnp.ravel(leaf).real.astype(dtype) for leaf in jax.tree.leaves(tree)])
+
+
 def subsample(points: Any, most: int, axis: int = 0) -> Any:
     """At most `most` of the points, evenly spaced along `axis`."""
     return points[

@@ -13,6 +13,7 @@ from mvjax._base.checks import check_count
 from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.progress import progress_bar
 from mvjax._base.settings import with_engine_settings
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.model import Model, ModelInfo, check_model, with_float_fields
 from mvjax._files.datasets import Data, Tracks, is_frame
 from mvjax._files.tables import read_table
@@ -37,6 +38,7 @@ Method = Literal["likelihood", "moments"]
 
 
 @with_engine_settings
+@only_called_directly
 def fit(
     model: Model,
     data: Data,

@@ -11,6 +11,8 @@ from mvjax._compiler.jaxpr.dependence import (
     Dependence,
     dependence,
     dependence_of,
+    is_sum_of_two,
+    parts_in_first_argument,
 )
 from mvjax._compiler.jaxpr.differentiability import has_derivative
 from mvjax._compiler.jaxpr.digests import Digest
@@ -50,8 +52,10 @@ __all__ = [
     "has_effects",
     "has_varying_index",
     "inner_jaxprs",
+    "is_sum_of_two",
     "is_users",
     "parameters_of",
+    "parts_in_first_argument",
     "scan_operands",
     "separated_mean",
     "value_eqns",

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
+from mvjax._compiler.jaxpr.operations import UNKNOWN
 
 
 class Dependence(enum.IntEnum):
@@ -50,6 +51,34 @@ def dependence_of(jaxpr: FlatJaxpr) -> Dependence:
     for eqn in jaxpr.eqns:
         known |= dict.fromkeys(eqn.outputs, _apply(eqn, read(eqn.inputs)))
     return _sum_of(read(jaxpr.results))
+
+
+def is_sum_of_two(jaxpr: FlatJaxpr, value: int, first: set[int], second: set[int]) -> bool:
+    """Whether a value is f(a) + g(b), where `first` and `second` are all that depend on a and b."""
+    both, either = first & second, first | second
+    for eqn in jaxpr.backward_slice([value]):
+        kinds = [Dependence.LINEAR if v in either else Dependence.NONE for v in eqn.inputs]
+        if not both.isdisjoint(eqn.outputs) and _apply(eqn, kinds) == Dependence.NONLINEAR:
+            return False
+    return True
+
+
+def parts_in_first_argument(jaxpr: FlatJaxpr) -> list[int]:
+    """The values through which the first argument reaches the results, before it meets any other.
+
+    What a callback or an unknown primitive returns counts as another argument.
+    """
+    opaque = [
+        v
+        for eqn in jaxpr.eqns
+        if eqn.name == UNKNOWN or "callback" in eqn.name
+        for v in eqn.outputs
+    ]
+    mixed = jaxpr.downstream([*jaxpr.arguments[1:], *opaque])
+    alone = jaxpr.downstream(jaxpr.arguments[:1]) - mixed
+    eqns = [eqn for eqn in jaxpr.backward_slice(jaxpr.results) if not mixed.isdisjoint(eqn.outputs)]
+    read = {*jaxpr.results, *(v for eqn in eqns for v in eqn.inputs)}
+    return sorted(v for v in alone & read if jaxpr.is_array(v))
 
 
 def _apply(eqn: Eqn, operands: list[Dependence]) -> Dependence:

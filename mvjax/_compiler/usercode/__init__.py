@@ -12,6 +12,7 @@ from mvjax._compiler.usercode.trace_keys import (
     refreshing_trace_keys,
     trace_key_of,
 )
+from mvjax._compiler.usercode.tracer_errors import only_called_directly
 
 __all__ = [
     "Signature",
@@ -19,6 +20,7 @@ __all__ = [
     "UserFunction",
     "call_plainly",
     "has_user_code",
+    "only_called_directly",
     "refreshing_trace_keys",
     "trace_key_of",
     "traced_afresh",

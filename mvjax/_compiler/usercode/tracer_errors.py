@@ -1,12 +1,18 @@
 """Turn JAX's errors about tracers into ones that say where the mistake is and what to write."""
 
 import contextlib
+import functools
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 from jax import errors
 
+from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr import Line, is_users
+from mvjax._compiler.runtime import at_top_level
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _WHY = (
     "mvjax traces it once for all particles and times, so t, x, mu and float fields hold no value"
@@ -37,6 +43,28 @@ _ADVICE: dict[type[Exception], tuple[str, str]] = {
         "write x.astype(int).",
     ),
 }
+
+
+def only_called_directly(f: F) -> F:
+    """`f`, which reads numbers as it goes, with an error that says so if they are being traced."""
+    message = (
+        f"{f.__name__} reads its runs' numbers as it goes, so it cannot work under jit, vmap or "
+        "grad. Call it directly. For a derivative, take central differences with one key, or "
+        "differentiate mv.solve."
+    )
+
+    @functools.wraps(f)
+    def call(*args: Any, **options: Any) -> Any:
+        if is_traced((args, options)):
+            raise TypeError(message)
+        try:
+            return f(*args, **options)
+        except tuple(_ADVICE):
+            if at_top_level():
+                raise
+            raise TypeError(message) from None
+
+    return cast(F, call)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from mvjax._equation.measure.approximation import (
     Approximation,
     error_of,
     few_numbers,
+    geometry_of,
 )
 from mvjax._equation.measure.carried import NOTHING, SCORE, Carried
 from mvjax._equation.measure.cell_list import (
@@ -40,6 +41,7 @@ from mvjax._equation.measure.lifting import (
 )
 from mvjax._equation.measure.measure import Measure
 from mvjax._equation.measure.particle_mesh import ParticleMesh, mesh_message
+from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.random_batch import RandomBatch
 from mvjax._equation.measure.recording import MeasureLog, MeasureUse, RecordingMeasure
 from mvjax._equation.measure.shard import MeshAxis, Shard
@@ -63,6 +65,7 @@ __all__ = [
     "MeasureUse",
     "MeshAxis",
     "ParticleMesh",
+    "Periods",
     "QueryParticle",
     "RandomBatch",
     "RecordingMeasure",
@@ -76,6 +79,7 @@ __all__ = [
     "few_numbers",
     "for_first_particle",
     "for_params",
+    "geometry_of",
     "hits_in",
     "is_too_wide",
     "lift",

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,13 @@ FORCE_TOLERANCE = 0.03  # The relative error in the forces above which a method 
 _AUDITED = 32  # The particles at which a method is compared with exact sums.
 
 
+class Geometry(NamedTuple):
+    """The period, or None, that a method gives each position's axis, and its pairs' reach."""
+
+    periods: dict[int, Any]
+    reach: Any
+
+
 class Approximation(eqx.Module):
     """A faster way to compute `Measure.convolve`, which suits some kernels."""
 
@@ -27,6 +34,14 @@ class Approximation(eqx.Module):
     def _error(self, ensemble: Ensemble, kernel: Kernel) -> Array:
         """The root mean squares of the forces' bias and of the exact forces. The default is 0."""
         return jnp.zeros(2, ensemble.x.dtype)
+
+    def _geometry(self, ensemble: Ensemble) -> Geometry | None:
+        """None unless it wraps displacements round itself."""
+        return None
+
+
+def geometry_of(method: Approximation | None, ensemble: Ensemble) -> Geometry | None:
+    return None if method is None else method._geometry(ensemble)
 
 
 def error_of(method: Approximation, ensemble: Ensemble, kernel: Kernel) -> Array:

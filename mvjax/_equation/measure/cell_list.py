@@ -15,7 +15,13 @@ from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.messages import percentage
 from mvjax._base.numerics import root_mean_square
 from mvjax._compiler.rewrites import sum_over
-from mvjax._equation.measure.approximation import FORCE_TOLERANCE, Approximation, Kernel, at_a_few
+from mvjax._equation.measure.approximation import (
+    FORCE_TOLERANCE,
+    Approximation,
+    Geometry,
+    Kernel,
+    at_a_few,
+)
 from mvjax._equation.measure.cell_grid import InCells
 from mvjax._equation.measure.ensemble import Ensemble
 
@@ -60,7 +66,7 @@ class CellList(Approximation):
             if not is_traced(found) and found[0] > FORCE_TOLERANCE * found[1]:
                 warn_of_accuracy(radius_message(float(found[0] / found[1])))
         periods, whole = self._periods(ensemble), ensemble.everywhere()
-        if self.period is None and not periods.keys().isdisjoint(ensemble.context.periodic):
+        if self.period is None and not periods.keys().isdisjoint(ensemble.periods.axes):
             warnings.warn(_NO_PERIOD, stacklevel=2)
 
         def term(y: Array, weight: Array | None = None) -> Array:
@@ -86,6 +92,10 @@ class CellList(Approximation):
             return ensemble.average(jax.vmap(lambda y: parts(x - y), -1, -1)(ensemble.x))
 
         return root_mean_square(jnp.moveaxis(at_a_few(ensemble, forces), 1, -1).reshape(-1, 2))
+
+    def _geometry(self, ensemble: Ensemble) -> Geometry | None:
+        # Without any period it has warned already.
+        return None if self.period is None else Geometry(self._periods(ensemble), self.radius)
 
     def _periods(self, ensemble: Ensemble) -> dict[int, Any]:
         """Each axis that is a position, with its period or None."""

@@ -15,6 +15,7 @@ from mvjax._base.autodiff import forbid_derivative, tangent_only
 from mvjax._base.linalg import VectorField
 from mvjax._base.trees import replace_fields
 from mvjax._equation.measure.carried import NOTHING, SCORE, Carried
+from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.shard import Shard
 
 NO_PATHWISE_DERIVATIVE = (
@@ -44,8 +45,8 @@ class Context(eqx.Module):
     """Each `PerParticle` field's values, `(..., N)`."""
     model_with: Callable[[tuple[Array, ...]], Any] | None = None
     """From one particle's `particle_params` to its model."""
-    periodic: tuple[int, ...] = eqx.field(static=True, default=())
-    """The coordinates that the model wraps round."""
+    periods: Callable[[tuple[int, ...], DTypeLike], Periods] | None = None
+    """From a particle's shape and dtype to the coordinates that the model wraps round."""
     weights_depend_on_x: bool = eqx.field(static=True, default=False)
     """Whether weights, or the function in a conditional mean, depend on the query particle."""
     is_mock: bool = eqx.field(static=True, default=False)
@@ -107,6 +108,11 @@ class Ensemble(eqx.Module):
     @property
     def shard(self) -> Shard:
         return self.context.shard
+
+    @property
+    def periods(self) -> Periods:
+        shape, dtype, of_model = self.x.shape[:-1], self.x.dtype, self.context.periods
+        return of_model(shape, dtype) if of_model else Periods.given(None, shape, dtype)
 
     def average(self, values: Array) -> Array:
         """The mean over all devices of one value for each particle, along the last axis."""

@@ -14,6 +14,7 @@ from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.measure.ensemble import Ensemble, weigh
 from mvjax._equation.measure.pairs import streamed_mean
+from mvjax._equation.measure.periods import Periods
 
 # An `expect` inside another is a sum over pairs, so it must stream.
 _INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
@@ -55,6 +56,16 @@ def numbers_of(ensemble: Ensemble, name: str, f: Callable[..., Any], *more: Any)
 def inside_expectation() -> bool:
     """Whether the caller is the `f` of an `expectation`."""
     return _INSIDE_EXPECT.get()
+
+
+def circular_mean(ensemble: Ensemble, periods: Periods) -> Array:
+    """The direction of the mean point on each coordinate's circle, or without one its mean."""
+    wraps, length = periods.wraps, jnp.where(periods.wraps, periods.length, 1)
+    turns = (ensemble.x - periods.low[..., None]) / length[..., None]
+    angle = 2 * jnp.pi * jnp.where(wraps[..., None], turns, 0)
+    turn = jnp.arctan2(ensemble.average(jnp.sin(angle)), ensemble.average(jnp.cos(angle)))
+    turn = turn / (2 * jnp.pi) + (turn < 0)
+    return jnp.where(wraps, periods.low + length * (turn - (turn >= 1)), ensemble.mean)
 
 
 def variance(ensemble: Ensemble) -> Array:

@@ -1,7 +1,7 @@
 """The empirical measure `mu` that coefficients and observers receive."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ from mvjax._equation.measure import reweighting
 from mvjax._equation.measure.approximation import Approximation, Kernel, approximate
 from mvjax._equation.measure.conditional import conditional_mean
 from mvjax._equation.measure.ensemble import Context, Ensemble, Weighting
-from mvjax._equation.measure.expectations import covariance, expectation, variance
+from mvjax._equation.measure.expectations import circular_mean, covariance, expectation, variance
 from mvjax._equation.measure.graphs import neighbour_sum
 from mvjax._equation.measure.hits import hits_in
+from mvjax._equation.measure.misspelling import no_such_method
 from mvjax._equation.measure.pairs import streamed_mean
+from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.ranks import interpolated_quantile, share_below
 from mvjax._equation.measure.shard import Shard
 
@@ -67,6 +69,42 @@ class Measure(eqx.Module):
     def mean(self) -> Array:
         """E x."""
         return self._ensemble.mean
+
+    @with_engine_settings
+    def circular_mean(self, *, near: ArrayLike | None = None, period: Any = None) -> Array:
+        """The mean of a cloud on a circle, which is right also where it lies across the seam.
+
+        A coordinate that does not wrap round gets its plain mean. A cloud that is spread evenly
+        round the circle has no mean, and gets any point.
+
+        Args:
+            near: A point, to which the result is brought nearest by whole periods. So
+                `mu.circular_mean(near=x) - x` is the shortest way from x to the mean. By default
+                the result lies within the walls, or between 0 and `period`.
+            period: One length, or one for each coordinate, where None is no circle. The default is
+                that of the model's `mv.Periodic`.
+
+        Returns:
+            A point.
+
+        Raises:
+            ValueError: If no coordinate has a period.
+
+        Examples:
+            >>> mu = mv.Measure([340.0, 350.0, 10.0, 20.0, 0.0])
+            >>> print(mu.mean(), mu.circular_mean(period=360, near=300.0).round())
+            144.0 360.0
+        """
+        ensemble = self._of_mass_one("circular_mean")
+        frame = ensemble.x.shape[:-1], ensemble.x.dtype
+        periods = ensemble.periods if period is None else Periods.given(period, *frame)
+        if not periods.axes:
+            raise ValueError(
+                "circular_mean needs a period. Return mv.Periodic(low, high) from the model's "
+                "boundary, or pass one, as in mu.circular_mean(period=2 * jnp.pi)."
+            )
+        mean = circular_mean(ensemble, periods)
+        return mean if near is None else periods.nearest(mean, jnp.asarray(near, mean.dtype))
 
     @with_engine_settings
     def var(self) -> Array:
@@ -250,6 +288,11 @@ class Measure(eqx.Module):
         """The absorptions and resets in the last step, per particle and unit time. At first, 0."""
         hits = hits_in(self._ensemble.context.carried)
         return 0 * self.mass() if hits is None else self._ensemble.average(hits.flux)
+
+    if not TYPE_CHECKING:  # A type checker would take it that every name exists.
+
+        def __getattr__(self, name: str) -> Any:
+            raise AttributeError(no_such_method(name, Measure))
 
     def _of_mass_one(self, purpose: str) -> Ensemble:
         if self._ensemble.weighting is Weighting.FREE:

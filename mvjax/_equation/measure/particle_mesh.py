@@ -22,6 +22,7 @@ from mvjax._compiler.runtime import when_any
 from mvjax._equation.measure.approximation import (
     FORCE_TOLERANCE,
     Approximation,
+    Geometry,
     Kernel,
     at_a_few,
     few_points,
@@ -57,6 +58,12 @@ class ParticleMesh(Approximation):
             if not is_traced(found) and found[0] > FORCE_TOLERANCE * found[1]:
                 warn_of_accuracy(mesh_message(float(found[0] / found[1])))
         return _on_grids(self, ensemble, kernel, x)
+
+    def _geometry(self, ensemble: Ensemble) -> Geometry | None:
+        if self.period is None:
+            return None
+        lengths = jnp.broadcast_to(self.period, len(jnp.atleast_2d(ensemble.x)))
+        return Geometry(dict(enumerate(lengths)), lengths.max() / 2)
 
     def _error(self, ensemble: Ensemble, kernel: Kernel) -> Array:
         def force(r: Array) -> Array:

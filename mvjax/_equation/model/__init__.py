@@ -6,14 +6,14 @@ model uses, so that what it leaves out costs nothing.
 """
 
 from mvjax._equation.model.boundary import has_walls, walls_of
-from mvjax._equation.model.box import Box, Side
+from mvjax._equation.model.box import Bounce, Box, Side, box_of
 from mvjax._equation.model.compensator import FINE, Integral, summed
 from mvjax._equation.model.dynamics import Dynamics, noise_term
 from mvjax._equation.model.fields import describe, with_float_fields
 from mvjax._equation.model.info import ModelInfo, convolution_methods, observer_use
 from mvjax._equation.model.initial_step import first_step, step_and_spread
-from mvjax._equation.model.ito import curvature_term, fails_to_commute, milstein_term
-from mvjax._equation.model.jacobians import DriftJacobians, drift_jacobians, fd_step_for
+from mvjax._equation.model.ito import columns_of, curvature_term, fails_to_commute, milstein_term
+from mvjax._equation.model.jacobians import DIRECTIONS, DriftJacobians, drift_jacobians, fd_step_for
 from mvjax._equation.model.jumps import Jumps, jump_sources
 from mvjax._equation.model.model import (
     Model,
@@ -46,9 +46,11 @@ from mvjax._equation.model.tracing import (
 from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset
 
 __all__ = [
+    "DIRECTIONS",
     "FINE",
     "Absorb",
     "AssignedParams",
+    "Bounce",
     "Box",
     "DriftJacobians",
     "Dynamics",
@@ -67,7 +69,9 @@ __all__ = [
     "Side",
     "StratonovichModel",
     "as_written",
+    "box_of",
     "check_model",
+    "columns_of",
     "convolution_methods",
     "curvature_term",
     "defines",

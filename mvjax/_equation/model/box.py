@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mvjax._base.numerics import ulp_of
 from mvjax._compiler.usercode import UserFunction
+from mvjax._equation.measure import Periods
+from mvjax._equation.model.boundary import has_walls, walls_of
+from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.shapes import Shapes
 from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, Wall, filled
 
@@ -30,21 +34,54 @@ class Side(NamedTuple):
         """How far inside this side x is, for each of its `axes`."""
         return self.inward * (self.part(x) - self.level)
 
+    def clipped(self, x: Array) -> Array:
+        """x, put on this side if it is beyond it."""
+        return self.put(x, jnp.where(self.depth(x) < 0, self.level, self.part(x)))
+
+    def without(self, axes: list[int]) -> "Side":
+        kept = np.flatnonzero(~np.isin(self.axes, axes))
+        return self._replace(axes=self.axes[kept], level=self.level[kept]) if axes else self
+
+
+class Bounce(NamedTuple):
+    """A position, its velocity, and the levels of its two walls, of which one may be infinite."""
+
+    position: int
+    velocity: int
+    low: Array
+    high: Array
+
 
 class Box:
-    """The sides that reflect, those that stop a particle, and the periodic pairs."""
+    """The sides that push a particle back, those that stop it, the bounces and periodic pairs."""
 
     def __init__(self, walls: tuple[Wall, ...], shapes: Shapes) -> None:
         self.shapes, self.dim = shapes, int(np.prod(shapes.shape))
         both = [(wall, inward) for wall in walls for inward in (1, -1)]
         self.sides = [side for pair in both if len((side := self._side(*pair)).axes)]
-        self.reflecting = [s for s in self.sides if isinstance(s.wall, Reflect)]
+        self.bounces = [bounce for wall in walls for bounce in self._bounces(wall)]
+        pushing = [
+            side.without([bounce.position for bounce in self._bounces(side.wall)])
+            for side in self.sides
+            if isinstance(side.wall, Reflect)
+        ]
+        self.reflecting = [side for side in pushing if len(side.axes)]
         self.stopping = [s for s in self.sides if isinstance(s.wall, Absorb | Reset)]
         self.periodic = [self._pair(wall) for wall in walls if isinstance(wall, Periodic)]
 
-    @property
-    def periodic_axes(self) -> tuple[int, ...]:
-        return tuple(int(k) for low, _ in self.periodic for k in low.axes)
+    def periods(self) -> Periods:
+        start, end = (jnp.full(self.dim, value, self.shapes.dtype) for value in (0, np.inf))
+        for low, high in self.periodic:
+            start = low.put(start, jnp.where(jnp.isfinite(low.level), low.level, 0))
+            end = high.put(end, high.level)
+        axes = tuple(int(k) for low, _ in self.periodic for k in low.axes)
+        return Periods(axes, *(a.reshape(self.shapes.shape) for a in (start, end - start)))
+
+    def short_of_stops(self, x: Array) -> Array:
+        """x, put on any wall that absorbs or resets and that it is beyond."""
+        for side in self.stopping:
+            x = side.clipped(x)
+        return x
 
     def wrapped(self, x: Array) -> Array:
         for low, high in self.periodic:
@@ -98,10 +135,31 @@ class Box:
             [*wrong, ~(self.widths() > 0), *(self._count(inward) > 1 for inward in (1, -1))]
         )
 
+    def limits(self) -> tuple[Array, Array]:
+        """Each coordinate's lower and upper side, which may be infinite."""
+        return self._levels(1).max(axis=0), self._levels(-1).min(axis=0)
+
     def widths(self) -> Array:
-        """Each coordinate's distance between its two sides, which may be infinite."""
-        low, high = (self._levels(inward) for inward in (1, -1))
-        return high.min(axis=0) - low.max(axis=0)
+        low, high = self.limits()
+        return high - low
+
+    def _bounces(self, wall: Wall) -> list[Bounce]:
+        pairs = wall.velocity if isinstance(wall, Reflect) else None
+        if not pairs:
+            return []
+        indices = [k % self.dim for pair in pairs for k in pair if -self.dim <= k < self.dim]
+        walled = {k for side in self.sides if side.wall is wall for k in side.axes}
+        if len(set(indices)) < 2 * len(pairs) or not walled.issuperset(indices[::2]):
+            raise ValueError(
+                f"{self.shapes.name}'s Reflect has velocity={dict(pairs)}, for an x of {self.dim} "
+                "coordinates. Each key must be a coordinate that this wall holds, and its value "
+                "another, named once, as in Reflect([0, None], [1, None], velocity={0: 1})."
+            )
+        low, high = (
+            self._entries("low", wall.low, -np.inf),
+            self._entries("high", wall.high, np.inf),
+        )
+        return [Bounce(k % self.dim, j % self.dim, low[k], high[k]) for k, j in pairs]
 
     def _count(self, inward: int) -> Array:
         return jnp.isfinite(self._levels(inward)).sum(axis=0)
@@ -133,6 +191,12 @@ class Box:
                 f"{self.dim} coordinates. Pass one number, or one for each, with None if open."
             )
         return jnp.broadcast_to(jnp.asarray(entries, self.shapes.dtype), self.dim)
+
+
+def box_of(model: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Box:
+    """The walls of any one particle of a model, outside a run."""
+    walls = walls_of(representative(model)) if has_walls(model, quietly=True) else ()
+    return Box(walls, Shapes(type(model).__name__, shape, dtype))
 
 
 def _has_fixed_target(wall: Wall) -> bool:

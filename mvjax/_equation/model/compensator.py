@@ -60,7 +60,7 @@ def integrate(
 
     kind, mean = dependence_of(jaxpr), source.mean_mark()
     if mean is not None and kind != Dependence.NONLINEAR:
-        if kind == Dependence.LINEAR and not is_traced(mean) and not np.any(mean):
+        if kind == Dependence.LINEAR and is_centred(source):
             return Integral(None, exact=True)
         return Integral(gamma(zero + jnp.asarray(mean, zero.dtype)), exact=True)
     nodes, weights = quadrature()
@@ -79,6 +79,12 @@ def integrate(
         with contextlib.suppress(NotSeparable):
             return Integral(separated(nodes, weights), exact=source.is_finite)
     return Integral(summed(gamma, nodes, weights), exact=source.is_finite)
+
+
+def is_centred(source: Source) -> bool:
+    """Whether the marks' mean is known to be 0."""
+    mean = source.mean_mark()
+    return mean is not None and not is_traced(mean) and not np.any(mean)
 
 
 def _suits_gauss(source: Source, jaxpr: FlatJaxpr, primitives: set[str]) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from mvjax._compiler.jaxpr import FlatJaxpr
+from mvjax._compiler.jaxpr import FlatJaxpr, is_sum_of_two
 from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.usercode import Signature, TraceKey, traced_afresh
 from mvjax._equation.laws import CompoundPoisson
@@ -22,7 +22,7 @@ from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.sample import recording_measure
 from mvjax._equation.model.shapes import Frame
 from mvjax._equation.model.tracing import as_written, model_trace_key
-from mvjax._equation.model.walls import Wall
+from mvjax._equation.model.walls import Reflect, Wall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +35,12 @@ class ModelInfo:
 
     name: str
     walls: frozenset[type[Wall]]
+    bounces: bool  # Whether a wall reverses a velocity.
     is_stratonovich: bool
 
     has_diffusion: bool
     has_common_noise: bool
+    has_diffusion_matrix: bool  # Whether one Brownian motion in dB may move several coordinates.
     brownian_shape: tuple[int, ...]  # Of one particle's dB.
     common_shape: tuple[int, ...]  # Of dB0.
 
@@ -47,6 +49,7 @@ class ModelInfo:
     has_stable_increments: bool
 
     depends_on_time: bool
+    drift_mixes_x_and_law: bool  # Whether b2 is more than a term in x plus a term in the law.
     diffusion_depends_on_x: bool
     noise_depends_on_law: bool  # Whether g, γ or a jump rate does.
     common_noise_depends_on_law: bool
@@ -94,9 +97,11 @@ def _describe(
     points = jax.ShapeDtypeStruct((particles, *frame.shape), frame.dtype)
     jaxpr = FlatJaxpr.of(coefficients, jax.ShapeDtypeStruct((), frame.dtype), points, points)
     on_t, on_x, on_law = (jaxpr.downstream([argument]) for argument in jaxpr.arguments)
-    _, g0, (g, jumps) = jaxpr.structure.unflatten(jaxpr.results)
+    (_, b2), g0, (g, jumps) = jaxpr.structure.unflatten(jaxpr.results)
     sources, sizes = dynamics.jumps.sources, [size for size, _ in jumps]
     stable = [size for size, s in zip(sizes, sources, strict=True) if s.whole_increments]
+
+    walls = walls_of(representative(model)) if walled else ()
 
     def noise_shape(diffusion: int) -> tuple[int, ...]:
         shape = jaxpr.types[diffusion].shape[:-1]
@@ -104,16 +109,19 @@ def _describe(
 
     return ModelInfo(
         name=type(model).__name__,
-        walls=frozenset(map(type, walls_of(representative(model)) if walled else ())),
+        walls=frozenset(map(type, walls)),
+        bounces=any(isinstance(wall, Reflect) and bool(wall.velocity) for wall in walls),
         is_stratonovich=isinstance(model, StratonovichModel),
         has_diffusion=dynamics.has_diffusion,
         has_common_noise=dynamics.has_common_noise,
+        has_diffusion_matrix=len(jaxpr.types[g].shape) == 3,
         brownian_shape=noise_shape(g),
         common_shape=noise_shape(g0),
         has_common_jumps=any(s.common for s in sources),
         has_infinite_activity=not all(isinstance(s.measure, CompoundPoisson) for s in sources),
         has_stable_increments=bool(stable),
         depends_on_time=not on_t.isdisjoint(jaxpr.results),
+        drift_mixes_x_and_law=not is_sum_of_two(jaxpr, b2, on_x, on_law),
         diffusion_depends_on_x=g in on_x,
         noise_depends_on_law=not on_law.isdisjoint(jax.tree.leaves((g, jumps))),
         common_noise_depends_on_law=g0 in on_law,

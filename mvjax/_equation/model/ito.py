@@ -16,7 +16,7 @@ Diffusion = Callable[[Array], Array]
 _STEEPEST = 4.0  # The most that a term may be, over the one before.
 
 
-def _columns(g: Array, x: Array) -> Array:
+def columns_of(g: Array, x: Array) -> Array:
     """The vector fields g_j, along the first axis."""
     return (g.T if g.ndim == 2 else jnp.diag(g.ravel())).reshape(-1, *x.shape)
 
@@ -42,7 +42,7 @@ def _over_columns(term: Callable[..., Array], *rows: Array) -> Array:
 
 def stratonovich_drift(g: Diffusion, x: Array) -> Array:
     """½ Σ (g_j · ∇) g_j, by which g ∘ dB exceeds g dB."""
-    columns = _columns(g(x), x)
+    columns = columns_of(g(x), x)
 
     def term(column: Array, unit: Array) -> Array:
         return _times(_slope(g, x, column), unit, x)
@@ -67,7 +67,7 @@ def milstein_term(g: Diffusion, x: Array, dw: Array, h: Array, areas: Array | No
             slope = jnp.where(column == 0, slope, _held(slope, bound))
         return _times(slope, row, x)
 
-    return _over_columns(term, _columns(level, x), integrals) / 2
+    return _over_columns(term, columns_of(level, x), integrals) / 2
 
 
 def curvature_term(g: Diffusion, x: Array, dw: Array, h: Array) -> Array:
@@ -80,13 +80,13 @@ def curvature_term(g: Diffusion, x: Array, dw: Array, h: Array) -> Array:
         bend = _slope(lambda y: _slope(g, y, column), x, column) * h / 4
         return _times(_held(bend, _STEEPEST * size), dw.ravel(), x)
 
-    return _over_columns(term, _columns(level, x))
+    return _over_columns(term, columns_of(level, x))
 
 
 def fails_to_commute(g: Diffusion, x: Array, h: Array) -> Array:
     """Whether (g_j · ∇) g_k and (g_k · ∇) g_j differ by more than a step's rounding at x."""
-    columns = _columns(g(x), x)
-    slopes = jax.vmap(lambda column: _columns(_slope(g, x, column), x))(columns)
+    columns = columns_of(g(x), x)
+    slopes = jax.vmap(lambda column: columns_of(_slope(g, x, column), x))(columns)
     gap = jnp.abs(slopes - slopes.swapaxes(0, 1)).max(axis=(0, 1))
     scale = jnp.abs(slopes).max(axis=(0, 1)) + jnp.abs(columns).max(axis=0) * lax.rsqrt(h)
     return jnp.any(gap > 1000 * jnp.finfo(x.dtype).eps * scale)

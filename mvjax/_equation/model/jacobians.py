@@ -12,7 +12,7 @@ from mvjax._equation.measure import Measure
 from mvjax._equation.model.dynamics import Dynamics
 from mvjax._equation.model.sample import Sample
 
-_DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
+DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
 
 
 class DriftJacobians(NamedTuple):
@@ -33,6 +33,7 @@ def drift_jacobians(
     fd_step: Array,
     *,
     mean_jumps: bool = False,
+    directions: int = DIRECTIONS,
 ) -> DriftJacobians:
     """From a sample of a run's `n` particles, with a `(d,)` finite-difference step.
 
@@ -50,14 +51,14 @@ def drift_jacobians(
 
         return moved(move).each(both, moved(law_move).measure(n, dynamics.model))
 
-    return _by_differences(drifts, fd_step, len(sample.points))
+    return _by_differences(drifts, fd_step, len(sample.points), directions)
 
 
 def _by_differences(
-    drifts: Callable[..., tuple[Array, Array]], fd_step: Array, probes: int
+    drifts: Callable[..., tuple[Array, Array]], fd_step: Array, probes: int, directions: int
 ) -> DriftJacobians:
     dim = len(fd_step)
-    count = min(dim, _DIRECTIONS)
+    count = min(dim, directions)
     guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))
 
     # Iteration -1 moves nothing. Both ends of a difference must come from the same compiled code,

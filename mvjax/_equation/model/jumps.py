@@ -14,7 +14,7 @@ from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.usercode import call_plainly
 from mvjax._equation.laws import LevyMeasure, Source, draw_shape, sampled_rule, source_of
 from mvjax._equation.measure import Measure
-from mvjax._equation.model.compensator import Integral, integrate
+from mvjax._equation.model.compensator import Integral, integrate, is_centred
 from mvjax._equation.model.model import Model, defines, method_of
 from mvjax._equation.model.particle_params import particle_params_of, representative
 from mvjax._equation.model.particle_rates import for_all_particles
@@ -124,6 +124,13 @@ class Jumps:
         gamma = self._of_mark(source, t, x, mu)
         quadrature = functools.partial(self.quadrature, source)
         return integrate(gamma, self.sources[source], quadrature, self.zero_marks[source], [t, x])
+
+    def has_mean(self, source: int, t: Array, x: Array, mu: Measure) -> bool:
+        """False if the trace shows that γ is linear in marks whose mean is 0."""
+        gamma, zero = self._of_mark(source, t, x, mu), self.zero_marks[source]
+        return not (
+            is_centred(self.sources[source]) and dependence(gamma, zero) == Dependence.LINEAR
+        )
 
     @functools.cached_property
     def zero_marks(self) -> list[Array]:

@@ -24,6 +24,7 @@ from mvjax._equation.measure import (
     for_first_particle,
     for_params,
 )
+from mvjax._equation.model.box import box_of
 from mvjax._equation.model.model import Model
 from mvjax._equation.model.particle_params import ParticleParams, dummy_params, with_params
 
@@ -40,6 +41,7 @@ def mock_context(
         model_with=None
         if model is None
         else Partial(lambda particle_params: with_params(model, particle_params)),
+        periods=None if model is None else Partial(lambda *frame: box_of(model, *frame).periods()),
         is_mock=True,
         **more,
     )

@@ -1,5 +1,7 @@
 """The walls that a model's `boundary` returns. Each side is a level for some coordinates."""
 
+import operator
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -38,7 +40,18 @@ class Reflect(Wall):
     Args:
         low: A number, or one for each coordinate. None is open.
         high: The same for the upper side.
+        velocity: For particles that bounce: `{0: 1}` says that a hit in x[0] reverses x[1], and
+            mirrors x[0]. Without it, a particle with inertia rests on the wall until it turns
+            round. If that is meant, pass `{}`.
     """
+
+    velocity: tuple[tuple[int, int], ...] | None = eqx.field(static=True, default=None)
+
+    def __init__(
+        self, low: Any = None, high: Any = None, velocity: Mapping[int, int] | None = None
+    ) -> None:
+        super().__init__(low, high)
+        self.velocity = None if velocity is None else _index_pairs(velocity)
 
 
 class Absorb(Wall):
@@ -76,6 +89,16 @@ class Periodic(Wall):
         low: A number, or one for each coordinate. None leaves a coordinate as it is.
         high: The same for the upper side.
     """
+
+
+def _index_pairs(velocity: Any) -> tuple[tuple[int, int], ...]:
+    try:
+        return tuple((operator.index(k), operator.index(j)) for k, j in velocity.items())
+    except (AttributeError, TypeError):
+        raise TypeError(
+            f"Reflect's velocity is {velocity!r}. Pass a dict from the index of each position to "
+            "that of its velocity, such as {0: 1}."
+        ) from None
 
 
 def _side(name: str, value: Any, infinite: float) -> Any:

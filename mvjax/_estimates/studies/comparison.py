@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from mvjax._base.drawable import Drawable
 from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.settings import with_engine_settings
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.model import Model
 from mvjax._estimates.studies.convergence import (
@@ -67,6 +68,7 @@ class Comparison(Drawable):
 
 
 @with_engine_settings
+@only_called_directly
 def compare_schemes(
     model: Model,
     x0: PyTree,

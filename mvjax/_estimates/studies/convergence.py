@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.measure import Measure
 from mvjax._equation.model import Model
@@ -76,6 +77,7 @@ class Convergence(Drawable):
 
 
 @with_engine_settings
+@only_called_directly
 def strong_error(
     model: Model,
     x0: PyTree,
@@ -137,6 +139,7 @@ def strong_error(
 
 
 @with_engine_settings
+@only_called_directly
 def weak_error(
     model: Model,
     x0: PyTree,
@@ -200,6 +203,7 @@ def weak_error(
 
 
 @with_engine_settings
+@only_called_directly
 def chaos_error(
     model: Model,
     x0: PyTree,

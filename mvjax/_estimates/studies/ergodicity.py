@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import check_count
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.model import Model
 from mvjax._estimates.distances import wasserstein
@@ -69,6 +70,7 @@ class Ergodicity(Drawable):
 
 
 @with_engine_settings
+@only_called_directly
 def ergodicity(
     model: Model,
     x0: PyTree,

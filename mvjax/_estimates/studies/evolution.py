@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.model import Model
 from mvjax._estimates.studies.pairing import (
     clouds_at,
@@ -59,6 +60,7 @@ class Evolution(Drawable):
 
 
 @with_engine_settings
+@only_called_directly
 def strong_error_in_time(
     model: Model,
     x0: PyTree,
@@ -108,6 +110,7 @@ def strong_error_in_time(
 
 
 @with_engine_settings
+@only_called_directly
 def chaos_error_in_time(
     model: Model,
     x0: PyTree,
@@ -159,6 +162,7 @@ def chaos_error_in_time(
 
 
 @with_engine_settings
+@only_called_directly
 def moments_in_time(
     model: Model,
     x0: PyTree,

@@ -12,6 +12,7 @@ from mvjax._base.checks import check_count, check_positive, check_real
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import fast_compile_options
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.model import (
     Dynamics,
@@ -41,6 +42,7 @@ _UNBOUNDED = {
 
 
 @with_engine_settings
+@only_called_directly
 def check_assumptions(
     model: Model,
     *,

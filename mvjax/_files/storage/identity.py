@@ -15,7 +15,7 @@ from mvjax._solver.loop import Request, Run
 
 # A digest covers the engine's code as well as the user's. Raise this with any change to the trace
 # of a step, so that a checkpoint does not take the new engine for an edit of a user's scheme.
-_DIGEST_VERSION = "4"
+_DIGEST_VERSION = "5"
 
 
 def facts_of(request: Request, run: Run) -> dict[str, Any]:
@@ -38,6 +38,10 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
         facts["noise_growth"] = r
     if problem.info.walls:
         facts["walls"] = [type(wall).__name__ for wall in walls_of(representative(problem.model))]
+    if problem.info.bounces:
+        facts["velocity"] = [
+            [*bounce[:2]] for bounce in problem.coefficients().dynamics.box().bounces
+        ]
     if common := [k for k, source in enumerate(problem.sources()) if source.common]:
         facts["common jumps"] = common
     if isinstance(problem.model, StratonovichModel):

@@ -7,10 +7,11 @@ from mvjax._files.datasets import Tracks, seen_points
 
 def check_can_be_fitted(info: ModelInfo) -> None:
     """Raise if the model has a feature that neither method can fit."""
-    if info.has_wall(Absorb, Reset):
+    if info.has_wall(Absorb, Reset) or info.bounces:
         raise DerivativeError(
-            "fit needs derivatives, which a model with mv.Absorb or mv.Reset does not have. Pass a "
-            "loss on mv.solve with one key to an optimiser that needs none, such as Nelder-Mead."
+            "fit needs derivatives, which a model with mv.Absorb or mv.Reset does not have, nor "
+            "one whose wall reverses a velocity. Pass a loss on mv.solve with one key to an "
+            "optimiser that needs none, such as Nelder-Mead."
         )
     if info.has_wall(Periodic):
         raise ValueError(

@@ -172,7 +172,7 @@ def solve(
     x0_key = trace_key_of(x0, trace_law) if is_law(x0) else TraceKey()
     integrator = Integrator(problem, x0, schedule, Saving(observe), x0_key, past.carried)
     estimator = ErrorEstimator(integrator, grid, ts, observe, direct, age)
-    fail = partial(raise_failure, fix=blow_up_advice(scheme, model, grid.dt, sources))
+    fail = partial(raise_failure, fix=blow_up_advice(scheme, model, problem.info, grid.dt, sources))
 
     if direct:
         callbacks: list[Callback] = [

@@ -22,7 +22,7 @@ from mvjax._solver.loop.callbacks import (
 )
 from mvjax._solver.loop.grid import Grid, GridTime
 from mvjax._solver.loop.host_loop import Callback, Run, integrate_chunked
-from mvjax._solver.loop.integrator import Integrator, LoopState
+from mvjax._solver.loop.integrator import Integrator, LoopResult, LoopState
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.observing import (
     Observer,
@@ -47,6 +47,7 @@ __all__ = [
     "GridTime",
     "Integrator",
     "Layout",
+    "LoopResult",
     "LoopState",
     "Observer",
     "Problem",

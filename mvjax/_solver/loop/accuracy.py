@@ -24,7 +24,7 @@ from mvjax._equation.model import Model
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.integrator import Integrator
 from mvjax._solver.loop.layout import Layout
-from mvjax._solver.loop.observing import Saving, UserObserver, saved_value
+from mvjax._solver.loop.observing import Observer, Saving, UserObserver, saved_value
 from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.sampling import samples_of
 from mvjax._solver.loop.schedule import host_schedule
@@ -78,8 +78,9 @@ class ErrorEstimator:
         monitors = tuple(monitor for monitor in MONITORS if monitor.applies(run))
         at, age, dtype = sample_steps(grid.steps), self.age / grid.dt, problem.layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
+        observe = self.observe if any(m.reads_observer(run) for m in monitors) else None
         stats, on_samples = _measure_samples(
-            problem, end, times.astype(dtype), monitors, self.direct
+            problem, end, times.astype(dtype), observe, monitors, self.direct
         )
         on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
         pairs = [*zip(monitors, on_samples, strict=True)]
@@ -91,7 +92,8 @@ class ErrorEstimator:
             for monitor, found in zip(monitors, measured, strict=True)
         ]
         timeline = Timeline(at.astype(dtype), self._has_save_time(times), dtype.type(age))
-        return estimate_errors(monitors, measured, problem.scheme, stats, timeline)
+        scheme = tree_stop_gradient(problem.scheme)
+        return estimate_errors(monitors, measured, scheme, stats, timeline)
 
     def findings(self, estimates: ArrayLike) -> tuple[Finding, ...]:
         grid, scheme = self.grid, type(self.integrator.problem.scheme).__name__
@@ -115,6 +117,7 @@ class ErrorEstimator:
             save_times=np.linspace(grid.t0, grid.t1, len(ts) + 1)[1:] if is_traced(ts) else ts,
             is_direct=self.direct,
             observes_time=self._observes_time,
+            freezes_jumps=problem.freezes_jumps,
         )
 
     def _measure_clouds(self, monitors: list[Monitor], end: State) -> dict[Monitor, PyTree]:
@@ -144,7 +147,13 @@ class ErrorEstimator:
 
 
 def findings_on_cloud(
-    model: Model, scheme: Scheme, points: np.ndarray, t0: float, t1: float, dt: float
+    model: Model,
+    scheme: Scheme,
+    points: np.ndarray,
+    t0: float,
+    t1: float,
+    dt: float,
+    observe: Observer | None = None,
 ) -> tuple[Finding, ...]:
     """What a run from t0 to t1 would find if its particles stayed at these `(N[, d])` points."""
     layout = Layout(len(points), points.shape[1:], jnp.result_type(float))
@@ -153,20 +162,28 @@ def findings_on_cloud(
     integrator = Integrator(
         Problem.of(model, scheme, clock, layout), points, schedule, Saving(None)
     )
-    estimator = ErrorEstimator(integrator, grid, ts)
+    observer = (
+        None if observe is None else UserObserver(observe, layout.frame, integrator.problem.model)
+    )
+    estimator = ErrorEstimator(integrator, grid, ts, observer)
     return estimator.findings(estimator.estimates(integrator.start().state))
 
 
 @functools.partial(filter_jit, fast_compile=True)
 def _measure_samples(
-    problem: Problem, state: State, ts: Array, monitors: Sequence[Monitor], direct: bool
+    problem: Problem,
+    state: State,
+    ts: Array,
+    observe: UserObserver | None,
+    monitors: Sequence[Monitor],
+    direct: bool,
 ) -> tuple[SampleStats, list[PyTree]]:
-    problem = tree_stop_gradient(problem)
+    problem, observe = tree_stop_gradient((problem, observe))
 
     @without_effects
     def measure() -> PyTree:
         model = problem.scheme, problem.coefficients(), problem.layout.n
-        return measure_samples(monitors, *model, ts, samples_of(problem, state))
+        return measure_samples(monitors, *model, ts, samples_of(problem, state), observe)
 
     found = problem.briefly(measure) if direct else measure()  # `jit` mostly drops it as unused.
     return tree_stop_gradient(found)  # A model may also close over what is being differentiated.

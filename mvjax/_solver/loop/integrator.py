@@ -55,7 +55,10 @@ class LoopResult(NamedTuple):
 
 
 class Integrator(NamedTuple):
-    """One run, from `x0`: a law whose trace key is `x0_key`, or particles and what they carry."""
+    """One run, from `x0`: a law whose trace key is `x0_key`, or particles and what they carry.
+
+    It may also be the `State` in which another run of the problem has ended, which is used up.
+    """
 
     problem: Problem
     x0: PyTree
@@ -65,6 +68,8 @@ class Integrator(NamedTuple):
     carried: Carried = NOTHING
 
     def start(self) -> LoopState:
+        if isinstance(self.x0, State):
+            return LoopState(self.schedule.start, self.x0)
         schedule, has_samples = self.schedule, self.schedule.sample_steps is not None
         given = self.x0, self.x0_key, schedule.t0, self.carried
         return LoopState(schedule.start, initial_state(self.problem, *given, has_samples))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -38,13 +38,14 @@ from mvjax._solver.noise import (
     rounded_up_rate,
 )
 from mvjax._solver.step import (
-    Cloud,
     RawStep,
     Scheme,
     State,
     TamedCoefficients,
     Tracker,
     apply_scheme,
+    freezes_jumps,
+    is_written_by_user,
     trackers_for,
 )
 
@@ -132,8 +133,7 @@ class Problem:
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
-            small = Layout(layout.n, layout.shape, layout.dtype)
-            scheme_key = trace_key_of(dataclasses.replace(problem, layout=small), _trace_step)
+            scheme_key = trace_key_of(problem._on_one_device(), _trace_step)
         kind = Signature.of((model, scheme)), trace_key, scheme_key
         backend = Backend.of(kind, layout, info.measure, device or device_of(model))
         return dataclasses.replace(problem, scheme_trace_key=scheme_key, backend=backend)
@@ -160,6 +160,16 @@ class Problem:
     def briefly(self, f: Callable[[], T]) -> T:
         """`f()`, for work that takes less time than compiling it. So it is native if it can be."""
         return natively(f) if self.may_be_tiled else f()
+
+    def freezes_jumps(self) -> bool:
+        """Whether the scheme takes all of a step's jumps from one point."""
+        if is_written_by_user(self.scheme, "step"):
+            return _freezes_jumps(Signature.of(self._on_one_device()))
+        return not self.scheme.takes_jumps_in_turn
+
+    def _on_one_device(self) -> "Problem":
+        layout = self.layout
+        return dataclasses.replace(self, layout=Layout(layout.n, layout.shape, layout.dtype))
 
     def with_clock(self, clock: Clock) -> "Problem":
         return dataclasses.replace(self, clock=clock)
@@ -201,6 +211,11 @@ class Problem:
         return self.step_maker(replica)(noise, Instant(), Instant(), carried)
 
 
-def _trace_step(problem: Problem, seed: Array) -> Cloud:
+def _trace_step(problem: Problem, seed: ArrayLike, call: Callable[..., Any] = apply_scheme) -> Any:
     step = problem.step_maker(0)(problem.noise(0, Counter.of(0)), Instant(), Instant(1), NOTHING)
-    return apply_scheme(problem.scheme, step, problem.layout.state_of(seed).cloud)
+    return call(problem.scheme, step, problem.layout.state_of(seed).cloud)
+
+
+@lru_cache(512)
+def _freezes_jumps(problem: Signature) -> bool:
+    return problem.trace(partial(_trace_step, seed=0, call=freezes_jumps))

@@ -12,7 +12,7 @@ from mvjax._base.numerics import array_namespace
 from mvjax._compiler.runtime import device_of, filter_jit, is_cpu_target
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import RADIUS_FIX
-from mvjax._equation.model import Model, noise_growth_of
+from mvjax._equation.model import Model, ModelInfo, defines, noise_growth_of
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
 from mvjax._solver.step import Fault, Scheme, State
@@ -43,6 +43,12 @@ _FAULTS = {
     Fault.ZERO_RATE: DerivativeError(
         "At a rate of 0 no jump happens, so the derivative with respect to the rate cannot be "
         "estimated. Use a small positive rate, or wrap it in jax.lax.stop_gradient."
+    ),
+    Fault.NEGATIVE_RATE: SimulationError(
+        "A particle's jump rate was negative or NaN, and not between 0 and the declared bound. "
+        "TamedEuler and Euler take all of a step's jumps from its start, so two deaths can take a "
+        "count of 1 below 0: use scheme=mv.TamedWeak2() or mv.SemiImplicit(), which take them in "
+        "turn. If a drift or a diffusion leads there, clip the rate at 0."
     ),
     Fault.RATE_BOUND: SimulationError(
         "A particle's jump rate exceeded the declared bound, or was negative or NaN. Raise "
@@ -87,15 +93,26 @@ def _compiled_status(layout: Layout, *arguments: Any) -> Status:
 
 
 def blow_up_advice(
-    scheme: Scheme, model: Model, dt: float | None, sources: tuple[Source, ...]
+    scheme: Scheme, model: Model, info: ModelInfo, dt: float | None, sources: tuple[Source, ...]
 ) -> str:
     """The advice for a blow-up. `dt` is None where the user does not choose it."""
-    if type(scheme).__name__ == "Euler":
-        advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"
-    elif isinstance(model.growth, int | float) and model.growth == 0:
-        advice = "If local_drift grows like |x|^(q+1), set growth = q on the model to tame it"
+    untamed = (
+        "No scheme tames mean_field_drift, which may be fast on a wide cloud: pass growth= to "
+        "mu.convolve for a superlinear kernel, start from a narrower cloud"
+    )
+    if info.drift_mixes_x_and_law and not defines(model, "local_drift"):
+        advice = untamed
     else:
-        advice = "Check that growth is large enough and that only local_drift is superlinear"
+        if type(scheme).__name__ == "Euler":
+            advice = "Euler does not tame the drift: use scheme=mv.TamedEuler()"
+        elif isinstance(model.growth, int | float) and model.growth == 0:
+            advice = "If local_drift grows like |x|^(q+1), set growth = q on the model to tame it"
+        else:
+            advice = "Check that growth is large enough"
+        if info.drift_mixes_x_and_law:
+            advice += f". {untamed}"
+        elif defines(model, "mean_field_drift"):
+            advice += ", and keep any superlinear term in x in local_drift"
     noise = "If the noise grows like |x|^(r+1), set noise_growth = r. "
     noise *= is_zero(noise_growth_of(model))
     if any(source.tail_index is not None for source in sources):

@@ -2,10 +2,9 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mvjax._base.numerics import root_mean_square, ulp_of
 from mvjax._solver.monitors.monitor import ErrorReport, Measurements, Monitor, RunInfo
@@ -13,6 +12,7 @@ from mvjax._solver.monitors.probe import Probe
 from mvjax._solver.monitors.propagation import ErrorEstimate, History
 
 _THRESHOLD = 0.05
+_FLOATS = 4
 
 
 class ClockMonitor(Monitor):
@@ -24,15 +24,18 @@ class ClockMonitor(Monitor):
         return bool(gap > run.dt / 4 or self.measure_inputs(run))
 
     def measure_sample(self, probe: Probe) -> Array:
-        """`(2, values)`: how much each coefficient changes up to t's next float, and its size."""
+        """`(2, values)`: how much each coefficient changes from t to its next float, and its size.
+
+        A multiple of t may round to one value for a few floats in a row, so several are tried.
+        """
 
         def coefficients(t: Array) -> Array:
-            values = probe.few.each(partial(probe.dynamics.all_coefficients, t), probe.mu)
-            columns = [v.reshape(len(v), -1) for v in jax.tree.leaves(values)]
-            return jnp.hstack([column.astype(probe.x.dtype) for column in columns])
+            return probe.few.each(partial(probe.all_coefficients, t), probe.mu)
 
-        now, later = coefficients(probe.t), coefficients(probe.t + ulp_of(probe.t))
-        return jnp.stack([root_mean_square(later - now), root_mean_square(now)])
+        floats = np.arange(_FLOATS + 1, dtype=probe.x.dtype)
+        values = lax.map(coefficients, probe.t + floats * ulp_of(probe.t))
+        changes = root_mean_square(jnp.diff(values, axis=0).swapaxes(0, 1))
+        return jnp.stack([changes.max(axis=0), root_mean_square(values[0])])
 
     def measure_inputs(self, run: RunInfo) -> np.floating:
         """How far rounding moves the save times, if `observe` or `sol.ts` gets rounded ones."""

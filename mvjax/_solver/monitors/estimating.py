@@ -1,6 +1,6 @@
 """Run the monitors: measure each one's local errors, and make the table of global ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import filter_jit
+from mvjax._equation.measure import Measure
 from mvjax._equation.model import Sample
 from mvjax._solver.monitors.monitor import Measurements, Monitor
 from mvjax._solver.monitors.probe import Probe, SampleStats
@@ -25,6 +26,7 @@ def measure_samples(
     n: int,
     ts: Array,
     samples: Sample,
+    observe: Callable[[Array, Measure], PyTree] | None,
 ) -> tuple[SampleStats, list[PyTree]]:
     """Probe a run of `n` particles at its `samples`, which were taken at the times `ts`."""
 
@@ -34,7 +36,7 @@ def measure_samples(
         # must not see. The start is probed in its place.
         is_filled = jnp.isfinite(sample.points).all()
         sample = jax.tree.map(lambda a, every: jnp.where(is_filled, a, every[0]), sample, samples)
-        probe = Probe(scheme, tamed, n, t, sample, samples)
+        probe = Probe(scheme, tamed, n, t, sample, samples, observe)
         stats = probe.stats._replace(valid=probe.stats.valid & is_filled)
         return stats, [monitor.measure_sample(probe) for monitor in monitors]
 

@@ -23,12 +23,14 @@ class Finding:
 
     Attributes:
         cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", "clock",
-            the jumps' "compensator" or "cutoff", random "batches", a "mesh", an "index", a
-            cell list's "radius", or the "walls".
+            "jumps" that do not see each other, their "compensator" or "cutoff", random "batches", a
+            "mesh", an "index", a cell list's "radius", the "walls", a wall with no "velocity", a
+            moment across a "seam", a kernel's "period", or a "discontinuity" in Stratonovich noise.
         size: The estimated relative error: of a variance, or of a mean against the spread or the
-            distance travelled. For the clock it is that of the coefficients or the times, for a
-            mesh or a radius that of the forces, and for a cutoff it may be that of the skewness or
-            kurtosis. For an index it is the share of the particles.
+            distance travelled. For the clock it is that of the coefficients or the times; for a
+            mesh, a radius, a seam or a period that of the forces; for a discontinuity that of the
+            density; and for a cutoff it may be that of the skewness or kurtosis. For an index or a
+            velocity, and at times for jumps, it is a share of the particles.
         t: About when it is worst, among the save times.
         message: The same in words, with the fix.
     """
@@ -52,10 +54,10 @@ def findings_of(
     found = {}
     by_monitor = table.reshape(-1, *table.shape[-2:]).swapaxes(0, 1)
     for monitor, rows in zip(MONITORS, by_monitor, strict=False):  # An old result has fewer rows.
-        size, steps, share = rows[rows[:, 0].argmax()].tolist()
+        size, steps, detail = rows[rows[:, 0].argmax()].tolist()
         if size > 0:
             t = min(t0 + steps * dt, t1)
-            error = ErrorReport(size, t, scheme, dt, share * dt, table.dtype.name)
+            error = ErrorReport(size, t, scheme, dt, detail, table.dtype.name)
             found[monitor] = Finding(monitor.cause, size, t, monitor.message(error))
     causes = {monitor.cause for monitor in found}
     return tuple(each for monitor, each in found.items() if not monitor.is_symptom(causes, scheme))

@@ -34,6 +34,8 @@ class RunInfo(NamedTuple):
     save_times: np.ndarray  # In float64. Evenly spaced ones stand in for traced ones.
     is_direct: bool  # Whether it is under no jit, vmap or grad.
     observes_time: Callable[[], bool]  # Whether `observe` depends on t. It costs a trace.
+    # Whether the scheme takes all of a step's jumps from one point. It may cost one too.
+    freezes_jumps: Callable[[], bool]
 
 
 class CloudProbe(NamedTuple):
@@ -60,7 +62,7 @@ class ErrorReport(NamedTuple):
     t: float
     scheme: str
     dt: float
-    sufficient_dt: float
+    detail: float  # As in `ErrorEstimate`.
     dtype: str
 
     @property
@@ -101,6 +103,10 @@ class Monitor(abc.ABC):
 
     def reads_cloud(self, run: RunInfo) -> bool:
         """Whether `measure_cloud` is to be called."""
+        return False
+
+    def reads_observer(self, run: RunInfo) -> bool:
+        """Whether `measure_sample` needs `probe.observe`. Each new observer then compiles again."""
         return False
 
     def measure_sample(self, probe: Probe) -> PyTree:

@@ -1,7 +1,8 @@
 """What the model and the scheme do in one step to a sample of P particles with d coordinates."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from mvjax._base.numerics import centre_and_spread, ulp_of
+from mvjax._base.trees import all_numbers, take_last
 from mvjax._equation.measure import Measure, tamed_by
 from mvjax._equation.model import DriftJacobians, Sample, drift_jacobians, fd_step_for
 from mvjax._solver.step import Scheme, TamedCoefficients
 
 _LAW_POINTS = 32  # The particles that stand in for the law, and at which Jacobians are taken.
+_LAST_STEPS = 8  # A particle that would drift into a wall within so many steps is as good as there.
 
 
 class LocalError(NamedTuple):
@@ -37,6 +40,8 @@ class SampleStats(NamedTuple):
     spread: Array
     ulp: Array  # The mean gap between neighbouring floats at the particles.
     noise_move: Array  # The standard deviation of a step's Brownian move.
+    is_shared: Array  # Whether all particles have one value, and their drifts keep it so.
+    fd_step: Array  # The unit of length in which `jacobians` are given.
     jacobians: DriftJacobians  # Times dt.
 
     @property
@@ -68,6 +73,7 @@ class Probe:
         few: The part of it that stands in for the law.
         mu: That law.
         all_samples: The run's samples, stacked.
+        observe: The run's observer, if a monitor has asked for it.
     """
 
     def __init__(
@@ -78,9 +84,11 @@ class Probe:
         t: Array,
         sample: Sample,
         all_samples: Sample,
+        observe: Callable[[Array, Measure], PyTree] | None,
     ) -> None:
         self.scheme, self.tamed, self.dynamics, self.dt = scheme, tamed, tamed.dynamics, tamed.dt
         self.n, self.t, self.sample, self.all_samples = n, t, sample, all_samples
+        self.observe = observe
         self.few, self.x = sample.few(_LAW_POINTS), sample.points.reshape(len(sample.points), -1)
         self.mu = self.few.measure(n, self.dynamics.model)
         self.centre, self.spread, self.standardised = standardise(self.x)
@@ -98,13 +106,42 @@ class Probe:
 
     @functools.cached_property
     def stats(self) -> SampleStats:
-        drift_moves = self.dt * jnp.abs(jnp.add(*self.coefficients.drifts))
-        ulp, noise, drift = particle_means(ulp_of(self.x), self.noise_moves, drift_moves)
+        moves = self.dt * jnp.add(*self.coefficients.drifts)
+        differs = (moves != moves[0]).astype(moves.dtype)
+        ulp, noise, drift, differs = particle_means(
+            ulp_of(self.x), self.noise_moves, jnp.abs(moves), differs
+        )
+        valid, is_shared = jnp.isfinite(self.spread).all(), self.spread + noise + differs == 0
         fd_step = fd_step_for(self.spread, ulp, noise, drift)
-        jacobians = drift_jacobians(self.dynamics, self.t, self.few, self.n, fd_step)
-        per_step = jax.tree.map(lambda rate: self.dt * rate, jacobians)
-        valid = jnp.isfinite(self.spread).all()
-        return SampleStats(valid, self.centre, self.spread, ulp, noise, per_step)
+        lengths = self.centre, self.spread, ulp, noise
+        return SampleStats(valid, *lengths, is_shared, fd_step, self.jacobians(fd_step))
+
+    def jacobians(self, fd_step: Array, **options: Any) -> DriftJacobians:
+        """The drift's mean Jacobians, times dt."""
+        few = self._staying().few(_LAW_POINTS)
+        found = drift_jacobians(self.dynamics, self.t, few, self.n, fd_step, **options)
+        return jax.tree.map(lambda rate: self.dt * rate, found)
+
+    def _staying(self) -> Sample:
+        """The sample, with another particle in place of each that its drift is about to stop.
+
+        A neuron's spike is far too fast for any step, but the reset forgets how it went.
+        """
+        if not self.dynamics.box().stopping:
+            return self.sample
+
+        def leaves(x: Array, mu: Measure, move: Array) -> Array:
+            ahead = x.ravel() + _LAST_STEPS * move
+            return (self.dynamics.box(mu).short_of_stops(ahead) != ahead).any()
+
+        moves = self.dt * jnp.add(*self.coefficients.drifts)
+        is_leaving = self.sample.each(leaves, self.mu, moves)
+        index = jnp.where(is_leaving, jnp.argmin(is_leaving), jnp.arange(len(moves)))
+        return Sample(self.sample.points[index], take_last(self.sample.particle_params, index))
+
+    def all_coefficients(self, t: Array, x: Array, mu: Measure) -> Array:
+        """All that a step evaluates for one particle, in one flat array."""
+        return all_numbers(self.dynamics.all_coefficients(t, x, mu), self.x.dtype)
 
     def local_errors(self, lost: Array, lost_noise: Array) -> LocalError:
         """Each particle's, `(P, d)`, from what its move loses. Their mean is the sample's."""

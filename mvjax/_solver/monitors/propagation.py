@@ -18,7 +18,7 @@ class ErrorEstimate(NamedTuple):
 
     size: ArrayLike = 0.0  # The relative error, or 0 if it is too small to report.
     step: ArrayLike = 0.0  # How many steps of the run lie before it.
-    dt_share: ArrayLike = 0.0  # The share of dt that would remove it, if that is known.
+    detail: ArrayLike = 0.0  # Any other number that the monitor needs for its message.
 
 
 class Timeline(NamedTuple):
@@ -60,7 +60,8 @@ class History(NamedTuple):
         travel = running_max(stats.centre) + running_max(-stats.centre)
         # Without noise a cloud may shrink for ever, and nobody asks for its last digits.
         quiet = jnp.maximum(jnp.maximum(running_max(stats.spread), travel), _FEW_FLOATS * stats.ulp)
-        is_noisy = jnp.where(valid, stats.noise_move > 0, False).any()
+        # The same goes for a coordinate such as a clock, which no noise reaches.
+        is_noisy = (valid & (stats.noise_move > 0)).any() & (valid & ~stats.is_shared).any(axis=0)
         floor = jnp.where(is_noisy, jnp.maximum(stats.noise_move, stats.ulp) / 64, quiet)
         spread = jnp.maximum(jnp.maximum(stats.spread, floor), jnp.finfo(at.dtype).tiny)
         steps = jnp.diff(lax.cummax(jnp.where(stats.valid, at, 0)), prepend=0)[:, None]

@@ -4,13 +4,17 @@ from mvjax._solver.monitors.batches import BatchesMonitor
 from mvjax._solver.monitors.clock import ClockMonitor
 from mvjax._solver.monitors.compensator import CompensatorMonitor
 from mvjax._solver.monitors.cutoff import CutoffMonitor
+from mvjax._solver.monitors.discontinuity import DiscontinuityMonitor
 from mvjax._solver.monitors.forces import MeshMonitor, RadiusMonitor
+from mvjax._solver.monitors.frozen_jumps import FrozenJumpsMonitor
 from mvjax._solver.monitors.index import IndexMonitor
 from mvjax._solver.monitors.monitor import Monitor
 from mvjax._solver.monitors.rounding import RoundingMonitor
+from mvjax._solver.monitors.seams import PeriodMonitor, SeamMonitor
 from mvjax._solver.monitors.start import StartMonitor
 from mvjax._solver.monitors.stiffness import StiffnessMonitor
 from mvjax._solver.monitors.taming import TamingMonitor
+from mvjax._solver.monitors.velocity import VelocityMonitor
 from mvjax._solver.monitors.walls import WallsMonitor
 
 MONITORS: tuple[Monitor, ...] = (
@@ -26,4 +30,9 @@ MONITORS: tuple[Monitor, ...] = (
     IndexMonitor(),
     RadiusMonitor(),
     WallsMonitor(),
+    FrozenJumpsMonitor(),
+    VelocityMonitor(),
+    SeamMonitor(),
+    PeriodMonitor(),
+    DiscontinuityMonitor(),
 )

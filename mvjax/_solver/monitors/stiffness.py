@@ -1,6 +1,8 @@
 """How far a scheme's step is from following the drift's linear modes."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,10 +25,11 @@ from mvjax._equation.measure import (
     weigh,
 )
 from mvjax._equation.model import DriftJacobians
-from mvjax._solver.monitors.modes import Modes, modes_of
+from mvjax._solver.monitors.modes import modes_of
 from mvjax._solver.monitors.monitor import CloudProbe, ErrorReport, Measurements, Monitor, RunInfo
-from mvjax._solver.monitors.probe import SampleStats
+from mvjax._solver.monitors.probe import Probe, SampleStats
 from mvjax._solver.monitors.propagation import ErrorEstimate, History, kept_share
+from mvjax._solver.monitors.response import Linearisation, Response, linearise, responder
 from mvjax._solver.step import Scheme, TamedCoefficients
 
 # The relative errors in a mode's variance that count as stiff. Euler's step meets the first at a
@@ -35,6 +38,7 @@ _DECAYING, _OSCILLATING = 0.5, 0.2
 _GOOD_ENOUGH = 0.05
 _SETTLING = 0.8  # The most that a step may leave of a mode that should be gone within a few.
 _FEWEST_STEPS = 8
+_OCTAVES = 6
 # The threshold in the first steps, where the edge of a wide start counts only near the stability
 # limit.
 _AT_FIRST = 3.0
@@ -48,6 +52,12 @@ class StiffnessMonitor(Monitor):
     def reads_cloud(self, run: RunInfo) -> bool:
         """A sample has too few neighbours to show how stiff a short-range force is."""
         return run.model.measure.uses(CellList)
+
+    def measure_sample(self, probe: Probe) -> Linearisation | None:
+        return linearise(probe)
+
+    def measure_inputs(self, run: RunInfo) -> np.bool:
+        return np.bool(run.model.drift_mixes_x_and_law)
 
     def measure_cloud(self, probe: CloudProbe) -> Array:
         return _neighbour_rate(probe.tamed, probe.t, probe.mu)
@@ -67,38 +77,41 @@ class StiffnessMonitor(Monitor):
         return not any(map(stats.ever, doubts))
 
     def estimate(self, measured: Measurements, history: History) -> ErrorEstimate:
-        modes, scheme = history.modes, history.scheme
+        """Its detail is the share of dt that would do. It is negative if nothing else would."""
+        own, scheme = measured.samples, history.scheme
+        jacobians, modes = (own or history.stats).jacobians, history.modes
         if measured.clouds is not None:
-            modes = modes_of(scheme, _with_neighbours(history.stats.jacobians, measured.clouds[-1]))
-        errors, origins = _errors_along_run(modes, history)
+            jacobians = _with_neighbours(jacobians, measured.clouds[-1])
+            modes = modes_of(scheme, jacobians)
+        respond = responder(scheme, modes, own and own._replace(jacobians=jacobians))
+        errors, origins = _errors_along_run(jax.vmap(respond, (0, None)), history)
         errors = jnp.where((history.at > 0) | history.blew_up, errors, 0)
         size, sample = history.worst_sample(errors, 0)
-        share = _sufficient_share(scheme, modes, origins[sample], history.at[-1] + history.age)
-        return ErrorEstimate(size, history.at[sample], share)
+        origin, age = origins[sample], history.at[-1] + history.age
+        share = _sufficient_share(scheme, partial(respond, origin), age)
+        local, rest = (jnp.abs(part[origin]).max() for part in jacobians[:2])
+        is_bound_to_law = measured.inputs & (rest > local)
+        return ErrorEstimate(size, history.at[sample], jnp.where(is_bound_to_law, -share, share))
 
     def message(self, error: ErrorReport) -> str:
         amount = error.amount
         if 1 <= error.size < 99:  # Beyond that, taming or a blow-up decides.
             amount = f"a factor of about {error.size + 1:.2g}"
-        other = "use scheme=mv.SemiImplicit(), with the fast terms in local_drift"
-        if error.scheme == "SemiImplicit":
-            other = "move any fast term that is linear in x to local_drift"
+        other = ", or use scheme=mv.SemiImplicit(), with the fast terms in local_drift"
+        if error.detail < 0:
+            other = ". The fast terms read mu, so no scheme can take them implicitly"
+        elif error.scheme == "SemiImplicit":
+            other = ", or move any fast term that is linear in x to local_drift"
         return (
             f"The drift is too stiff for {error.scheme} at dt={error.dt:g}: near t={error.t:.6g} a "
-            f"variance is off by {amount}. Choose dt={_rounded_down(error.sufficient_dt):g} or "
-            f"less, or {other}."
+            f"variance is off by {amount}. Choose "
+            f"dt={_rounded_down(abs(error.detail) * error.dt):g} or less{other}."
         )
 
 
-def _mode_errors(scheme: Scheme, modes: Modes, steps: Array) -> tuple[Array, Array]:
-    """The relative error in each mode's variance after so many steps, and its threshold.
-
-    A growing mode is judged as the decaying one that is as fast.
-    """
-    z = modes.local + modes.rest
-    local, rest = (jnp.where(z.real > 0, -part.conj(), part) for part in modes[:2])
-    change, noise = scheme.respond(local, rest)
-    gain = jnp.log1p(jnp.maximum(2 * change.real + jnp.abs(change) ** 2, -1 + 1e-7))
+def _mode_errors(scheme: Scheme, response: Response, steps: Array) -> tuple[Array, Array]:
+    """The relative error in each mode's variance after so many steps, and its threshold."""
+    z, gain, noise, bend = response
     ratio = (
         noise
         * _integral_of_exp(gain, steps)
@@ -107,11 +120,11 @@ def _mode_errors(scheme: Scheme, modes: Modes, steps: Array) -> tuple[Array, Arr
     )
     error = jnp.nan_to_num(jnp.maximum(ratio, 1 / ratio) - 1, nan=jnp.inf)
     if scheme.implicit:  # The law's own modes have no noise to misjudge, so they need only settle.
-        settles = (np.arange(2) == 1)[:, None] & (jnp.abs(1 + change) < _SETTLING)
+        settles = (np.arange(2) == 1)[:, None] & (gain < 2 * math.log(_SETTLING))
         error = jnp.where(settles, 0, error)
     limit = jnp.where(jnp.abs(z.imag) > jnp.abs(z.real), _OSCILLATING, _DECAYING)
     # An implicit stage is linearised. These factors are fitted to its error in cubic wells.
-    bent = modes.bend * jnp.minimum(0.2, 2 / jnp.abs(z).max(axis=-1, keepdims=True))
+    bent = bend * jnp.minimum(0.2, 2 / jnp.abs(z).max(axis=-1, keepdims=True))
     return jnp.maximum(error, bent), jnp.where(bent > error, _OSCILLATING, limit)
 
 
@@ -120,11 +133,13 @@ def _integral_of_exp(rate: Array, steps: Array | int) -> Array:
     return jnp.where(jnp.abs(rate * steps) > 1e-6, jnp.expm1(rate * steps) / rate, steps)
 
 
-def _errors_along_run(modes: Modes, history: History) -> tuple[Array, Array]:
+def _errors_along_run(respond: Callable[..., Response], history: History) -> tuple[Array, Array]:
     """The error at each sample, or 0 if below its threshold, and the sample where it arose."""
-    age = history.at + history.age
+    age, index = history.at + history.age, jnp.arange(len(history.at))
     error, limit = _mode_errors(
-        history.scheme, modes, jnp.maximum(age, _FEWEST_STEPS)[:, None, None]
+        history.scheme,
+        respond(index, jnp.ones((), age.dtype)),
+        jnp.maximum(age, _FEWEST_STEPS)[:, None, None],
     )
     limit = jnp.where(age[:, None, None] < _FEWEST_STEPS, _AT_FIRST, limit)
     fresh = jnp.where((error > limit) & history.valid[:, None, None], error, 0).max(axis=(1, 2))
@@ -135,17 +150,19 @@ def _errors_along_run(modes: Modes, history: History) -> tuple[Array, Array]:
         new = jnp.where(item[0] > 0, item[0], left), jnp.where(item[0] > 0, item[2], old[1])
         return new, new
 
-    index = jnp.arange(len(fresh))
     errors, origins = lax.scan(carry_on, (0 * age[0], index[0]), (fresh, kept, index))[1]
     return jnp.where((fresh > 0) | (errors > _DECAYING), errors, 0), origins
 
 
-def _sufficient_share(scheme: Scheme, modes: Modes, sample: Array, age: Array) -> Array:
-    """The largest share of dt, a power of 2, at and below which one sample's modes are followed."""
-    shares = (0.5 ** np.arange(1, 41)).astype(age.dtype)[:, None, None]
-    finer = Modes(*(shares * part[sample] for part in modes))
+def _sufficient_share(scheme: Scheme, respond: Callable[[Array], Response], age: Array) -> Array:
+    """The largest share of dt, a power of 2, at and well below which the modes are followed."""
+    shares = (0.5 ** np.arange(1, 41 + _OCTAVES)).astype(age.dtype)[:, None, None]
+    finer = jax.vmap(respond)(jnp.ravel(shares))
     error = _mode_errors(scheme, finer, jnp.maximum(age, _FEWEST_STEPS) / shares)[0]
-    return jnp.where(error > _GOOD_ENOUGH, shares, 1).min() / 2
+    fails = (error > _GOOD_ENOUGH).any(axis=(1, 2))
+    # At the very shortest steps, a measured response is lost in rounding.
+    holds = ~jnp.stack([fails[k : len(fails) - _OCTAVES + k] for k in range(_OCTAVES)]).any(axis=0)
+    return jnp.where(holds, shares.ravel()[:-_OCTAVES], shares[-1, 0, 0]).max()
 
 
 class _AllPairs(Measure):

@@ -13,6 +13,8 @@ from mvjax._solver.monitors.propagation import ErrorEstimate, History, error_in_
 # moments of a wide start. So the first tenth of a run has a higher threshold.
 _THRESHOLD, _EARLY_THRESHOLD, _EARLY = 0.2, 0.6, 0.1
 _HARMLESS_SHARE = 0.28  # Withholding less only slows the clock a little, however long the run.
+_CHANCE = 0.4  # How much of the noise between two samples may show in their moments.
+_AT_REST = 5.0  # The relaxation times after which a cloud has forgotten its start.
 
 
 class TamingMonitor(Monitor):
@@ -38,7 +40,8 @@ class TamingMonitor(Monitor):
         share, local = measured.samples
         local = LocalError(*(jnp.where(share > _HARMLESS_SHARE, part, 0) for part in local))
         threshold = jnp.where(history.at < _EARLY * history.at[-1], _EARLY_THRESHOLD, _THRESHOLD)
-        return history.worst(error_in_moments(history, local, history.spread), threshold)
+        errors = error_in_moments(history, local, history.spread)
+        return history.worst(jnp.maximum(errors, _error_of_lag(history, share)), threshold)
 
     def message(self, error: ErrorReport) -> str:
         effect = f"{error.scheme}'s taming changes the answer: {error.effect_on_moments}"
@@ -54,3 +57,21 @@ class TamingMonitor(Monitor):
     def is_symptom(self, causes: Collection[str], scheme: str) -> bool:
         """The other schemes tame only where the drift is too stiff for them."""
         return "stiffness" in causes and scheme != "TamedEuler"
+
+
+def _error_of_lag(history: History, share: Array) -> Array:
+    """How far the cloud is behind, beside how far it goes at its present speed in all its time.
+
+    To withhold a `share` of the drift is to lose that share of the time. After a far start that is
+    nothing beside the whole way, but much beside what is left of it, until the cloud comes to rest.
+    """
+    stats, steps, valid = history.stats, history.steps, history.valid[:, None]
+    lag = jnp.cumsum(jnp.where(valid & (share > _HARMLESS_SHARE), share * steps, 0), axis=0)
+    change = jnp.maximum(
+        *(jnp.abs(jnp.diff(a, axis=0, prepend=a[:1])) for a in (stats.centre, stats.spread))
+    )
+    chance = _CHANCE * jnp.minimum(stats.spread, stats.noise_move * jnp.sqrt(steps))
+    speed = jnp.maximum(change - chance, 0) / jnp.maximum(steps, 1)
+    at = history.at[:, None]
+    errors = jnp.nan_to_num(lag * speed / jnp.maximum(stats.spread, at * speed))
+    return jnp.where(history.decay * (at - lag) < _AT_REST, errors, 0).max(axis=-1)

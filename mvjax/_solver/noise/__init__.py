@@ -17,7 +17,13 @@ from mvjax._solver.noise.bits import (
     uniform,
 )
 from mvjax._solver.noise.blocks import BLOCK, MOST_JUMPS_PER_STEP, Events
-from mvjax._solver.noise.brownian import area_signs, bridge_exponentials, brownian, stage_normals
+from mvjax._solver.noise.brownian import (
+    area_signs,
+    bridge_exponentials,
+    bridge_normals,
+    brownian,
+    stage_normals,
+)
 from mvjax._solver.noise.draws import draw
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
 from mvjax._solver.noise.path import Instant, NoisePath, PrecountedJumps
@@ -47,6 +53,7 @@ __all__ = [
     "Stream",
     "area_signs",
     "bridge_exponentials",
+    "bridge_normals",
     "brownian",
     "draw",
     "fold_events",

@@ -107,6 +107,7 @@ class Purpose(enum.IntEnum):
     WALL = enum.auto()
     SHOCK = enum.auto()
     STABLE = enum.auto()
+    SHARED_WALL = enum.auto()
 
 
 # A checkpoint knows its x0 by the first particles, and does not store the particles' own values.

@@ -95,6 +95,18 @@ def bridge_exponentials(noise: NoisePath, axes: np.ndarray, start: Instant, uppe
     return exponential(bits).astype(noise.dtype)
 
 
+def bridge_normals(
+    noise: NoisePath, shape: tuple[int, ...], start: Instant, *, common: bool
+) -> Array:
+    """As `bridge_exponentials`, but standard normals, for bridges that must be correlated."""
+    later = None if start.fraction is None else start.in_substeps(noise.dtype)
+    stream = noise.stream.split(Purpose.SHARED_WALL, int(common)).after(Purpose.WALL, later)
+    stream = coordinates(stream, Purpose.SHARED_WALL, shape)
+    if common:
+        return normal(stream, _everyone(), noise.origin, noise.dtype)[..., 0]
+    return noise.normals(stream, noise.origin)
+
+
 def _everyone() -> Counter:
     """The counter of the one particle whose noise is common to all."""
     return Counter(jnp.uint32(0), jnp.zeros(1, jnp.uint32))

@@ -36,7 +36,6 @@ class SemiImplicit(JacobianTamed):
     weak_order: ClassVar[float] = 1.0
     takes_random_batches: ClassVar[bool] = True
     takes_common_jumps: ClassVar[bool] = True
-    takes_jumps_in_turn: ClassVar[bool] = False
     implicit: ClassVar[bool] = True
     drift_stages: ClassVar[int] = 2
 
@@ -49,7 +48,7 @@ class SemiImplicit(JacobianTamed):
             return spectral_radius(scaled(h, jacobian(partial(b1, t, mu=mu), x)))
 
         share = _early_share(first := step.each_alone(rate, cloud))
-        cloud, jumps = step.jumps(cloud, share)
+        cloud, jumps = step.jumps(cloud, share, _lasting_share(step, cloud))
         rest = step.each(lambda x, mu: step.mean_field_drift(t, x, mu), cloud)
         whole, bridge = _noise_increments(step, cloud)
 
@@ -69,6 +68,22 @@ class SemiImplicit(JacobianTamed):
         onward = 1 + (1 - share) * local * late
         change = (share * early * onward + (1 - share) * late) * (local + rest)
         return change, share * jnp.abs(early * onward) ** 2 + (1 - share) * jnp.abs(late) ** 2
+
+
+def _lasting_share(step: Step, cloud: Cloud) -> Array | None:
+    """How much of a jump b1 leaves for the next one to start from, in each coordinate.
+
+    It is None for compensated jumps. They stay at the step's start with their compensator, so that
+    the two still cancel on average.
+    """
+    if not step.has("x_in_uncompensated_jumps"):
+        return None
+
+    def share(x: Array, mu: Measure) -> Array:
+        slopes = jnp.diagonal(jnp.array(jacobian(partial(step.local_drift, step.t, mu=mu), x)))
+        return jnp.exp(jnp.minimum(step.h * slopes, 0)).reshape(x.shape)
+
+    return step.each_alone(share, cloud)
 
 
 def _theta(before: Array, after: Array) -> Array:
@@ -103,11 +118,16 @@ def _stage(step: Step, cloud: Cloud, t: Array, tau: Array, push: Array, theta: A
         solution, determinant = solve_implicit(matrix, move)
         # Where b1 repels faster than the stage can follow, the implicit move would point backwards.
         repels = (determinant < 0.5) | (trace(matrix) > 0.5)
-        return solution, repels, 1 + 2 * spectral_radius(matrix)
+        is_idle = step.has("x_in_uncompensated_jumps") and ~jnp.array(matrix).any(axis=1).reshape(
+            x.shape
+        )
+        return solution, repels, 1 + 2 * spectral_radius(matrix), is_idle
 
     move = tau * step.each_alone(lambda x, mu, t: b1(t, x, mu), cloud, t) + push
-    solution, repels, damping = step.each_alone(solved, cloud, t, theta * tau, move)
-    return x + jnp.where(repels, move / damping, as_rows(solution).reshape(x.shape))
+    solution, repels, damping, is_idle = step.each_alone(solved, cloud, t, theta * tau, move)
+    solution = jnp.where(repels, move / damping, as_rows(solution).reshape(x.shape))
+    # A coordinate that b1 leaves alone, such as a count, must not even be rounded.
+    return x + jnp.where(is_idle, move, solution)
 
 
 def _early_share(rate: Array) -> Array:

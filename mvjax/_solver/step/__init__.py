@@ -6,13 +6,13 @@ them. Nothing here knows of the time grid, saving or replicas.
 """
 
 from mvjax._solver.step.apply_jumps import check_rates
-from mvjax._solver.step.apply_scheme import apply_scheme
+from mvjax._solver.step.apply_scheme import apply_scheme, freezes_jumps
 from mvjax._solver.step.cloud import Cloud, Fault, flagged
 from mvjax._solver.step.coefficients import TamedCoefficients
 from mvjax._solver.step.jacobian_taming import JacobianTamed
 from mvjax._solver.step.raw_step import RawStep
 from mvjax._solver.step.refusal import refusal
-from mvjax._solver.step.scheme import Scheme, check_scheme
+from mvjax._solver.step.scheme import Scheme, check_scheme, is_written_by_user
 from mvjax._solver.step.state import State
 from mvjax._solver.step.step import Step
 from mvjax._solver.step.taming import divided, norm_to_the
@@ -35,6 +35,8 @@ __all__ = [
     "derivative_only_names",
     "divided",
     "flagged",
+    "freezes_jumps",
+    "is_written_by_user",
     "norm_to_the",
     "refusal",
     "trackers_for",

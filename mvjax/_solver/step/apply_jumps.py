@@ -1,6 +1,7 @@
 """Apply a model's jumps to a cloud: all from the left point, or one after another."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -97,6 +98,7 @@ def fold(step: RawStep, apply: Callable[[T, Events], T], state: T, *, in_turn: b
     """`fold_events` over this step, at the model's total rate."""
     if not step.sources:
         return state
+    step.in_turn.append(in_turn)
     rate = _total_rate(step)
     return fold_events(step.noise, rate, step.start, step.stop, apply, state, in_turn=in_turn)
 
@@ -116,9 +118,7 @@ def add_jumps(step: RawStep, cloud: Cloud, t: Array, mu: Measure, *, at: Array |
         return record_events(step, cloud.moved(add(cloud.x, events, jump.size)), events, jump)
 
     cloud = record_waiting(step, fold(step, apply, cloud, in_turn=at is None))
-    return cloud.moved(
-        add_stable_and_common_jumps(step, cloud.x, t, cloud.x if at is None else at, mu)
-    )
+    return cloud.moved(add_stable_and_common_jumps(step, cloud.x, t, at, mu))
 
 
 def with_jumps(
@@ -145,22 +145,30 @@ def with_jumps(
 
 
 def jumps_either_side(
-    step: RawStep, cloud: Cloud, mu: Measure, share: Array
+    step: RawStep, cloud: Cloud, mu: Measure, share: Array, seen: Array | None
 ) -> tuple[Cloud, Array]:
-    """The unmoved cloud, and the sums of its jumps before and after a `share` of the step."""
+    """The unmoved cloud, and the sums of its jumps before and after a `share` of the step.
+
+    Each jump is taken at x plus the share `seen` of the earlier ones.
+    """
 
     def placed(sizes: Array, when: Instant, share: Array = share) -> Array:
         early = step.since_start(when) < step.h * share
         return jnp.stack([jnp.where(early, sizes, 0), jnp.where(early, 0, sizes)])
 
+    def point(x: Array, seen: Array | None, sums: Array) -> Array:
+        return x if seen is None else x + seen * (sums[0] + sums[1])
+
     def apply(sums: Cloud, events: Events) -> Cloud:
-        jump = jump_increments(step, events, step.t, take(cloud.x, events), mu)
+        x = point(*take_last((cloud.x, seen, sums.x), events.particle))
+        jump = jump_increments(step, events, step.t, x, mu)
         sizes = placed(jump.size, events.when, take(share, events))
         return record_events(step, sums.moved(add(sums.x, events, sizes)), events, jump)
 
     nothing = jnp.zeros((2, *cloud.x.shape), cloud.x.dtype)
-    sums = record_waiting(step, fold(step, apply, cloud.moved(nothing), in_turn=False))
-    return sums.moved(cloud.x), add_shocks(step, sums.x, step.t, cloud.x, mu, placed)
+    sums = record_waiting(step, fold(step, apply, cloud.moved(nothing), in_turn=seen is not None))
+    at = cloud.x if seen is None else partial(point, cloud.x, seen)
+    return sums.moved(cloud.x), add_shocks(step, sums.x, step.t, at, mu, placed)
 
 
 def check_rates(step: RawStep, cloud: Cloud) -> Cloud:
@@ -173,7 +181,8 @@ def check_rates(step: RawStep, cloud: Cloud) -> Cloud:
 
             chances = lift(chance, mu := step.measure(cloud), cloud.x)
             undefined = jnp.isnan(chances) & jnp.isfinite(mu.mean()).all()
-            cloud = flagged(cloud, Fault.RATE_BOUND, out_of_bounds(chances) | undefined)
+            cloud = flagged(cloud, Fault.RATE_BOUND, out_of_bounds(chances))
+            cloud = flagged(cloud, Fault.NEGATIVE_RATE, (chances < 0) | undefined)
     return cloud
 
 

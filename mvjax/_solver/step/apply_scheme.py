@@ -22,7 +22,7 @@ def apply_scheme(scheme: Scheme, step: RawStep, cloud: Cloud) -> Cloud:
     """The cloud after the scheme's step, before any wall."""
     if reason := refusal(scheme, step.info):
         raise UnsupportedError(reason)
-    step, name = dataclasses.replace(step, taken=set()), type(scheme).__name__
+    step, name = dataclasses.replace(step, first=cloud.x, taken=set()), type(scheme).__name__
     end = scheme.step(Step(step), cloud)
     if not isinstance(end, Cloud):
         raise TypeError(
@@ -46,6 +46,13 @@ def apply_scheme(scheme: Scheme, step: RawStep, cloud: Cloud) -> Cloud:
                 f"{_HOW_TO_TAKE[noise]}."
             )
     return end if end.x.dtype == cloud.x.dtype else end.moved(end.x.astype(cloud.x.dtype))
+
+
+def freezes_jumps(scheme: Scheme, step: RawStep, cloud: Cloud) -> bool:
+    """Whether a scheme takes all of a step's jumps from one point. It traces the step."""
+    step = dataclasses.replace(step, in_turn=[])
+    apply_scheme(scheme, step, cloud)
+    return not any(step.in_turn)
 
 
 def _noises_of(step: RawStep) -> list[Noise]:

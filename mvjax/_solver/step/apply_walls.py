@@ -5,7 +5,7 @@ bridge of variance s² that moves by Δ has its lowest point (√(Δ² + 2 s² e
 That tells whether it met a wall (Gobet, 2000), and how far it was pushed (Lépingle, 1995).
 """
 
-from functools import partial
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from mvjax._base.autodiff import forbid_derivative, tree_stop_gradient
 from mvjax._equation.measure import HITS, Carried, Hits, Measure, each, hits_in, lift, weigh
-from mvjax._equation.model import Absorb, Box, Frame, Model, ModelInfo, Reset, Side
+from mvjax._equation.model import Absorb, Bounce, Box, Frame, Model, ModelInfo, Reset, Side
 from mvjax._solver.step.cloud import Fault
 from mvjax._solver.step.coupled_bridges import bridge_exponentials_at
 from mvjax._solver.step.raw_step import RawStep
@@ -24,6 +24,11 @@ _NO_DERIVATIVE = (
     "A run with mv.Absorb or mv.Reset cannot be differentiated: a change in a parameter changes "
     "which particles hit the wall, and single paths miss that. Take central differences with one "
     "key, or replace the wall by a steep jump rate, whose derivative observe= carries."
+)
+_NO_DERIVATIVE_OF_A_BOUNCE = (
+    "A run with mv.Reflect(velocity=...) cannot be differentiated: a change in a parameter changes "
+    "when a velocity is reversed, and single paths miss that. Take central differences with one "
+    "key, or replace the wall by a steep force."
 )
 
 
@@ -78,7 +83,7 @@ class WallTracker(Tracker):
         sides = model_box.reflecting + model_box.stopping
         exponentials = bridge_exponentials_at(step, before.x, measure, sides)
         ends = before.x, after.x, whole_end
-        x, crossing = lift(partial(_settle, step, whole.h), measure, *ends, exponentials)
+        x, crossing = lift(functools.partial(_settle, step, whole.h), measure, *ends, exponentials)
         if hits is None:
             return after._replace(x=x)
         share, hit, absorbed, wrong = crossing
@@ -118,7 +123,8 @@ def _settle(
         level = weigh(dynamics.diffusion_level(step.t, x, mu), step.noise_taming(step.t, x, mu))
 
     def reflected_bridge(end: Array, h: Array) -> _Bridge:
-        free = _Bridge(x.ravel(), end.ravel(), jnp.sqrt(h) * level.ravel(), exponentials)
+        end = functools.reduce(_bounced, box.bounces, end.ravel())
+        free = _Bridge(x.ravel(), end, jnp.sqrt(h) * level.ravel(), exponentials)
         unused = exponentials[len(box.reflecting) :]
         return free._replace(end=_reflected(box, free), exponentials=unused)
 
@@ -143,8 +149,23 @@ def _reflected(box: Box, bridge: _Bridge) -> Array:
         pushed = jnp.maximum(rise - side.depth(bridge.end), 0)
         end = side.put(end, side.part(end) + side.inward * pushed)
     for side in box.reflecting:
-        end = side.put(end, jnp.where(side.depth(end) < 0, side.level, side.part(end)))
+        end = side.clipped(end)
     return end
+
+
+def _bounced(x: Array, bounce: Bounce) -> Array:
+    """x after a specular reflection: at each wall that it has passed, it is mirrored and turns."""
+    position, velocity, low, high = x[bounce.position], x[bounce.velocity], bounce.low, bounce.high
+    beyond, width = jnp.maximum(low - position, position - high), high - low
+    crossings = jnp.floor(beyond / width)  # Of the whole box, after the first hit.
+    is_even = crossings == 2 * jnp.floor(crossings / 2)
+    depth = beyond - jnp.where(crossings > 0, crossings * width, 0)
+    mirrored = jnp.clip(
+        jnp.where((position < low) == is_even, low + depth, high - depth), low, high
+    )
+    x = x.at[bounce.position].set(jnp.where(beyond > 0, mirrored, position))
+    x = x.at[bounce.velocity].set(jnp.where((beyond > 0) & is_even, -velocity, velocity))
+    return forbid_derivative(x, x, _NO_DERIVATIVE_OF_A_BOUNCE)
 
 
 def _first_crossing(box: Box, bridge: _Bridge) -> _Crossing:
@@ -174,8 +195,7 @@ def _crossing(box: Box, side: Side, e: Array, bridge: _Bridge) -> _Crossing:
         point = bridge.start + jnp.minimum(share, 1) * (bridge.end - bridge.start)
     is_first = len(shares) == 1 or shares == share
     point = side.put(point, jnp.where(is_first, side.level, side.part(point)))
-    for other in box.stopping:  # It may have passed a second wall, later in the step.
-        point = other.put(point, jnp.where(other.depth(point) < 0, other.level, other.part(point)))
+    point = box.short_of_stops(point)  # It may have passed a second wall, later in the step.
     wrong = False if absorbs else box.resets_badly(side.wall, point)
     return _Crossing(share, box.landing(side.wall, point), jnp.array(absorbs), jnp.array(wrong))
 

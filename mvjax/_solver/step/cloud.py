@@ -26,6 +26,7 @@ class Fault(enum.IntFlag):
     OUTSIDE = enum.auto()
     RADIUS = enum.auto()
     NO_COMPENSATOR = enum.auto()
+    NEGATIVE_RATE = enum.auto()
 
     def where(self, failed: ArrayLike) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))

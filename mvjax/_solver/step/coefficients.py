@@ -14,7 +14,7 @@ from mvjax._base.checks import is_zero
 from mvjax._base.linalg import VectorField
 from mvjax._compiler.jaxpr import has_derivative
 from mvjax._equation.measure import Measure
-from mvjax._equation.model import Dynamics, ModelInfo
+from mvjax._equation.model import Absorb, Dynamics, ModelInfo, Reset
 
 # The limit on g′ √dt. Half of it biases Heston's derivatives, and twice it scatters CIR's.
 _STEEPEST = 1.0
@@ -45,6 +45,19 @@ class TamedCoefficients:
         """`tamer(field, x, growth)`, for b1 and for a pair's force."""
         return lambda *args: self.scheme.tame_field(self.dt, *args)
 
+    @property
+    def can_stop(self) -> bool:
+        return self.info.has_wall(Absorb, Reset)
+
+    def inside(self, x: Array, mu: Measure | None) -> Array:
+        """Where coefficients are taken: at x, or on a wall that would have stopped it on its way.
+
+        A stage of a scheme may overshoot such a wall, and the model need not be finite there.
+        """
+        if not self.can_stop:
+            return x
+        return self.dynamics.box(mu).short_of_stops(x.ravel()).reshape(x.shape)
+
     def drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """The whole drift."""
         return self.local_drift(t, x, mu) + self.mean_field_drift(t, x, mu)
@@ -52,10 +65,11 @@ class TamedCoefficients:
     def local_drift(self, t: Array, x: Array, mu: Measure | None = None) -> Array:
         """b1. An implicit scheme takes it as it is."""
         growth = 0 if self.scheme.implicit else self.dynamics.model.growth
-        return self.tamer(lambda x: self.dynamics.local_drift(t, x, mu), x, growth)
+        return self.tamer(lambda x: self.dynamics.local_drift(t, x, mu), self.inside(x, mu), growth)
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """b2, less the compensator of the tamed jumps."""
+        x = self.inside(x, mu)
         return self.dynamics.compensated_mean_field_drift(t, x, mu, self.noise_taming(t, x, mu))
 
     def noise_taming(self, t: Array, x: Array, mu: Measure) -> Array | None:
@@ -91,5 +105,10 @@ class TamedCoefficients:
         self, g: Callable[..., Array], t: Array, x: Array, mu: Measure
     ) -> VectorField:
         """A diffusion as a function of the particle alone, tamed by the factor that holds at x."""
-        noise_taming = self.noise_taming(t, x, mu)
-        return lambda y: g(t, y, mu) if noise_taming is None else (g(t, y, mu).T * noise_taming).T
+        noise_taming = self.noise_taming(t, self.inside(x, mu), mu)
+
+        def tamed(y: Array) -> Array:
+            value = g(t, self.inside(y, mu), mu)
+            return value if noise_taming is None else (value.T * noise_taming).T
+
+        return tamed

@@ -1,7 +1,7 @@
 """The jumps that move every particle at once: common shocks, and a stable process's increments."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,10 +23,13 @@ _NO_DERIVATIVE = (
 
 
 def add_stable_and_common_jumps(
-    step: RawStep, total: Array, t: Array, x: Array, mu: Measure
+    step: RawStep, total: Array, t: Array, at: Array | None, mu: Measure
 ) -> Array:
-    """Add this step's stable increments and common jumps to `total`. All are taken at x."""
-    jumps = step.dynamics.jumps
+    """Add this step's stable increments and common jumps to `total`.
+
+    All are taken at `at`, or if that is None, at the total so far.
+    """
+    jumps, x = step.dynamics.jumps, total if at is None else at
     step.taken.add(Noise.STABLE)
     for k, source in enumerate(jumps.sources):
         if isinstance(source, StableIncrements):
@@ -38,30 +41,33 @@ def add_stable_and_common_jumps(
             total += lift(
                 size, mu, x, stable_increments(step.noise, source, k, step.start, step.stop)
             )
-    return add_shocks(step, total, t, x, mu, lambda sizes, when: sizes)
+    points = (lambda total: total) if at is None else at
+    return add_shocks(step, total, t, points, mu, lambda sizes, when: sizes)
 
 
 def add_shocks(
     step: RawStep,
     total: Array,
     t: Array,
-    x: Array,
+    at: Array | Callable[[Array], Array],
     mu: Measure,
     place: Callable[[Array, Instant], Array],
 ) -> Array:
-    """Add `place(sizes, when)` for each common shock."""
+    """Add `place(sizes, when)` for each common shock. `at` may be a function of the total."""
     step.taken.add(Noise.SHOCKS)
+    points = at if callable(at) else lambda total: at
     for k, source in enumerate(step.dynamics.jumps.sources):
         if source.common:
+            step.in_turn.append(callable(at))
 
             def apply(total: Array, shock: Shock, k: int = k) -> Array:
                 def size(mu: Measure, x: Array) -> Array:
                     return jump_increment(step, k, t, x, mu, shock.mark, shock.keep).size
 
-                sizes = lift(size, mu, x, live=shock.live)
+                sizes = lift(size, mu, points(total), live=shock.live)
                 return total + place(jnp.where(shock.live, sizes, 0), shock.when)
 
+            state = points(total) if source.state_dependent else None
             total = fold_shocks(step.noise, source, k, (step.start, step.stop), apply, total)
-            count_params: Any = source.count_parameters, x if source.state_dependent else None
-            total = forbid_derivative(total, count_params, _NO_DERIVATIVE)
+            total = forbid_derivative(total, (source.count_parameters, state), _NO_DERIVATIVE)
     return total

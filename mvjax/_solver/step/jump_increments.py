@@ -24,7 +24,7 @@ def jump_increment(
     step: RawStep, k: int, t: Array, x: Array, mu: Measure, z: Array, keep: Array
 ) -> JumpIncrement:
     """A candidate of the source k, with the mark z. `keep` is uniform, for thinning."""
-    source, x = step.dynamics.jumps.sources[k], step.point(x)
+    source, x = step.dynamics.jumps.sources[k], step.inside(step.point(x), mu)
     size = weigh(step.dynamics.jumps.size(k, t, x, mu, z), step.noise_taming(t, x, mu))
     score = log_mass(source.marks, z)
     if not source.thinned:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from mvjax._equation.laws import Source
-from mvjax._equation.measure import Carried, Context, KnownSums, Measure
+from mvjax._equation.measure import Carried, Context, KnownSums, Measure, each
 from mvjax._equation.model import ParticleParams, score_params, with_params
 from mvjax._solver.noise import Instant, NoisePath, brownian, stage_normals
 from mvjax._solver.step.cloud import Cloud, with_score_of
@@ -38,7 +38,10 @@ class RawStep(TamedCoefficients):
     is_real_system: Array | None = None  # As in `Context`.
     known_sums: KnownSums = dataclasses.field(default_factory=KnownSums)
     point: Callable[[Array], Array] = lambda x: x  # Where a particle's jumps are taken.
+    first: Array | None = None  # The particles that the scheme was given. Any others are a stage.
     taken: set[Noise] = dataclasses.field(default_factory=set)  # What the scheme has asked for.
+    # For each time that it has asked for jumps, whether each began where the one before had ended.
+    in_turn: list[bool] = dataclasses.field(default_factory=list)
 
     @property
     def sources(self) -> dict[int, Source]:
@@ -65,7 +68,10 @@ class RawStep(TamedCoefficients):
         return dataclasses.replace(self, stop=middle), dataclasses.replace(self, start=middle)
 
     def measure(self, cloud: Cloud, *, stepping: bool = True) -> Measure:
-        """The empirical measure of a cloud. If it is not for `stepping`, it tames no kernel."""
+        """The empirical measure of a cloud. If it is not for `stepping`, it tames no kernel.
+
+        A stage's particles count as lying `inside` the walls.
+        """
         dynamics, use = self.dynamics, self.info.measure
         sources, is_scored = dynamics.jumps.sources, cloud.score is not None
         context = Context(
@@ -78,11 +84,14 @@ class RawStep(TamedCoefficients):
             total=self.known_sums.known(cloud.x),
             particle_params=self.particle_params,
             model_with=Partial(lambda params: with_params(dynamics.model, params)),
-            periodic=dynamics.box().periodic_axes if dynamics.walled else (),
+            periods=Partial(lambda *frame: dynamics.box().periods()),
             weights_depend_on_x=stepping and use.weights_depend_on_x,
             is_real_system=self.is_real_system,
         )
-        return Measure(cloud.x.T, context)
+        mu = Measure(cloud.x.T, context)
+        if self.first is None or cloud.x is self.first or not self.can_stop:
+            return mu
+        return Measure(each(lambda mu, x: self.inside(x, mu), mu, cloud.x).T, context)
 
     @property
     def _partners(self) -> Callable[..., Array]:

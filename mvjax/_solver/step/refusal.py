@@ -1,7 +1,7 @@
 """The models on which a scheme cannot keep its declared orders."""
 
 from mvjax._equation.model import ModelInfo
-from mvjax._solver.step.scheme import Scheme
+from mvjax._solver.step.scheme import Scheme, is_written_by_user
 
 
 def refusal(scheme: Scheme, info: ModelInfo) -> str | None:
@@ -36,5 +36,5 @@ def refusal(scheme: Scheme, info: ModelInfo) -> str | None:
 
 
 def _if_your_own(scheme: Scheme, flag: str) -> str:
-    is_built_in = type(scheme).__module__.startswith("mvjax.")
-    return "" if is_built_in else f" If your scheme can take them, give it {flag} = True."
+    advice = f" If your scheme can take them, give it {flag} = True."
+    return advice if is_written_by_user(scheme, "step") else ""

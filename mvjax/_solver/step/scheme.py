@@ -32,7 +32,7 @@ class Scheme(eqx.Module):
         drift_stages: In how many parts it adds a step's drift to x. Each is rounded.
         splits_noise: Whether it adds the noise apart from the drift.
         takes_jumps_in_turn: Whether a particle's second jump in a step starts where its first
-            ended. A GPU then prepares for that. It changes the speed alone.
+            ended. A GPU then prepares for that. It changes no result.
 
     Examples:
         >>> class Balanced(mv.Scheme):  # No step moves a particle by more than 1.
@@ -102,6 +102,8 @@ class Scheme(eqx.Module):
     def respond(self, local: Array, rest: Array) -> tuple[Array, Array]:
         """How a step acts on linear modes, which is how stiffness is judged. This is Euler's.
 
+        If you write a `step` and not this, the response is measured from that step.
+
         Args:
             local: dt times each mode's complex rate under `local_drift`, along the last axis.
             rest: The same under the rest of the drift.
@@ -117,6 +119,12 @@ class Scheme(eqx.Module):
             if f"_{name}" in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(cls)[f"_{name}"])
         super().__init_subclass__(**options)
+
+
+def is_written_by_user(scheme: Scheme, method: str) -> bool:
+    """Whether a scheme's method comes from a class outside the package."""
+    owner = next(kind for kind in type(scheme).__mro__ if method in vars(kind))
+    return not owner.__module__.startswith("mvjax.")
 
 
 def check_scheme(scheme: Any) -> Scheme:

@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from mvjax._base.linalg import VectorField
 from mvjax._equation.measure import Measure, each, lift
@@ -16,7 +17,9 @@ from mvjax._solver.step.cloud import Cloud
 from mvjax._solver.step.jump_adapted import between_jumps
 from mvjax._solver.step.raw_step import RawStep
 
-Feature = Literal["diffusion", "common_diffusion", "x_in_diffusion", "mu_in_noise"]
+Feature = Literal[
+    "diffusion", "common_diffusion", "x_in_diffusion", "x_in_uncompensated_jumps", "mu_in_noise"
+]
 
 
 class Step:
@@ -65,8 +68,9 @@ class Step:
         """Whether the model has a feature, so that a scheme can skip work that is not needed.
 
         Args:
-            feature: "diffusion"; "common_diffusion"; "x_in_diffusion", if g depends on x; or
-                "mu_in_noise", if g, γ or a jump rate depends on the law.
+            feature: "diffusion"; "common_diffusion"; "x_in_diffusion", if g depends on x;
+                "x_in_uncompensated_jumps", if jumps depend on x and some are not compensated;
+                or "mu_in_noise", if g, γ or a jump rate depends on the law.
         """
         info = self._raw.info
         match feature:
@@ -76,6 +80,9 @@ class Step:
                 return info.has_common_noise
             case "x_in_diffusion":
                 return info.diffusion_depends_on_x
+            case "x_in_uncompensated_jumps":
+                sources = self._raw.dynamics.jumps.sources
+                return info.jumps_depend_on_x and not all(s.compensated for s in sources)
             case "mu_in_noise":
                 return info.noise_depends_on_law
         raise ValueError(f"There is no feature {feature!r}. Choose from {get_args(Feature)}.")
@@ -176,27 +183,31 @@ class Step:
 
         return apply_jumps.with_jumps(raw, cloud, mu, lambda x, sums: lift(moved, mu, x, dw, sums))
 
-    def jumps(self, cloud: Cloud, share: Array | None = None) -> tuple[Cloud, Array]:
-        """The sum of each particle's jumps in the step, all taken at its start, to add yourself.
+    def jumps(
+        self, cloud: Cloud, share: Array | None = None, seen: ArrayLike | None = None
+    ) -> tuple[Cloud, Array]:
+        """The sum of each particle's jumps in the step, to add yourself.
 
         Args:
             cloud: The particles at the step's start.
             share: For a scheme with two stages, the first one's share of the step. The sums before
                 and after it then lie along a new first axis.
+            seen: How much of its earlier jumps in the step a jump starts from: 1 takes them in
+                turn. It may be shaped like `cloud.x`. By default all are taken at the step's start.
 
         Returns:
             The cloud to go on from, which has not moved but has noted the jumps, and the sums.
         """
         raw, mu = self._raw, self.measure(cloud)
-        if share is not None:
-            shares = jnp.broadcast_to(
-                share, cloud.x.shape if jnp.ndim(share) > 1 else cloud.x.shape[-1:]
-            )
-            return apply_jumps.jumps_either_side(raw, cloud, mu, shares)
-        sums = apply_jumps.add_jumps(
-            raw, cloud.moved(jnp.zeros_like(cloud.x)), raw.t, mu, at=cloud.x
-        )
-        return sums.moved(cloud.x), sums.x
+        if share is None and seen is None:
+            nothing = cloud.moved(jnp.zeros_like(cloud.x))
+            sums = apply_jumps.add_jumps(raw, nothing, raw.t, mu, at=cloud.x)
+            return sums.moved(cloud.x), sums.x
+        shape = cloud.x.shape if share is not None and jnp.ndim(share) > 1 else cloud.x.shape[-1:]
+        shares = jnp.broadcast_to(1 if share is None else share, shape)
+        seen = None if seen is None else jnp.broadcast_to(seen, cloud.x.shape)
+        cloud, parts = apply_jumps.jumps_either_side(raw, cloud, mu, shares, seen)
+        return cloud, parts.sum(axis=0) if share is None else parts
 
     def add_jumps(self, cloud: Cloud, t: Array, mu: Measure, at: Cloud | None = None) -> Cloud:
         """The jumps alone, as a part of a splitting.

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from equations import SPIN, WELL_VARIANCE, Forced, Linear, Logistic, Stiff, Well
+from hypothesis import example, given
+from hypothesis import strategies as st
 from support import KEY, SCHEMES, name_of
 
 import mvjax as mv
@@ -157,7 +159,6 @@ def test_a_lost_spread_that_the_noise_outgrows_does_not():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_a_clock_that_float32_cannot_hold_warns_if_anything_reads_it():
     x0, late = np.zeros(1), {"t0": 1e8, "t1": 1e8 + 3, "dt": 2**-6}
     warned("float64.*t0", Forced(), x0, **late)
@@ -227,3 +228,78 @@ def test_a_model_that_knows_its_number_of_particles_is_examined_too():
 
     _, finding = warned("stiff", Weighted(b=np.float32(-150)), np.ones(500), t1=1, dt=0.01)
     assert finding.size == pytest.approx(3, rel=0.05)
+
+
+class Forcing(mv.Model):
+    def local_drift(self, t, x):
+        return jnp.sin(2 * jnp.pi * t / 60)
+
+
+@pytest.mark.parametrize("backend", ["auto", "xla"])
+@given(t0=st.integers(10**9, 4 * 10**9))
+@example(t0=1.8e9)
+def test_a_late_clock_warns_however_its_multiple_rounds(backend, t0):
+    with mv.use_backend(backend):
+        warned("cannot tell the times", Forcing(), np.zeros(1), t0=t0, t1=t0 + 30, dt=0.25)
+
+
+def test_a_clock_coordinate_warns_only_when_it_is_wrong():
+    model = Linear(np.diag([-1.0, 0.0]), push=np.array([0.0, 1.0]), sigma=np.array([1.0, 0.0]))
+    assert run(model, mv.PointMass([0.0, 0.0]), t1=10, dt=0.01).final[0, 1] == pytest.approx(
+        10, 1e-4
+    )
+    sol, finding = warned("rounding of x", model, mv.PointMass([0.0, 1e4]), t1=10, dt=0.0013)
+    assert finding.size == pytest.approx(10 / float(sol.final[0, 1] - 1e4) - 1, rel=0.3)
+
+
+class Kalman(mv.Model):
+    """An ensemble Kalman sampler, whose stationary law is the standard normal."""
+
+    def mean_field_drift(self, t, x, mu):
+        return -mu.cov() @ x
+
+    def diffusion(self, t, x, mu):
+        return jnp.linalg.cholesky(2 * mu.cov())
+
+
+@pytest.mark.long
+def test_a_blow_up_in_a_drift_that_reads_the_law_gets_advice_that_can_be_followed():
+    options = {"x0": mv.Normal([0.0, 0.0], 30.0), "n": 1000, "t1": 3}
+    with pytest.raises(mv.SimulationError, match="No scheme tames mean_field_drift") as caught:
+        run(Kalman(), dt=0.01, **options)
+    assert "local_drift" not in str(caught.value)
+    dt = float(re.search(r"Choose dt=(\S+)", str(caught.value))[1])
+    assert run(Kalman(), dt=dt, **options).final.var() == pytest.approx(1, abs=0.2)
+
+
+def test_a_stiff_local_drift_beside_such_a_drift_is_still_sent_to_semi_implicit():
+    class Both(Linear):
+        def mean_field_drift(self, t, x, mu):
+            return -mu.var() * x
+
+    warned("stiff.*SemiImplicit", Both(-150.0), mv.Normal(), t1=1, dt=0.01)
+
+
+@pytest.mark.parametrize(
+    ("x0", "sigma"),
+    [
+        (np.linspace(50, 90, 500), 0.0),
+        (np.linspace(50, 90, 500), 0.03),
+        (np.resize([70.0, -70], 500), 0.0),
+    ],
+    ids=["one side", "a little noise", "both sides"],
+)
+def test_taming_that_leaves_a_far_start_behind_warns(x0, sigma):
+    class Cubic(Linear):
+        growth = 2
+
+        def local_drift(self, t, x):
+            return -(x**3)
+
+    model, right = Cubic(sigma=sigma), 0.5**0.5
+    sol, finding = warned("taming.*TamedWeak2", model, x0, t1=1, dt=2**-6)
+    assert finding.size == pytest.approx(np.abs(sol.final).mean() / right - 1, rel=0.4)
+    assert np.abs(run(model, x0, t1=1, dt=2**-6, scheme=WEAK2).final).mean() == pytest.approx(
+        right, 0.05
+    )
+    assert run(model, x0, t1=20, dt=2**-6).accurate

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import integrate, special, stats
 from support import EULER_FIRST, KEY, SCHEMES, assert_mean, coarse, jumping, model_of, name_of
 
 import mvjax as mv
@@ -285,3 +285,58 @@ def test_a_particle_that_is_pushed_against_its_wall_is_absorbed_once():
     sol = mv.solve(model, [0.5, 9.0], observe=lambda t, mu: mu.flux(), **options)
     assert_array_equal(sol.observed, [0.5, 0, 0])
     assert_array_equal(sol.hit_count, [1, 0])
+
+
+@pytest.mark.parametrize("dt", [2**-2, 2**-6])
+def test_coordinates_on_one_noise_meet_their_walls_together(dt):
+    signs = np.resize([1.0, -3.0], 10)
+    walls = mv.Absorb(*([0.0 if s * side > 0 else None for s in signs] for side in (1, -1)))
+    sol = run(Walled(walls, sigma=signs[:, None]), signs / 2, dt=dt)
+    assert_mean(np.isinf(sol.hit_time), 1 - passed(1, 0.5))
+
+
+@long
+@pytest.mark.parametrize("angle", [np.pi / 6, np.pi / 3, np.pi / 2])
+def test_two_coordinates_with_correlated_noises(angle):
+    """Independent coordinates would be in a wedge, where survival is a series (Iyengar, 1985)."""
+    sigma = np.array([[1, 0], [np.cos(angle), np.sin(angle)]])
+    wedge, odd = np.pi - angle, np.arange(1, 40, 2)
+    radius, orders = 0.5 / np.sin(wedge / 2), odd * np.pi / wedge
+    bessel = sum(special.ive((orders + k) / 2, radius**2 / 4) for k in (1, -1))
+    survival = radius * (2 / np.pi) ** 0.5 * (np.sin(odd * np.pi / 2) / odd) @ bessel
+    sol = run(Walled(mv.Absorb(0.0), sigma=sigma), [0.5, 0.5], n=400_000, dt=2**-4)
+    assert_mean(np.isinf(sol.hit_time), survival, bias=0.001)
+
+
+def test_particles_on_a_common_noise_meet_the_wall_together():
+    model = model_of(
+        common_diffusion=lambda self, t, x, mu: 1.0, boundary=lambda self: mv.Absorb(0)
+    )
+    hit = np.isfinite(run(model, 1.0, n=8, dt=0.25, replicas=10_000).hit_time)
+    assert (hit == hit[:, :1]).all()
+    assert_mean(hit[:, 0], passed(1))
+
+
+class Exponential(mv.Model):
+    """Exponential integrate-and-fire neurons without noise, in mV and ms, with gap junctions."""
+
+    def local_drift(self, t, v):
+        return (-45 - v + 2 * jnp.exp((v + 50) / 2)) / 10
+
+    def mean_field_drift(self, t, v, mu):
+        return 1e-4 * (mu.mean() - v)
+
+    def boundary(self):
+        return mv.Reset(high=0.0, to=-65.0)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[:2], ids=name_of)
+def test_a_drift_that_explodes_beyond_a_reset(scheme):
+    def time_from(v):
+        return integrate.quad(lambda v: 10 / (-45 - v + 2 * np.exp((v + 50) / 2)), v, 0)[0]
+
+    x0 = np.linspace(-65, -50, 200)
+    sol = mv.solve(Exponential(), x0, t1=100, dt=0.02, scheme=scheme, key=KEY)
+    first = np.array([*map(time_from, x0)])
+    assert_allclose(sol.hit_time, first, atol=0.15)
+    assert np.abs(sol.hit_count - np.ceil((100 - first) / first[0])).mean() < 0.05
