@@ -11,6 +11,7 @@ from mvjax._equation.model import defines, jump_sources
 from mvjax._estimates.limits.burn_in import STEPS_PER_LOOK, Settled, disagreement, drift
 from mvjax._estimates.limits.chains import REPLICAS, Chains, OutOfTime
 from mvjax._estimates.limits.invariant_result import InvariantMeasure
+from mvjax._estimates.limits.rare_jumps import Exposure, error_of_rare_jumps
 from mvjax._estimates.studies import mean_and_error, shaped_like, student
 from mvjax._solver.schemes import weak_order
 
@@ -48,7 +49,10 @@ class TimeAverage:
             result = self._result(value, error, parts, bool((error <= tolerance).all()))
             if is_settled and result.converged:
                 self._check_tolerance(error)
-                return result
+                parts["sampling"] += (missed := self._rare_jumps(error))
+                return self._result(
+                    value, error + missed, parts, bool((error + missed <= tolerance).all())
+                )
             try:
                 if is_settled:
                     self._refine(error, parts, clear, tolerance)
@@ -105,6 +109,13 @@ class TimeAverage:
                 f"by only {least:.1g} between particles, and its error is {share:.0%} of that. "
                 f"Pass atol={least / 100:.0e} or less."
             )
+
+    def _rare_jumps(self, error: np.ndarray) -> np.ndarray:
+        watched = REPLICAS * self.seen.shape[2] * self.every
+        exposure = Exposure(0.0, self.settled.relaxation, watched, len(self.fine[0]))
+        return error_of_rare_jumps(
+            self.chains.model, self.chains.observe, self.fine[-1], exposure, error
+        )
 
     def _refuse_oscillation(self) -> None:
         """Raise if the law itself moves, which unlike a fluctuation does not shrink with N."""

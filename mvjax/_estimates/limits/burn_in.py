@@ -7,7 +7,7 @@ from jax.errors import JaxRuntimeError
 
 from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.messages import figures
-from mvjax._equation.model import first_step, has_walls
+from mvjax._equation.model import first_step
 from mvjax._estimates.limits.chains import Chains
 from mvjax._estimates.limits.starts import far_starts, near_starts
 from mvjax._estimates.studies import mean_and_error
@@ -48,8 +48,6 @@ def drift(seen: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
 
 def burn_in(chains: Chains, clouds: list[Any]) -> Settled:
     """Run for ever longer windows of time until the system has settled, or raise."""
-    if has_walls(chains.model, quietly=True):
-        return _settle(chains, near_starts(clouds))
     try:
         return _settle(chains, far_starts(chains.model, clouds))
     except (SimulationError, JaxRuntimeError):  # The second is from a check in the user's model.

@@ -51,7 +51,12 @@ def estimate_of(
     """The value and its error. Noise in the two biases counts as sampling. `eps` is the run's."""
     weights = levels.weights()
     means = sum(np.outer(w, moments[difference].mean) for difference, w in weights.items())
-    shares = np.array([np.outer(w**2, moments[k].variance_of_mean) for k, w in weights.items()])
+    shares = np.array(
+        [
+            np.outer(w**2, variance_of(k, levels, moments) / moments[k].count)
+            for k, w in weights.items()
+        ]
+    )
     noise, each = np.sqrt(shares.sum(axis=0)), shares.sum(axis=1)
     sizes = np.abs(means)
     factor = np.where(_is_slow(levels, moments), _ROOT_RATE, 1)
@@ -75,6 +80,19 @@ def estimate_of(
         cancelled=cancelled,
         quantile=quantile,
     )
+
+
+def variance_of(
+    difference: LevelDifference, levels: Levels, moments: dict[LevelDifference, RunningMoments]
+) -> np.ndarray:
+    """The variance of one sample of a difference.
+
+    A number that is 0 in most systems counts a rare event. A difference may not have met one yet,
+    so it is taken to have missed one more.
+    """
+    own, main = moments[difference], moments[levels.main]
+    event = main.rare_event * levels.main.n / difference.n
+    return own.variance + event**2 / own.count
 
 
 def _quantile(variances: np.ndarray, counts: np.ndarray) -> float:

@@ -28,6 +28,8 @@ from mvjax._estimates.limits.estimate import Estimate
 from mvjax._estimates.limits.expectation_result import Expectation
 from mvjax._estimates.limits.level_search import LevelSearch
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, Levels
+from mvjax._estimates.limits.rare_jumps import Exposure, error_of_rare_jumps
+from mvjax._estimates.limits.scatter import check_scatter
 from mvjax._estimates.limits.systems import Systems
 from mvjax._estimates.studies import shaped_like
 from mvjax._solver.loop import Grid, Observer, UserObserver, findings_on_cloud
@@ -68,7 +70,7 @@ def expectation(
         atol: The error to accept, in the units of `observe`: one number, or a pytree like its
             result. With neither tolerance it is 0.001.
         rtol: The same as a share of each value. With both, the error may be their sum.
-        budget: The seconds after which to stop. A first estimate may take a minute, if need be.
+        budget: The seconds after which to stop. A first estimate may take 3, and its compiling.
         t0: The start time.
         progress: Whether to draw a progress bar.
         scheme: The default is `TamedWeak2` where it applies. For a stiff model pass
@@ -115,19 +117,22 @@ def expectation(
         levels, estimate = search.run(_first_levels(systems))
         show(1.0)
     _warn_of_other_errors(search, levels, estimate)
-    if not (converged := bool((estimate.error <= tolerance(estimate.value)).all())):
+    if (estimate.error > tolerance(estimate.value)).any():
         warn_of_accuracy(_shortfall(search, estimate, budget))
+    estimate.parts["sampling"] += _rare_jumps(search, levels, estimate)
     counts = [(stats.count, difference.runs()) for difference, stats in search.moments.items()]
     return Expectation(
         value=shaped_like(systems.template, estimate.value),
         error=shaped_like(systems.template, estimate.error),
         error_parts={k: shaped_like(systems.template, v) for k, v in estimate.parts.items()},
-        converged=converged,
+        converged=bool((estimate.error <= tolerance(estimate.value)).all()),
         scheme=type(systems.scheme).__name__,
-        dt=systems.dt(levels.steps[-1]),
+        dt=min(piece.dt_at(levels.steps[-1]) for piece in systems.pieces),
         n=levels.sizes[-1],
         systems=sum(count * len(runs) for count, runs in counts),
-        particle_steps=sum(count * n * steps for count, runs in counts for _, n, steps in runs),
+        particle_steps=sum(
+            count * n * systems.steps_taken(steps) for count, runs in counts for _, n, steps in runs
+        ),
         seconds=time.monotonic() - began,
     )
 
@@ -146,23 +151,26 @@ def _systems(
     # N grows in a fixed space, so a cell list costs O(N²) too.
     pairs = any(use.sums_over_pairs or use.uses(CellList) for use in (info.measure, observer.use))
     scheme, times = accurate_scheme(model, shape, scheme, info), (span.t0, span.t1)
-    return Systems(model, scheme, x0, observe, times, words, pairs, info.has_shared_noise)
+    return Systems(model, info, scheme, x0, observe, times, words, pairs)
 
 
 def _first_levels(systems: Systems) -> Levels:
     steps = tuple(systems.fewest_steps() * 2**k for k in range(FEWEST_LEVELS))
-    sizes = _FEW if systems.pairs or systems.common else _MANY
+    many = tuple(max(n // systems.thrift, 16) for n in _MANY)
+    sizes = _FEW if systems.pairs or systems.common else many
     return Levels(steps, steps[0], sizes, systems.common, weak_order(systems.scheme, systems.model))
 
 
 def _warn_of_other_errors(search: LevelSearch, levels: Levels, estimate: Estimate) -> None:
     """Warn of the errors that neither a shorter step nor more particles would show."""
     systems, steps = search.systems, levels.steps[-1]
-    cloud = systems.sample[max(systems.sample)][:2048]
+    cloud = systems.cloud[:2048]
     found = findings_on_cloud(
-        systems.model, systems.scheme, cloud, *systems.span, systems.dt(steps)
+        systems.model, systems.scheme, cloud, *systems.span, systems.dt(steps), systems.observe
     )
     report(finding for finding in found if not shrinks_with_dt(finding))
+    if not systems.common:
+        check_scatter(*(systems.finals[n][1] for n in (levels.sizes[0], levels.sizes[-1])))
     main = search.moments[levels.main]
     if main.count >= 64 and (share := main.largest_share.max()) > 0.5:
         warn_of_accuracy(
@@ -176,6 +184,15 @@ def _warn_of_other_errors(search: LevelSearch, levels: Levels, estimate: Estimat
             f"event, its chance may be up to {3 / (main.count * levels.main.n):.0e}. "
             "Observe a likelier event, or leave that number out."
         )
+
+
+def _rare_jumps(search: LevelSearch, levels: Levels, estimate: Estimate) -> np.ndarray:
+    systems, count = search.systems, search.moments[levels.main].count
+    t0, t1 = systems.span
+    exposure = Exposure(t1, t1 - t0, count * (t1 - t0), levels.main.n)
+    return error_of_rare_jumps(
+        systems.model, systems.observe, systems.cloud, exposure, estimate.error
+    )
 
 
 def _shortfall(search: LevelSearch, estimate: Estimate, budget: float) -> str:

@@ -10,6 +10,7 @@ from mvjax._base.errors import ConvergenceError
 from mvjax._base.progress import progress_bar
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import device_of, is_cpu_target
+from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import check_law, particle_shape
 from mvjax._equation.model import (
     Model,
@@ -31,6 +32,7 @@ from mvjax._solver.step import Scheme
 
 
 @with_engine_settings
+@only_called_directly
 def invariant_measure(
     model: Model,
     x0: PyTree,
@@ -65,6 +67,7 @@ def invariant_measure(
         The value, a 95% bound on its error with the parts of that, and a sample of the law.
 
     Raises:
+        TypeError: If the call is under `jit`, `vmap` or `grad`.
         ConvergenceError: If the system does not settle, different starts settle on different laws,
             or the budget runs out. With `throw=False`, only if it does before the system settles.
 

@@ -25,7 +25,7 @@ class InvariantMeasure(Drawable):
         averaged: The simulated time that was averaged over.
         seconds: The time that it took, compilation included.
         scheme: The name of the scheme.
-        converged: Whether `error` meets the tolerance. It can be false only with `throw=False`.
+        converged: Whether `error` meets the tolerance. If not, the call has warned.
     """
 
     value: Any

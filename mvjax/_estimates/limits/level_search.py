@@ -13,7 +13,7 @@ import numpy as np
 from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.threads import thread_map
 from mvjax._equation.model import jump_sources
-from mvjax._estimates.limits.estimate import Estimate, estimate_of, fine_check_of
+from mvjax._estimates.limits.estimate import Estimate, estimate_of, fine_check_of, variance_of
 from mvjax._estimates.limits.levels import LevelDifference, Levels
 from mvjax._estimates.limits.running_moments import RunningMoments
 from mvjax._estimates.limits.systems import Breakdown, Systems
@@ -25,7 +25,9 @@ _GROWTH = 4  # The most by which a round multiplies the work so far.
 _MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
 _SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
-_GRACE = 60.0  # The seconds that a first estimate may take, however small the budget.
+_GRACE = 3.0  # The seconds that a first estimate may take, however small the budget.
+_COMPILING = 60.0  # The most seconds that a size's first batch may take beyond that.
+_SEARCH_FOR_AN_EVENT = 2**31  # The work after which a number that has always been 0 is left so.
 
 
 class _OutOfTime(Exception):
@@ -50,7 +52,9 @@ class LevelSearch:
         self.factor = 4 if systems.pairs or systems.common else 8  # From one size to the next.
         # `planned` and `shown` are amounts of work, for the progress bar.
         self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False
-        self.last_moment = max(deadline, time.monotonic() + _GRACE)
+        self.first_deadline = max(deadline, time.monotonic() + _GRACE)
+        self.sizes: set[int] = set()
+        self.compiling: dict[int, float] = {}  # The seconds that each size's first batch took.
         self.levels: Levels | None = None  # The latest whose differences all have samples.
 
     def run(self, levels: Levels) -> tuple[Levels, Estimate]:
@@ -90,12 +94,7 @@ class LevelSearch:
         settled = np.where(now.spread > 1e3 * rounding, _SETTLED * now.spread, np.inf)
         tolerance = np.maximum(np.minimum(self.tolerance(now.value), settled), 3 * rounding)
         if (now.error <= tolerance).all():
-            fine_check = fine_check_of(levels)
-            return (
-                (levels, {fine_check: 1})
-                if fine_check and not self.moments[fine_check].count
-                else None
-            )
+            return (levels, more) if (more := self._last_checks(levels, now)) else None
         # A bias that is small beside today's noise can wait, in case the budget ends first.
         allowed = _BIAS_SHARE * np.maximum(tolerance, sampling / 2)
         if (now.clear_step > allowed).any():
@@ -114,12 +113,23 @@ class LevelSearch:
             return levels.finer(), {}
         return self._cheapest(levels, (slack / now.quantile) ** 2)
 
+    def _last_checks(self, levels: Levels, now: Estimate) -> dict[LevelDifference, float]:
+        """The samples to draw before an error that meets the tolerance is believed."""
+        # No rtol is met by an event that has not happened yet.
+        is_unseen = (now.error == 0) & (self.tolerance(now.value) == 0)
+        is_random = np.ptp(self.systems.cloud, axis=0).any()
+        if is_unseen.any() and is_random and self.done < _SEARCH_FOR_AN_EVENT:
+            return {levels.main: _GROWTH * self.moments[levels.main].count}
+        fine_check = fine_check_of(levels)
+        return {fine_check: 1} if fine_check and not self.moments[fine_check].count else {}
+
     def _larger(self, levels: Levels) -> Levels:
         """Sizes that leave less bias. A third, small one shows its rate, but adds to the noise."""
         sizes = levels.sizes
         if self.systems.pairs or self.systems.common:
             return levels.with_sizes(*sizes, self.factor * sizes[-1])
-        if len(sizes) == 2 and self.planned - self.done < _WORTH_A_NEW_START:
+        has_room = len(sizes) == 2 and sizes[0] >= 8 * self.factor
+        if has_room and self.planned - self.done < _WORTH_A_NEW_START:
             return levels.with_sizes(sizes[0] // self.factor, *sizes)
         return levels.with_sizes(*(self.factor * n for n in sizes[-2:]))
 
@@ -158,16 +168,17 @@ class LevelSearch:
 
         A base level that has not been run is taken to be like today's.
         """
+        assert self.levels is not None
         if not self.moments[difference].count:
-            assert self.levels is not None
             difference = difference._replace(steps=self.levels.base)
-        return self.moments[difference].variance
+        return variance_of(difference, self.levels, self.moments)
 
     def _sampled(self, levels: Levels, wanted: dict[LevelDifference, float]) -> Levels:
         """Draw the samples, and at least a batch of each difference.
 
         Drop the levels that break down.
         """
+        wanted = {difference: count for difference, count in wanted.items() if count}
         while broken := self._draw(dict.fromkeys(levels.weights(), 1.0) | wanted):
             worst = max(broken, key=lambda b: (b.status is not None, b.n, b.steps))
             if worst.status is None and worst.n < levels.sizes[-1]:
@@ -196,6 +207,7 @@ class LevelSearch:
             stats.batches += more
             for _, n, _ in difference.runs():
                 self.systems.prepare(n)
+            self.sizes.add(difference.n)
         # The sizes take turns, so that they compile side by side.
         queues.sort(
             key=lambda queue: [(difference.steps, -difference.n) for difference, _ in queue[:1]]
@@ -215,18 +227,23 @@ class LevelSearch:
         return broken
 
     def _batch(self, job: tuple[LevelDifference, int]) -> np.ndarray | Breakdown | None:
+        began = time.monotonic()
         try:
             samples = self.systems.draw(*job, self._pause)
         except Breakdown as breakdown:
             return breakdown
         except _OutOfTime:
             return None
+        finally:
+            self.compiling.setdefault(job[0].n, time.monotonic() - began)
         self.shown += samples.shape[1] * self.systems.cost(job[0])
         self.show(min(self.shown / self.planned, 0.99) if self.planned else 0)
         return samples
 
     def _pause(self) -> None:
-        if time.monotonic() > (self.last_moment if self.levels is None else self.deadline):
+        """Stop at the deadline. Until there is an estimate, compiling does not count."""
+        first = self.first_deadline + max(self.compiling.get(n, _COMPILING) for n in self.sizes)
+        if time.monotonic() > (first if self.levels is None else self.deadline):
             self.is_out_of_time = True
             raise _OutOfTime
 
@@ -237,5 +254,7 @@ class LevelSearch:
                 f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
                 "within its domain, as for a log or a division by a share that may be 0."
             )
-        fix = blow_up_advice(systems.scheme, systems.model, None, jump_sources(systems.model))
+        fix = blow_up_advice(
+            systems.scheme, systems.model, systems.info, None, jump_sources(systems.model)
+        )
         raise_failure(breakdown.status, fix=f"No step down to {dt:g} prevents that. {fix}")

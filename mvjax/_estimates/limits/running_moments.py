@@ -51,5 +51,10 @@ class RunningMoments:
         return self.peak[0] / np.where(self.squares[0] > 0, self.squares[0], 1)
 
     @property
+    def rare_event(self) -> np.ndarray:
+        """The largest sample of each number that is mostly 0, and otherwise 0."""
+        return np.where(self.origin[0] == 0, np.sqrt(self.peak[0]), 0)
+
+    @property
     def _variances(self) -> np.ndarray:
         return np.maximum(self.squares - self.total**2 / self.count, 0) / (self.count - 1)

@@ -17,19 +17,29 @@ from mvjax._equation.model import (
     Frame,
     Model,
     SampleMeasure,
+    box_of,
     model_trace_key,
     step_and_spread,
 )
 
 _DISTANCES = 2 ** np.arange(1, 30, 0.5)  # In spreads.
+_INSIDE = 0.99  # No start lies further than this share of the way to a wall.
 
 
 def far_starts(model: Model, clouds: list[Any]) -> list[Any]:
     """Collapse some clouds to a point above, and widen others below."""
     x = clouds[0]
     centre, spread = x.mean(axis=0, dtype=float), step_and_spread(model, x)[1]
-    high, low = (centre + _reach(model, x, centre, side * spread) for side in (1, -1))
-    return _replaced(clouds, high, low + 1.5 * (x - centre))
+    walls = (
+        np.reshape(side, centre.shape) for side in box_of(model, centre.shape, x.dtype).limits()
+    )
+    bottom, top = (centre + _INSIDE * (side - centre) for side in walls)
+
+    def start(side: int) -> Any:
+        points = np.clip(centre + np.multiply.outer(_DISTANCES, side * spread), bottom, top)
+        return _turning_point(model, x, centre, points)
+
+    return _replaced(clouds, start(1), np.clip(start(-1) + 1.5 * (x - centre), bottom, top))
 
 
 def near_starts(clouds: list[Any]) -> list[Any]:
@@ -42,20 +52,19 @@ def _replaced(clouds: list[Any], high: ArrayLike, low: ArrayLike) -> list[Any]:
     return [*[high] * 4, *[low] * 4, *clouds[8:]]
 
 
-def _reach(model: Model, x: Array, centre: Any, direction: Any) -> Any:
-    """A move past where the drift turns back, and into the next basin if there is one."""
-    moves = np.multiply.outer(_DISTANCES, direction)
-    trace_key, points = model_trace_key(model, Frame.of(x)), (centre + moves).astype(x.dtype)
-    outward = np.asarray(_drift_at(model, trace_key, points, len(x))) * moves
+def _turning_point(model: Model, x: Array, centre: Any, points: np.ndarray) -> Any:
+    """Of ever farther `points`, one past where the drift turns back, or in the next basin."""
+    drifts = _drift_at(model, model_trace_key(model, Frame.of(x)), points.astype(x.dtype), len(x))
+    outward = np.asarray(drifts) * (points - centre)
     turned = np.logical_or.accumulate(outward < 0)
     beyond = turned & (outward > 0)
     notch = np.where(beyond.any(axis=0), beyond.argmax(axis=0) + 1, turned.argmax(axis=0))
-    return _DISTANCES.take(notch, mode="clip") * direction
+    return np.take_along_axis(points, np.minimum(notch, len(points) - 1)[None], 0)[0]
 
 
 @partial(filter_jit, fast_compile=True)
 @without_effects
-def _drift_at(model: Model, trace_key: TraceKey, points: Array, n: int) -> Array:
+def _drift_at(model: Model, trace_key: TraceKey, points: Any, n: int) -> Array:
     """The drift of a cloud that has collapsed to each of the points."""
     dynamics, t = (
         Dynamics(model, Frame(points.shape[1:], points.dtype, n)),

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,14 +15,16 @@ from jaxtyping import PyTree
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import trace_law
-from mvjax._equation.model import Model, jump_sources
-from mvjax._estimates.limits.levels import LevelDifference
+from mvjax._equation.model import Model, ModelInfo, jump_sources
+from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference
+from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 from mvjax._estimates.studies import as_rows
 from mvjax._solver.frontend import plan_layout
 from mvjax._solver.loop import (
     Clock,
     GridTime,
     Integrator,
+    LoopResult,
     Observer,
     Problem,
     Run,
@@ -36,7 +39,7 @@ from mvjax._solver.loop import (
     saved_shapes,
 )
 from mvjax._solver.monitors import check_moments
-from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Stream, root_stream
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, root_stream
 from mvjax._solver.schemes import Euler, SemiImplicit, TamedEuler, TamedWeak2
 from mvjax._solver.step import Fault, Scheme
 
@@ -45,6 +48,10 @@ _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, an
 _FIRST_CHUNK = 2**26  # In particle-steps. After it, the budget is checked for the first time.
 # The schemes that `couple_bridges` holds for.
 _WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
+_MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE
+_AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then takes about a second.
+_MOST_THRIFT = 128
+_KEPT = 32  # The systems of each size whose final particles are kept.
 _TYPICAL = 16  # The steps for which a CPU's search for jumps is tuned.
 
 
@@ -62,15 +69,16 @@ class Systems:
     """Runs of `model` over `span`. If `pairs`, a step of N particles costs O(N²)."""
 
     model: Model
+    info: ModelInfo
     scheme: Scheme
     x0: PyTree
     observe: Observer
     span: tuple[float, float]
     words: Any
     pairs: bool
-    common: bool  # Whether the particles of a system share some noise.
     template: PyTree = None  # One value of `observe`.
-    sample: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # At t1, by steps.
+    # For each size, its most steps so far, and some systems' `([d,] N)` particles after them.
+    finals: dict[int, tuple[int, np.ndarray]] = dataclasses.field(default_factory=dict)
     _ready: dict[int, tuple[Problem, UserObserver]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -78,8 +86,21 @@ class Systems:
         self.rate = functools.cache(self._rate)
         self.trace_key = trace_key_of(self.x0, trace_law)
         self.frame = plan_layout(self.x0, 2, None, None, None)[1].frame
+        self.common = self.info.has_shared_noise
+        self.pieces = time_pieces(self.model, self.info, self.frame, *self.span)
+        # Where a path is dear, sizes and batches are divided by `thrift`, so that a first estimate
+        # comes soon. Each piece is a call of its own, which small batches would not speed up.
+        first = [self.path_work(self.fewest_steps() * 2**k) for k in range(FEWEST_LEVELS)]
+        excess = 2 * sum(first) / len(self.pieces) / _AFFORDABLE_PATH
+        self.thrift = min(2 ** max(math.ceil(math.log2(excess)), 0), _MOST_THRIFT)
+
+    @property
+    def cloud(self) -> np.ndarray:
+        """`(N[, d])` particles at t1, of the largest size and at its shortest step."""
+        return self.finals[max(self.finals)][1][0].T
 
     def dt(self, steps: int) -> float:
+        """The longest step of a level, which takes more than `steps` if there are `pieces`."""
         return (self.span[1] - self.span[0]) / steps
 
     def _rate(self, steps: int) -> float:
@@ -90,10 +111,8 @@ class Systems:
         """The systems in a batch. Sizes that share a common noise need the same number."""
         more = 1 if is_cpu_target(self.device) else 16
         if self.common:
-            return more * (128 if self.pairs else 512)
-        if self.pairs:
-            return more * max(2**13 // n, 8)
-        return more * max(2**16 // n, 8)
+            return more * max((128 if self.pairs else 512) // self.thrift, 16)
+        return more * max((2**13 if self.pairs else 2**16) // self.thrift // n, 8)
 
     def work(self, n: int, steps: float) -> float:
         """The work of one system, in plain particle-steps."""
@@ -101,10 +120,15 @@ class Systems:
 
     def cost(self, difference: LevelDifference) -> float:
         """The work of one sample."""
-        return sum(self.work(n, steps + self._extra(steps)) for _, n, steps in difference.runs())
+        return sum(self.work(n, self.path_work(steps)) for _, n, steps in difference.runs())
 
-    def _extra(self, steps: int) -> float:
-        return _ENDS + _JUMP * self.rate(steps) * (self.span[1] - self.span[0])
+    def steps_taken(self, steps: int) -> int:
+        return sum(piece.steps_at(steps) for piece in self.pieces)
+
+    def path_work(self, steps: int) -> float:
+        """The plain steps that cost as much as one particle's whole path."""
+        jumps = self.rate(steps) * (self.span[1] - self.span[0])
+        return self.steps_taken(steps) + _ENDS + _JUMP * jumps
 
     def prepare(self, n: int) -> None:
         """Set up the problem of a size. Call it before any thread runs, as it traces user code."""
@@ -128,54 +152,76 @@ class Systems:
         self, difference: LevelDifference, index: int, pause: Callable[[], None]
     ) -> np.ndarray:
         """One batch, `(2, systems, numbers)`: a difference of levels, and its finest run."""
-        stream = root_stream(np.append(self.words, np.array([*difference, index, 0], np.uint32)))
+        words = np.append(self.words, np.array([*difference, index], np.uint32))
         # Levels share their noise only if their jumps have one law. Otherwise the corrections would
         # not add up.
         coarse, fine = difference.fewer_steps, difference.steps
         shares = coarse and self.rate(coarse) == self.rate(fine)
         seen = [
-            sign * self._observed(stream, n, steps, fine // steps if shares else 1, pause)
+            sign * self._observed(words, n, steps, fine // steps if shares else 1, pause)
             for sign, n, steps in difference.runs()
         ]
         return np.stack([sum(seen), seen[0]])
 
     def _observed(
-        self, stream: Stream, n: int, steps: int, substeps: int, pause: Callable[[], None]
+        self, words: np.ndarray, n: int, steps: int, substeps: int, pause: Callable[[], None]
     ) -> np.ndarray:
         """What `observe` gives at t1 for a batch of systems, `(systems, numbers)`."""
-        (problem, observe), dt, (t0, t1) = self._ready[n], self.dt(steps), self.span
-        is_one = substeps == 1 and not is_cpu_target(self.device)
-        clock = Clock(stream, dt, dt / substeps, 1 if is_one else np.int32(substeps), t0 or None)
-        model = assign_params(self.model, stream, problem.layout)
-        problem = dataclasses.replace(problem, model=model, clock=clock)
-        end = jax.tree.map(np.atleast_1d, SavePoint(GridTime(steps, 0, 0.0), t1))
-        schedule = SaveSchedule(t0, t1, GridTime(0), end, 1, Counter.of(0))
-        integrator = Integrator(problem, self.x0, schedule, Saving(observe), self.trace_key)
+        streams = [root_stream(np.append(words, np.uint32(k))) for k in range(len(self.pieces))]
+        (problem, observe), state = self._ready[n], self.x0
+        model = assign_params(self.model, streams[0], problem.layout)
+        count = 1 if substeps == 1 and not is_cpu_target(self.device) else np.int32(substeps)
+        for stream, piece in zip(streams, self.pieces, strict=True):
+            dt = piece.dt_at(steps)
+            clock = Clock(stream, dt, dt / substeps, count, piece.t0 if self._has_epoch else None)
+            problem = dataclasses.replace(problem, model=model, clock=clock)
+            state, saved, _ = self._run(problem, observe, state, piece, steps, pause)
+        rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
+        if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
+            raise Breakdown(n, steps)
+        if steps > self.finals.get(n, [0])[0]:
+            self.finals[n] = steps, np.asarray(state.x)[:_KEPT]
+        return rows
+
+    @property
+    def _has_epoch(self) -> bool:
+        return any(piece.t0 for piece in self.pieces)
+
+    def _run(
+        self,
+        problem: Problem,
+        observe: UserObserver,
+        start: PyTree,
+        piece: Piece,
+        steps: int,
+        pause: Callable[[], None],
+    ) -> LoopResult:
+        """Take a level's steps through one piece of the span, and observe its end."""
+        n, dt = problem.layout.n, piece.dt_at(steps)
+        end = SavePoint(GridTime(piece.steps_at(steps), 0, 0.0), piece.t1)
+        points = jax.tree.map(np.atleast_1d, end)
+        schedule = SaveSchedule(piece.t0, piece.t1, GridTime(0), points, 1, Counter.of(0))
+        integrator = Integrator(problem, start, schedule, Saving(observe), self.trace_key)
+        per_step = int(problem.clock.substeps) + _JUMP * self.rate(steps) * dt
 
         def check(run: Run) -> None:
             status = run.status
             if status is None:
                 pause()
-                status = integrator.status(run.loop.state, t0 + run.loop.time.step * dt)
-            if (status := jax.device_get(status)).faults & ~Fault.RATE_BOUND:
+                status = integrator.status(run.loop.state, piece.t0 + run.loop.time.step * dt)
+            if (status := jax.device_get(status)).faults & ~_MAY_BE_THE_STEP:
                 raise_failure(status, fix="")
             if not status.ok:
                 raise Breakdown(n, steps, status)
 
         pause()
-        state, saved, _ = integrate_chunked(
+        return integrate_chunked(
             integrator,
             self.device,
             partial(saved_shapes, problem, observe),
             [lambda run: contextlib.nullcontext(partial(check, run))],
-            first_chunk=max(int(_FIRST_CHUNK / self.work(n, substeps * self.batch(n))), 1),
+            first_chunk=max(int(_FIRST_CHUNK / self.work(n, per_step * self.batch(n))), 1),
         )
-        rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
-        if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
-            raise Breakdown(n, steps)
-        if n == max(self._ready) and steps not in self.sample:
-            self.sample[steps] = np.asarray(state.x)[0].T
-        return rows
 
     def _as_rows(self, observed: PyTree, count: int) -> np.ndarray:
         one = jax.tree.map(lambda leaf: leaf[0], observed)
@@ -195,7 +241,7 @@ class Systems:
 
     def fewest_steps(self) -> int:
         """The coarsest level that the jumps' rate allows."""
-        steps = 4
+        steps = FEWEST_STEPS
         while self.rate(steps) * self.dt(steps) > MOST_JUMPS_PER_STEP:
             steps *= 2
         return steps

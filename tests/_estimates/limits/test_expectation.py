@@ -12,6 +12,7 @@ from support import KEY, assert_mean, jumping, model_of
 import mvjax as mv
 from benchmarks.answers import QUESTIONS
 from mvjax import models
+from mvjax._equation.model import ModelInfo
 from mvjax._estimates.limits.levels import LevelDifference
 from mvjax._estimates.limits.systems import Systems
 
@@ -163,7 +164,8 @@ def test_coverage(name):
 def test_a_long_step_meets_the_wall_with_the_short_ones_and_keeps_its_law(sigma):
     question, words = QUESTIONS["first passage"](), np.zeros(2, np.uint32)
     model = models.DefaultContagion(0.0, sigma)
-    systems = Systems(model, mv.TamedEuler(), *question[1:3], (0.0, 1.0), words, False, False)
+    info = ModelInfo.of(model, ())
+    systems = Systems(model, info, mv.TamedEuler(), *question[1:3], (0.0, 1.0), words, False)
     systems.prepare(512)
     gaps, fine = systems.draw(LevelDifference(512, 8, 0, 2), 0, lambda: None)
     assert np.abs(gaps).max() <= 1 / 512
