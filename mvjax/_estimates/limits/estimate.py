@@ -82,6 +82,13 @@ def estimate_of(
     )
 
 
+def unbounded_estimate(value: np.ndarray) -> Estimate:
+    """The value of a single level, whose biases nothing has measured."""
+    unknown, zero = np.full_like(value, np.inf), np.zeros_like(value)
+    parts = dict.fromkeys(["sampling", "step", "particles"], unknown) | {"rounding": zero}
+    return Estimate(value, parts, unknown, unknown, unknown, zero, np.inf)
+
+
 def variance_of(
     difference: LevelDifference, levels: Levels, moments: dict[LevelDifference, RunningMoments]
 ) -> np.ndarray:

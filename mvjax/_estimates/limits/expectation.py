@@ -82,7 +82,7 @@ def expectation(
     Raises:
         TypeError: If `x0` is not a law, or the call is under `jit`, `vmap` or `grad`.
         ValueError: If the model or `observe` fixes N, as a graph does.
-        ConvergenceError: If the budget ends before there is any estimate.
+        ConvergenceError: If there is no value at all after the budget and at least a minute.
         SimulationError: If the particles or `observe` are not finite, however short the step.
 
     Warns:
@@ -116,10 +116,11 @@ def expectation(
         search = LevelSearch(systems, tolerance, deadline, show)
         levels, estimate = search.run(_first_levels(systems))
         show(1.0)
-    _warn_of_other_errors(search, levels, estimate)
     if (estimate.error > tolerance(estimate.value)).any():
         warn_of_accuracy(_shortfall(search, estimate, budget))
-    estimate.parts["sampling"] += _rare_jumps(search, levels, estimate)
+    if np.isfinite(estimate.error).all():
+        _warn_of_other_errors(search, levels, estimate)
+        estimate.parts["sampling"] += _rare_jumps(search, levels, estimate)
     counts = [(stats.count, difference.runs()) for difference, stats in search.moments.items()]
     return Expectation(
         value=shaped_like(systems.template, estimate.value),
@@ -196,6 +197,11 @@ def _rare_jumps(search: LevelSearch, levels: Levels, estimate: Estimate) -> np.n
 
 
 def _shortfall(search: LevelSearch, estimate: Estimate, budget: float) -> str:
+    if search.levels is None:
+        return (
+            f"The budget of {budget:g} s ran out before the error could be measured, so it is "
+            "given as infinite. The value is that of one coarse run. Raise budget."
+        )
     tolerance = search.tolerance(estimate.value)
     worst = np.argmax(estimate.error / np.maximum(tolerance, np.finfo(float).tiny ** 0.5))
     cause = max(estimate.parts, key=lambda name: estimate.parts[name][worst])

@@ -13,7 +13,13 @@ import numpy as np
 from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.threads import thread_map
 from mvjax._equation.model import jump_sources
-from mvjax._estimates.limits.estimate import Estimate, estimate_of, fine_check_of, variance_of
+from mvjax._estimates.limits.estimate import (
+    Estimate,
+    estimate_of,
+    fine_check_of,
+    unbounded_estimate,
+    variance_of,
+)
 from mvjax._estimates.limits.levels import LevelDifference, Levels
 from mvjax._estimates.limits.running_moments import RunningMoments
 from mvjax._estimates.limits.systems import Breakdown, Systems
@@ -26,7 +32,7 @@ _MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one ba
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
 _SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
 _GRACE = 3.0  # The seconds that a first estimate may take, however small the budget.
-_COMPILING = 60.0  # The most seconds that a size's first batch may take beyond that.
+_PATIENCE = 60.0  # The most seconds to wait for a size to compile, or for any value at all.
 _SEARCH_FOR_AN_EVENT = 2**31  # The work after which a number that has always been 0 is left so.
 
 
@@ -53,9 +59,11 @@ class LevelSearch:
         # `planned` and `shown` are amounts of work, for the progress bar.
         self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False
         self.first_deadline = max(deadline, time.monotonic() + _GRACE)
+        self.last_deadline = max(deadline, time.monotonic() + _PATIENCE)
         self.sizes: set[int] = set()
         self.compiling: dict[int, float] = {}  # The seconds that each size's first batch took.
         self.levels: Levels | None = None  # The latest whose differences all have samples.
+        self.runs: dict[tuple[int, int], np.ndarray] = {}  # A batch's mean, by steps and size.
 
     def run(self, levels: Levels) -> tuple[Levels, Estimate]:
         """The levels that the search ends on, and their estimate."""
@@ -66,12 +74,16 @@ class LevelSearch:
                 if (plan := self._next(levels, self._estimate(levels))) is None:
                     break
                 levels, wanted = plan
-        if self.levels is None:
+        if self.levels is not None:
+            return self.levels, self._estimate(self.levels)
+        if not self.runs:
             raise ConvergenceError(
                 "The budget ran out before there was a first estimate. Raise budget. If the drift "
                 "is stiff, pass scheme=mv.SemiImplicit(), and for a long t1 try invariant_measure."
             )
-        return self.levels, self._estimate(self.levels)
+        steps, n = max(self.runs)
+        only = dataclasses.replace(levels, steps=(steps,), base=steps, sizes=(n,))
+        return only, unbounded_estimate(self.runs[steps, n])
 
     @property
     def done(self) -> float:
@@ -188,7 +200,7 @@ class LevelSearch:
             else:
                 self._give_up(worst)
             # The earlier levels' estimate was luck, so it is dropped.
-            wanted, self.levels = {}, None
+            wanted, self.levels, self.runs = {}, None, {}
         return levels
 
     def _may_be_the_step(self, breakdown: Breakdown) -> bool:
@@ -236,14 +248,18 @@ class LevelSearch:
             return None
         finally:
             self.compiling.setdefault(job[0].n, time.monotonic() - began)
+        self.runs[job[0].steps, job[0].n] = samples[1].mean(axis=0)
         self.shown += samples.shape[1] * self.systems.cost(job[0])
         self.show(min(self.shown / self.planned, 0.99) if self.planned else 0)
         return samples
 
     def _pause(self) -> None:
         """Stop at the deadline. Until there is an estimate, compiling does not count."""
-        first = self.first_deadline + max(self.compiling.get(n, _COMPILING) for n in self.sizes)
-        if time.monotonic() > (first if self.levels is None else self.deadline):
+        deadline = self.deadline
+        if self.levels is None:
+            compiling = max(self.compiling.get(n, _PATIENCE) for n in self.sizes)
+            deadline = self.first_deadline + compiling if self.runs else self.last_deadline
+        if time.monotonic() > deadline:
             self.is_out_of_time = True
             raise _OutOfTime
 

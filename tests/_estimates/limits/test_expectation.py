@@ -118,8 +118,8 @@ def test_the_end_of_the_budget_is_reported_with_an_error_that_holds():
     assert_covers(result, EXACT)
 
 
-def test_a_budget_that_ends_before_any_estimate_raises(monkeypatch):
-    monkeypatch.setattr("mvjax._estimates.limits.level_search._GRACE", 0.0)
+def test_a_budget_that_ends_before_any_run_raises(monkeypatch):
+    monkeypatch.setattr("mvjax._estimates.limits.level_search._PATIENCE", 0.0)
     with pytest.raises(mv.ConvergenceError, match="before there was a first estimate"):
         linear(budget=1e-6)
 

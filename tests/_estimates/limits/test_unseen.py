@@ -1,6 +1,7 @@
 """What the runs behind a bound may never see: rare events, other basins, and an unstable limit."""
 
 import inspect
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -147,21 +148,38 @@ def test_a_chance_of_one_in_a_million_has_an_error_that_holds(seed):
     assert result.error == 0 or abs(result.value - 8.73005e-7) < 2 * result.error
 
 
-@long
-def test_dear_paths_get_a_value_within_the_budget(monkeypatch):
-    """The clock here counts the candidates for a jump, at ten million a second."""
+def stopwatch(monkeypatch, seconds):
+    """A clock that moves only by `seconds(systems, particles)` for each batch."""
     clock, real_draw = [0.0], level_search.Systems.draw
 
     def draw(self, difference, index, pause):
         samples = real_draw(self, difference, index, pause)
-        clock[0] += (
-            sum(n for _, n, _ in difference.runs()) * samples.shape[1] * 50 * self.rate(4) / 1e7
-        )
+        clock[0] += seconds(self, sum(n for _, n, _ in difference.runs()) * samples.shape[1])
         return samples
 
     monkeypatch.setattr(level_search.Systems, "draw", draw)
     for module in (level_search, inspect.getmodule(mv.expectation)):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    return clock
+
+
+def test_a_budget_too_small_for_a_first_estimate_gives_a_value_with_no_bound(monkeypatch):
+    model, clock = mv.models.MeanFieldOU(), stopwatch(monkeypatch, lambda systems, particles: 5)
+    call = partial(mv.expectation, model, mv.PointMass(1.0), mean, t1=0.5, key=KEY, atol=0.01)
+    with pytest.warns(mv.AccuracyWarning, match="before the error could be measured.*Raise budget"):
+        rough = call(budget=1)
+    assert clock[0] < 40  # A first estimate has eight batches.
+    assert rough.error == np.inf
+    assert not rough.converged
+    assert call(budget=1000).value == pytest.approx(rough.value, abs=0.02)
+
+
+@long
+def test_dear_paths_get_a_value_within_the_budget(monkeypatch):
+    """The clock here counts the candidates for a jump, at ten million a second."""
+    clock = stopwatch(
+        monkeypatch, lambda systems, particles: particles * 50 * systems.rate(4) / 1e7
+    )
     with pytest.warns(mv.AccuracyWarning, match="budget of 20 s ran out"):
         result = mv.expectation(Births(300.0), mv.PointMass(100.0), mean, t1=50, key=KEY, budget=20)
     assert clock[0] < 26
