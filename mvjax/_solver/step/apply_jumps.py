@@ -181,8 +181,9 @@ def check_rates(step: RawStep, cloud: Cloud) -> Cloud:
 
             chances = lift(chance, mu := step.measure(cloud), cloud.x)
             undefined = jnp.isnan(chances) & jnp.isfinite(mu.mean()).all()
-            cloud = flagged(cloud, Fault.RATE_BOUND, out_of_bounds(chances))
-            cloud = flagged(cloud, Fault.NEGATIVE_RATE, (chances < 0) | undefined)
+            faults = jnp.where(out_of_bounds(chances), jnp.int32(Fault.RATE_BOUND), 0)
+            faults = jnp.where((chances < 0) | undefined, jnp.int32(Fault.NEGATIVE_RATE), faults)
+            cloud = cloud._replace(faults=cloud.faults | faults.max())  # One reduction, for a GPU.
     return cloud
 
 
