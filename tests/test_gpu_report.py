@@ -56,6 +56,13 @@ def test_a_search_needs_no_loop_and_no_table_of_pairs(name, kernels):
 
 
 @long
+def test_semi_implicit_needs_no_loop_for_compensated_jumps():
+    counts = counts_of("implicit")
+    assert counts["loops"] == 0
+    assert counts["kernels"] <= 6
+
+
+@long
 def test_a_step_on_a_mesh_has_one_all_reduce():
     counts = counts_of("mesh")
     assert (counts["exchanges"], counts["waits"]) == (1, 0)

@@ -47,7 +47,7 @@ from mvjax._solver.monitors import (
     warn_of_root_bias,
 )
 from mvjax._solver.noise import Stream
-from mvjax._solver.step import Scheme, State, derivative_only_names
+from mvjax._solver.step import Scheme, State, derivative_only_names, is_written_by_user
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,8 +117,15 @@ class ErrorEstimator:
             save_times=np.linspace(grid.t0, grid.t1, len(ts) + 1)[1:] if is_traced(ts) else ts,
             is_direct=self.direct,
             observes_time=self._observes_time,
-            freezes_jumps=problem.freezes_jumps,
+            freezes_jumps=self._freezes_jumps,
         )
+
+    def _freezes_jumps(self) -> bool:
+        """A built-in scheme is taken at its word: it freezes always, or only with a compensator."""
+        problem = self.integrator.problem
+        if is_written_by_user(problem.scheme, "step"):
+            return problem.freezes_jumps()
+        return not problem.scheme.takes_jumps_in_turn
 
     def _measure_clouds(self, monitors: list[Monitor], end: State) -> dict[Monitor, PyTree]:
         if not monitors:

@@ -45,7 +45,6 @@ from mvjax._solver.step import (
     Tracker,
     apply_scheme,
     freezes_jumps,
-    is_written_by_user,
     trackers_for,
 )
 
@@ -162,10 +161,8 @@ class Problem:
         return natively(f) if self.may_be_tiled else f()
 
     def freezes_jumps(self) -> bool:
-        """Whether the scheme takes all of a step's jumps from one point."""
-        if is_written_by_user(self.scheme, "step"):
-            return _freezes_jumps(Signature.of(self._on_one_device()))
-        return not self.scheme.takes_jumps_in_turn
+        """Whether the scheme takes all of a step's jumps from one point. It costs a trace."""
+        return _freezes_jumps(Signature.of(self._on_one_device()))
 
     def _on_one_device(self) -> "Problem":
         layout = self.layout

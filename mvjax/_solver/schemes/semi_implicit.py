@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from mvjax._base.errors import UnsupportedError
 from mvjax._base.linalg import as_rows, jacobian, scaled, solve_implicit, spectral_radius, trace
 from mvjax._compiler.jaxpr import has_derivative
+from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._equation.measure import Measure
 from mvjax._solver.step import Cloud, JacobianTamed, Step
 
@@ -59,8 +60,9 @@ class SemiImplicit(JacobianTamed):
             theta = jnp.where(late, _theta(first, step.each_alone(rate, now)), 0.5)
             return _stage(step, now, t + (late * share + part / 2) * h, part * h, push, theta), None
 
-        # Unrolled, the stages would fuse with the cipher into one kernel too large to vectorise.
-        return cloud.moved(lax.scan(stage, cloud.x, (np.array([False, True]), jumps))[0])
+        # Unrolled, the stages fuse with the cipher into a kernel that a CPU cannot vectorise.
+        stages = np.array([False, True]), jumps
+        return cloud.moved(lax.scan(stage, cloud.x, stages, unroll=tracing_for_gpu())[0])
 
     def respond(self, local: Array, rest: Array) -> tuple[Array, Array]:
         share = _early_share(jnp.max(jnp.abs(local), axis=-1, keepdims=True))

@@ -31,8 +31,8 @@ class Scheme(eqx.Module):
             that follows it.
         drift_stages: In how many parts it adds a step's drift to x. Each is rounded.
         splits_noise: Whether it adds the noise apart from the drift.
-        takes_jumps_in_turn: Whether a particle's second jump in a step starts where its first
-            ended. A GPU then prepares for that. It changes no result.
+        takes_jumps_in_turn: Whether a particle's second jump in a step may start where its first
+            ended. If so, and the step does that, a GPU prepares for it. It changes no result.
 
     Examples:
         >>> class Balanced(mv.Scheme):  # No step moves a particle by more than 1.
