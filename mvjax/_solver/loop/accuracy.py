@@ -121,7 +121,11 @@ class ErrorEstimator:
         )
 
     def _freezes_jumps(self) -> bool:
-        """A built-in scheme is taken at its word: it freezes always, or only with a compensator."""
+        """Whether to watch for the error of taking all of a step's jumps from its start.
+
+        A built-in scheme's flag decides. That saves a trace, and leaves out `SemiImplicit` on
+        compensated jumps, where the estimate, which is Euler's, raises false alarms.
+        """
         problem = self.integrator.problem
         if is_written_by_user(problem.scheme, "step"):
             return problem.freezes_jumps()

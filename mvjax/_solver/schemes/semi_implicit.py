@@ -60,7 +60,8 @@ class SemiImplicit(JacobianTamed):
             theta = jnp.where(late, _theta(first, step.each_alone(rate, now)), 0.5)
             return _stage(step, now, t + (late * share + part / 2) * h, part * h, push, theta), None
 
-        # Unrolled, the stages fuse with the cipher into a kernel that a CPU cannot vectorise.
+        # Unrolled, the stages fuse with the random number generator into one kernel. That suits a
+        # GPU, but is too large for a CPU to vectorise.
         stages = np.array([False, True]), jumps
         return cloud.moved(lax.scan(stage, cloud.x, stages, unroll=tracing_for_gpu())[0])
 

@@ -183,7 +183,8 @@ def check_rates(step: RawStep, cloud: Cloud) -> Cloud:
             undefined = jnp.isnan(chances) & jnp.isfinite(mu.mean()).all()
             faults = jnp.where(out_of_bounds(chances), jnp.int32(Fault.RATE_BOUND), 0)
             faults = jnp.where((chances < 0) | undefined, jnp.int32(Fault.NEGATIVE_RATE), faults)
-            cloud = cloud._replace(faults=cloud.faults | faults.max())  # One reduction, for a GPU.
+            # `flagged` would take a reduction for each fault, and so one more kernel on a GPU.
+            cloud = cloud._replace(faults=cloud.faults | faults.max())
     return cloud
 
 
