@@ -1,5 +1,6 @@
 """Numbers in messages."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,3 +28,9 @@ def with_errors(values: Any, errors: Any) -> list[str]:
 def percentage(error: float) -> str:
     """A relative error in words. Beyond 100% an estimate means little, so it is not given."""
     return f"about {error:.0%}" if error < 1 else "100% or more"
+
+
+def rounded_down(value: float) -> float:
+    """`value`, rounded down to one significant digit."""
+    unit = 10.0 ** math.floor(math.log10(value))
+    return math.floor(value / unit + 1e-6) * unit

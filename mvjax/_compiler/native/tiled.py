@@ -78,10 +78,14 @@ def in_tiles(
     return jax.tree.unflatten(program.jaxpr.structure, results)
 
 
-def natively(f: Callable[[], T]) -> T:
-    """`f()`, as one native function if that is possible. It compiles far sooner than XLA's."""
+def natively(f: Callable[[], T], *, is_brief: bool = True) -> T:
+    """`f()`, as one native function if that is possible. It compiles far sooner than XLA's.
+
+    If its work `is_brief`, the code is not optimised.
+    """
+    whole = functools.partial(jax.tree.map, lambda _: WHOLE)
     try:
-        return in_tiles(lambda _: f(), (), functools.partial(jax.tree.map, lambda _: WHOLE), 1)
+        return in_tiles(lambda _: f(), (), whole, 1, work=float(not is_brief))
     except Unsupported:
         return f()
 

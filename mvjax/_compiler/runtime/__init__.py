@@ -6,7 +6,7 @@ either mode.
 
 from mvjax._compiler.runtime.callback_loop import fori_with_callback
 from mvjax._compiler.runtime.custom_primitives import define_primitive, lowering_of
-from mvjax._compiler.runtime.dispatch import platform_dispatch
+from mvjax._compiler.runtime.dispatch import lazily, platform_dispatch
 from mvjax._compiler.runtime.jit import (
     at_top_level,
     compiler_options,
@@ -27,6 +27,7 @@ from mvjax._compiler.runtime.platforms import (
     Target,
     as_accelerator,
     device_of,
+    host_device,
     interleave,
     is_cpu_target,
     no_fuse,
@@ -54,10 +55,12 @@ __all__ = [
     "fast_compile_options",
     "filter_jit",
     "fori_with_callback",
+    "host_device",
     "integer_cumsum",
     "interleave",
     "is_cpu_target",
     "joint_sum",
+    "lazily",
     "lowering_of",
     "no_fuse",
     "on_cpu",

@@ -63,6 +63,25 @@ def platform_dispatch(f: F) -> F:
     return cast(F, call)
 
 
+def lazily(f: Callable[..., PyTree], shapes: PyTree, *args: Any) -> PyTree:
+    """`f(*args)`, whose results have these `shapes`. `jit` traces it only if they are used.
+
+    `f` must have no effects, and close over no tracer.
+    """
+    traced, fixed = eqx.partition(args, is_traced)
+    (arrays, structure), context = jax.tree.flatten(traced), contextvars.copy_context()
+    if not arrays:
+        return f(*args)
+
+    @with_present_settings
+    def flat(_: Target, *arrays: Any) -> list[Any]:
+        given = eqx.combine(jax.tree.unflatten(structure, arrays), fixed)
+        return jax.tree.leaves(context.copy().run(f, *given))
+
+    types = [jax.core.ShapedArray(a.shape, a.dtype) for a in jax.tree.leaves(shapes)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), _deferred(flat, types, *arrays))
+
+
 def _deferred(f: Flat, types: Sequence[Any], *arrays: Any) -> list[Any]:
     return deferred_p.bind(*arrays, f=f, types=tuple(types))
 

@@ -56,6 +56,14 @@ def device_of(inputs: Any) -> Any:
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
+def host_device() -> Any:
+    """This process's CPU, or the default device if JAX has been set up without one."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return device_of(())
+
+
 def is_cpu_target(device: jax.Device) -> bool:
     """Whether this device runs the CPU's program. Under `as_accelerator` even a CPU does not."""
     return device.platform == "cpu" and not tracing_for_gpu()

@@ -13,7 +13,7 @@ from mvjax._equation.model.fields import describe, with_float_fields
 from mvjax._equation.model.info import ModelInfo, convolution_methods, observer_use
 from mvjax._equation.model.initial_step import first_step, step_and_spread
 from mvjax._equation.model.ito import columns_of, curvature_term, fails_to_commute, milstein_term
-from mvjax._equation.model.jacobians import DIRECTIONS, DriftJacobians, drift_jacobians, fd_step_for
+from mvjax._equation.model.jacobians import DriftJacobians, drift_jacobians, fd_step_for
 from mvjax._equation.model.jumps import Jumps, jump_sources
 from mvjax._equation.model.model import (
     Model,
@@ -46,7 +46,6 @@ from mvjax._equation.model.tracing import (
 from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset
 
 __all__ = [
-    "DIRECTIONS",
     "FINE",
     "Absorb",
     "AssignedParams",

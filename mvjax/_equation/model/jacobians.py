@@ -12,7 +12,7 @@ from mvjax._equation.measure import Measure
 from mvjax._equation.model.dynamics import Dynamics
 from mvjax._equation.model.sample import Sample
 
-DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
+_DIRECTIONS = 12  # In more dimensions, Arnoldi's method finds those that matter.
 
 
 class DriftJacobians(NamedTuple):
@@ -33,7 +33,6 @@ def drift_jacobians(
     fd_step: Array,
     *,
     mean_jumps: bool = False,
-    directions: int = DIRECTIONS,
 ) -> DriftJacobians:
     """From a sample of a run's `n` particles, with a `(d,)` finite-difference step.
 
@@ -51,14 +50,14 @@ def drift_jacobians(
 
         return moved(move).each(both, moved(law_move).measure(n, dynamics.model))
 
-    return _by_differences(drifts, fd_step, len(sample.points), directions)
+    return _by_differences(drifts, fd_step, len(sample.points))
 
 
 def _by_differences(
-    drifts: Callable[..., tuple[Array, Array]], fd_step: Array, probes: int, directions: int
+    drifts: Callable[..., tuple[Array, Array]], fd_step: Array, probes: int
 ) -> DriftJacobians:
     dim = len(fd_step)
-    count = min(dim, directions)
+    count = min(dim, _DIRECTIONS)
     guesses = np.eye(dim) if dim == count else np.random.default_rng(0).normal(size=(count, dim))
 
     # Iteration -1 moves nothing. Both ends of a difference must come from the same compiled code,

@@ -19,7 +19,7 @@ from mvjax._estimates.limits.arguments import Tolerance
 from mvjax._estimates.studies import as_rows
 from mvjax._solver.frontend import solve
 from mvjax._solver.loop import Observer
-from mvjax._solver.monitors import Finding, collecting
+from mvjax._solver.monitors import Finding, collecting, measuring_step_error
 from mvjax._solver.step import Scheme
 
 REPLICAS = 16
@@ -88,7 +88,7 @@ class Chains:
             for start in range(0, looks, _LOOKS_AT_ONCE):
                 self.budget.check()
                 ts = every * np.arange(start + 1, min(start + _LOOKS_AT_ONCE, looks) + 1)
-                with collecting():
+                with collecting(), measuring_step_error():
                     x = run(self.model, x, t1=ts[-1], save_at=ts, observe=self.observe)
                 observed = jax.tree.map(np.asarray, x.observed)
                 self.template = jax.tree.map(lambda leaf: leaf[0], observed)

@@ -34,7 +34,7 @@ from mvjax._estimates.studies.pairing import (
 from mvjax._estimates.studies.replication import as_rows, replicated
 from mvjax._solver.frontend import Solution, solve
 from mvjax._solver.loop import Observer
-from mvjax._solver.monitors import collecting
+from mvjax._solver.monitors import collecting, measuring_step_error
 from mvjax._solver.schemes import TamedMilstein, accurate_scheme, weak_order
 from mvjax._solver.step import Scheme, check_scheme
 
@@ -122,6 +122,7 @@ def compare_schemes(
     def simulate(scheme: Scheme, dt: Any, **options: Any) -> Solution:
         return solve(model, x0, t1=t1, dt=dt, n=n, scheme=scheme, observe=observe, **options)
 
+    @measuring_step_error()
     def run(key: Array, count: int) -> np.ndarray:
         def ending(scheme: Scheme, dt: ArrayLike, throw: bool = True) -> np.ndarray:
             sol = simulate(scheme, dt, key=key, replicas=count, noise_dt=fine, throw=throw)
@@ -157,7 +158,7 @@ def compare_schemes(
             error = np.where(np.isnan(study.error), np.inf, study.error)
             studies[name] = dataclasses.replace(study, error=error)
     check_resolution(np.array([s.error for s in studies.values()]), max(floors, default=0))
-    with collecting():
+    with collecting(), measuring_step_error():
         seconds = _timed(lambda s, dt: simulate(s, dt, key=key, throw=False), named, steps)
     return Comparison(quantity, steps, studies, seconds)
 

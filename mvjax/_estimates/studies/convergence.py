@@ -31,6 +31,7 @@ from mvjax._estimates.studies.replication import as_rows, replicated
 from mvjax._estimates.studies.statistics import Line, Statistic, fit_line, jackknife, mean_and_error
 from mvjax._solver.frontend import solve
 from mvjax._solver.loop import Observer
+from mvjax._solver.monitors import measuring_step_error
 from mvjax._solver.schemes import TamedEuler, accurate_scheme, weak_order
 from mvjax._solver.step import Scheme
 
@@ -123,6 +124,7 @@ def strong_error(
     ts = times_on_grid(t1, steps.max(), 2**31)[1:] if sup else np.array([t1], float)
     floors = []
 
+    @measuring_step_error()
     def run(key: Array, count: int) -> np.ndarray:
         options = {"n": n, "key": key, "scheme": scheme, "replicas": count, "noise_dt": fine}
         runs = [clouds_at(model, x0, ts, dt=dt, **options) for dt in (fine, *steps)]
@@ -185,6 +187,7 @@ def weak_error(
     steps = checked_sizes("dts", dts)
     fine = finer_step(steps, reference_dt, 4) if exact is None else None
 
+    @measuring_step_error()
     def run(key: Array, count: int) -> np.ndarray:
         simulate = partial(solve, model, x0, n=n, t1=t1, key=key, replicas=count, noise_dt=fine)
 

@@ -20,11 +20,12 @@ from mvjax._compiler.jaxpr import dependence
 from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._equation.measure import Measure, MeasureUse
-from mvjax._equation.model import Model
+from mvjax._equation.model import Model, Sample
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.integrator import Integrator
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.observing import Observer, Saving, UserObserver, saved_value
+from mvjax._solver.loop.pilot_check import measure_if_used, measure_on_host, pilot_probe
 from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.sampling import samples_of
 from mvjax._solver.loop.schedule import host_schedule
@@ -41,10 +42,12 @@ from mvjax._solver.monitors import (
     estimate_errors,
     findings_of,
     measure_samples,
+    measuring_step_error,
     no_errors,
     root_bias,
     sample_steps,
     warn_of_root_bias,
+    watches_step,
 )
 from mvjax._solver.noise import Stream
 from mvjax._solver.step import Scheme, State, derivative_only_names, is_written_by_user
@@ -79,19 +82,22 @@ class ErrorEstimator:
         at, age, dtype = sample_steps(grid.steps), self.age / grid.dt, problem.layout.dtype
         times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
         observe = self.observe if any(m.reads_observer(run) for m in monitors) else None
-        stats, on_samples = _measure_samples(
-            problem, end, times.astype(dtype), observe, monitors, self.direct
-        )
+        found = _measure_samples(problem, end, times.astype(dtype), observe, monitors, self.direct)
+        stats, on_samples, start = jax.tree.map(np.asarray, found) if self.direct else found
         on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
-        pairs = [*zip(monitors, on_samples, strict=True)]
-        measured = [Measurements(found, on_clouds.get(monitor)) for monitor, found in pairs]
+        saved, measured = self._has_save_time(times), []
+        for monitor, samples in zip(monitors, on_samples, strict=True):
+            own = Measurements(samples, on_clouds.get(monitor))
+            if monitor.runs_pilot:
+                own = self._with_pilot(monitor, own, start, stats, saved)
+            measured.append(own)
         if self.direct and are_all_negligible(monitors, measured, stats, grid.steps + age):
             return no_errors(dtype)
         measured = [
             found._replace(inputs=monitor.measure_inputs(run))
             for monitor, found in zip(monitors, measured, strict=True)
         ]
-        timeline = Timeline(at.astype(dtype), self._has_save_time(times), dtype.type(age))
+        timeline = Timeline(at.astype(dtype), saved, dtype.type(age))
         scheme = tree_stop_gradient(problem.scheme)
         return estimate_errors(monitors, measured, scheme, stats, timeline)
 
@@ -118,18 +124,32 @@ class ErrorEstimator:
             is_direct=self.direct,
             observes_time=self._observes_time,
             freezes_jumps=self._freezes_jumps,
+            allows_pilot=watches_step() and 0 < grid.steps < 2**24,
         )
 
     def _freezes_jumps(self) -> bool:
         """Whether to watch for the error of taking all of a step's jumps from its start.
 
-        A built-in scheme's flag decides. That saves a trace, and leaves out `SemiImplicit` on
-        compensated jumps, where the estimate, which is Euler's, raises false alarms.
+        A built-in scheme's flag decides. That saves a trace, and leaves `SemiImplicit` on
+        compensated jumps to the pilot, as the estimate for this error is Euler's.
         """
         problem = self.integrator.problem
         if is_written_by_user(problem.scheme, "step"):
             return problem.freezes_jumps()
         return not problem.scheme.takes_jumps_in_turn
+
+    def _with_pilot(
+        self, monitor: Monitor, found: Measurements, start: Sample, stats: SampleStats, saved: Array
+    ) -> Measurements:
+        """Add what the monitor's pilot shows, unless its samples have cleared the run."""
+        problem, grid = self.integrator.problem, self.grid
+        if not self.direct:
+            probe = pilot_probe(problem, grid, start, stats, saved)
+            return found._replace(pilot=measure_if_used(monitor, problem, probe))
+        if are_all_negligible([monitor], [found], stats, grid.steps):
+            return found
+        probe = pilot_probe(problem, grid, start, stats, saved)
+        return found._replace(pilot=measure_on_host(monitor, probe))
 
     def _measure_clouds(self, monitors: list[Monitor], end: State) -> dict[Monitor, PyTree]:
         if not monitors:
@@ -177,7 +197,8 @@ def findings_on_cloud(
         None if observe is None else UserObserver(observe, layout.frame, integrator.problem.model)
     )
     estimator = ErrorEstimator(integrator, grid, ts, observer)
-    return estimator.findings(estimator.estimates(integrator.start().state))
+    with measuring_step_error():  # A pilot would not stay at the points.
+        return estimator.findings(estimator.estimates(integrator.start().state))
 
 
 @functools.partial(filter_jit, fast_compile=True)
@@ -188,13 +209,16 @@ def _measure_samples(
     observe: UserObserver | None,
     monitors: Sequence[Monitor],
     direct: bool,
-) -> tuple[SampleStats, list[PyTree]]:
+) -> tuple[SampleStats, list[PyTree], Sample]:
+    """What `measure_samples` finds, and the sample at t0."""
     problem, observe = tree_stop_gradient((problem, observe))
 
     @without_effects
     def measure() -> PyTree:
         model = problem.scheme, problem.coefficients(), problem.layout.n
-        return measure_samples(monitors, *model, ts, samples_of(problem, state), observe)
+        samples = samples_of(problem, state)
+        start = jax.tree.map(lambda a: a[0], samples)
+        return *measure_samples(monitors, *model, ts, samples, observe), start
 
     found = problem.briefly(measure) if direct else measure()  # `jit` mostly drops it as unused.
     return tree_stop_gradient(found)  # A model may also close over what is being differentiated.

@@ -63,17 +63,22 @@ class ReplicaStepper:
             return self.noise.at(origin.plus(steps))
         return self.noise.at(origin.plus_product(steps, substeps))
 
+    def step(self, done: ArrayLike, state: State) -> State:
+        """Take the step that follows `done` others."""
+        problem, whole = self.problem, (Instant(), Instant(self.problem.clock.substeps))
+        step = self.make_step(self.noise_after(done), *whole, state.carried)
+        state = take_step(problem, step, note_failure(step, state))
+        return state._replace(x=self.noise.shard.filled(state.x))
+
     @jax.named_scope("one_by_one")
     def one_by_one(
         self, done: ArrayLike, count: ArrayLike, state: State, policy: CheckpointPolicy | None
     ) -> State:
         """Take `count` more steps after `done`. A `policy` makes that differentiable."""
-        whole, stops = (Instant(), Instant(self.problem.clock.substeps)), self.sample_steps - done
+        stops = self.sample_steps - done
 
         def one(i: Array, state: State) -> State:
-            step = self.make_step(self.noise_after(done + i), *whole, state.carried)
-            state = take_step(self.problem, step, note_failure(step, state))
-            return state._replace(x=self.noise.shard.filled(state.x))
+            return self.step(done + i, state)
 
         def sample(i: Array, state: State) -> State:
             if state.samples is None:

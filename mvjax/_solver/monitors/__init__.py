@@ -12,6 +12,7 @@ No threshold has a unit of x or t. The sizes come from a linearisation, and are 
 """
 
 from mvjax._solver.monitors.clock import can_hold
+from mvjax._solver.monitors.comparison import REFINEMENT, Comparison, compare_laws
 from mvjax._solver.monitors.estimating import (
     are_all_negligible,
     estimate_errors,
@@ -22,14 +23,23 @@ from mvjax._solver.monitors.findings import (
     Finding,
     collecting,
     findings_of,
+    measuring_step_error,
     report,
     shrinks_with_dt,
     warning_once,
+    watches_step,
 )
 from mvjax._solver.monitors.heavy_tails import check_moments
-from mvjax._solver.monitors.monitor import USE_FLOAT64, CloudProbe, Measurements, Monitor, RunInfo
+from mvjax._solver.monitors.monitor import (
+    USE_FLOAT64,
+    CloudProbe,
+    Measurements,
+    Monitor,
+    PilotProbe,
+    RunInfo,
+)
 from mvjax._solver.monitors.probe import SampleStats
-from mvjax._solver.monitors.propagation import Timeline
+from mvjax._solver.monitors.propagation import ErrorEstimate, Timeline
 from mvjax._solver.monitors.registry import MONITORS
 from mvjax._solver.monitors.root_bias import root_bias, warn_of_root_bias
 from mvjax._solver.monitors.sample_buffer import (
@@ -45,12 +55,16 @@ from mvjax._solver.monitors.start import check_rounding
 
 __all__ = [
     "MONITORS",
+    "REFINEMENT",
     "SAMPLED_PARTICLES",
     "USE_FLOAT64",
     "CloudProbe",
+    "Comparison",
+    "ErrorEstimate",
     "Finding",
     "Measurements",
     "Monitor",
+    "PilotProbe",
     "RunInfo",
     "SampleStats",
     "Timeline",
@@ -59,9 +73,11 @@ __all__ = [
     "check_moments",
     "check_rounding",
     "collecting",
+    "compare_laws",
     "estimate_errors",
     "findings_of",
     "measure_samples",
+    "measuring_step_error",
     "new_sample_buffer",
     "no_errors",
     "read_samples",
@@ -72,6 +88,7 @@ __all__ = [
     "slot_after",
     "warn_of_root_bias",
     "warning_once",
+    "watches_step",
     "write_sample",
     "write_samples",
 ]

@@ -15,6 +15,7 @@ from mvjax._solver.monitors.registry import MONITORS
 _COLLECTED: contextvars.ContextVar[list["Finding"] | None] = contextvars.ContextVar(
     "findings", default=None
 )
+_WATCHES_STEP = contextvars.ContextVar("watches_step", default=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +26,14 @@ class Finding:
         cause: "taming", "stiffness", "rounding" of the state, rounding of the "start", "clock",
             "jumps" that do not see each other, their "compensator" or "cutoff", random "batches", a
             "mesh", an "index", a cell list's "radius", the "walls", a wall with no "velocity", a
-            moment across a "seam", a kernel's "period", or a "discontinuity" in Stratonovich noise.
+            moment across a "seam", a kernel's "period", a "discontinuity" in Stratonovich noise,
+            or any other error of the "step".
         size: The estimated relative error: of a variance, or of a mean against the spread or the
-            distance travelled. For the clock it is that of the coefficients or the times; for a
-            mesh, a radius, a seam or a period that of the forces; for a discontinuity that of the
-            density; and for a cutoff it may be that of the skewness or kurtosis. For an index or a
-            velocity, and at times for jumps, it is a share of the particles.
+            distance travelled. For the step it is that of the spread or the mean; for the clock
+            that of the coefficients or the times; for a mesh, a radius, a seam or a period that of
+            the forces; for a discontinuity that of the density; and for a cutoff it may be that of
+            the skewness or kurtosis. For an index or a velocity, and at times for jumps, it is a
+            share of the particles.
         t: About when it is worst, among the save times.
         message: The same in words, with the fix.
     """
@@ -94,3 +97,17 @@ def warning_once() -> Iterator[None]:
     with collecting() as collected:
         yield
     report(collected)
+
+
+@contextlib.contextmanager
+def measuring_step_error() -> Iterator[None]:
+    """For a caller that measures the step's error itself. This thread's runs then have no pilot."""
+    token = _WATCHES_STEP.set(False)
+    try:
+        yield
+    finally:
+        _WATCHES_STEP.reset(token)
+
+
+def watches_step() -> bool:
+    return _WATCHES_STEP.get()

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from mvjax._base.messages import percentage
 from mvjax._equation.measure import Measure, MeasureUse
 from mvjax._equation.model import Frame, ModelInfo
+from mvjax._solver.monitors.comparison import Comparison
 from mvjax._solver.monitors.probe import Probe, SampleStats
 from mvjax._solver.monitors.propagation import ErrorEstimate, History
 from mvjax._solver.step import TamedCoefficients
@@ -36,6 +37,7 @@ class RunInfo(NamedTuple):
     observes_time: Callable[[], bool]  # Whether `observe` depends on t. It costs a trace.
     # Whether the scheme takes all of a step's jumps from one point. It may cost one too.
     freezes_jumps: Callable[[], bool]
+    allows_pilot: bool  # Whether a pilot can follow the run, and anyone wants to know its error.
 
 
 class CloudProbe(NamedTuple):
@@ -47,12 +49,39 @@ class CloudProbe(NamedTuple):
     observe: Callable[[Array, Measure], PyTree] | None
 
 
+class Pilot(Protocol):
+    """A small copy of the system at t0. `loop/pilot.py` has the details."""
+
+    @property
+    def particles(self) -> int: ...
+
+    @property
+    def columns(self) -> int: ...
+
+    def compare(self, h: Array, stops: Array, trial: Array) -> Comparison: ...
+
+
+class PilotProbe(NamedTuple):
+    """A pilot, and the facts of the run that it stands for."""
+
+    pilot: Pilot
+    cost_ratio: float  # How many of the pilot's steps cost as much as one of the run's.
+    length: Any  # t1 - t0.
+    steps: Any
+    saved: Array  # As in `Timeline`.
+    order: Any  # The scheme's weak order on this model.
+    is_noisy: bool
+    depends_on_time: bool
+    stats: SampleStats
+
+
 class Measurements(NamedTuple):
-    """What one monitor's three `measure_` methods returned."""
+    """What one monitor's `measure_` methods returned."""
 
     samples: PyTree = None  # Each array is `(samples, ...)`.
     clouds: PyTree = None  # Each is `(times, replicas, ...)`. The last time is the run's end.
     inputs: PyTree = None
+    pilot: PyTree = None
 
 
 class ErrorReport(NamedTuple):
@@ -90,12 +119,14 @@ class Monitor(abc.ABC):
             in its own bound.
         holds_after_blow_up: Whether the estimate still means something if the run has failed.
         reads_start: Whether `measure_cloud` is called at t0 as well as at the end.
+        runs_pilot: Whether `measure_pilot` is called, unless the samples show it `is_negligible`.
     """
 
     cause: ClassVar[str]
     shrinks_with_dt: ClassVar[bool] = False
     holds_after_blow_up: ClassVar[bool] = False
     reads_start: ClassVar[bool] = False
+    runs_pilot: ClassVar[bool] = False
 
     def applies(self, run: RunInfo) -> bool:
         """Whether the run can have this error. If not, nothing of the monitor is compiled."""
@@ -115,6 +146,10 @@ class Monitor(abc.ABC):
 
     def measure_cloud(self, probe: CloudProbe) -> PyTree:
         """The same on all particles. It is traced, and must be equal on all devices."""
+        return None
+
+    def measure_pilot(self, probe: PilotProbe) -> PyTree:
+        """What runs of a small copy of the system show. It is traced."""
         return None
 
     def measure_inputs(self, run: RunInfo) -> PyTree:

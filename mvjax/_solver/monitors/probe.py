@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,6 @@ class SampleStats(NamedTuple):
     ulp: Array  # The mean gap between neighbouring floats at the particles.
     noise_move: Array  # The standard deviation of a step's Brownian move.
     is_shared: Array  # Whether all particles have one value, and their drifts keep it so.
-    fd_step: Array  # The unit of length in which `jacobians` are given.
     jacobians: DriftJacobians  # Times dt.
 
     @property
@@ -114,13 +113,10 @@ class Probe:
         valid, is_shared = jnp.isfinite(self.spread).all(), self.spread + noise + differs == 0
         fd_step = fd_step_for(self.spread, ulp, noise, drift)
         lengths = self.centre, self.spread, ulp, noise
-        return SampleStats(valid, *lengths, is_shared, fd_step, self.jacobians(fd_step))
-
-    def jacobians(self, fd_step: Array, **options: Any) -> DriftJacobians:
-        """The drift's mean Jacobians, times dt."""
         few = self._staying().few(_LAW_POINTS)
-        found = drift_jacobians(self.dynamics, self.t, few, self.n, fd_step, **options)
-        return jax.tree.map(lambda rate: self.dt * rate, found)
+        jacobians = drift_jacobians(self.dynamics, self.t, few, self.n, fd_step)
+        per_step = jax.tree.map(lambda rate: self.dt * rate, jacobians)
+        return SampleStats(valid, *lengths, is_shared, per_step)
 
     def _staying(self) -> Sample:
         """The sample, with another particle in place of each that its drift is about to stop.

@@ -12,6 +12,7 @@ from mvjax._solver.monitors.monitor import Monitor
 from mvjax._solver.monitors.rounding import RoundingMonitor
 from mvjax._solver.monitors.seams import PeriodMonitor, SeamMonitor
 from mvjax._solver.monitors.start import StartMonitor
+from mvjax._solver.monitors.step_bias import StepMonitor
 from mvjax._solver.monitors.stiffness import StiffnessMonitor
 from mvjax._solver.monitors.taming import TamingMonitor
 from mvjax._solver.monitors.velocity import VelocityMonitor
@@ -35,4 +36,5 @@ MONITORS: tuple[Monitor, ...] = (
     SeamMonitor(),
     PeriodMonitor(),
     DiscontinuityMonitor(),
+    StepMonitor(),
 )

@@ -12,19 +12,19 @@ from jax import Array, lax
 from mvjax._base.trees import subsample
 
 SAMPLED_PARTICLES = 128  # From all replicas and devices together.
-_SHARES = np.linspace(0, 1, 17) ** 2
+SHARES = np.linspace(0, 1, 17) ** 2  # Of the run, before each slot.
 
 
 def sample_steps(steps: int) -> np.ndarray:
     """How many of a run's steps lie before each slot."""
-    return np.ceil(steps * _SHARES).astype(np.int64)
+    return np.ceil(steps * SHARES).astype(np.int64)
 
 
 def new_sample_buffer(x: Array, count: int) -> Array:
     """A buffer for at most `count` particles, which holds the start `x` and is otherwise NaN."""
     first = subsample(lax.stop_gradient(x), count, -1)
     first, nan = _as_integers(first), np.array(np.nan, x.dtype)
-    return jnp.full((len(_SHARES), *first.shape), nan.view(first.dtype)).at[0].set(first)
+    return jnp.full((len(SHARES), *first.shape), nan.view(first.dtype)).at[0].set(first)
 
 
 def slot_after(done: Array, sample_steps: Array) -> Array:

@@ -1,8 +1,5 @@
 """How far a scheme's step is from following the drift's linear modes."""
 
-import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mvjax._base.linalg import jacobian, scaled, spectral_radius
+from mvjax._base.messages import rounded_down
 from mvjax._base.trees import replace_fields
 from mvjax._compiler.jaxpr import has_derivative
 from mvjax._compiler.rewrites import vmap_last
@@ -25,12 +23,11 @@ from mvjax._equation.measure import (
     weigh,
 )
 from mvjax._equation.model import DriftJacobians
-from mvjax._solver.monitors.modes import modes_of
+from mvjax._solver.monitors.modes import Modes, modes_of
 from mvjax._solver.monitors.monitor import CloudProbe, ErrorReport, Measurements, Monitor, RunInfo
-from mvjax._solver.monitors.probe import Probe, SampleStats
+from mvjax._solver.monitors.probe import SampleStats
 from mvjax._solver.monitors.propagation import ErrorEstimate, History, kept_share
-from mvjax._solver.monitors.response import Linearisation, Response, linearise, responder
-from mvjax._solver.step import Scheme, TamedCoefficients
+from mvjax._solver.step import Scheme, TamedCoefficients, is_written_by_user
 
 # The relative errors in a mode's variance that count as stiff. Euler's step meets the first at a
 # third of its stability limit. An oscillation gains energy long before that, and so has its own.
@@ -38,7 +35,6 @@ _DECAYING, _OSCILLATING = 0.5, 0.2
 _GOOD_ENOUGH = 0.05
 _SETTLING = 0.8  # The most that a step may leave of a mode that should be gone within a few.
 _FEWEST_STEPS = 8
-_OCTAVES = 6
 # The threshold in the first steps, where the edge of a wide start counts only near the stability
 # limit.
 _AT_FIRST = 3.0
@@ -52,9 +48,6 @@ class StiffnessMonitor(Monitor):
     def reads_cloud(self, run: RunInfo) -> bool:
         """A sample has too few neighbours to show how stiff a short-range force is."""
         return run.model.measure.uses(CellList)
-
-    def measure_sample(self, probe: Probe) -> Linearisation | None:
-        return linearise(probe)
 
     def measure_inputs(self, run: RunInfo) -> np.bool:
         return np.bool(run.model.drift_mixes_x_and_law)
@@ -78,17 +71,17 @@ class StiffnessMonitor(Monitor):
 
     def estimate(self, measured: Measurements, history: History) -> ErrorEstimate:
         """Its detail is the share of dt that would do. It is negative if nothing else would."""
-        own, scheme = measured.samples, history.scheme
-        jacobians, modes = (own or history.stats).jacobians, history.modes
+        scheme, jacobians, modes = history.scheme, history.stats.jacobians, history.modes
         if measured.clouds is not None:
             jacobians = _with_neighbours(jacobians, measured.clouds[-1])
             modes = modes_of(scheme, jacobians)
-        respond = responder(scheme, modes, own and own._replace(jacobians=jacobians))
-        errors, origins = _errors_along_run(jax.vmap(respond, (0, None)), history)
-        errors = jnp.where((history.at > 0) | history.blew_up, errors, 0)
+        errors, origins = _errors_along_run(modes, history)
+        # Without a formula of its own a scheme is taken for Euler's, but only to explain a blow-up.
+        is_known = is_written_by_user(scheme, "respond") or not is_written_by_user(scheme, "step")
+        errors = jnp.where(((history.at > 0) & is_known) | history.blew_up, errors, 0)
         size, sample = history.worst_sample(errors, 0)
         origin, age = origins[sample], history.at[-1] + history.age
-        share = _sufficient_share(scheme, partial(respond, origin), age)
+        share = _sufficient_share(scheme, modes, origin, age)
         local, rest = (jnp.abs(part[origin]).max() for part in jacobians[:2])
         is_bound_to_law = measured.inputs & (rest > local)
         return ErrorEstimate(size, history.at[sample], jnp.where(is_bound_to_law, -share, share))
@@ -105,13 +98,19 @@ class StiffnessMonitor(Monitor):
         return (
             f"The drift is too stiff for {error.scheme} at dt={error.dt:g}: near t={error.t:.6g} a "
             f"variance is off by {amount}. Choose "
-            f"dt={_rounded_down(abs(error.detail) * error.dt):g} or less{other}."
+            f"dt={rounded_down(abs(error.detail) * error.dt):g} or less{other}."
         )
 
 
-def _mode_errors(scheme: Scheme, response: Response, steps: Array) -> tuple[Array, Array]:
-    """The relative error in each mode's variance after so many steps, and its threshold."""
-    z, gain, noise, bend = response
+def _mode_errors(scheme: Scheme, modes: Modes, steps: Array) -> tuple[Array, Array]:
+    """The relative error in each mode's variance after so many steps, and its threshold.
+
+    A growing mode is judged as the decaying one that is as fast.
+    """
+    z = modes.local + modes.rest
+    local, rest = (jnp.where(z.real > 0, -part.conj(), part) for part in modes[:2])
+    change, noise = scheme.respond(local, rest)
+    gain = jnp.log1p(jnp.maximum(2 * change.real + jnp.abs(change) ** 2, -1 + 1e-7))
     ratio = (
         noise
         * _integral_of_exp(gain, steps)
@@ -120,11 +119,11 @@ def _mode_errors(scheme: Scheme, response: Response, steps: Array) -> tuple[Arra
     )
     error = jnp.nan_to_num(jnp.maximum(ratio, 1 / ratio) - 1, nan=jnp.inf)
     if scheme.implicit:  # The law's own modes have no noise to misjudge, so they need only settle.
-        settles = (np.arange(2) == 1)[:, None] & (gain < 2 * math.log(_SETTLING))
+        settles = (np.arange(2) == 1)[:, None] & (jnp.abs(1 + change) < _SETTLING)
         error = jnp.where(settles, 0, error)
     limit = jnp.where(jnp.abs(z.imag) > jnp.abs(z.real), _OSCILLATING, _DECAYING)
     # An implicit stage is linearised. These factors are fitted to its error in cubic wells.
-    bent = bend * jnp.minimum(0.2, 2 / jnp.abs(z).max(axis=-1, keepdims=True))
+    bent = modes.bend * jnp.minimum(0.2, 2 / jnp.abs(z).max(axis=-1, keepdims=True))
     return jnp.maximum(error, bent), jnp.where(bent > error, _OSCILLATING, limit)
 
 
@@ -133,13 +132,11 @@ def _integral_of_exp(rate: Array, steps: Array | int) -> Array:
     return jnp.where(jnp.abs(rate * steps) > 1e-6, jnp.expm1(rate * steps) / rate, steps)
 
 
-def _errors_along_run(respond: Callable[..., Response], history: History) -> tuple[Array, Array]:
+def _errors_along_run(modes: Modes, history: History) -> tuple[Array, Array]:
     """The error at each sample, or 0 if below its threshold, and the sample where it arose."""
-    age, index = history.at + history.age, jnp.arange(len(history.at))
+    age = history.at + history.age
     error, limit = _mode_errors(
-        history.scheme,
-        respond(index, jnp.ones((), age.dtype)),
-        jnp.maximum(age, _FEWEST_STEPS)[:, None, None],
+        history.scheme, modes, jnp.maximum(age, _FEWEST_STEPS)[:, None, None]
     )
     limit = jnp.where(age[:, None, None] < _FEWEST_STEPS, _AT_FIRST, limit)
     fresh = jnp.where((error > limit) & history.valid[:, None, None], error, 0).max(axis=(1, 2))
@@ -150,19 +147,17 @@ def _errors_along_run(respond: Callable[..., Response], history: History) -> tup
         new = jnp.where(item[0] > 0, item[0], left), jnp.where(item[0] > 0, item[2], old[1])
         return new, new
 
+    index = jnp.arange(len(fresh))
     errors, origins = lax.scan(carry_on, (0 * age[0], index[0]), (fresh, kept, index))[1]
     return jnp.where((fresh > 0) | (errors > _DECAYING), errors, 0), origins
 
 
-def _sufficient_share(scheme: Scheme, respond: Callable[[Array], Response], age: Array) -> Array:
-    """The largest share of dt, a power of 2, at and well below which the modes are followed."""
-    shares = (0.5 ** np.arange(1, 41 + _OCTAVES)).astype(age.dtype)[:, None, None]
-    finer = jax.vmap(respond)(jnp.ravel(shares))
+def _sufficient_share(scheme: Scheme, modes: Modes, sample: Array, age: Array) -> Array:
+    """The largest share of dt, a power of 2, at and below which one sample's modes are followed."""
+    shares = (0.5 ** np.arange(1, 41)).astype(age.dtype)[:, None, None]
+    finer = Modes(*(shares * part[sample] for part in modes))
     error = _mode_errors(scheme, finer, jnp.maximum(age, _FEWEST_STEPS) / shares)[0]
-    fails = (error > _GOOD_ENOUGH).any(axis=(1, 2))
-    # At the very shortest steps, a measured response is lost in rounding.
-    holds = ~jnp.stack([fails[k : len(fails) - _OCTAVES + k] for k in range(_OCTAVES)]).any(axis=0)
-    return jnp.where(holds, shares.ravel()[:-_OCTAVES], shares[-1, 0, 0]).max()
+    return jnp.where(error > _GOOD_ENOUGH, shares, 1).min() / 2
 
 
 class _AllPairs(Measure):
@@ -211,9 +206,3 @@ def _with_neighbours(jacobians: DriftJacobians, rates: Array) -> DriftJacobians:
     missed = jnp.maximum(jnp.nan_to_num(rates.mean()) - spectral_radius(rest[-1, 0]), 0)
     identity = jnp.eye(rest.shape[-1], dtype=rest.dtype)
     return jacobians._replace(rest=rest.at[-1, 0].add(-missed * identity))
-
-
-def _rounded_down(value: float) -> float:
-    """`value`, rounded down to one significant digit."""
-    unit = 10.0 ** math.floor(math.log10(value))
-    return math.floor(value / unit + 1e-6) * unit

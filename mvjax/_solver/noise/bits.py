@@ -108,6 +108,7 @@ class Purpose(enum.IntEnum):
     SHOCK = enum.auto()
     STABLE = enum.auto()
     SHARED_WALL = enum.auto()
+    PILOT = enum.auto()
 
 
 # A checkpoint knows its x0 by the first particles, and does not store the particles' own values.

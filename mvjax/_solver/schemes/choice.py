@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 
+from mvjax._base.checks import is_zero
 from mvjax._base.errors import DerivativeError
 from mvjax._compiler.jaxpr import has_derivative
 from mvjax._equation.measure import RandomBatch
@@ -59,5 +60,5 @@ def _is_bounded(model: Model) -> bool:
 
 def weak_order(scheme: Scheme, model: Model) -> float:
     """The scheme's weak order on this model. Without taming it is at least 1. Walls cap it at 1."""
-    order = scheme.weak_order if model.growth else max(scheme.weak_order, 1.0)
+    order = max(scheme.weak_order, 1.0) if is_zero(model.growth) else scheme.weak_order
     return min(order, 1.0) if _is_bounded(model) else order

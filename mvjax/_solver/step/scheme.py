@@ -102,7 +102,7 @@ class Scheme(eqx.Module):
     def respond(self, local: Array, rest: Array) -> tuple[Array, Array]:
         """How a step acts on linear modes, which is how stiffness is judged. This is Euler's.
 
-        If you write a `step` and not this, the response is measured from that step.
+        If you write a `step` and not this, only a pilot run judges your steps.
 
         Args:
             local: dt times each mode's complex rate under `local_drift`, along the last axis.

@@ -1,0 +1,74 @@
+"""Give a monitor its pilot, where that costs the run least."""
+
+import dataclasses
+import functools
+
+import jax
+from jax import Array
+from jaxtyping import PyTree
+
+from mvjax._base.autodiff import tree_stop_gradient
+from mvjax._base.checks import is_traced
+from mvjax._compiler.native import natively
+from mvjax._compiler.rewrites import without_effects
+from mvjax._compiler.runtime import filter_jit, host_device, lazily
+from mvjax._equation.model import Sample
+from mvjax._solver.loop.backend import Backend
+from mvjax._solver.loop.grid import Grid
+from mvjax._solver.loop.pilot import Pilot
+from mvjax._solver.loop.problem import Problem
+from mvjax._solver.monitors import ErrorEstimate, Monitor, PilotProbe, SampleStats
+from mvjax._solver.schemes import weak_order
+
+
+def pilot_probe(
+    problem: Problem, grid: Grid, start: Sample, stats: SampleStats, saved: Array
+) -> PilotProbe:
+    """The pilot of a run whose sample at t0 is `start`."""
+    info, layout, number = problem.info, problem.layout, problem.layout.dtype.type
+    pilot = Pilot.of(problem, start, number(grid.t0))
+    power = 2 if info.measure.sums_over_pairs else 1
+    return PilotProbe(
+        pilot,
+        cost_ratio=number((layout.replicas or 1) * (layout.n / pilot.particles) ** power),
+        length=number(grid.t1 - grid.t0),
+        steps=number(grid.steps),
+        saved=saved,
+        order=number(weak_order(problem.scheme, problem.model)),
+        is_noisy=info.has_diffusion or info.has_common_noise or bool(problem.sources()),
+        depends_on_time=info.depends_on_time,
+        stats=stats,
+    )
+
+
+def measure_on_host(monitor: Monitor, probe: PilotProbe) -> ErrorEstimate:
+    """For a direct call. Many steps of few particles suit a CPU, and keep a GPU waiting."""
+    pilot, host = probe.pilot, host_device()
+    assert isinstance(pilot, Pilot)
+    problem = pilot.problem
+    if problem.may_be_tiled:
+        return _measure(monitor, probe)
+    backend = Backend.of(Pilot, problem.layout, problem.info.measure, host)
+    pilot = pilot._replace(problem=dataclasses.replace(problem, backend=backend))
+    with jax.default_device(host):
+        return jax.device_get(_measure(monitor, jax.device_get(probe._replace(pilot=pilot))))
+
+
+def measure_if_used(monitor: Monitor, problem: Problem, probe: PilotProbe) -> ErrorEstimate:
+    """Under `jit`, `vmap` or `grad`, where few programs read the findings."""
+    probe, measure = tree_stop_gradient(probe), functools.partial(_measure, monitor)
+    if is_traced((problem.trace_key.held, problem.scheme_trace_key.held)):
+        return measure(probe)
+    number = jax.ShapeDtypeStruct((), problem.layout.dtype)
+    return lazily(measure, ErrorEstimate(number, number, number), probe)  # type: ignore[arg-type]
+
+
+@functools.partial(filter_jit, fast_compile=True)
+def _measure(monitor: Monitor, probe: PilotProbe) -> PyTree:
+    assert isinstance(probe.pilot, Pilot)
+    measure = without_effects(lambda: monitor.measure_pilot(probe))
+    is_native = probe.pilot.problem.may_be_tiled
+    try:
+        return tree_stop_gradient(natively(measure, is_brief=False) if is_native else measure())
+    except (TypeError, ValueError, IndexError):  # The user's code holds an array of the run's size.
+        return ErrorEstimate(*[0 * probe.steps] * 3)
