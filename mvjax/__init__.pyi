@@ -50,7 +50,7 @@ from ._files.tables import read_table
 from ._inference.common import Fit
 from ._inference.fit import fit
 from ._solver.frontend import Solution, device_mesh, solve
-from ._solver.loop import use_backend
+from ._solver.loop import Adaptive, use_backend
 from ._solver.monitors import Finding
 from ._solver.schemes import Euler, SemiImplicit, TamedEuler, TamedMilstein, TamedWeak2
 from ._solver.step import Cloud, Scheme, Step
@@ -58,6 +58,7 @@ from ._solver.step import Cloud, Scheme, Step
 __all__ = [
     "Absorb",
     "AccuracyWarning",
+    "Adaptive",
     "AssumptionReport",
     "Cauchy",
     "CellList",

@@ -12,11 +12,13 @@ import pytest
 
 import mvjax as mv
 from mvjax._compiler.native import WHOLE, in_tiles
+from mvjax._solver.monitors import measuring_step_error
 
 RELEASES = Path(__file__).parent / "releases"
 KEY = jax.random.key(0)
 # For a test of something else, whose step is knowingly far too long.
 coarse = pytest.mark.filterwarnings("ignore::mvjax.AccuracyWarning")
+biased = pytest.mark.filterwarnings("ignore:The step dt=")  # For one that is somewhat too long.
 SCHEMES = [mv.TamedEuler(), mv.TamedWeak2(), mv.TamedMilstein(), mv.SemiImplicit()]
 
 # For a test that compiles long, of code that the schemes share.
@@ -36,13 +38,20 @@ def assert_mean(samples, expected, bias=0.0):
     assert np.all(gap <= 4.5 * error + bias), f"{samples.mean(axis=0)} ± {error} is not {expected}"
 
 
+def assert_close(found, expected, gap):
+    assert np.shape(found) == np.shape(expected)
+    gaps = np.abs(np.subtract(found, expected))
+    assert np.all(gaps <= gap), f"They are up to {gaps.max()} apart."
+
+
 def moments(t, mu):
     return mu.mean(), mu.var()
 
 
 def small_run(model=None, x0=None, **options):
     options = {"n": 50, "t1": 1, "dt": 2**-4, "key": KEY} | options
-    return mv.solve(model or mv.models.Example1(), x0 or mv.Normal(), **options)
+    with measuring_step_error():  # The spread is 14% too large, and that is not under test.
+        return mv.solve(model or mv.models.Example1(), x0 or mv.Normal(), **options)
 
 
 def quick_jit(f):

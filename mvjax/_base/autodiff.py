@@ -1,8 +1,10 @@
 """Small tools that steer or stop automatic differentiation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +48,11 @@ def _stop_gradient_where_jvp(primals: tuple[Array, Array], tangents: PyTree) -> 
 def tree_stop_gradient(tree: T) -> T:
     """`stop_gradient` on the traced leaves of a pytree. The others stay NumPy's or Python's."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+def without_derivative(f: Callable[[], T]) -> T:
+    """`f()`, which is not differentiated at all, not even in what it closes over."""
+    return tree_stop_gradient(eqx.filter_closure_convert(lambda: f()))()  # noqa: PLW0108 (a closure)
 
 
 def _any_perturbed(tangents: PyTree) -> bool:

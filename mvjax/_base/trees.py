@@ -53,6 +53,11 @@ def replaced(values: Sequence[Any], places: Sequence[int], others: Sequence[Any]
     return [*(dict(enumerate(values)) | dict(zip(places, others, strict=True))).values()]
 
 
+def tree_where(condition: ArrayLike, chosen: T, other: T) -> T:
+    """`jnp.where` for each pair of leaves."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
 def take_last(tree: T, index: ArrayLike) -> T:
     """Each leaf's entries at `index` along its last axis. An index past the end is clipped."""
     return jax.tree.map(
@@ -81,6 +86,15 @@ def _subsample_slice(count: int, most: int) -> slice:
     """The stride is odd, so that a cloud of two alternating kinds is sampled in both."""
     stride = (max(count // most, 1) - 1) | 1
     return slice(0, stride * most, stride)
+
+
+def scattered_indices(count: int, most: int) -> np.ndarray:
+    """At most `most` indices below `count`, one from each of so many equal parts, in no pattern.
+
+    Even spacing would find just one of three kinds of particle that take turns.
+    """
+    edges = np.arange(min(count, most) + 1) * count // min(count, most)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 def pad_edge(x: jax.Array, size: int, axis: int = -1) -> jax.Array:

@@ -5,7 +5,7 @@ shows or saves a figure.
 """
 
 from mvjax.plots._animation import animation
-from mvjax.plots._clouds import densities, density2d, ecdfs, paths
+from mvjax.plots._clouds import densities, density2d, ecdfs, paths, steps
 from mvjax.plots._residuals import autocorrelation, residuals
 from mvjax.plots._results import fit, invariant_measure
 from mvjax.plots._studies import comparison, convergence, ergodicity, evolution
@@ -24,4 +24,5 @@ __all__ = [
     "invariant_measure",
     "paths",
     "residuals",
+    "steps",
 ]

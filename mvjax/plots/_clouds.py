@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from mvjax._base.checks import check_count
 from mvjax._base.drawable import draw
 from mvjax._base.trees import named_leaves
 from mvjax._estimates.distances import as_cloud
 from mvjax._files.datasets import Snapshots
-from mvjax._solver.frontend import Solution
+from mvjax._solver.frontend import Solution, step_lengths
 from mvjax.plots._smoothing import extent, piles, smooth_density
 from mvjax.plots._style import axes, colour, legend, line
 
@@ -145,6 +146,28 @@ def paths(
     ax = axes(ax, xlabel="t", ylabel="x" if xs.shape[-1] == 1 else f"$x_{coordinate + 1}$")
     for k, path in enumerate(xs[:, :count, coordinate].T):
         ax.plot(solution.ts, path, color=colour(k), linewidth=0.8, alpha=0.8)
+    return ax
+
+
+def steps(solution: Solution, *, ax: "Axes | None" = None, count: int = 8) -> "Axes":
+    """Draw the length of a run's steps against time.
+
+    Args:
+        solution: A run, usually with `dt=mv.Adaptive()`.
+        ax: The axes to draw on.
+        count: The most replicas to draw.
+
+    Returns:
+        The axes. To spread out a fast start, call `set_xscale("log")` on them.
+
+    Examples:
+        >>> run = mv.solve(model, law, n=500, t1=1, dt=mv.Adaptive(rtol=0.01), key=key)
+        >>> mv.plots.steps(run).get_ylabel()
+        'step'
+    """
+    ax = axes(ax, xlabel="t", ylabel="step", yscale="log")
+    for k, (ts, lengths) in enumerate(step_lengths(solution)[: check_count("count", count)]):
+        ax.stairs(lengths, ts, baseline=None, **line(k))
     return ax
 
 

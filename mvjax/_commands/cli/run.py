@@ -5,10 +5,10 @@ import inspect
 import os
 import shutil
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from mvjax._base.messages import figures
 from mvjax._commands.cli.options import (
@@ -24,6 +24,7 @@ from mvjax._commands.cli.options import (
 
 
 def run(
+    context: Context,
     name: Annotated[
         str | None, Argument(metavar="[MODEL]", help="A built-in name, or file.py:Class.")
     ] = None,
@@ -31,10 +32,17 @@ def run(
     x0: Start = None,
     n: Annotated[float, Option(metavar="COUNT", help="The number of particles.")] = 2000,
     t1: Annotated[float, Option(help="The final time.")] = 5.0,
-    dt: Annotated[float, Option(parser=step, help="The step, such as 0.01 or 2^-8.")] = 2**-8,
+    dt: Annotated[
+        float, Option(parser=step, help="The step, such as 0.01 or 2^-8. With --rtol, the longest.")
+    ] = 2**-8,
+    rtol: Annotated[float | None, Option(help="Choose the steps for this relative error.")] = None,
+    atol: Annotated[float | None, Option(help="The same for an error in the units of x.")] = None,
     scheme: Annotated[
         str,
-        Option(help="TamedEuler, TamedWeak2, TamedMilstein, SemiImplicit, Euler or file.py:Class."),
+        Option(
+            help="TamedEuler, TamedWeak2, TamedMilstein, SemiImplicit, Euler or file.py:Class. "
+            "With --rtol the default is the most accurate."
+        ),
     ] = "TamedEuler",
     saves: Annotated[int, Option(help="How many evenly spaced times to save.")] = 6,
     replicas: Annotated[int | None, Option(help="Independent systems.")] = None,
@@ -59,6 +67,7 @@ def run(
     from mvjax._commands.cli.output import interactive, report, reserve, write_plot
     from mvjax._files.storage import Checkpoint, import_storage, save
     from mvjax._solver.frontend import device_mesh, solve
+    from mvjax._solver.loop import Adaptive
 
     if name is None:
         return _list_models(as_json)
@@ -67,20 +76,24 @@ def run(
     checkpoints = out / "checkpoint"
     # The result is written last, so a plot beside checkpoints is this run's own.
     reserve(overwrite, result, None if checkpoints.exists() else plot)
+    options: dict[str, Any] = {"dt": dt, "scheme": load_scheme(scheme)}
+    if rtol is not None or atol is not None:
+        options["dt"] = Adaptive(rtol or 0.0, atol, dt if _is_given(context, "dt") else None)
+        if not _is_given(context, "scheme"):
+            del options["scheme"]
     with precision(float64):
         solution = solve(
             model,
             load_start(model, x0),
             n=check_count("--n", n),
             t1=t1,
-            dt=dt,
             key=jax.random.key(seed),
-            scheme=load_scheme(scheme),
             save_at=np.linspace(t1, 0, check_count("--saves", saves))[::-1],
             replicas=replicas,
             mesh=device_mesh(devices) if devices != 1 else None,
             progress=interactive(),
             checkpoint=Checkpoint(checkpoints, every=checkpoint_every),
+            **options,
         )
     write_plot(plot, solution, type(model).__name__, overwrite=True)
     save(result, solution, overwrite=overwrite)
@@ -90,9 +103,15 @@ def run(
     axes = (0,) if replicas is None else (0, 1)
     mean, var = x.mean(axes, float), x.var(axes, float)
     facts = vars(solution.settings) | {"mean": mean, "var": var, "result": result, "plot": plot}
-    facts["findings"] = solution.findings
+    facts |= {"steps": solution.steps, "findings": solution.findings}
     text = f"At t={t1:g}: mean {figures(mean, 7)}, variance {figures(var, 5)}"
+    if isinstance(options["dt"], Adaptive):
+        text += f", after {np.max(solution.steps)} steps of {solution.settings.scheme}"
     report(as_json, facts, f"{text}\nWrote {result} and {plot}")
+
+
+def _is_given(context: Context, option: str) -> bool:
+    return getattr(context.get_parameter_source(option), "name", None) == "COMMANDLINE"
 
 
 def _list_models(as_json: bool) -> None:

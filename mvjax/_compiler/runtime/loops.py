@@ -122,6 +122,37 @@ class Checkpointed:
         return lax.fori_loop(0, segments, segment, (ct, _slots(_get(saved, 0), self.stride)))[0]
 
 
+@dataclasses.dataclass(frozen=True)
+class Replayed:
+    """Keep only the first state, of a loop whose length has no known bound.
+
+    Reverse mode runs it again, and keeps the first state of each of so many `segments`. The `inner`
+    policy, which must also need no other state, then goes back through each.
+    """
+
+    segments: int
+    inner: "Replayed | FromStart"
+
+    def record(self, more: Body, body: Body, init: PyTree) -> tuple[Array, Any, Any]:
+        return *_counted(more, body, init), init
+
+    def rewind(self, body: Body, count: Array, saved: PyTree, pull: Pullback, ct: PyTree) -> PyTree:
+        stride = jnp.maximum(-(-count // self.segments), 1)
+        segments = -(-count // stride)
+
+        def store(k: Array, carry: PyTree) -> PyTree:
+            state = _repeat(body, jnp.where(k > 0, stride, 0), carry[0])
+            return state, _put(carry[1], k, state)
+
+        def segment(back: Array, ct: PyTree) -> PyTree:
+            k = segments - 1 - back
+            length = jnp.minimum(stride, count - k * stride)
+            return self.inner.rewind(body, length, _get(starts, k), pull, ct)
+
+        starts = lax.fori_loop(0, segments, store, (saved, _slots(saved, self.segments)))[1]
+        return lax.fori_loop(0, segments, segment, ct)
+
+
 def while_loop(
     more: Callable[[T], Array], body: Callable[[T], T], init: T, policy: CheckpointPolicy
 ) -> T:

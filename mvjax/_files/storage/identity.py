@@ -15,7 +15,7 @@ from mvjax._solver.loop import Request, Run
 
 # A digest covers the engine's code as well as the user's. Raise this with any change to the trace
 # of a step, so that a checkpoint does not take the new engine for an edit of a user's scheme.
-_DIGEST_VERSION = "5"
+_DIGEST_VERSION = "6"
 
 
 def facts_of(request: Request, run: Run) -> dict[str, Any]:
@@ -34,6 +34,8 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
         **{"n": layout.n, "replicas": layout.replicas},
         **{"particle shape": list(layout.shape), "dtype": layout.dtype.name},
     }
+    if request.adaptive:  # Its steps and its noise go by its whole span.
+        facts |= {"dt": repr(request.adaptive), "noise_dt": None, "t1": grid.t1}
     if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):
         facts["noise_growth"] = r
     if problem.info.walls:

@@ -21,10 +21,12 @@ from mvjax._files.storage.hosts import on_host
 from mvjax._files.storage.safe_hdf5 import safe_file
 from mvjax._files.storage.versions import check_format, library_versions
 from mvjax._solver.frontend import Settings, Solution, error_estimates_of, restart_state
+from mvjax._solver.loop import Adaptive
 from mvjax._solver.step import derivative_only_names
 
 # Format 2 adds carried values and per-particle parameters. A result with neither has format 1.
-FORMAT_VERSION = 2
+# Format 3 is that of an adaptive run, whose `dt` is a dict.
+FORMAT_VERSION = 3
 _FORMAT = "mvjax-solution"
 # Any other tree in a file is one that the run carried for each particle.
 _TREES = {"observed", "parameters", "per_system", "per_particle", "seeds"}
@@ -82,7 +84,7 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
         trees["seeds"] = _encode(restart.seeds, "seeds", (), variables)
     attributes = {
         "format": _FORMAT,
-        "format_version": FORMAT_VERSION if is_new else 1,
+        "format_version": 3 if isinstance(settings.dt, Adaptive) else 1 + is_new,
         "settings": json.dumps(dataclasses.asdict(settings)),
         "trees": json.dumps(trees),
         "versions": json.dumps(library_versions()),
@@ -130,6 +132,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
     check_format(path, dataset.attrs["format_version"], FORMAT_VERSION)
     settings, trees = (json.loads(dataset.attrs[name]) for name in ("settings", "trees"))
     settings["structure"] = tuple(map(tuple, settings["structure"]))
+    if isinstance(settings["dt"], dict):
+        settings["dt"] = Adaptive(**settings["dt"])
     trees = {name: _decode(tree, dataset) for name, tree in trees.items()}
     carried = {k: tree for k, tree in trees.items() if k not in _TREES and tree is not None}
     return Solution(

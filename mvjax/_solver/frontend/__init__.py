@@ -2,7 +2,13 @@
 
 from mvjax._solver.frontend.inputs import plan_layout
 from mvjax._solver.frontend.meshes import device_mesh
-from mvjax._solver.frontend.solution import Settings, Solution, error_estimates_of, restart_state
+from mvjax._solver.frontend.solution import (
+    Settings,
+    Solution,
+    error_estimates_of,
+    restart_state,
+    step_lengths,
+)
 from mvjax._solver.frontend.solve import solve
 
 __all__ = [
@@ -13,4 +19,5 @@ __all__ = [
     "plan_layout",
     "restart_state",
     "solve",
+    "step_lengths",
 ]

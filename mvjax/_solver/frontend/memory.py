@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from mvjax._base.cgroups import memory_limit
 from mvjax._base.trees import bytes_in
 from mvjax._solver.loop import Layout
+from mvjax._solver.noise import BLOCK_LEVELS
 
 
 def _device_memory(layout: Layout, device: jax.Device) -> float:
@@ -28,7 +29,11 @@ def _device_memory(layout: Layout, device: jax.Device) -> float:
 
 
 def check_memory(
-    layout: Layout, device: jax.Device, save_at: Any, observed: Callable[[], Any] | None
+    layout: Layout,
+    device: jax.Device,
+    save_at: Any,
+    observed: Callable[[], Any] | None,
+    adapts: bool,
 ) -> None:
     """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
     saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
@@ -36,7 +41,7 @@ def check_memory(
     each = particles if observed is None else 0
     if observed is not None and saves > 1:
         each = bytes_in(observed())
-    working = 3 * particles
+    working = (3 + adapts * 2**BLOCK_LEVELS) * particles
     output = 2 * saves * each  # Stacking copies.
     if working + output < 2**28 or working + output - 2 * particles < (
         available := _device_memory(layout, device)

@@ -13,6 +13,7 @@ from mvjax._base.checks import is_traced
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
 from mvjax._equation.measure import NO_PATHWISE_DERIVATIVE, NOTHING, Carried, Hits, hits_in
+from mvjax._solver.loop import Adaptive, Grid, cursor_in, grid_for, log_in
 from mvjax._solver.monitors import Finding, findings_of
 
 
@@ -24,11 +25,15 @@ class Settings:
     scheme: str
     t0: float
     t1: float
-    dt: float
-    noise_dt: float
+    dt: float | Adaptive
+    noise_dt: float | None  # None with adaptive steps.
     n: int
     replicas: int | None
     structure: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def grid(self) -> Grid:
+        return grid_for(self.t0, self.t1, self.dt, self.noise_dt)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +106,7 @@ class Solution(eqx.Module, Drawable):
         return (
             ()
             if self._error_estimates is None
-            else findings_of(self._error_estimates, s.scheme, s.t0, s.t1, s.dt)
+            else findings_of(self._error_estimates, s.scheme, s.t0, s.t1, s.grid.dt)
         )
 
     @property
@@ -135,6 +140,13 @@ class Solution(eqx.Module, Drawable):
         return hits_in(self._carried) or Hits.none(self._final.shape[:rows], self._final.dtype)
 
     @property
+    def steps(self) -> Any:
+        """How many steps the run took. Adaptive replicas each have their own number: `([R])`."""
+        if isinstance(self.settings.dt, Adaptive):
+            return cursor_in(self._carried).taken
+        return self.settings.grid.steps
+
+    @property
     def key(self) -> Array:
         """The run's key, in raw form. Pass it to `solve` to continue the same noise."""
         return self._key
@@ -146,8 +158,9 @@ class Solution(eqx.Module, Drawable):
     def __repr__(self) -> str:
         s = self.settings
         saved = "particles" if self._xs is not None else "observations"
+        dt = s.dt if isinstance(s.dt, Adaptive) else f"{s.dt:g}"
         return (
-            f"Solution({s.model} by {s.scheme}, t from {s.t0:g} to {s.t1:g}, dt={s.dt:g}, final: "
+            f"Solution({s.model} by {s.scheme}, t from {s.t0:g} to {s.t1:g}, dt={dt}, final: "
             f"{self._final.dtype}{list(self._final.shape)}, {saved} at {np.shape(self.ts)[-1]} "
             f"times, ok={self.ok})"
         )
@@ -168,3 +181,15 @@ def restart_state(solution: Solution) -> RestartState:
 
 def error_estimates_of(solution: Solution) -> Any:
     return solution._error_estimates
+
+
+def step_lengths(solution: Solution) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each replica, the times at which its step changes, from t0 to t1, and the steps between.
+
+    Of a run with hundreds of changes only some are kept.
+    """
+    s, log = solution.settings, log_in(solution._carried)
+    if log is None:
+        return [(np.array([s.t0, s.t1]), np.array([s.dt]))]
+    rows = zip(*(np.asarray(a, float).reshape(-1, a.shape[-1]) for a in log[:2]), strict=True)
+    return [(np.append(s.t0 + elapsed[h > 0], s.t1), h[h > 0]) for elapsed, h in rows]

@@ -37,22 +37,25 @@ from mvjax._solver.frontend.solution import (
     restart_state,
 )
 from mvjax._solver.loop import (
+    STEPS,
+    Adaptive,
     Callback,
     Checkpointer,
     Clock,
     ErrorEstimator,
-    Grid,
     Integrator,
     Observer,
     Problem,
     Request,
     Saving,
+    StepControl,
     UserObserver,
     blow_up_advice,
     carried_for_user,
     check_observer,
     checkpointing,
     explaining_failure,
+    grid_for,
     host_schedule,
     integrate_chunked,
     integrate_scan,
@@ -67,10 +70,11 @@ from mvjax._solver.loop import (
 )
 from mvjax._solver.monitors import can_hold, check_moments, report
 from mvjax._solver.noise import key_words, root_stream
-from mvjax._solver.schemes import TamedEuler
+from mvjax._solver.schemes import TamedEuler, accurate_scheme, weak_order
 from mvjax._solver.step import Scheme, check_scheme
 
 _integrate_scan = filter_jit(integrate_scan)
+_DEFAULT_SCHEME = TamedEuler()
 
 
 @with_engine_settings
@@ -80,11 +84,11 @@ def solve(
     x0: PyTree,
     *,
     t1: float,
-    dt: float,
+    dt: float | Adaptive,
     key: Array,
     t0: float = 0.0,
     n: int | None = None,
-    scheme: Scheme = TamedEuler(),
+    scheme: Scheme = _DEFAULT_SCHEME,
     save_at: Any = None,
     observe: Observer | None = None,
     replicas: int | None = None,
@@ -103,11 +107,12 @@ def solve(
             to continue from its end. The dtype and the sharding follow `x0`.
         t1: The final time.
         dt: The step. Steps lie at multiples of `dt`, so a `t0` or `t1` between them makes the
-            first or last one shorter.
+            first or last one shorter. With an `mv.Adaptive`, the run chooses its steps.
         key: A JAX key. The noise is a pure function of it, the particle and the step.
         t0: The start time.
         n: The number of particles to draw from a law.
-        scheme: The time-stepping method.
+        scheme: The time-stepping method. With adaptive steps the default is not `TamedEuler`, but
+            the most accurate scheme that takes the model, as in `expectation`.
         save_at: Increasing times, on the grid or off it. The default is `[t1]`.
         observe: `observe(t, mu)` returns any pytree, which is saved in place of the particles.
         replicas: The number of independent systems. They share given particles; from a law
@@ -123,13 +128,14 @@ def solve(
         The particles at `t1`, and what was saved at `save_at`.
 
     Raises:
-        SimulationError: If a particle blows up, or a declared bound fails.
+        SimulationError: If a particle blows up, a declared bound fails, or the step shrinks
+            without end.
         ValueError: If an argument is out of range, or the scheme refuses the model.
         DerivativeError: If a derivative that is being taken would be wrong.
         MemoryError: If the run or its saves cannot fit. It is raised before the run starts.
 
     Warns:
-        AccuracyWarning: If taming, stiffness or rounding spoils a saved value. Under `jit`, `vmap`
+        AccuracyWarning: If the step, taming or rounding spoils a saved value. Under `jit`, `vmap`
             and `grad`, read `sol.findings` or `sol.accurate`.
 
     Examples:
@@ -140,11 +146,14 @@ def solve(
     direct = at_top_level()
     _check_options(model, scheme, observe, checkpoint, progress, direct)
     model, words = with_float_fields(model), key_words(key)
-    grid = Grid.of(_start_time(x0, t0), t1, dt, noise_dt)
+    adaptive = dt if isinstance(dt, Adaptive) else None
+    grid = grid_for(_start_time(x0, t0), t1, dt, noise_dt)
     past = restart_state(x0) if isinstance(x0, Solution) else RestartState()
     age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
     parameters, structure = describe(model)
+    if adaptive and scheme is _DEFAULT_SCHEME:
+        scheme = accurate_scheme(model, layout.shape)
 
     device = device_of((model, x0, words))
     # On a CPU a traced count of substeps lets one program serve every dt on a noise grid. A GPU is
@@ -155,6 +164,9 @@ def solve(
     if particle_params_of(model):
         seeds = replica_seeds(clock.stream, layout) if past.seeds is None else past.seeds
     options: dict[str, Any] = {"previous": past.carried, "seeds": seeds, "device": device}
+    if adaptive:
+        order = weak_order(scheme, model)
+        options["control"] = StepControl.of(adaptive, grid.t0, grid.t1, order, layout)
     problem = Problem.of(model, scheme, clock, layout, direct=direct, **options)
     sources = problem.sources()
     check_jump_rate(sources, grid.dt)
@@ -164,15 +176,18 @@ def solve(
 
     observe = None if observe is None else UserObserver(observe, layout.frame, problem.model)
     shapes = cache(partial(saved_shapes, problem, observe))
-    check_memory(layout, device, save_at, None if observe is None else shapes)
+    check_memory(layout, device, save_at, None if observe is None else shapes, bool(adaptive))
     ts: Any
     ts, schedule = (
         host_schedule(grid, save_at) if direct else scan_schedule(grid, save_at, layout.dtype)
     )
     x0_key = trace_key_of(x0, trace_law) if is_law(x0) else TraceKey()
-    integrator = Integrator(problem, x0, schedule, Saving(observe), x0_key, past.carried)
+    integrator = Integrator(
+        problem, x0, schedule, Saving(observe), x0_key, past.carried.without([STEPS])
+    )
     estimator = ErrorEstimator(integrator, grid, ts, observe, direct, age)
-    fail = partial(raise_failure, fix=blow_up_advice(scheme, model, problem.info, grid.dt, sources))
+    advice = blow_up_advice(scheme, model, problem.info, None if adaptive else grid.dt, sources)
+    fail = partial(raise_failure, fix=advice)
 
     if direct:
         callbacks: list[Callback] = [
@@ -180,7 +195,7 @@ def solve(
             partial(stopping_on_failure, grid, fail, throw),
         ]
         if checkpoint is not None:
-            request = Request(grid, ts, observe, words, parameters, structure)
+            request = Request(grid, ts, observe, words, parameters, structure, adaptive)
             callbacks.append(partial(checkpointing, checkpoint, request))
         if progress:
             callbacks.append(showing_progress)
@@ -202,14 +217,16 @@ def solve(
             final, saved = estimator.with_derivative_checked((final, saved), end)
             final, saved, carried = error_if((final, saved, carried), ~status.ok, fail, status)
 
-    names = type(model).__name__, type(scheme).__name__
-    times = grid.t0, grid.t1, grid.dt, grid.noise_dt
+    times = grid.t0, grid.t1, adaptive or grid.dt, None if adaptive else grid.noise_dt
+    settings = Settings(
+        type(model).__name__, type(scheme).__name__, *times, layout.n, layout.replicas, structure
+    )
     is_scored = SCORE in carried.per_particle
     return Solution(
         ts=ts,
         observed=None if observe is None else saved,
         ok=status.ok,
-        settings=Settings(*names, *times, layout.n, layout.replicas, structure),
+        settings=settings,
         parameters=parameters,
         _key=words,
         _final=final,

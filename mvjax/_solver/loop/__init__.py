@@ -2,7 +2,7 @@
 
 An `Integrator` says how to reach one save point. `integrate_scan` repeats that inside one compiled
 scan, and `integrate_chunked` repeats it from Python. `steps.py` takes the steps, by XLA or in
-the tiles of native code.
+the tiles of native code, and `uneven_steps.py` takes those of an `Adaptive`.
 
 Inside the loop, particles lie along the last axis, so that they vectorise: `([R,] [d,] N)` for R
 replicas of N particles with d coordinates. `Layout` converts to and from the users'
@@ -10,6 +10,7 @@ replicas of N particles with d coordinates. `Layout` converts to and from the us
 """
 
 from mvjax._solver.loop.accuracy import ErrorEstimator, findings_on_cloud
+from mvjax._solver.loop.adaptive import STEPS, Adaptive, StepControl, cursor_in, grid_for, log_in
 from mvjax._solver.loop.assigning import assign_params, params_for_user, replica_seeds
 from mvjax._solver.loop.backend import use_backend
 from mvjax._solver.loop.callbacks import (
@@ -39,6 +40,8 @@ from mvjax._solver.loop.schedule import SavePoint, SaveSchedule, host_schedule, 
 from mvjax._solver.loop.status import Status, blow_up_advice, raise_failure
 
 __all__ = [
+    "STEPS",
+    "Adaptive",
     "Callback",
     "Checkpointer",
     "Clock",
@@ -57,17 +60,21 @@ __all__ = [
     "SaveSchedule",
     "Saving",
     "Status",
+    "StepControl",
     "UserObserver",
     "assign_params",
     "blow_up_advice",
     "carried_for_user",
     "check_observer",
     "checkpointing",
+    "cursor_in",
     "explaining_failure",
     "findings_on_cloud",
+    "grid_for",
     "host_schedule",
     "integrate_chunked",
     "integrate_scan",
+    "log_in",
     "params_for_user",
     "raise_failure",
     "replica_seeds",

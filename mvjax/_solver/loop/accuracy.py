@@ -21,6 +21,7 @@ from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit
 from mvjax._equation.measure import Measure, MeasureUse
 from mvjax._equation.model import Model, Sample
+from mvjax._solver.loop.adaptive import cursor_in, is_adaptive
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.integrator import Integrator
 from mvjax._solver.loop.layout import Layout
@@ -78,9 +79,13 @@ class ErrorEstimator:
 
     def _estimates(self, end: State) -> Array | np.ndarray:
         problem, grid, run = self.integrator.problem, self.grid, self._run_info()
-        monitors = tuple(monitor for monitor in MONITORS if monitor.applies(run))
-        at, age, dtype = sample_steps(grid.steps), self.age / grid.dt, problem.layout.dtype
-        times = np.minimum(grid.t0 + at * grid.dt, grid.t1)
+        adapts, dtype = is_adaptive(problem), problem.layout.dtype
+        watching = (each for each in MONITORS if not (adapts and each.shrinks_with_dt))
+        monitors = tuple(monitor for monitor in watching if monitor.applies(run))
+        at, age = sample_steps(grid.steps), self.age / grid.dt
+        times, pace = np.minimum(grid.t0 + at * grid.dt, grid.t1), self._steps_in_dt(end)
+        if adapts:  # It is judged as if all of its steps had their mean length.
+            problem = problem.with_clock(problem.clock._replace(dt=grid.dt / pace))
         observe = self.observe if any(m.reads_observer(run) for m in monitors) else None
         found = _measure_samples(problem, end, times.astype(dtype), observe, monitors, self.direct)
         stats, on_samples, start = jax.tree.map(np.asarray, found) if self.direct else found
@@ -91,15 +96,25 @@ class ErrorEstimator:
             if monitor.runs_pilot:
                 own = self._with_pilot(monitor, own, start, stats, saved)
             measured.append(own)
-        if self.direct and are_all_negligible(monitors, measured, stats, grid.steps + age):
+        if self.direct and are_all_negligible(monitors, measured, stats, (grid.steps + age) * pace):
             return no_errors(dtype)
         measured = [
             found._replace(inputs=monitor.measure_inputs(run))
             for monitor, found in zip(monitors, measured, strict=True)
         ]
-        timeline = Timeline(at.astype(dtype), saved, dtype.type(age))
+        timeline = Timeline(at.astype(dtype) * pace, saved, dtype.type(age) * pace)
         scheme = tree_stop_gradient(problem.scheme)
-        return estimate_errors(monitors, measured, scheme, stats, timeline)
+        table = estimate_errors(monitors, measured, scheme, stats, timeline)
+        return table.at[:, 1].divide(pace) if adapts else table
+
+    def _steps_in_dt(self, end: State) -> Any:
+        """How many steps the run has taken, on average, in one of its grid's."""
+        problem = self.integrator.problem
+        if not is_adaptive(problem):
+            return 1
+        taken = problem.layout.unpad_replicas(cursor_in(end.carried).taken).mean()
+        pace = jnp.maximum(taken, 1).astype(problem.layout.dtype) / max(self.grid.steps, 1)
+        return float(pace) if self.direct else pace
 
     def findings(self, estimates: ArrayLike) -> tuple[Finding, ...]:
         grid, scheme = self.grid, type(self.integrator.problem.scheme).__name__

@@ -59,7 +59,7 @@ class BatchedSaves:
         )
         count, save_fn = np.int32(len(points.data)), self.integrator.save_fn
         reached, values = _scan(problem, loop.state, rest, count, save_fn)
-        return reached._replace(time=here.moved_to(points.time.at(-1).step)), values
+        return reached._replace(time=self.integrator.paused_at(here, points.time.at(-1))), values
 
 
 @functools.partial(filter_jit, donate=1)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from mvjax._base.errors import SimulationError
 from mvjax._base.progress import progress_bar
 from mvjax._solver.loop.accuracy import ErrorEstimator
+from mvjax._solver.loop.adaptive import Adaptive
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.host_loop import CHUNK_SECONDS, CallbackContext, Run, may_use_wall_clock
 from mvjax._solver.loop.observing import UserObserver
@@ -27,6 +28,7 @@ class Request(NamedTuple):
     key: np.ndarray
     parameters: dict[str, ArrayLike]  # With `structure`, the model as `describe` gives it.
     structure: tuple[tuple[str, str], ...]
+    adaptive: Adaptive | None
 
 
 class Checkpointer(abc.ABC):

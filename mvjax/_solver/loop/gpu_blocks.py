@@ -17,11 +17,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from mvjax._base.trees import subsample
 from mvjax._compiler.rewrites import hoisted_scan
 from mvjax._compiler.runtime import TARGET, Checkpointed, Target, any_in_batch, while_loop
 from mvjax._solver.loop.stepping import ReplicaStepper, take_step
-from mvjax._solver.monitors import slot_after, write_samples
+from mvjax._solver.monitors import sample_of, slot_after, write_samples
 from mvjax._solver.noise import (
     MOST_IN_TURN,
     Counter,
@@ -192,7 +191,7 @@ def _step_block(
         step.known_sums.note(state.x, total)
         state = take_step(steps.problem, step, state)
         total = step.known_sums.of(state.x)
-        sample = [] if buffer is None else [subsample(state.x, buffer.shape[-1], -1)]
+        sample = [] if buffer is None else [sample_of(state.x, buffer.shape[-1])]
         return (state, total), lax.stop_gradient(jnp.concat([total[..., None], *sample], axis=-1))
 
     ahead = done + lax.iota(jnp.int32, length)

@@ -15,6 +15,7 @@ from mvjax._base.numerics import array_namespace
 from mvjax._solver.noise import Instant
 
 _EPS = 2.0**-52
+SPAN_LEVEL = 10  # An adaptive run pauses only at multiples of 2^-10 of its span.
 
 
 class GridTime(NamedTuple):
@@ -95,6 +96,14 @@ class Grid:
     t1: float
     dt: float
     substeps: int  # Substeps of the noise grid in a step.
+    epoch: float = 0.0  # The time from which steps are counted.
+
+    @classmethod
+    def spanning(cls, t0: Any, t1: Any) -> "Grid":
+        """For an adaptive run: equal parts of its span, on which its save times are located."""
+        span = cls.of(t0, t1, max(abs(_number("t0", t0)), abs(_number("t1", t1))) or 1.0, None)
+        dt = (span.t1 - span.t0 or span.dt) / 2**SPAN_LEVEL
+        return cls(span.t0, span.t1, dt, 1, span.t0)
 
     @classmethod
     def of(cls, t0: Any, t1: Any, dt: Any, noise_dt: Any) -> "Grid":
@@ -144,7 +153,7 @@ class Grid:
 
     def time(self, step: int) -> float:
         """When a step begins."""
-        return (self.first_step + step) * self.dt
+        return self.epoch + (self.first_step + step) * self.dt
 
     def _locate_all(self, ts: np.ndarray, eps: float) -> GridTime:
         substeps, fractions = self._substeps(ts, eps)
@@ -152,8 +161,8 @@ class Grid:
         return GridTime(steps - self.first_step, substeps, fractions)
 
     def _substeps(self, ts: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
-        position = ts / self.noise_dt
-        near = abs(position - np.round(position)) <= 1e-9 + 2 * eps * abs(position)
+        position = (ts - self.epoch) / self.noise_dt
+        near = abs(position - np.round(position)) <= 1e-9 + 2 * eps * abs(ts / self.noise_dt)
         position = np.where(near, np.round(position), position)
         return np.floor(position).astype(np.int64), position - np.floor(position)
 

@@ -14,15 +14,18 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.checks import is_traced
+from mvjax._compiler.runtime import at_top_level
 from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.measure import NOTHING, Carried
+from mvjax._solver.loop.adaptive import is_adaptive
 from mvjax._solver.loop.grid import GridTime
 from mvjax._solver.loop.initial_state import initial_state
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.schedule import SavePoint, SaveSchedule
 from mvjax._solver.loop.status import Status, status_of
 from mvjax._solver.loop.steps import take_partial_step, take_steps
-from mvjax._solver.noise import Instant
+from mvjax._solver.loop.uneven_steps import advance_to, look_ahead_to, ticks_at
+from mvjax._solver.noise import Counter, Instant
 from mvjax._solver.step import State
 
 # (problem, state, the save point's data) -> (the state to go on from, the value to save)
@@ -33,7 +36,8 @@ class LoopState(NamedTuple):
     """Where a run is. `state` is at `time`, which is t0 or the start of a step.
 
     A save point inside a step is reached by a look `ahead`, which the run does not go on from. So
-    the save times leave the path as it is.
+    the save times leave the path as it is. An adaptive run's `state` is at the start of the step
+    that holds `time`, and looks ahead only as it saves.
     """
 
     time: GridTime
@@ -77,6 +81,9 @@ class Integrator(NamedTuple):
     def advance(self, loop: LoopState, point: SavePoint) -> LoopState:
         """Finish the step that t0 lies in, take whole steps, and look ahead to the point."""
         problem, schedule, (here, state, _), there = self.problem, self.schedule, loop, point.time
+        if is_adaptive(problem):
+            state = advance_to(problem, state, self._ticks(there), direct=at_top_level())
+            return LoopState(self.paused_at(here, there), state, loop.ahead and state)
         if point.clock is not None:
             problem, here = problem.with_clock(point.clock), GridTime(0)
         substeps, dtype = problem.clock.substeps, problem.layout.dtype
@@ -103,8 +110,19 @@ class Integrator(NamedTuple):
         look_ahead = partial(part_of_step, last, there.instant(dtype), True)
         return LoopState(last, state, _apply_if(is_later, look_ahead, state))
 
+    def paused_at(self, here: GridTime, there: GridTime) -> GridTime:
+        """The `time` of a loop that has advanced from one time to a point."""
+        is_exact = is_adaptive(self.problem) and not is_traced(there)
+        return there if is_exact else here.moved_to(there.step)
+
+    def _ticks(self, time: GridTime) -> Counter:
+        return ticks_at(self.schedule.origin_of(time.step, 1), time.fraction)
+
     def save(self, loop: LoopState, point: SavePoint) -> tuple[LoopState, PyTree]:
         """Call the save function. It may move the particles if all points are on the grid."""
+        if is_adaptive(self.problem) and len(self.schedule.points.data) > 1:
+            ahead = look_ahead_to(self.problem, loop.state, self._ticks(point.time))
+            return loop, self.save_fn(self.problem, ahead, point.data)[1]
         state, value = self.save_fn(self.problem, loop.latest, point.data)
         return loop._replace(state=state) if loop.ahead is None else loop, value
 

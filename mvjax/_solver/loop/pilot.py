@@ -2,49 +2,53 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mvjax._equation.measure import Periods
+from mvjax._base.trees import take_last
+from mvjax._equation.measure import Carried, Periods
 from mvjax._equation.model import AssignedParams, Sample, with_params
+from mvjax._solver.loop.assigning import local_params
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.stepping import ReplicaStepper
-from mvjax._solver.monitors import REFINEMENT, SAMPLED_PARTICLES, Comparison, compare_laws
+from mvjax._solver.monitors import REFINEMENT, Comparison, compare_laws
 from mvjax._solver.noise import Counter, Purpose
-from mvjax._solver.step import State
+from mvjax._solver.step import State, derivative_only_names
 
 
 class Pilot(NamedTuple):
-    """The `problem` of a few particles, which are at `x` at the time `t`.
+    """The `problem` of a few particles, and their `state` at the time `t`.
 
     Its noise is independent of the run's.
     """
 
     problem: Problem
-    x: Array
+    state: State
     t: ArrayLike
 
     @classmethod
-    def of(cls, problem: Problem, sample: Sample, t: ArrayLike) -> "Pilot":
-        """From a sample of a run's particles. Those that do not interact may be copied."""
-        whole, interacts = problem.layout, bool(problem.info.measure.calls)
-        n = min(whole.n, SAMPLED_PARTICLES) if interacts else SAMPLED_PARTICLES
-        index = np.arange(n) % len(sample.points)
-        params = [AssignedParams(values[None, ..., index]) for values in sample.particle_params]
+    def of(
+        cls, problem: Problem, x: Any, params: Sequence[Any], t: ArrayLike, carried: Carried
+    ) -> "Pilot":
+        """From some of a run's particles, with their own parameters and what they carry."""
+        whole, n = problem.layout, x.shape[-1]
         problem = dataclasses.replace(
             problem,
-            model=with_params(problem.model, params),
+            model=with_params(problem.model, [AssignedParams(values[None]) for values in params]),
             layout=Layout(n, whole.shape, whole.dtype, tile=n),
             trackers=tuple(each for each in problem.trackers if not each.only_for_derivatives),
             dense_jumps=False,
             jumps_per_step=None,
         )
-        return cls(problem, sample.points[index].T, t)
+        carried = carried.without(derivative_only_names())
+        sound: Any = np.int32(0), whole.dtype.type(np.inf)  # NumPy's, so that no device is asked.
+        return cls(problem, State._make([x, *sound, carried, None]), t)
 
     @property
     def particles(self) -> int:
@@ -55,7 +59,18 @@ class Pilot(NamedTuple):
         """How many each field of a `Comparison` has."""
         return math.prod(self.problem.layout.shape) + len(self._periods().axes)
 
-    def compare(self, h: Array, stops: Array, trial: Array) -> Comparison:
+    def in_columns(self, values: ArrayLike) -> Array:
+        """A value for each of those columns, from one for each coordinate."""
+        values, axes = jnp.asarray(values), np.array(self._periods().axes, int)
+        return jnp.append(values, values[axes]) if len(axes) else values
+
+    def sample(self, count: int) -> Sample:
+        """So many of its particles, repeated if it has fewer."""
+        own = local_params(self.problem.model, 0, self.problem.layout.shard)
+        x, params = take_last((self.state.x, own), np.arange(count) % self.particles)
+        return Sample(x.T, params)
+
+    def compare(self, h: Array, stops: Any, trial: Array) -> Comparison:
         """How steps of `h` differ from shorter ones, after each number of them in `stops`.
 
         The first stop is 0. Each `trial` has its own noise.
@@ -71,7 +86,7 @@ class Pilot(NamedTuple):
         """The particles at the `stops`. They move no more once one has blown up."""
         stream, dt = self.problem.clock.stream.split(Purpose.PILOT), noise_dt * substeps
         problem = self.problem.with_clock(Clock(stream, dt, noise_dt, substeps, self.t))
-        stepper, state = ReplicaStepper(problem, trial, Counter.of(0), stops), State.fresh(self.x, ())
+        stepper, state = ReplicaStepper(problem, trial, Counter.of(0), stops), self.state
         for tracker in problem.trackers:
             state = tracker.start(problem.empty_step(0, self.t, state.carried), state)
 

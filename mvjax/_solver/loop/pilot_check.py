@@ -4,20 +4,26 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from mvjax._base.autodiff import tree_stop_gradient
 from mvjax._base.checks import is_traced
-from mvjax._compiler.native import natively
-from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import filter_jit, host_device, lazily
+from mvjax._equation.measure import NOTHING
 from mvjax._equation.model import Sample
 from mvjax._solver.loop.backend import Backend
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.pilot import Pilot
 from mvjax._solver.loop.problem import Problem
-from mvjax._solver.monitors import ErrorEstimate, Monitor, PilotProbe, SampleStats
+from mvjax._solver.monitors import (
+    SAMPLED_PARTICLES,
+    ErrorEstimate,
+    Monitor,
+    PilotProbe,
+    SampleStats,
+)
 from mvjax._solver.schemes import weak_order
 
 
@@ -26,7 +32,11 @@ def pilot_probe(
 ) -> PilotProbe:
     """The pilot of a run whose sample at t0 is `start`."""
     info, layout, number = problem.info, problem.layout, problem.layout.dtype.type
-    pilot = Pilot.of(problem, start, number(grid.t0))
+    # Particles that do not interact may be copied.
+    count = min(layout.n, SAMPLED_PARTICLES) if info.measure.calls else SAMPLED_PARTICLES
+    index = np.arange(count) % len(start.points)
+    params = [values[..., index] for values in start.particle_params]
+    pilot = Pilot.of(problem, start.points[index].T, params, number(grid.t0), NOTHING)
     power = 2 if info.measure.sums_over_pairs else 1
     return PilotProbe(
         pilot,
@@ -66,9 +76,7 @@ def measure_if_used(monitor: Monitor, problem: Problem, probe: PilotProbe) -> Er
 @functools.partial(filter_jit, fast_compile=True)
 def _measure(monitor: Monitor, probe: PilotProbe) -> PyTree:
     assert isinstance(probe.pilot, Pilot)
-    measure = without_effects(lambda: monitor.measure_pilot(probe))
-    is_native = probe.pilot.problem.may_be_tiled
     try:
-        return tree_stop_gradient(natively(measure, is_brief=False) if is_native else measure())
+        return probe.pilot.problem.aside(lambda: monitor.measure_pilot(probe))
     except (TypeError, ValueError, IndexError):  # The user's code holds an array of the run's size.
         return ErrorEstimate(*[0 * probe.steps] * 3)

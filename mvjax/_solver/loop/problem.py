@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mvjax._base.autodiff import without_derivative
 from mvjax._base.checks import is_traced
 from mvjax._compiler.native import natively
+from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import device_of, is_cpu_target, tracing_for_gpu
 from mvjax._compiler.usercode import Signature, TraceKey, has_user_code, trace_key_of
 from mvjax._equation.laws import Source
@@ -65,7 +67,7 @@ class Clock(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """In native code: the replica that a tile belongs to, and where its sampled particles lie."""
+    """The replica that a part of a system belongs to, and where its sampled particles lie."""
 
     replica: ArrayLike
     sampled: Array | None
@@ -77,7 +79,7 @@ class Problem:
     """A model, a scheme and a clock. Their numbers are traced, and the static fields key the jit.
 
     Attributes:
-        tile: Set if this is the problem of one tile, whose `layout` then has no replicas.
+        tile: Set if this is the problem of one part of one replica, such as a native tile.
         trace_key: Changes with the model's code, so that nothing compiled from it goes stale.
         scheme_trace_key: The same for a user's scheme.
         couple_bridges: Whether a long step meets a wall exactly when its substeps would.
@@ -112,6 +114,7 @@ class Problem:
         previous: Carried = NOTHING,
         seeds: Array | None = None,
         device: jax.Device | None = None,
+        control: Tracker | None = None,
     ) -> "Problem":
         """Draw the per-particle parameters, trace the user's code, and choose the trackers.
 
@@ -124,11 +127,13 @@ class Problem:
             previous: What an earlier run has carried, if this one continues it.
             seeds: The `replica_seeds` of that run.
             device: Where it runs. The default is where the model is.
+            control: What chooses the steps, if they are not those of the clock.
         """
         model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
         walled, trace_key = has_walls(model), model_trace_key(model, frame)
         info = ModelInfo.for_run(model, trace_key, frame, walled)
         trackers = trackers_for(model, info, frame, previous, direct=direct)
+        trackers += (control,) if control else ()
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
@@ -159,6 +164,13 @@ class Problem:
     def briefly(self, f: Callable[[], T]) -> T:
         """`f()`, for work that takes less time than compiling it. So it is native if it can be."""
         return natively(f) if self.may_be_tiled else f()
+
+    def aside(self, f: Callable[[], T]) -> T:
+        """`f()`, for steps that are no part of the run. They have no effects and no derivative."""
+        work = without_effects(f)
+        return without_derivative(
+            partial(natively, work, is_brief=False) if self.may_be_tiled else work
+        )
 
     def freezes_jumps(self) -> bool:
         """Whether the scheme takes all of a step's jumps from one point. It costs a trace."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from mvjax._base.trees import subsample, subsample_indices, take_last
+from mvjax._base.trees import scattered_indices, subsample, subsample_indices, take_last
 from mvjax._equation.measure import hits_in
 from mvjax._equation.model import Sample, particle_params_of
 from mvjax._solver.loop.layout import Layout
@@ -53,9 +53,9 @@ def _everywhere(layout: Layout, tree: PyTree) -> PyTree:
 def _places(layout: Layout, width: int, slots: int) -> tuple[np.ndarray, np.ndarray]:
     """The replica, `(P,)`, and the particle, `(slots, P)`, of each entry of the samples."""
     size, devices = layout.shard.size, layout.shard.devices
-    local = subsample_indices(size, width // devices)
+    local = scattered_indices(size, width // devices)
     sampled = (size * np.arange(devices)[:, None] + local).ravel()
-    particles = np.stack([*[sampled] * (slots - 1), subsample_indices(size * devices, width)])
+    particles = np.stack([*[sampled] * (slots - 1), scattered_indices(size * devices, width)])
     replica, place = np.divmod(
         subsample_indices((layout.replicas or 1) * width, SAMPLED_PARTICLES), width
     )

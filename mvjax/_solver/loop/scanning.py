@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from mvjax._compiler.native import Unsupported
 from mvjax._compiler.runtime import platform_dispatch
+from mvjax._solver.loop.adaptive import is_adaptive
 from mvjax._solver.loop.backend import beyond_sums
 from mvjax._solver.loop.grid import GridTime
 from mvjax._solver.loop.integrator import Integrator, LoopResult, LoopState
@@ -42,7 +43,8 @@ def scan_save_points(
     save, points = integrator.save_fn, integrator.schedule.points.time.step
     is_plain = isinstance(save, Saving) and not (save.observe and beyond_sums(save.observe.use))
     is_long = count is not None or len(points) >= FEWEST_POINTS
-    if is_plain and is_long and integrator.problem.may_be_tiled:
+    problem = integrator.problem
+    if is_plain and is_long and problem.may_be_tiled and not is_adaptive(problem):
         with contextlib.suppress(Unsupported):
             return _scan_in_tiles(integrator, state, count)
     return _scan(integrator, state, count)

@@ -13,6 +13,7 @@ from mvjax._compiler.runtime import device_of, filter_jit, is_cpu_target
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import RADIUS_FIX
 from mvjax._equation.model import Model, ModelInfo, defines, noise_growth_of
+from mvjax._solver.loop.adaptive import log_in
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
 from mvjax._solver.step import Fault, Scheme, State
@@ -69,22 +70,26 @@ class Status(NamedTuple):
     faults: Array
     failed_at: Array  # If a particle is not finite now, when one first was not. Otherwise infinity.
     was_nonfinite: Array  # Whether a mean was ever not finite, even if all particles are now.
+    stall: Array | None = None  # As in `StepLog`, for the replica with the longest step at a stall.
 
 
 def status_of(layout: Layout, state: State, t: ArrayLike, faults: Any) -> Status:
     """The status of a state at the time `t`, with `faults` that were found elsewhere."""
-    arrays = [state.x, state.failed_at, state.faults]
+    log = log_in(state.carried)
+    arrays = [state.x, state.failed_at, state.faults, *([log.stall] if log else [])]
     if is_traced((arrays, faults)) or layout.mesh or not is_cpu_target(device_of(state.x)):
         return _compiled_status(layout, arrays, t, faults)
     return _status(layout, [*map(np.asarray, arrays)], t, faults)  # There is nothing to compile.
 
 
 def _status(layout: Layout, arrays: list[Any], t: ArrayLike, faults: Any) -> Status:
-    xp, (x, failed_at, own) = array_namespace(arrays), map(layout.unpad_replicas, arrays)
+    xp, (x, failed_at, own, *stalls) = array_namespace(arrays), map(layout.unpad_replicas, arrays)
     finite = xp.isfinite(x[..., : layout.n]).all()
     first, faults = failed_at.min(), faults | own.max()
     failed_at = xp.where(finite, xp.inf, xp.minimum(first, t))
-    return Status(finite & (faults == 0), faults, failed_at, first < xp.inf)
+    rows = [stall.reshape(-1, 4) for stall in stalls]
+    stalls = [each[each[:, 1].argmax()] for each in rows]
+    return Status(finite & (faults == 0), faults, failed_at, first < xp.inf, *stalls)
 
 
 @filter_jit
@@ -131,5 +136,23 @@ def raise_failure(status: Status, *, fix: str) -> None:
     for fault, error in _FAULTS.items():
         if int(status.faults) & fault:
             raise type(error)(*error.args)
+    if int(status.faults) & (Fault.STALLED | Fault.MAX_STEPS):
+        raise SimulationError(_stall_message(status))
     t = float(status.failed_at)
     raise SimulationError(f"A particle became non-finite at t={t:.6g}. {fix}")
+
+
+def _stall_message(status: Status) -> str:
+    t, step, coordinate, mean = np.asarray(status.stall).tolist()
+    cause = f"for the error in coordinate {coordinate:.0f} of x, whose mean is {mean:.3g} there"
+    if int(status.faults) & Fault.STALLED:
+        return (
+            f"The step shrinks without end at t={t:.6g}. Even {step:.2g} is too long {cause}. The "
+            "solution may blow up at that time, or leave a coefficient's domain: check the model, "
+            "or choose an earlier t1. If that coordinate should be 0, give Adaptive an atol."
+        )
+    return (
+        f"The run would take more than max_steps: at t={t:.6g} the step is down to {step:.2g}, "
+        f"{cause}. Use scheme=mv.TamedWeak2(), or for a stiff drift mv.SemiImplicit(). Or raise "
+        "Adaptive's rtol, atol or max_steps."
+    )

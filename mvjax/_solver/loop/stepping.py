@@ -43,6 +43,11 @@ def note_failure(step: RawStep, state: State) -> State:
     return state._replace(failed_at=failed_at)
 
 
+def with_shared_faults(problem: Problem, state: State) -> State:
+    """All of a system's devices must hold the same faults."""
+    return state._replace(faults=problem.layout.shard.max(state.faults))
+
+
 class ReplicaStepper:
     """One replica's whole steps. `origin` and `sample_steps` are as in `take_steps`."""
 

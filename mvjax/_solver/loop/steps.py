@@ -20,7 +20,7 @@ from mvjax._compiler.runtime import (
 )
 from mvjax._solver.loop.gpu_blocks import BLOCK_STEPS, step_in_blocks
 from mvjax._solver.loop.problem import Problem
-from mvjax._solver.loop.stepping import ReplicaStepper, note_failure, take_step
+from mvjax._solver.loop.stepping import ReplicaStepper, note_failure, take_step, with_shared_faults
 from mvjax._solver.loop.tiling import map_state
 from mvjax._solver.noise import Counter, Instant
 from mvjax._solver.step import State
@@ -45,8 +45,8 @@ def take_steps(
     def advance(problem: Problem, replica: ArrayLike, state: State) -> State:
         steps = ReplicaStepper(problem, replica, origin, sample_steps)
         if tracing_for_gpu():
-            return _with_shared_faults(problem, step_in_blocks(steps, count, state, policy))
-        return _with_shared_faults(problem, steps.one_by_one(0, count, state, policy))
+            return with_shared_faults(problem, step_in_blocks(steps, count, state, policy))
+        return with_shared_faults(problem, steps.one_by_one(0, count, state, policy))
 
     def give_up(error: Unsupported) -> None:
         problem.backend.rule_out_native(f"its step {error}")
@@ -73,7 +73,7 @@ def take_partial_step(
         noise = problem.noise(replica, origin)
         step = problem.step_maker(replica)(noise, start, stop, state.carried)
         state = take_step(problem, step, note_failure(step, state), step_end)
-        return _with_shared_faults(problem, state)
+        return with_shared_faults(problem, state)
 
     return map_state(problem, advance, state)
 
@@ -84,8 +84,3 @@ def block_steps(device: jax.Device) -> int:
     Whole blocks are fastest, and they keep a chunk's length from changing how a run rounds.
     """
     return 1 if is_cpu_target(device) else BLOCK_STEPS
-
-
-def _with_shared_faults(problem: Problem, state: State) -> State:
-    """All of a system's devices must hold the same faults."""
-    return state._replace(faults=problem.layout.shard.max(state.faults))

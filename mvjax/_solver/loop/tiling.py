@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from mvjax._base.trees import subsample_indices, take_last
+from mvjax._base.trees import scattered_indices, take_last
 from mvjax._compiler.native import TILES, WHOLE, Cut, Unsupported, in_tiles, natively
 from mvjax._equation.measure import Shard
 from mvjax._solver.loop.layout import Layout
@@ -124,7 +124,7 @@ class _Samples:
 
     def __init__(self, shard: Shard, samples: Array) -> None:
         self.is_whole = shard.devices == 1
-        tile, place = np.divmod(subsample_indices(shard.n, samples.shape[-1]), shard.size)
+        tile, place = np.divmod(scattered_indices(shard.n, samples.shape[-1]), shard.size)
         rank = np.arange(len(tile)) - np.searchsorted(tile, tile)
         self.most = int(rank.max()) + 1
         self.cut = WHOLE if self.is_whole else Cut(self.most, shard.devices * self.most)
@@ -139,7 +139,7 @@ class _Samples:
         return samples if self.is_whole else natively(lambda: take_last(samples, self._slots))
 
     def places(self) -> Array | None:
-        """Where this tile's sampled particles lie in it, unless they are evenly spaced."""
+        """Where this tile's sampled particles lie in it, unless it is the only tile."""
         if self.is_whole:
             return None
         return lax.dynamic_slice_in_dim(self._places, lax.axis_index(TILES) * self.most, self.most)

@@ -3,6 +3,7 @@
 The time loop only copies a few particles into a `sample_buffer`. After the run:
 
 1. Each monitor measures its local error, which is that of one step, on those samples (`probe`).
+   Where that leaves doubt about the step, a pilot runs the first sample again (`step_search`).
 2. If a cheap bound shows that all are negligible, that is the end.
 3. Otherwise each turns its local errors into a global one at the save times (`propagation`).
 4. `findings` puts those that pass a monitor's threshold into words.
@@ -44,19 +45,23 @@ from mvjax._solver.monitors.registry import MONITORS
 from mvjax._solver.monitors.root_bias import root_bias, warn_of_root_bias
 from mvjax._solver.monitors.sample_buffer import (
     SAMPLED_PARTICLES,
+    SHARES,
     new_sample_buffer,
     read_samples,
+    sample_of,
     sample_steps,
     slot_after,
     write_sample,
     write_samples,
 )
 from mvjax._solver.monitors.start import check_rounding
+from mvjax._solver.monitors.step_bias import needs_all_particles
 
 __all__ = [
     "MONITORS",
     "REFINEMENT",
     "SAMPLED_PARTICLES",
+    "SHARES",
     "USE_FLOAT64",
     "CloudProbe",
     "Comparison",
@@ -78,11 +83,13 @@ __all__ = [
     "findings_of",
     "measure_samples",
     "measuring_step_error",
+    "needs_all_particles",
     "new_sample_buffer",
     "no_errors",
     "read_samples",
     "report",
     "root_bias",
+    "sample_of",
     "sample_steps",
     "shrinks_with_dt",
     "slot_after",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvjax._base.trees import subsample
+from mvjax._base.trees import scattered_indices, take_last
 
 SAMPLED_PARTICLES = 128  # From all replicas and devices together.
 SHARES = np.linspace(0, 1, 17) ** 2  # Of the run, before each slot.
@@ -20,9 +20,15 @@ def sample_steps(steps: int) -> np.ndarray:
     return np.ceil(steps * SHARES).astype(np.int64)
 
 
+def sample_of(x: Array, count: int) -> Array:
+    """The same few of the particles `x` at every time."""
+    x = lax.stop_gradient(x)
+    return x if count >= x.shape[-1] else take_last(x, scattered_indices(x.shape[-1], count))
+
+
 def new_sample_buffer(x: Array, count: int) -> Array:
     """A buffer for at most `count` particles, which holds the start `x` and is otherwise NaN."""
-    first = subsample(lax.stop_gradient(x), count, -1)
+    first = sample_of(x, count)
     first, nan = _as_integers(first), np.array(np.nan, x.dtype)
     return jnp.full((len(SHARES), *first.shape), nan.view(first.dtype)).at[0].set(first)
 
@@ -33,7 +39,7 @@ def slot_after(done: Array, sample_steps: Array) -> Array:
 
 
 def write_sample(buffer: Array, x: Array, slot: Array) -> Array:
-    sample = _as_integers(subsample(lax.stop_gradient(x), buffer.shape[-1], -1))
+    sample = _as_integers(sample_of(x, buffer.shape[-1]))
     return lax.dynamic_update_index_in_dim(buffer, sample, slot, 0)
 
 
@@ -47,7 +53,7 @@ def write_samples(buffer: Array, samples: Array, slots: Array) -> Array:
 
 def read_samples(buffer: Array, end: Array) -> Array:
     """The slots as floats, with a sample of the particles at the run's `end` in the last."""
-    last = subsample(lax.stop_gradient(end), buffer.shape[-1], -1)
+    last = sample_of(end, buffer.shape[-1])
     return lax.bitcast_convert_type(buffer, end.dtype).at[-1].set(last)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from mvjax._base.messages import rounded_down
 from mvjax._base.numerics import centre_and_spread
-from mvjax._equation.measure import CellList, ParticleMesh
+from mvjax._equation.measure import CellList, MeasureUse, ParticleMesh
 from mvjax._solver.monitors.monitor import ErrorReport, Measurements, Monitor, PilotProbe, RunInfo
 from mvjax._solver.monitors.probe import Probe, SampleStats, particle_means
 from mvjax._solver.monitors.propagation import ErrorEstimate, History
@@ -37,11 +37,8 @@ class StepMonitor(Monitor):
     runs_pilot = True
 
     def applies(self, run: RunInfo) -> bool:
-        """Fewer particles must make a system of the same kind, and one that costs less."""
-        use = run.model.measure
-        needs_all = not use.calls.isdisjoint({"n", "particles", "neighbours"})
-        needs_all |= use.uses(CellList) or use.uses(ParticleMesh)
-        return run.allows_pilot and (run.frame.n <= SAMPLED_PARTICLES or not needs_all)
+        is_small = run.frame.n <= SAMPLED_PARTICLES
+        return run.allows_pilot and (is_small or not needs_all_particles(run.model.measure))
 
     def measure_sample(self, probe: Probe) -> Pace:
         found, info, dt = probe.coefficients, probe.tamed.info, probe.dt
@@ -99,3 +96,9 @@ class StepMonitor(Monitor):
     def is_symptom(self, causes: Collection[str], scheme: str) -> bool:
         """Any other cause may be what the pilot has seen, and names a better fix."""
         return len(causes) > 1
+
+
+def needs_all_particles(use: MeasureUse) -> bool:
+    """Whether fewer particles would make a system of another kind, or one that costs no less."""
+    counts_them = not use.calls.isdisjoint({"n", "particles", "neighbours"})
+    return counts_them or use.uses(CellList) or use.uses(ParticleMesh)

@@ -6,20 +6,18 @@ time the first pilot takes far fewer steps than the run did. If those already do
 Otherwise the next takes more, up to the run's own number, and beyond it if that is too few.
 """
 
-from functools import partial
-from typing import NamedTuple, TypeVar
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mvjax._base.trees import tree_where
 from mvjax._solver.monitors.comparison import REFINEMENT, Comparison
 from mvjax._solver.monitors.monitor import PilotProbe
 from mvjax._solver.monitors.propagation import ErrorEstimate
 from mvjax._solver.monitors.sample_buffer import SHARES
-
-T = TypeVar("T")
 
 THRESHOLD, _GOOD_ENOUGH = 0.1, 0.04
 _FEWEST_STEPS = 32
@@ -73,12 +71,12 @@ def search_steps(probe: PilotProbe, rate: Array) -> ErrorEstimate:
         errors, chance = _relative_errors(laws, probe)
         search = search._replace(spent=spent, trials=search.trials.plus(errors))
         sizes, doubt = search.trials.sizes(probe.saved, chance)
-        after = _where(
+        after = tree_where(
             steps < probe.steps,
             search._replace(steps=_after_fewer_steps(probe, steps, laws, sizes, doubt)),
             _after_enough_steps(probe, search, sizes, doubt),
         )
-        return after._replace(trials=_where(after.steps == steps, after.trials, none))
+        return after._replace(trials=tree_where(after.steps == steps, after.trials, none))
 
     share = jnp.maximum(_SHARE_OF_RUN * probe.cost_ratio, 2 * rate)
     first = _at_most_the_runs(jnp.maximum(share * probe.steps, _FEWEST_STEPS), probe)
@@ -105,7 +103,7 @@ def _after_enough_steps(probe: PilotProbe, search: _Search, sizes: Array, doubt:
     """Repeat a pilot until chance is ruled out. If its step is too long, try a shorter one."""
     steps, spent, trials = search.steps, search.spent, search.trials.number
     limit = jnp.where(steps > probe.steps, _GOOD_ENOUGH, THRESHOLD)
-    luck = np.sqrt(2 * np.log(sizes.size / 4))  # How far the largest of so many strays by chance.
+    luck = math.sqrt(2 * math.log(sizes.size / 4))  # How far the largest of them strays.
     is_sure = (sizes - (luck + 1) * doubt > limit / 3) & (trials >= _FEWEST_TRIALS)
     proven = jnp.where((sizes > limit) & is_sure, sizes, 0).max(axis=(0, 2))
     size, share = proven.max(), jnp.asarray(np.append(SHARES, 1), steps.dtype)[proven.argmax()]
@@ -116,7 +114,9 @@ def _after_enough_steps(probe: PilotProbe, search: _Search, sizes: Array, doubt:
     repeats = is_open & (size == 0) & (trials < _MOST_TRIALS)
     refines = (size > 0) & (spent + _FEWEST_TRIALS * REFINEMENT * steps < _DEAR)
 
-    found = _where(steps == probe.steps, ErrorEstimate(size, jnp.ceil(share * steps)), search.found)
+    found = tree_where(
+        steps == probe.steps, ErrorEstimate(size, jnp.ceil(share * steps)), search.found
+    )
     shorter = jnp.minimum(_GOOD_ENOUGH / size, 1) ** (1 / probe.order)
     return search._replace(
         steps=jnp.where(repeats, steps, refines * REFINEMENT * steps),
@@ -140,7 +140,7 @@ def _relative_errors(laws: Comparison, probe: PilotProbe) -> tuple[Array, Array]
     seen = 1 - REFINEMENT ** -jnp.maximum(probe.order, 1)
     scales = seen * jnp.stack([jnp.maximum(spread, travel), spread])
     errors = jnp.clip(jnp.stack([laws.shift, laws.widening]) / scales, -2, 2)
-    chance = laws.gap / scales / np.sqrt(probe.pilot.particles)
+    chance = laws.gap / scales / probe.pilot.particles**0.5
 
     def with_average(rows: Array, factor: float) -> Array:
         return jnp.hstack([rows, factor * rows[:, _LATE:].mean(axis=1, keepdims=True)])
@@ -150,7 +150,3 @@ def _relative_errors(laws: Comparison, probe: PilotProbe) -> tuple[Array, Array]
 
 def _at_most_the_runs(steps: Array, probe: PilotProbe) -> Array:
     return jnp.where(2 * steps > probe.steps, probe.steps, jnp.ceil(steps))
-
-
-def _where(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)

@@ -26,7 +26,7 @@ from mvjax._solver.noise.brownian import (
 )
 from mvjax._solver.noise.draws import draw
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
-from mvjax._solver.noise.path import Instant, NoisePath, PrecountedJumps
+from mvjax._solver.noise.path import Instant, Node, NoisePath, PrecountedJumps
 from mvjax._solver.noise.precount import (
     MOST_IN_TURN,
     JumpCapacity,
@@ -36,22 +36,34 @@ from mvjax._solver.noise.precount import (
 )
 from mvjax._solver.noise.shocks import Shock, fold_shocks
 from mvjax._solver.noise.stable import stable_increments
+from mvjax._solver.noise.tree import (
+    BLOCK_LEVELS,
+    FINEST_LEVEL,
+    TICK_LEVEL,
+    block_increments,
+    node_at,
+)
 
 __all__ = [
     "BLOCK",
+    "BLOCK_LEVELS",
+    "FINEST_LEVEL",
     "MOST_IN_TURN",
     "MOST_JUMPS_PER_STEP",
     "STEP_ROUNDS",
+    "TICK_LEVEL",
     "Counter",
     "Events",
     "Instant",
     "JumpCapacity",
+    "Node",
     "NoisePath",
     "PrecountedJumps",
     "Purpose",
     "Shock",
     "Stream",
     "area_signs",
+    "block_increments",
     "bridge_exponentials",
     "bridge_normals",
     "brownian",
@@ -61,6 +73,7 @@ __all__ = [
     "has_dense_jumps",
     "key_words",
     "name_word",
+    "node_at",
     "precount_jumps",
     "precounted_events",
     "root_stream",

@@ -82,6 +82,22 @@ class Counter(NamedTuple):
         high = a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)
         return Counter(self.high + high, self.low).plus(a * b)
 
+    def minus(self, other: "Counter") -> "Counter":
+        low, high = word(self.low) - other.low, word(self.high) - other.high
+        return Counter(high - word(self.low < other.low), low)
+
+    def is_below(self, other: "Counter") -> Array:
+        return jnp.where(self.high == other.high, self.low < other.low, self.high < other.high)
+
+    def shifted_left(self, bits: Any) -> "Counter":
+        """A word that is shifted by 32 bits or more is 0, as it is by a count that has wrapped."""
+        high, low, k = map(word, (*self, bits))
+        return Counter(high << k | low >> (32 - k) | low << (k - 32), low << k)
+
+    def shifted_right(self, bits: Any) -> "Counter":
+        high, low, k = map(word, (*self, bits))
+        return Counter(high >> k, low >> k | high << (32 - k) | high >> (k - 32))
+
     def to_float(self, dtype: DTypeLike) -> Array:
         """The value, read as signed."""
         low = lax.bitcast_convert_type(word(self.low), jnp.int32)
@@ -109,6 +125,7 @@ class Purpose(enum.IntEnum):
     STABLE = enum.auto()
     SHARED_WALL = enum.auto()
     PILOT = enum.auto()
+    TREE = enum.auto()
 
 
 # A checkpoint knows its x0 by the first particles, and does not store the particles' own values.

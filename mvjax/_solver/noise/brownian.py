@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mvjax._base.trees import take_last
 from mvjax._solver.noise.bits import Counter, Purpose, Stream, exponential
 from mvjax._solver.noise.draws import coordinates
 from mvjax._solver.noise.normals import normal
@@ -22,13 +23,12 @@ def brownian(
     common: bool = False,
 ) -> Array:
     """W(until) - W(origin), of shape `(*shape, particles)`, or `(*shape, 1)` if common."""
-    stream = coordinates(noise.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
     particles = _everyone() if common else noise.particles(index)
 
     def whole(substep: ArrayLike) -> Array:
-        if common or index is not None:
-            return normal(stream, particles, noise.substep(substep), noise.dtype)
-        return noise.normals(stream, noise.substep(substep))
+        if noise.node and (known := noise.node.common if common else noise.node.own) is not None:
+            return known if common or index is None else take_last(known, index)
+        return standard_normals(noise, shape, noise.substep(substep), index=index, common=common)
 
     total = jnp.zeros((*shape, len(particles.low)), noise.dtype)
     if isinstance(until.substep, int) and until.substep <= 1:
@@ -37,18 +37,38 @@ def brownian(
         total = lax.fori_loop(0, until.substep, lambda substep, w: w + whole(substep), total)
     if until.fraction is not None:
         total += until.fraction * whole(until.substep)
-        total = _add_bridge(total, stream, particles, noise.substep(until.substep), until.fraction)
+        total = _add_bridge(total, noise, _stream(noise, shape, common), particles, until)
     return jnp.sqrt(noise.noise_dt) * total
 
 
+def standard_normals(
+    noise: NoisePath,
+    shape: tuple[int, ...],
+    name: Counter,
+    *,
+    index: Array | None = None,
+    common: bool = False,
+) -> Array:
+    """The path's normals for the substep or the node of this `name`."""
+    stream = _stream(noise, shape, common)
+    if common or index is not None:
+        return normal(stream, _everyone() if common else noise.particles(index), name, noise.dtype)
+    return noise.normals(stream, name)
+
+
+def _stream(noise: NoisePath, shape: tuple[int, ...], common: bool) -> Stream:
+    return coordinates(noise.stream, Purpose.COMMON if common else Purpose.BROWNIAN, shape)
+
+
 def _add_bridge(
-    total: Array, stream: Stream, particles: Counter, substep: Counter, fraction: Array
+    total: Array, noise: NoisePath, stream: Stream, particles: Counter, until: Instant
 ) -> Array:
     """Add a standard bridge by Lévy's construction, so that all times lie on one path.
 
     The last level has the variance that the series leaves over. So one time always has the exact
     law, and several do if they are at least 2^-BRIDGE_DEPTH of a substep apart.
     """
+    substep, fraction = noise.substep(until.substep), until.fraction
 
     def add_level(level: Array, total: Array) -> Array:
         pieces = (1 << level).astype(total.dtype)
@@ -56,8 +76,11 @@ def _add_bridge(
         within = fraction * pieces - piece
         hat = jnp.minimum(within, 1 - within)
         height = jnp.where(level < BRIDGE_DEPTH, hat, jnp.sqrt(within * (1 - within)))
-        node = stream.split(Purpose.BRIDGE, pieces + piece)
-        return total + height * lax.rsqrt(pieces) * normal(node, particles, substep, total.dtype)
+        if noise.node:  # Shorter steps would split the step by the same normals.
+            own, name = stream, substep.shifted_left(level).plus(piece)
+        else:
+            own, name = stream.split(Purpose.BRIDGE, pieces + piece), substep
+        return total + height * lax.rsqrt(pieces) * normal(own, particles, name, total.dtype)
 
     return lax.fori_loop(0, BRIDGE_DEPTH + 1, add_level, total)
 

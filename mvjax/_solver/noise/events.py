@@ -32,10 +32,12 @@ from mvjax._solver.noise.blocks import (
 )
 from mvjax._solver.noise.path import Instant, NoisePath
 from mvjax._solver.noise.precount import fold_precounted
+from mvjax._solver.noise.tree import on_cells
 
 T = TypeVar("T")
 
 _WIDE = 128  # A round takes SLOTS events from a long block, or for dense jumps so many.
+_CELLS_PER_EVENT = 64  # In an adaptive run. A long block then has a round or two in a cell.
 
 
 class _Cursor(NamedTuple):
@@ -62,6 +64,7 @@ def fold_events(
     """
     if noise.precounted is not None and (noise.precounted.turns or not in_turn):
         return fold_precounted(noise, rate, start, stop, apply, state, in_turn=in_turn)
+    noise, start, stop, in_step = on_cells(noise, _CELLS_PER_EVENT * rate, (start, stop))
     shard, stream = noise.shard, noise.stream.split(Purpose.EVENT)
     is_tile = shard.tile and shard.devices > 1
     first_block, last_block = block_range(noise) if is_tile else [None, None]
@@ -89,7 +92,9 @@ def fold_events(
             clock = jnp.where(taken, tick, 0).max(1, keepdims=True)
 
         events = Events.of(noise, live, index, name, cursor.substep, tick)
-        again = any_in_batch(clock < end)
+        events = events._replace(when=in_step(events.when))
+        # In a batch of adaptive runs, some may have passed their last substep.
+        again = any_in_batch((clock < end) & (cursor.substep < substeps))
         again = again if is_tile else shard.max(again.astype(jnp.int32)) > 0
         cursor = cursor._replace(
             substep=jnp.where(again, cursor.substep, cursor.substep + 1),

@@ -34,6 +34,15 @@ class PrecountedJumps(NamedTuple):
     turns: int
 
 
+class Node(NamedTuple):
+    """A step of an adaptive run, as `tree.py` numbers them, with its standardised increments."""
+
+    level: Array
+    number: Counter
+    own: Array | None
+    common: Array | None
+
+
 @dataclasses.dataclass(frozen=True)
 class NoisePath:
     """The noise of one replica, on one device, from the substep `origin` on."""
@@ -48,6 +57,7 @@ class NoisePath:
     precounted: PrecountedJumps | None = None
     # Whether a whole step takes its bridge's minimum from its substeps.
     couple_bridges: bool = False
+    node: Node | None = None  # If it is set, the step is this one substep, and `origin` names it.
 
     @property
     def dtype(self) -> Any:
@@ -99,7 +109,10 @@ class NoisePath:
         It is counted from the grid and not summed, so no rounding builds up.
         """
         within = 0 if instant.fraction is None else instant.fraction
-        time = (self.substep(instant.substep).to_float(self.dtype) + within) * self.noise_dt
+        steps = (
+            self.node.number.plus(instant.substep) if self.node else self.substep(instant.substep)
+        )
+        time = (steps.to_float(self.dtype) + within) * self.noise_dt
         return time if self.epoch is None else time + self.epoch
 
     def partners(self, particle: Array, count: int) -> Array:

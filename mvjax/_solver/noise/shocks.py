@@ -11,6 +11,7 @@ from mvjax._solver.noise.bits import Counter, Purpose, Stream, uniform, word
 from mvjax._solver.noise.blocks import MOST_JUMPS_PER_STEP, TICKS, gaps
 from mvjax._solver.noise.draws import draw
 from mvjax._solver.noise.path import Instant, NoisePath
+from mvjax._solver.noise.tree import on_cells
 
 T = TypeVar("T")
 
@@ -45,7 +46,8 @@ def fold_shocks(
     state: T,
 ) -> T:
     """Call `apply`, which must only add to the state, on each event of the source `number`."""
-    (start, stop), stream = span, noise.stream.split(Purpose.SHOCK, number)
+    noise, start, stop, in_step = on_cells(noise, source.rate, span)
+    stream = noise.stream.split(Purpose.SHOCK, number)
     expected = lax.stop_gradient(source.rate * noise.noise_dt).astype(jnp.float32)
     # A rate that is out of range is reported by the caller. Here it must only not hang.
     expected = jnp.where((expected > 0) & (expected <= 2 * MOST_JUMPS_PER_STEP), expected, 0)
@@ -63,7 +65,8 @@ def fold_shocks(
 
     def take(carry: tuple[_Cursor, T]) -> tuple[_Cursor, T]:
         at, state = carry
-        return following(at), apply(state, _shock(noise, source, stream, at, at.is_before(stop)))
+        shock = _shock(noise, source, stream, at, at.is_before(stop))
+        return following(at), apply(state, shock._replace(when=in_step(shock.when)))
 
     first = following(_Cursor(jnp.int32(start.substep), word(0), word(0)))
     how = FromStart(additive=True)

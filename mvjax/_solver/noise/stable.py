@@ -12,6 +12,9 @@ from mvjax._equation.laws import StableIncrements
 from mvjax._solver.noise.bits import STEP_ROUNDS, Purpose, exponential, two_sided_uniform
 from mvjax._solver.noise.draws import coordinates
 from mvjax._solver.noise.path import Instant, NoisePath
+from mvjax._solver.noise.tree import on_cells, span_of
+
+_CELLS = 1000  # At least, in an adaptive run. No bridge of a stable process has a closed form.
 
 
 def stable_increments(
@@ -22,6 +25,8 @@ def stable_increments(
     The first part of a substep uses the substep's own random numbers. A later part gets new ones.
     """
     dtype, shape = noise.dtype, jnp.shape(source.measure.scale)
+    if noise.node:
+        noise, start, stop, _ = on_cells(noise, _CELLS / span_of(noise), (start, stop))
 
     def piece(substep: ArrayLike, begin: Any, end: Any) -> Array:
         stream = noise.stream.split(Purpose.STABLE, number).after(Purpose.STABLE, begin)

@@ -27,6 +27,8 @@ class Fault(enum.IntFlag):
     RADIUS = enum.auto()
     NO_COMPENSATOR = enum.auto()
     NEGATIVE_RATE = enum.auto()
+    STALLED = enum.auto()
+    MAX_STEPS = enum.auto()
 
     def where(self, failed: ArrayLike) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support import KEY
+from support import KEY, biased
 
 import mvjax as mv
 
@@ -33,6 +33,7 @@ def test_format_1_of_results_opens():
 
 
 @pytest.mark.filterwarnings("ignore:mvjax .* began this run")
+@biased
 def test_format_1_of_checkpoints_resumes(tmp_path):
     shutil.copytree(DATA / "checkpoint-v1", tmp_path / "c")
     sol = decay(2, save_at=[0.5, 1, 2], checkpoint=mv.Checkpoint(tmp_path / "c"))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, Levy, assert_mean, coarse, moments
+from support import KEY, Levy, assert_mean, biased, coarse, moments
 
 import mvjax as mv
 from mvjax.models import Example1, Example2, MeanFieldOU
@@ -50,6 +50,7 @@ def test_one_step_in_the_plane_is_the_papers_formula():
         (Example2(), 2**-8, 0, 0.114947),
     ],
 )
+@biased
 def test_tamed_euler_has_its_known_stationary_law(model, dt, mean, variance):
     times = np.arange(5, 45, 2)
     sol = mv.solve(

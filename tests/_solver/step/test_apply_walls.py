@@ -10,7 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
-from support import EULER_FIRST, KEY, SCHEMES, assert_mean, coarse, jumping, model_of, name_of
+from support import (
+    EULER_FIRST,
+    KEY,
+    SCHEMES,
+    assert_mean,
+    biased,
+    coarse,
+    jumping,
+    model_of,
+    name_of,
+)
 
 import mvjax as mv
 
@@ -123,6 +133,7 @@ def test_resets_make_a_renewal_process():
         (lambda x: x * jnp.array([0, 2]), [0.125, 3.25]),
     ],
 )
+@biased
 def test_where_a_reset_lands(to, end):
     model = Walled(mv.Reset(high=[0.7, None], to=to), drift=np.array([1.0, 2.0]), sigma=0.0)
     sol = run(model, [0.0, 0.0], 2, t1=0.875)

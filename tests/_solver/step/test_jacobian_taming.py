@@ -8,7 +8,7 @@ from equations import WELL_VARIANCE, Well
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import KEY, SCHEMES, assert_mean, coarse, name_of
+from support import KEY, SCHEMES, assert_mean, biased, coarse, name_of
 
 import mvjax as mv
 from mvjax._solver.step.jacobian_taming import jacobian_taming_factor
@@ -129,6 +129,7 @@ class ThreeHalves(mv.Model):
 
 @pytest.mark.parametrize(("scheme", "bias"), [(WEAK2, 0.005), (MILSTEIN, 0.04), (IMPLICIT, 0.015)])
 @pytest.mark.parametrize("unit", [1.0, 1e-6])
+@biased
 def test_the_three_halves_model(scheme, bias, unit):
     options = {"n": 30_000, "t1": 10, "dt": 2**-4, "scheme": scheme, "key": KEY}
     x = mv.solve(ThreeHalves(unit), mv.PointMass(unit), **options).final
@@ -173,6 +174,7 @@ def test_noise_and_jumps_are_tamed_by_one_factor_and_stay_compensated(scheme, fa
     assert_mean(move**2, 5 * 2**-4 * (100 * factor) ** 2)
 
 
+@biased
 def test_a_model_may_keep_something_else_under_the_name_noise_growth():
     class ParticleParams(mv.Model):
         def noise_growth(self, t):
