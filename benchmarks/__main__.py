@@ -24,6 +24,8 @@ SUITES = [
     "own_scheme",
     "stiff",
     "monitors",
+    "step_check",
+    "adaptive",
     "guards",
     "gradient",
     "pairwise",

@@ -57,6 +57,14 @@ def test_run_and_distance(mvjax, tmp_path):
     assert mvjax(f"distance {facts['result']} b.csv --json")["distance"] == pytest.approx(0.5)
 
 
+def test_run_chooses_its_steps_for_a_tolerance(mvjax):
+    facts = mvjax("run mine.py:Mine --x0 1000 --t1 4 --rtol 1e-3 --json")
+    assert facts["mean"] == pytest.approx(1000 * np.exp(-4), abs=0.1)
+    assert (facts["scheme"], facts["dt"]["rtol"]) == ("TamedWeak2", 1e-3)
+    assert facts["steps"] < 256
+    assert "after 256 steps" in mvjax("run mine.py:Mine --t1 4 --rtol 0.1 --dt 2^-6 --overwrite")
+
+
 def test_distance_refuses_a_time_whose_particles_were_not_kept(mvjax):
     options = {"t1": 1, "dt": 0.5, "save_at": [0.5, 1], "observe": moments, "key": KEY}
     mv.save("a.nc", mv.solve(mv.Model(), [0.0, 1.0], **options))
