@@ -12,6 +12,7 @@ nav:
   - interactions.md
   - noise.md
   - schemes.md
+  - adaptive.md
   - own-schemes.md
   - expectations.md
   - accuracy.md
