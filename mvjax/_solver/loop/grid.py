@@ -97,13 +97,14 @@ class Grid:
     dt: float
     substeps: int  # Substeps of the noise grid in a step.
     epoch: float = 0.0  # The time from which steps are counted.
+    slack: float = 1e-9  # A time within this share of a substep from the grid is on it.
 
     @classmethod
     def spanning(cls, t0: Any, t1: Any) -> "Grid":
         """For an adaptive run: equal parts of its span, on which its save times are located."""
         span = cls.of(t0, t1, max(abs(_number("t0", t0)), abs(_number("t1", t1))) or 1.0, None)
         dt = (span.t1 - span.t0 or span.dt) / 2**SPAN_LEVEL
-        return cls(span.t0, span.t1, dt, 1, span.t0)
+        return cls(span.t0, span.t1, dt, 1, epoch=span.t0, slack=0.0)
 
     @classmethod
     def of(cls, t0: Any, t1: Any, dt: Any, noise_dt: Any) -> "Grid":
@@ -162,7 +163,7 @@ class Grid:
 
     def _substeps(self, ts: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
         position = (ts - self.epoch) / self.noise_dt
-        near = abs(position - np.round(position)) <= 1e-9 + 2 * eps * abs(ts / self.noise_dt)
+        near = abs(position - np.round(position)) <= self.slack + 2 * eps * abs(ts / self.noise_dt)
         position = np.where(near, np.round(position), position)
         return np.floor(position).astype(np.int64), position - np.floor(position)
 

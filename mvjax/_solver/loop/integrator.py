@@ -120,7 +120,7 @@ class Integrator(NamedTuple):
 
     def save(self, loop: LoopState, point: SavePoint) -> tuple[LoopState, PyTree]:
         """Call the save function. It may move the particles if all points are on the grid."""
-        if is_adaptive(self.problem) and len(self.schedule.points.data) > 1:
+        if is_adaptive(self.problem) and not self.schedule.has_only_its_end:
             ahead = look_ahead_to(self.problem, loop.state, self._ticks(point.time))
             return loop, self.save_fn(self.problem, ahead, point.data)[1]
         state, value = self.save_fn(self.problem, loop.latest, point.data)

@@ -41,6 +41,7 @@ class SaveSchedule(NamedTuple):
         faults: What is wrong with the save times, if `jit` hid them from the usual checks.
         sample_steps: The steps after which the monitors' sample is taken, or None for no samples.
         off_grid_end: The end, if it lies inside a step.
+        has_only_its_end: Whether the run's one point is at t1.
     """
 
     t0: float
@@ -53,6 +54,7 @@ class SaveSchedule(NamedTuple):
     faults: ArrayLike = np.int32(0)
     sample_steps: Any = None
     off_grid_end: GridTime | None = None
+    has_only_its_end: bool = False
 
     def origin_of(self, step: Any, substeps: Any) -> Counter:
         """The substep at which a step begins. On the host, `step` may exceed 32 bits."""
@@ -130,4 +132,5 @@ def _schedule(grid: Grid, points: SavePoint, saves: int) -> SaveSchedule:
         origin=Counter.of(grid.first_step * grid.substeps),
         sample_steps=sample_steps(grid.steps),
         off_grid_end=grid.end if grid.end.off_grid else None,
+        has_only_its_end=len(points.data) == 1,
     )

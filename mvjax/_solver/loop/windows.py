@@ -61,7 +61,7 @@ def next_window(
     pilot = _pilot_of(problem, replica, state, control.t0 + control.elapsed(cursor.place))
 
     def choose() -> tuple[Cursor, StepLog, Array]:
-        is_alive = jnp.isfinite(pilot.state.x).all() & jnp.isinf(state.failed_at)
+        is_alive = jnp.isfinite(pilot.state.x).all()  # Otherwise the run has failed, and ends.
         window, verdict = _longest_window(pilot, control, cursor, is_due & is_alive)
         new, faults = _cut(control, cursor, window, verdict)
         step, elapsed = control.length(new.level), control.elapsed(cursor.place)

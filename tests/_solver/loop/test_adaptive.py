@@ -128,10 +128,10 @@ def test_max_dt_and_atol_bound_the_step_from_both_sides():
 
 @pytest.mark.parametrize("count", [3, pytest.param(200, marks=long)])
 def test_saves_leave_the_path_alone_and_are_as_accurate(count):
-    model, ts = model_of(local_drift=lambda self, t, x: -(x**3)), np.geomspace(1e-7, 2, count)
-    sol = run(model, [100.0], n=None, dt=mv.Adaptive(1e-3), save_at=ts)
-    assert sol.xs[:, 0] == pytest.approx((1e-4 + 2 * ts) ** -0.5, rel=3e-3)
-    assert sol.final == run(model, [100.0], n=None, dt=mv.Adaptive(1e-3)).final
+    model, ts = model_of(local_drift=lambda self, t, x: -(x**3)), np.geomspace(1e-13, 2, count)
+    sol = run(model, [1e6], n=None, dt=mv.Adaptive(1e-3), save_at=ts)
+    assert sol.xs[:, 0] == pytest.approx((1e-12 + 2 * ts) ** -0.5, rel=3e-3)
+    assert sol.final == run(model, [1e6], n=None, dt=mv.Adaptive(1e-3)).final
 
 
 @long
@@ -159,7 +159,7 @@ def test_both_back_ends_and_a_mesh_agree():
 @long
 def test_a_gpus_program_agrees_and_is_lowered_for_one():
     def final():
-        return run(Linear(-3.0, 1.0), save_at=[0.3, 2], scheme=mv.Euler()).xs
+        return run(Linear(-3.0, 1.0), save_at=[0.3, 2], scheme=mv.Euler(), throw=False).xs
 
     jax.jit(final).trace().lower(lowering_platforms=("cuda",))
     with as_accelerator():
@@ -259,6 +259,13 @@ def test_a_blow_up_says_where_and_why():
     sol = run(model, throw=False, **options)
     assert not sol.ok
     assert np.isnan(sol.final).all()
+
+
+@long
+def test_under_jit_it_says_so_too():
+    model = model_of(local_drift=lambda self, t, x: x**2)
+    with pytest.raises(Exception, match=r"without end at t=0\.50"):
+        jax.jit(lambda x0: run(model, x0, n=None).final)(jnp.array([2.0])).block_until_ready()
 
 
 def test_too_many_steps_name_a_fix_that_works():
