@@ -1,5 +1,6 @@
 """How far a scheme's step is from following the drift's linear modes."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -100,6 +101,10 @@ class StiffnessMonitor(Monitor):
             f"variance is off by {amount}. Choose "
             f"dt={rounded_down(abs(error.detail) * error.dt):g} or less{other}."
         )
+
+    def is_symptom(self, causes: Collection[str], scheme: str) -> bool:
+        """A force that jumps at a seam looks steep to finite differences."""
+        return "seam" in causes
 
 
 def _mode_errors(scheme: Scheme, modes: Modes, steps: Array) -> tuple[Array, Array]:
