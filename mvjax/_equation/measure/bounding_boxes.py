@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._base.numerics import ulp_of
+from mvjax._base.trees import tree_where
 from mvjax._compiler.runtime import when_any
 from mvjax._equation.measure.ensemble import Ensemble, weigh
 
@@ -53,7 +53,7 @@ def bulk_and_whole(ensemble: Ensemble) -> tuple[BoundingBox, BoundingBox, Array]
     straggles = (whole.high - whole.low > _WIDEST * deviation).any()
     bulk = when_any(straggles, trimmed, whole)
     usable = straggles & (bulk.low <= bulk.high).all()
-    bulk = jax.tree.map(lambda a, b: jnp.where(usable, a, b), bulk, whole)
+    bulk = tree_where(usable, bulk, whole)
     return _with_margin(bulk), _with_margin(whole), straggles
 
 

@@ -83,9 +83,9 @@ class ErrorEstimator:
         watching = (each for each in MONITORS if not (adapts and each.shrinks_with_dt))
         monitors = tuple(monitor for monitor in watching if monitor.applies(run))
         at, age = sample_steps(grid.steps), self.age / grid.dt
-        times, pace = np.minimum(grid.t0 + at * grid.dt, grid.t1), self._steps_in_dt(end)
+        times, per_dt = np.minimum(grid.t0 + at * grid.dt, grid.t1), self._steps_in_dt(end)
         if adapts:  # It is judged as if all of its steps had their mean length.
-            problem = problem.with_clock(problem.clock._replace(dt=grid.dt / pace))
+            problem = problem.with_clock(problem.clock._replace(dt=grid.dt / per_dt))
         observe = self.observe if any(m.reads_observer(run) for m in monitors) else None
         found = _measure_samples(problem, end, times.astype(dtype), observe, monitors, self.direct)
         stats, on_samples, start = jax.tree.map(np.asarray, found) if self.direct else found
@@ -96,16 +96,18 @@ class ErrorEstimator:
             if monitor.runs_pilot:
                 own = self._with_pilot(monitor, own, start, stats, saved)
             measured.append(own)
-        if self.direct and are_all_negligible(monitors, measured, stats, (grid.steps + age) * pace):
+        if self.direct and are_all_negligible(
+            monitors, measured, stats, (grid.steps + age) * per_dt
+        ):
             return no_errors(dtype)
         measured = [
             found._replace(inputs=monitor.measure_inputs(run))
             for monitor, found in zip(monitors, measured, strict=True)
         ]
-        timeline = Timeline(at.astype(dtype) * pace, saved, dtype.type(age) * pace)
+        timeline = Timeline(at.astype(dtype) * per_dt, saved, dtype.type(age) * per_dt)
         scheme = tree_stop_gradient(problem.scheme)
         table = estimate_errors(monitors, measured, scheme, stats, timeline)
-        return table.at[:, 1].divide(pace) if adapts else table
+        return table.at[:, 1].divide(per_dt) if adapts else table
 
     def _steps_in_dt(self, end: State) -> Any:
         """How many steps the run has taken, on average, in one of its grid's."""
@@ -113,8 +115,8 @@ class ErrorEstimator:
         if not is_adaptive(problem):
             return 1
         taken = problem.layout.unpad_replicas(cursor_in(end.carried).taken).mean()
-        pace = jnp.maximum(taken, 1).astype(problem.layout.dtype) / max(self.grid.steps, 1)
-        return float(pace) if self.direct else pace
+        per_dt = jnp.maximum(taken, 1).astype(problem.layout.dtype) / max(self.grid.steps, 1)
+        return float(per_dt) if self.direct else per_dt
 
     def findings(self, estimates: ArrayLike) -> tuple[Finding, ...]:
         grid, scheme = self.grid, type(self.integrator.problem.scheme).__name__

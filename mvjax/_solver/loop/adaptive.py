@@ -94,10 +94,10 @@ def grid_for(t0: Any, t1: Any, dt: Any, noise_dt: Any) -> Grid:
 class Cursor(NamedTuple):
     """Where a system is, and how it goes on. Each field is one integer."""
 
-    high: Array  # With `low`, its place in ticks.
+    high: Array  # With `low`, the time since t0, in ticks of 2^-62 of the span.
     low: Array
     window: Array  # The level of its window.
-    level: Array  # That of the window's steps.
+    level: Array  # The level of the window's steps.
     left: Array  # How many of them are still to take.
     taken: Array
     windows: Array  # How many have been chosen.
@@ -110,12 +110,12 @@ class Cursor(NamedTuple):
 
     @property
     def number(self) -> Counter:
-        """That of the next step, among the nodes of its level."""
+        """How many steps of the present length would fit between t0 and the `place`."""
         return self.place.shifted_right(TICK_LEVEL - self.level)
 
-    def low_bits(self, count: Array) -> Array:
-        """How many steps lie before the next one, in its ancestor so many levels up."""
-        return self.number.low.astype(jnp.int32) & ((1 << count) - 1)
+    def done_in_block(self, levels: Array) -> Array:
+        """How many steps lie before the next one, in its block of 2^levels steps."""
+        return self.number.low.astype(jnp.int32) & ((1 << levels) - 1)
 
     def at(self, place: Counter) -> "Cursor":
         return self._replace(high=place.high, low=place.low)
@@ -218,7 +218,7 @@ class StepControl(Tracker):
         return with_steps(state, cursor, log)
 
     def length(self, level: ArrayLike) -> Array:
-        """That of a node."""
+        """The time that a window or a step of this level lasts."""
         span = jnp.asarray(self.span)
         return span / Counter.of(1).shifted_left(level).to_float(span.dtype)
 
@@ -228,7 +228,7 @@ class StepControl(Tracker):
 
 
 def control_of(problem: Problem) -> StepControl:
-    """That of an adaptive run. It is the last tracker."""
+    """The `StepControl` of an adaptive run, which is the last of its trackers."""
     control = problem.trackers[-1]
     assert isinstance(control, StepControl)
     return control

@@ -71,6 +71,10 @@ class Backend:
         obstacle = "it was chosen" if wish == "xla" else _obstacle(layout, use, device)
         return _shared(wish, obstacle, kind, layout)
 
+    def reject_step(self, error: Exception) -> None:
+        """Leave the steps to XLA, as the native compiler has raised this `error` for them."""
+        self.rule_out_native(f"its step {error}")
+
     def rule_out_native(self, obstacle: str) -> None:
         if self.wish == "native":
             raise UnsupportedError(

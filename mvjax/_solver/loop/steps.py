@@ -10,7 +10,6 @@ import functools
 import jax
 from jax.typing import ArrayLike
 
-from mvjax._compiler.native import Unsupported
 from mvjax._compiler.runtime import (
     Checkpointed,
     filter_jit,
@@ -48,10 +47,7 @@ def take_steps(
             return with_shared_faults(problem, step_in_blocks(steps, count, state, policy))
         return with_shared_faults(problem, steps.one_by_one(0, count, state, policy))
 
-    def give_up(error: Unsupported) -> None:
-        problem.backend.rule_out_native(f"its step {error}")
-
-    return map_state(problem, advance, state, count, give_up)
+    return map_state(problem, advance, state, count, problem.backend.reject_step)
 
 
 @filter_jit

@@ -17,7 +17,6 @@ from jax.typing import ArrayLike
 
 from mvjax._base.numerics import array_namespace
 from mvjax._base.trees import tree_where
-from mvjax._compiler.native import Unsupported
 from mvjax._compiler.runtime import (
     Checkpointed,
     FromStart,
@@ -104,15 +103,12 @@ def _take_blocks(
 
 
 def _turn(problem: Problem, target: Counter, policy: Checkpointed | None, state: State) -> State:
-    def give_up(error: Unsupported) -> None:
-        problem.backend.rule_out_native(f"its step {error}")
-
     kept = cursor_in(state.carried), log_in(state.carried), 0 * state.faults
     choose = functools.partial(_next_windows, problem, state, target)
     cursor, log, faults = lax.cond(any_in_batch(_is_due(kept[0], target)), choose, lambda: kept)
     state = with_steps(state, cursor, None)._replace(faults=state.faults | faults)
     block = functools.partial(_take_block, target=target, policy=policy)
-    state = map_state(problem, block, state, 2**BLOCK_LEVELS, give_up)
+    state = map_state(problem, block, state, 2**BLOCK_LEVELS, problem.backend.reject_step)
     return with_steps(state, cursor_in(state.carried), log)
 
 
@@ -178,7 +174,7 @@ def _take_block(
     """Take one replica's steps to the end of a block, of its window, or of the way."""
     cursor = cursor_in(state.carried)
     below = jnp.minimum(cursor.level - cursor.window, BLOCK_LEVELS)
-    done = cursor.low_bits(below)
+    done = cursor.done_in_block(below)
     count = jnp.minimum(_steps_until(cursor, target), (1 << below) - done)
     steps = _TreeStepper(problem, replica, cursor, below)
     place = cursor.number.plus(count).shifted_left(TICK_LEVEL - cursor.level)

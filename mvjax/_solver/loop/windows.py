@@ -148,8 +148,8 @@ def _judged(pilot: Pilot, control: StepControl, window: Array, laws: Comparison)
     is_finite = jnp.isfinite(laws.gap).all()
     demands = jnp.where(excess.max() <= 1, error / allowed, excess)
     # A coordinate that blows up takes the others with it. It is the fastest in the first step.
-    pace = laws.move[1] / (rounding + jnp.abs(laws.centre[0]) + laws.spread[0])
-    worst = jnp.argmax(jnp.nan_to_num(jnp.where(is_finite, demands, pace), nan=jnp.inf))
+    speed = laws.move[1] / (rounding + jnp.abs(laws.centre[0]) + laws.spread[0])
+    worst = jnp.argmax(jnp.nan_to_num(jnp.where(is_finite, demands, speed), nan=jnp.inf))
     return _Verdict(
         excess=jnp.where(is_finite, excess.max(), jnp.nan),
         refinement=(error / allowed).max(),

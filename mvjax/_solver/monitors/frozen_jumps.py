@@ -4,7 +4,6 @@ A particle jumps twice in a step with a chance of order dt². The second jump sh
 rate and the size that hold where the first one ended. This is the dt² term of Euler's weak error.
 """
 
-from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mvjax._base.trees import tree_where
 from mvjax._equation.measure import Measure
 from mvjax._solver.monitors.monitor import ErrorReport, Measurements, Monitor, RunInfo
 from mvjax._solver.monitors.probe import Probe, SampleStats
@@ -89,7 +89,7 @@ class FrozenJumpsMonitor(Monitor):
         stranded = jnp.cumsum(jnp.where(stays, found.stranded * history.steps[:, 0], 0))
         moments = history.worst(in_moments, _THRESHOLD)
         share = history.worst(jnp.minimum(stranded, 1), _STRANDED)._replace(detail=1)
-        return jax.tree.map(partial(jnp.where, jnp.greater(moments.size, 0)), moments, share)
+        return tree_where(jnp.greater(moments.size, 0), moments, share)
 
     def message(self, error: ErrorReport) -> str:
         effect = error.effect_on_moments

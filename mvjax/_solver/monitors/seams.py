@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.numerics import array_namespace, centre_and_spread, root_mean_square
-from mvjax._base.trees import all_numbers, replace_fields
+from mvjax._base.trees import all_numbers, replace_fields, tree_where
 from mvjax._equation.measure import (
     CellList,
     Ensemble,
@@ -205,7 +205,7 @@ class PeriodMonitor(Monitor):
         """Its detail is 1 if a method has a period, but the wrong one."""
         changes, share = measured.samples
         wrong, missing = ErrorEstimate(share[0], 0, 1), _at_its_worst(_relative(changes), history)
-        return jax.tree.map(partial(jnp.where, share[0] > 0), wrong, missing)
+        return tree_where(share[0] > 0, wrong, missing)
 
     def message(self, error: ErrorReport) -> str:
         if error.detail:
