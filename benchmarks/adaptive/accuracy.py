@@ -3,7 +3,6 @@
 import numpy as np
 
 import mvjax as mv
-from benchmarks.known_laws import KNOWN
 from benchmarks.measuring import KEY
 
 
@@ -21,7 +20,3 @@ def accuracy(name, case):
         found, steps = errors(rtol)
         row[f"at {rtol:g}"] = f"{np.abs(found - tightest).max() / rtol:.2f} ({steps})"
     return row | {"the tightest from the truth": f"{np.abs(tightest).max():.4f}"}
-
-
-def run(out):
-    yield "The error over rtol, and the steps", [accuracy(*item) for item in KNOWN.items()]
