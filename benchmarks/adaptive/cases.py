@@ -58,25 +58,22 @@ def far_start(n=100_000):
     )
 
 
-def relaxation(n=10_000, epsilon=1e-6):
+def relaxation(n=100_000, epsilon=1e-6):
     """Van der Pol's oscillator, as stiff as Hairer and Wanner have it, through three jumps.
 
-    The particles are coupled in both coordinates. Their mean follows the ODE.
+    A pull to their mean keeps the particles together, and so the mean follows the ODE.
     """
 
     def own(x):
         return [((1 - x[0] ** 2 / 3) * x[0] - x[1]) / epsilon, x[0]]
 
-    def pull(x, mean):
-        return jnp.stack([(mean[0] - x[0]) / epsilon, mean[1] - x[1]])
-
-    noise, start = jnp.array([0.0, 1e-3]), np.array([2.0, -2 / 3])
-    model = equation(lambda t, x: own(x), lambda t, x: noise, lambda x, mu: pull(x, mu.mean()))
+    noise, start = jnp.array([0.0, 1e-4]), np.array([2.0, -2 / 3])
+    model = equation(lambda t, x: own(x), lambda t, x: noise, lambda x, mu: 10 * (mu.mean() - x))
     times = np.array([0.5, 1.2, 2.0, 2.8])
     right = solved(own, start, times)
     return Case(
-        *(model, drawn(mv.PointMass(start), n), times, (IMPLICIT, WEAK2)),
-        drift=lambda x, mean, cov: jnp.stack(own(x)) + pull(x, mean),
+        *(model, drawn(mv.PointMass(start), n), times, (IMPLICIT,)),
+        drift=lambda x, mean, cov: jnp.stack(own(x)) + 10 * (mean - x),
         noise=lambda cov: noise,
         tree_depth=12,
         error=lambda seen: np.abs(seen[:, 0] - right).max(),

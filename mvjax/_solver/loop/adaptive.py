@@ -21,7 +21,7 @@ from mvjax._equation.model import Frame, Model, ModelInfo
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
-from mvjax._solver.noise import FINEST_LEVEL, TICK_LEVEL, Counter
+from mvjax._solver.noise import FINEST_LEVEL, ROOT_LEVEL, TICK_LEVEL, Counter
 from mvjax._solver.step import RawStep, State, Tracker
 
 STEPS = "steps"  # The name under which a system carries its `Cursor` and its `StepLog`.
@@ -101,7 +101,9 @@ class Cursor(NamedTuple):
     left: Array  # How many of them are still to take.
     taken: Array
     windows: Array  # How many have been chosen.
-    may_widen: Array  # Whether the next window is worth trying at twice the length.
+    tried: Array  # The level of the long steps with which a pilot passed the window.
+    may_widen: Array  # Whether the next pilot should try them at twice the length.
+    is_calm: Array  # Whether the law hardly changed in that pilot.
     forced: Array  # How many windows in a row were the shortest, and still too long.
 
     @property
@@ -200,7 +202,7 @@ class StepControl(Tracker):
             max_steps=np.int32(dt.max_steps),
             t0=number(t0),
             span=number(t1 - t0),
-            coarsest=np.int32(math.ceil(math.log2(steps) - 1e-9)),
+            coarsest=np.int32(max(math.ceil(math.log2(steps) - 1e-9), ROOT_LEVEL)),
             order=number(order),
             salt=np.uint32(zlib.crc32(repr(t0 + 0.0).encode())),
             log_size=512 if (layout.replicas or 1) <= 256 else 16,

@@ -35,6 +35,7 @@ from mvjax._solver.loop.windows import next_window
 from mvjax._solver.monitors import SHARES
 from mvjax._solver.noise import (
     BLOCK_LEVELS,
+    ROOT_LEVEL,
     TICK_LEVEL,
     Counter,
     Instant,
@@ -173,7 +174,7 @@ def _take_block(
 ) -> State:
     """Take one replica's steps to the end of a block, of its window, or of the way."""
     cursor = cursor_in(state.carried)
-    below = jnp.minimum(cursor.level - cursor.window, BLOCK_LEVELS)
+    below = jnp.minimum(cursor.level - jnp.maximum(cursor.window, ROOT_LEVEL), BLOCK_LEVELS)
     done = cursor.done_in_block(below)
     count = jnp.minimum(_steps_until(cursor, target), (1 << below) - done)
     steps = _TreeStepper(problem, replica, cursor, below)

@@ -34,8 +34,8 @@ from mvjax._solver.noise import BLOCK_LEVELS, FINEST_LEVEL, TICK_LEVEL, Purpose
 from mvjax._solver.step import Fault, State
 
 _PARTICLES = 256
-_PILOT_LEVELS = 2  # The pilot's long steps lie so many levels under the window.
-_SHORTEST = FINEST_LEVEL - 4  # The level of the shortest window.
+_PILOT_LEVELS = 2  # The pilot's long steps lie at least so many levels under the window.
+_SHORTEST = FINEST_LEVEL - 2  # The level of the pilot's shortest step.
 # The largest error in a window's law, beside the particles' move, from which one can extrapolate.
 _ASYMPTOTIC = 0.05
 _SHARE = 0.35  # Of the tolerance, for one window. A run remembers a few.
@@ -46,6 +46,9 @@ _MOST_JUMPS = 64  # For a particle, in one of the pilot's steps.
 class _Verdict(NamedTuple):
     """What a pilot says of one window."""
 
+    window: Array  # Its level.
+    level: Array  # That of the pilot's long steps.
+    is_calm: Array  # Whether the law hardly changes in it.
     excess: Array  # Above 1 if the window is too long. It is NaN after a blow-up.
     refinement: Array  # How many times the pilot's long steps have the error that is allowed.
     coordinate: Array  # The one that asks for the most.
@@ -62,8 +65,8 @@ def next_window(
 
     def choose() -> tuple[Cursor, StepLog, Array]:
         is_alive = jnp.isfinite(pilot.state.x).all()  # Otherwise the run has failed, and ends.
-        window, verdict = _longest_window(pilot, control, cursor, is_due & is_alive)
-        new, faults = _cut(control, cursor, window, verdict)
+        verdict = _longest_window(pilot, control, cursor, is_due & is_alive)
+        new, faults = _cut(control, cursor, verdict)
         step, elapsed = control.length(new.level), control.elapsed(cursor.place)
         stall = jnp.stack([control.t0 + elapsed, step, verdict.coordinate, verdict.mean])
         faults = jnp.where(is_due & is_alive, faults, 0)
@@ -94,33 +97,36 @@ def _pilot_of(problem: Problem, replica: ArrayLike, state: State, t: Array) -> P
 
 def _longest_window(
     pilot: Pilot, control: StepControl, cursor: Cursor, is_wanted: Array
-) -> tuple[Array, _Verdict]:
-    """The level of the longest window that a pilot passes, and its verdict."""
+) -> _Verdict:
+    """The verdict on the longest step, and its window, that a pilot passes."""
     rate = sum(source.rate for source in pilot.problem.sources())
     by_jumps = jnp.ceil(jnp.log2(jnp.maximum(rate * control.span / _MOST_JUMPS, 1)))
-    coarsest = jnp.maximum(
-        control.coarsest - BLOCK_LEVELS, by_jumps.astype(jnp.int32) - _PILOT_LEVELS
-    )
-    wider = cursor.window - 1
-    begins_one = (cursor.place.shifted_right(TICK_LEVEL - cursor.window).low & 1) == 0
-    first = jnp.where((cursor.may_widen > 0) & begins_one, wider, cursor.window)
-    first = jnp.clip(first, jnp.maximum(coarsest, 0), _SHORTEST)
+    number = cursor.place.shifted_right(TICK_LEVEL - cursor.window).low
+    widest = cursor.window - sum((number % (2 << k) == 0).astype(jnp.int32) for k in range(3))
+    widest = jnp.maximum(widest, control.coarsest - BLOCK_LEVELS)
 
-    def attempt(carry: tuple[Array, Array, _Verdict]) -> tuple[Array, Array, _Verdict]:
-        window = carry[0]
-        h, stops = control.length(window + _PILOT_LEVELS), np.arange(2**_PILOT_LEVELS + 1)
-        trial = (cursor.windows * 64 + window).astype(jnp.uint32) + control.salt
-        verdict = _judged(pilot, control, window, pilot.compare(h, stops.astype(np.int32), trial))
-        shorter = jnp.minimum(window + jnp.where(verdict.excess < 16, 1, 2), _SHORTEST)
-        is_done = (verdict.excess <= 1) | (window == _SHORTEST)
-        return jnp.where(is_done, -1, shorter), window, verdict
+    def attempt(carry: tuple[Array, _Verdict]) -> tuple[Array, _Verdict]:
+        level, last = carry
+        # Where the law is at rest, one step suits a whole block, whose noise is the cheapest.
+        window = jnp.maximum(level - jnp.where(last.is_calm, BLOCK_LEVELS, _PILOT_LEVELS), widest)
+        stops = np.arange(2**_PILOT_LEVELS + 1, dtype=np.int32) << level - window - _PILOT_LEVELS
+        trial = (cursor.windows * 64 + level).astype(jnp.uint32) + control.salt
+        laws = pilot.compare(control.length(level), stops, trial)
+        verdict = _judged(pilot, control, window, level, laws)
+        verdict = verdict._replace(is_calm=verdict.is_calm | last.is_calm & (level < cursor.tried))
+        shorter = jnp.minimum(level + jnp.where(verdict.excess < 16, 1, 2), _SHORTEST)
+        return jnp.where((verdict.excess <= 1) | (level == _SHORTEST), -1, shorter), verdict
 
-    blank = _Verdict(*[jnp.zeros_like(control.span)] * 4)
-    start = jnp.where(is_wanted, first, -1), first, blank
-    return lax.while_loop(lambda carry: carry[0] >= 0, attempt, start)[1:]
+    coarsest = jnp.maximum(widest + _PILOT_LEVELS, by_jumps.astype(jnp.int32))
+    first = jnp.clip(cursor.tried - cursor.may_widen, coarsest, _SHORTEST)
+    blank = _Verdict(first, first, cursor.is_calm > 0, *[jnp.zeros_like(control.span)] * 4)
+    start = jnp.where(is_wanted, first, -1), blank
+    return lax.while_loop(lambda carry: carry[0] >= 0, attempt, start)[1]
 
 
-def _judged(pilot: Pilot, control: StepControl, window: Array, laws: Comparison) -> _Verdict:
+def _judged(
+    pilot: Pilot, control: StepControl, window: Array, level: Array, laws: Comparison
+) -> _Verdict:
     floats, move = jnp.finfo(laws.move.dtype), laws.move.max(axis=0)
     rounding = 4 * floats.eps * (jnp.abs(laws.centre) + laws.spread).max(axis=0)
     rounding += floats.tiny**0.5  # Below it a variance underflows.
@@ -150,7 +156,11 @@ def _judged(pilot: Pilot, control: StepControl, window: Array, laws: Comparison)
     # A coordinate that blows up takes the others with it. It is the fastest in the first step.
     speed = laws.move[1] / (rounding + jnp.abs(laws.centre[0]) + laws.spread[0])
     worst = jnp.argmax(jnp.nan_to_num(jnp.where(is_finite, demands, speed), nan=jnp.inf))
+    change = jnp.abs(laws.centre - laws.centre[0]) + jnp.abs(laws.spread - laws.spread[0])
     return _Verdict(
+        window=window,
+        level=level,
+        is_calm=(change <= 0.5 * laws.spread[0] + harmless).all(),
         excess=jnp.where(is_finite, excess.max(), jnp.nan),
         refinement=(error / allowed).max(),
         coordinate=worst.astype(move.dtype),
@@ -171,20 +181,20 @@ def _suddenness(laws: Comparison, allowed: Array) -> Array:
     return changes[0] / (0.7 * changes.sum(axis=0) + 0.5 * laws.spread[-1] + 4 * allowed)
 
 
-def _cut(
-    control: StepControl, cursor: Cursor, window: Array, verdict: _Verdict
-) -> tuple[Cursor, Array]:
+def _cut(control: StepControl, cursor: Cursor, verdict: _Verdict) -> tuple[Cursor, Array]:
     """The cursor in a window that is cut into enough steps, and any fault."""
     is_forced = ~(verdict.excess <= 1)
     halvings = jnp.ceil(jnp.log2(jnp.maximum(verdict.refinement, 1)) / control.order)
     halvings = jnp.where(is_forced, 0, jnp.minimum(halvings, 64)).astype(jnp.int32)
-    level = jnp.maximum(window + _PILOT_LEVELS + halvings, control.coarsest)
+    level = jnp.maximum(verdict.level + halvings, control.coarsest)
     level = jnp.minimum(level, FINEST_LEVEL)
-    left = 1 << jnp.minimum(level - window, 30)
+    left = 1 << jnp.minimum(level - verdict.window, 30)
     new = cursor._replace(
-        window=window,
+        window=verdict.window,
         level=level,
         left=left,
+        tried=verdict.level,
+        is_calm=verdict.is_calm.astype(jnp.int32),
         windows=cursor.windows + 1,
         may_widen=(verdict.excess < 0.75).astype(jnp.int32),
         forced=jnp.where(is_forced, cursor.forced + 1, 0),

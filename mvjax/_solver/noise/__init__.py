@@ -39,6 +39,7 @@ from mvjax._solver.noise.stable import stable_increments
 from mvjax._solver.noise.tree import (
     BLOCK_LEVELS,
     FINEST_LEVEL,
+    ROOT_LEVEL,
     TICK_LEVEL,
     block_increments,
     node_at,
@@ -51,6 +52,7 @@ __all__ = [
     "MOST_IN_TURN",
     "MOST_JUMPS_PER_STEP",
     "STEP_ROUNDS",
+    "ROOT_LEVEL",
     "TICK_LEVEL",
     "Counter",
     "Events",

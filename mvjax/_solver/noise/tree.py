@@ -18,6 +18,7 @@ from mvjax._solver.noise.path import Instant, NoisePath
 
 TICK_LEVEL = 62  # A place in the span is a whole number of this level's nodes.
 FINEST_LEVEL = TICK_LEVEL - BRIDGE_DEPTH  # Of a step.
+ROOT_LEVEL = 4  # Of the longest step. Its nodes' increments are independent draws.
 BLOCK_LEVELS = 4  # The increments of a node's descendants so many levels down are found at once.
 
 
@@ -62,7 +63,9 @@ def block_increments(
         _, place, leaves = located(k + 1)
         return rows, lax.dynamic_index_in_dim(rows, place * leaves, keepdims=False)
 
-    w = lax.fori_loop(0, level, descend, draw(Counter.of(0)))
+    # The roots take the names of the nodes above them, which need no normal.
+    root = node.shifted_right(level - ROOT_LEVEL).minus(Counter.of(2**ROOT_LEVEL))
+    w = lax.fori_loop(ROOT_LEVEL, level, descend, draw(root))
     rows = jnp.broadcast_to(w, (2**BLOCK_LEVELS, *w.shape))
     return lax.fori_loop(1, 1 << below, halve, (rows, w))[0]
 
