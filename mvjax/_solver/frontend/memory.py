@@ -41,7 +41,7 @@ def check_memory(
     each = particles if observed is None else 0
     if observed is not None and saves > 1:
         each = bytes_in(observed())
-    working = (3 + adapts * 2**BLOCK_LEVELS) * particles
+    working = (3 + adapts * (BLOCK_LEVELS + 2)) * particles
     output = 2 * saves * each  # Stacking copies.
     if working + output < 2**28 or working + output - 2 * particles < (
         available := _device_memory(layout, device)

@@ -21,7 +21,7 @@ from mvjax._equation.model import Frame, Model, ModelInfo
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
-from mvjax._solver.noise import FINEST_LEVEL, ROOT_LEVEL, TICK_LEVEL, Counter
+from mvjax._solver.noise import FINEST_LEVEL, TICK_LEVEL, Counter
 from mvjax._solver.step import RawStep, State, Tracker
 
 STEPS = "steps"  # The name under which a system carries its `Cursor` and its `StepLog`.
@@ -115,10 +115,6 @@ class Cursor(NamedTuple):
         """How many steps of the present length would fit between t0 and the `place`."""
         return self.place.shifted_right(TICK_LEVEL - self.level)
 
-    def done_in_block(self, levels: Array) -> Array:
-        """How many steps lie before the next one, in its block of 2^levels steps."""
-        return self.number.low.astype(jnp.int32) & ((1 << levels) - 1)
-
     def at(self, place: Counter) -> "Cursor":
         return self._replace(high=place.high, low=place.low)
 
@@ -202,7 +198,7 @@ class StepControl(Tracker):
             max_steps=np.int32(dt.max_steps),
             t0=number(t0),
             span=number(t1 - t0),
-            coarsest=np.int32(max(math.ceil(math.log2(steps) - 1e-9), ROOT_LEVEL)),
+            coarsest=np.int32(math.ceil(math.log2(steps) - 1e-9)),
             order=number(order),
             salt=np.uint32(zlib.crc32(repr(t0 + 0.0).encode())),
             log_size=512 if (layout.replicas or 1) <= 256 else 16,

@@ -70,8 +70,11 @@ class ReplicaStepper:
 
     def step(self, done: ArrayLike, state: State) -> State:
         """Take the step that follows `done` others."""
+        return self.step_on(self.noise_after(done), state)
+
+    def step_on(self, noise: NoisePath, state: State) -> State:
         problem, whole = self.problem, (Instant(), Instant(self.problem.clock.substeps))
-        step = self.make_step(self.noise_after(done), *whole, state.carried)
+        step = self.make_step(noise, *whole, state.carried)
         state = take_step(problem, step, note_failure(step, state))
         return state._replace(x=self.noise.shard.filled(state.x))
 

@@ -35,22 +35,23 @@ from mvjax._solver.loop.windows import next_window
 from mvjax._solver.monitors import SHARES
 from mvjax._solver.noise import (
     BLOCK_LEVELS,
-    ROOT_LEVEL,
     TICK_LEVEL,
     Counter,
     Instant,
     Node,
     NoisePath,
     Purpose,
-    block_increments,
+    Walk,
     node_at,
+    standard_normals,
 )
 from mvjax._solver.step import Fault, State
 
 _WORK_IN_A_CALL = 2**28  # Particle-steps, after which a direct call lets Python see Ctrl-C.
+_WALKS = "walks"
 _OVER_BLOCKS, _OVER_STEPS = (
     Replayed(24, Replayed(24, FromStart())),
-    Checkpointed(1, 2**BLOCK_LEVELS),
+    Checkpointed(8, 2**BLOCK_LEVELS // 8),
 )
 
 
@@ -125,9 +126,9 @@ def look_ahead_to(problem: Problem, state: State, target: Counter) -> State:
 
     def look(problem: Problem, replica: ArrayLike, state: State) -> State:
         cursor = cursor_in(state.carried)
-        steps, share = _TreeStepper(problem, replica, cursor, 0 * cursor.level), share_of(cursor)
+        steps, share = _TreeStepper(problem, replica, cursor), share_of(cursor)
         stop = Instant(0, jnp.where(share > 0, share, 0.5))  # A scheme may divide by the length.
-        step = steps.make_step(steps.noise_after(0), Instant(), stop, state.carried)
+        step = steps.make_step(steps.walked(0, steps.walks())[0], Instant(), stop, state.carried)
         after = take_step(problem, step, note_failure(step, state), Instant(1))
         after = with_shared_faults(problem, after)
         return tree_where(share > 0, after, state)
@@ -174,40 +175,55 @@ def _take_block(
 ) -> State:
     """Take one replica's steps to the end of a block, of its window, or of the way."""
     cursor = cursor_in(state.carried)
-    below = jnp.minimum(cursor.level - jnp.maximum(cursor.window, ROOT_LEVEL), BLOCK_LEVELS)
-    done = cursor.done_in_block(below)
-    count = jnp.minimum(_steps_until(cursor, target), (1 << below) - done)
-    steps = _TreeStepper(problem, replica, cursor, below)
+    room = 2**BLOCK_LEVELS - (cursor.number.low % 2**BLOCK_LEVELS).astype(jnp.int32)
+    count = jnp.minimum(_steps_until(cursor, target), room)
+    steps = _TreeStepper(problem, replica, cursor)
     place = cursor.number.plus(count).shifted_left(TICK_LEVEL - cursor.level)
     after = cursor.at(place)._replace(left=cursor.left - count, taken=cursor.taken + count)
     # The monitors' sample goes to the slot of the first of their times that is not yet past.
     dtype = problem.layout.dtype
     is_past = SHARES.astype(dtype) < place.to_float(dtype) * 2.0**-TICK_LEVEL
     steps.sample_steps = jnp.where(is_past, -1, 2**BLOCK_LEVELS + 1)
-    state = with_shared_faults(problem, steps.one_by_one(done, count, state, policy))
+    state = steps.one_by_one(0, count, _with_walks(state, steps.walks()), policy)
+    state = with_shared_faults(problem, _without_walks(state))
     return with_steps(state, after, None)
 
 
-class _TreeStepper(ReplicaStepper):
-    """The steps of the block that holds a system's next one, and that is `below` levels deep."""
+def _with_walks(state: State, walks: dict[str, Walk]) -> State:
+    return state._replace(carried=state.carried.with_per_system(_WALKS, walks))
 
-    def __init__(self, problem: Problem, replica: ArrayLike, cursor: Cursor, below: Array) -> None:
+
+def _without_walks(state: State) -> State:
+    return state._replace(carried=state.carried.without([_WALKS]))
+
+
+class _TreeStepper(ReplicaStepper):
+    """A system's next steps, within a block. Its state carries a `Walk` for each Brownian motion."""
+
+    def __init__(self, problem: Problem, replica: ArrayLike, cursor: Cursor) -> None:
         control, clock, info = control_of(problem), problem.clock, problem.info
         h, stream = control.length(cursor.level), clock.stream.split(Purpose.TREE, control.salt)
         problem = problem.with_clock(clock._replace(stream=stream, dt=h, epoch=control.t0))
         super().__init__(problem, replica, Counter.of(0), 0)
-        self.noise, self.level = dataclasses.replace(self.noise, noise_dt=h), cursor.level
-        block = cursor.number.shifted_right(below)
-        self.first, ancestor = block.shifted_left(below), node_at(cursor.level - below, block)
-        rows = functools.partial(
-            block_increments, self.noise, cursor.level - below, ancestor, below
-        )
-        self.rows = (
-            rows(info.brownian_shape, common=False) if info.has_diffusion else None,
-            rows(info.common_shape, common=True) if info.has_common_noise else None,
-        )
+        self.noise = dataclasses.replace(self.noise, noise_dt=h)
+        self.first = Node(cursor.level, cursor.number, None, None)
+        draw, self.draws = functools.partial(standard_normals, self.noise), {}
+        if info.has_diffusion:
+            self.draws["own"] = functools.partial(draw, info.brownian_shape)
+        if info.has_common_noise:
+            self.draws["common"] = functools.partial(draw, info.common_shape, common=True)
 
-    def noise_after(self, steps: ArrayLike) -> NoisePath:
-        row = functools.partial(lax.dynamic_index_in_dim, index=steps, keepdims=False)
-        node = Node(self.level, self.first.plus(steps), *jax.tree.map(row, self.rows))
-        return dataclasses.replace(self.noise, origin=node_at(*node[:2]), node=node)
+    def walks(self) -> dict[str, Walk]:
+        return {kind: Walk.from_root(draw) for kind, draw in self.draws.items()}
+
+    def walked(self, done: ArrayLike, walks: dict[str, Walk]) -> tuple[NoisePath, dict[str, Walk]]:
+        """The noise of the step that follows `done` others, and the walks after it."""
+        node, after = self.first._replace(number=self.first.number.plus(done)), {}
+        for kind, walk in walks.items():
+            increment, after[kind] = walk.through(node, self.draws[kind])
+            node = node._replace(**{kind: increment})
+        return dataclasses.replace(self.noise, origin=node_at(*node[:2]), node=node), after
+
+    def step(self, done: ArrayLike, state: State) -> State:
+        noise, walks = self.walked(done, state.carried.per_system[_WALKS])
+        return _with_walks(self.step_on(noise, _without_walks(state)), walks)

@@ -101,9 +101,8 @@ def _longest_window(
     """The verdict on the longest step, and its window, that a pilot passes."""
     rate = sum(source.rate for source in pilot.problem.sources())
     by_jumps = jnp.ceil(jnp.log2(jnp.maximum(rate * control.span / _MOST_JUMPS, 1)))
-    number = cursor.place.shifted_right(TICK_LEVEL - cursor.window).low
-    widest = cursor.window - sum((number % (2 << k) == 0).astype(jnp.int32) for k in range(3))
-    widest = jnp.maximum(widest, control.coarsest - BLOCK_LEVELS)
+    number = cursor.place.shifted_right(TICK_LEVEL - cursor.window)
+    widest = jnp.maximum(cursor.window - number.trailing_zeros(8), control.coarsest - BLOCK_LEVELS)
 
     def attempt(carry: tuple[Array, _Verdict]) -> tuple[Array, _Verdict]:
         level, last = carry

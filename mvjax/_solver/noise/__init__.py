@@ -23,6 +23,7 @@ from mvjax._solver.noise.brownian import (
     bridge_normals,
     brownian,
     stage_normals,
+    standard_normals,
 )
 from mvjax._solver.noise.draws import draw
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
@@ -39,9 +40,8 @@ from mvjax._solver.noise.stable import stable_increments
 from mvjax._solver.noise.tree import (
     BLOCK_LEVELS,
     FINEST_LEVEL,
-    ROOT_LEVEL,
     TICK_LEVEL,
-    block_increments,
+    Walk,
     node_at,
 )
 
@@ -52,7 +52,6 @@ __all__ = [
     "MOST_IN_TURN",
     "MOST_JUMPS_PER_STEP",
     "STEP_ROUNDS",
-    "ROOT_LEVEL",
     "TICK_LEVEL",
     "Counter",
     "Events",
@@ -65,7 +64,8 @@ __all__ = [
     "Shock",
     "Stream",
     "area_signs",
-    "block_increments",
+    "Walk",
+    "standard_normals",
     "bridge_exponentials",
     "bridge_normals",
     "brownian",

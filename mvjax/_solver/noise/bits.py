@@ -86,6 +86,10 @@ class Counter(NamedTuple):
         low, high = word(self.low) - other.low, word(self.high) - other.high
         return Counter(high - word(self.low < other.low), low)
 
+    def trailing_zeros(self, most: int) -> Array:
+        """How often it can be halved, up to `most` times, which is under 32."""
+        return sum(jnp.int32(self.low & (2 << k) - 1 == 0) for k in range(most))  # type: ignore[return-value]
+
     def is_below(self, other: "Counter") -> Array:
         return jnp.where(self.high == other.high, self.low < other.low, self.high < other.high)
 

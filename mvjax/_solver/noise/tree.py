@@ -7,19 +7,18 @@ its halves (Lévy's construction). Jumps live on cells of one level, which goes 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mvjax._solver.noise.bits import Counter, word
-from mvjax._solver.noise.brownian import BRIDGE_DEPTH, standard_normals
-from mvjax._solver.noise.path import Instant, NoisePath
+from mvjax._solver.noise.brownian import BRIDGE_DEPTH
+from mvjax._solver.noise.path import Instant, Node, NoisePath
 
 TICK_LEVEL = 62  # A place in the span is a whole number of this level's nodes.
 FINEST_LEVEL = TICK_LEVEL - BRIDGE_DEPTH  # Of a step.
-ROOT_LEVEL = 4  # Of the longest step. Its nodes' increments are independent draws.
-BLOCK_LEVELS = 4  # The increments of a node's descendants so many levels down are found at once.
+BLOCK_LEVELS = 6  # A *block* is the descendants of a node at most so many levels down.
 
 
 def node_at(level: Any, number: Counter) -> Counter:
@@ -27,47 +26,38 @@ def node_at(level: Any, number: Counter) -> Counter:
     return Counter(first.high | number.high, first.low | number.low)
 
 
-def block_increments(
-    noise: NoisePath,
-    level: Array,
-    node: Counter,
-    below: Array,
-    shape: tuple[int, ...],
-    common: bool,
-) -> Array:
-    """The Brownian increments of the nodes that lie `below` levels under one at this `level`.
+class Walk(NamedTuple):
+    """A walk from left to right through the nodes of one level, at one normal for each.
 
-    They are standardised, in the first rows of `(2^BLOCK_LEVELS, *shape, particles)`. Each costs
-    one normal, and the way down to their ancestor costs one for each level.
+    It goes as far as the end of their block. All increments are standardised.
     """
 
-    def draw(node: Counter) -> Array:
-        return standard_normals(noise, shape, node, common=common)
+    level: Array  # That of the next node's lowest ancestor whose increment is known.
+    known: Array  # That increment, `(*shape, particles)`.
+    pending: Array  # The increment of the right half that was last passed, by height over the walk.
 
-    def descend(k: Array, w: Array) -> Array:
-        child = node.shifted_right(level - k - 1)
-        sign = 1 - 2 * (child.low & 1).astype(w.dtype)
-        return (w + sign * draw(child.shifted_right(1))) * 0.5**0.5
+    @classmethod
+    def from_root(cls, draw: Callable[[Counter], Array]) -> "Walk":
+        """It may begin at any node. `draw` gives the normals of a name, and 0 names no node."""
+        w = draw(Counter.of(0))
+        return cls(jnp.int32(0), w, jnp.zeros((BLOCK_LEVELS + 1, *w.shape), w.dtype))
 
-    def located(k: Array) -> tuple[Any, Array, Array]:
-        """The depth of the k-th node under the block's own, its place there, and its leaves."""
-        depth = sum((k >> up > 0).astype(k.dtype) for up in range(1, BLOCK_LEVELS + 1))
-        return depth, k - (1 << depth), 1 << (below - depth)
+    def through(self, node: Node, draw: Callable[[Counter], Array]) -> tuple[Array, "Walk"]:
+        """The increment of the next node, and the walk beyond it."""
 
-    def halve(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """A node takes the row of its first leaf. It is read ahead, so that no row is copied."""
-        (rows, w), (depth, place, leaves) = carry, located(k)
-        z = draw(node.shifted_left(depth).plus(place))
-        for row, half in (place * leaves, w + z), (place * leaves + leaves // 2, w - z):
-            rows = lax.dynamic_update_index_in_dim(rows, half * 0.5**0.5, row, 0)
-        _, place, leaves = located(k + 1)
-        return rows, lax.dynamic_index_in_dim(rows, place * leaves, keepdims=False)
+        def halve(level: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (w, pending), height = carry, node.level - level - 1
+            half = node.number.shifted_right(height)
+            z = draw(node_at(level, half.shifted_right(1)))
+            row, sign = jnp.minimum(height, BLOCK_LEVELS), 1 - 2 * (half.low & 1).astype(w.dtype)
+            pending = lax.dynamic_update_index_in_dim(pending, (w - z) * 0.5**0.5, row, 0)
+            return (w + sign * z) * 0.5**0.5, pending
 
-    # The roots take the names of the nodes above them, which need no normal.
-    root = node.shifted_right(level - ROOT_LEVEL).minus(Counter.of(2**ROOT_LEVEL))
-    w = lax.fori_loop(ROOT_LEVEL, level, descend, draw(root))
-    rows = jnp.broadcast_to(w, (2**BLOCK_LEVELS, *w.shape))
-    return lax.fori_loop(1, 1 << below, halve, (rows, w))[0]
+        start = lax.stop_gradient((self.known, self.pending))
+        w, pending = lax.fori_loop(self.level, node.level, halve, start)
+        height = node.number.plus(1).trailing_zeros(BLOCK_LEVELS)
+        known = lax.dynamic_index_in_dim(pending, height, keepdims=False)
+        return w, Walk(node.level - height, known, pending)
 
 
 def span_of(noise: NoisePath) -> Array:
