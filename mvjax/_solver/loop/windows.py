@@ -105,20 +105,20 @@ def _longest_window(
     widest = jnp.maximum(cursor.window - number.trailing_zeros(8), control.coarsest - BLOCK_LEVELS)
 
     def attempt(carry: tuple[Array, _Verdict]) -> tuple[Array, _Verdict]:
-        level, last = carry
-        # Where the law is at rest, one step suits a whole block, whose noise is the cheapest.
-        window = jnp.maximum(level - jnp.where(last.is_calm, BLOCK_LEVELS, _PILOT_LEVELS), widest)
+        level = carry[0]
+        # Once the law and the step have settled, a window is a whole block, which costs the least.
+        is_settled = (cursor.is_calm > 0) & (level == cursor.tried)
+        window = jnp.maximum(level - jnp.where(is_settled, BLOCK_LEVELS, _PILOT_LEVELS), widest)
         stops = np.arange(2**_PILOT_LEVELS + 1, dtype=np.int32) << level - window - _PILOT_LEVELS
         trial = (cursor.windows * 64 + level).astype(jnp.uint32) + control.salt
         laws = pilot.compare(control.length(level), stops, trial)
         verdict = _judged(pilot, control, window, level, laws)
-        verdict = verdict._replace(is_calm=verdict.is_calm | last.is_calm & (level < cursor.tried))
         shorter = jnp.minimum(level + jnp.where(verdict.excess < 16, 1, 2), _SHORTEST)
         return jnp.where((verdict.excess <= 1) | (level == _SHORTEST), -1, shorter), verdict
 
     coarsest = jnp.maximum(widest + _PILOT_LEVELS, by_jumps.astype(jnp.int32))
     first = jnp.clip(cursor.tried - cursor.may_widen, coarsest, _SHORTEST)
-    blank = _Verdict(first, first, cursor.is_calm > 0, *[jnp.zeros_like(control.span)] * 4)
+    blank = _Verdict(first, first, jnp.bool_(False), *[jnp.zeros_like(control.span)] * 4)
     start = jnp.where(is_wanted, first, -1), blank
     return lax.while_loop(lambda carry: carry[0] >= 0, attempt, start)[1]
 
