@@ -103,7 +103,7 @@ class Cursor(NamedTuple):
     windows: Array  # How many have been chosen.
     tried: Array  # The level of the long steps with which a pilot passed the window.
     may_widen: Array  # Whether the next pilot should try them at twice the length.
-    is_calm: Array  # Whether the law hardly changed in that pilot.
+    is_settled: Array  # Whether the law hardly changed in it, and its step cannot grow much.
     forced: Array  # How many windows in a row were the shortest, and still too long.
 
     @property

@@ -107,7 +107,7 @@ def _longest_window(
     def attempt(carry: tuple[Array, _Verdict]) -> tuple[Array, _Verdict]:
         level = carry[0]
         # Once the law and the step have settled, a window is a whole block, which costs the least.
-        is_settled = (cursor.is_calm > 0) & (level == cursor.tried)
+        is_settled = (cursor.is_settled > 0) & (level <= cursor.tried + 1)
         window = jnp.maximum(level - jnp.where(is_settled, BLOCK_LEVELS, _PILOT_LEVELS), widest)
         stops = np.arange(2**_PILOT_LEVELS + 1, dtype=np.int32) << level - window - _PILOT_LEVELS
         trial = (cursor.windows * 64 + level).astype(jnp.uint32) + control.salt
@@ -193,7 +193,7 @@ def _cut(control: StepControl, cursor: Cursor, verdict: _Verdict) -> tuple[Curso
         level=level,
         left=left,
         tried=verdict.level,
-        is_calm=verdict.is_calm.astype(jnp.int32),
+        is_settled=(verdict.is_calm & (verdict.refinement > 0.25)).astype(jnp.int32),
         windows=cursor.windows + 1,
         may_widen=(verdict.excess < 0.75).astype(jnp.int32),
         forced=jnp.where(is_forced, cursor.forced + 1, 0),
