@@ -114,7 +114,9 @@ def kalman_sampler(n=100_000):
 
 def steady(force, potential, n=100_000, **members):
     """Particles in a well, pulled to their mean. The error is that of the spread's time average."""
-    model = equation(lambda t, x: force(x), lambda t, x: 1.0, lambda x, mu: mu.mean() - x, **members)
+    model = equation(
+        lambda t, x: force(x), lambda t, x: 1.0, lambda x, mu: mu.mean() - x, **members
+    )
     grid = np.linspace(-5, 5, 2001)
     density = np.exp(-2 * potential(grid) - grid**2)
     spread = np.sqrt(np.average(grid**2, weights=density))

@@ -25,9 +25,9 @@ def with_diffrax(case, solver):
 
     def diffusion(t, x, args):
         g, shape = case.noise(covariance(x)), jax.ShapeDtypeStruct(x.shape, x.dtype)
-        return lineax.FunctionLinearOperator(
-            lambda w: g @ w if g.ndim > 1 else g[:, None] * w, shape
-        )
+        if g.ndim == 1:
+            return lineax.DiagonalLinearOperator(jnp.broadcast_to(g[:, None], x.shape))
+        return lineax.FunctionLinearOperator(lambda w: g @ w, shape)
 
     def moments(t, x, args):
         return jnp.stack([x.mean(axis=1), x.std(axis=1)])
@@ -35,7 +35,11 @@ def with_diffrax(case, solver):
     @jax.jit
     def run(x0, tolerance):
         times, t1 = jnp.asarray(case.times, x0.dtype), float(case.times[-1])
-        area = getattr(solver, "minimal_levy_area", diffrax.BrownianIncrement)
+        area = (
+            diffrax.BrownianIncrement
+            if isinstance(solver, diffrax.Heun)
+            else diffrax.SpaceTimeLevyArea
+        )
         shape = jax.ShapeDtypeStruct(x0.T.shape, x0.dtype)
         path = diffrax.VirtualBrownianTree(0.0, t1, t1 * 2.0**-case.tree_depth, shape, KEY, area)
         control = diffrax.PIDController(tolerance, tolerance / 10, pcoeff=0.1, icoeff=0.3)

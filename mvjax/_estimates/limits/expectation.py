@@ -26,7 +26,7 @@ from mvjax._equation.model import (
 from mvjax._estimates.limits.arguments import Tolerance, observer_or_default
 from mvjax._estimates.limits.estimate import Estimate
 from mvjax._estimates.limits.expectation_result import Expectation
-from mvjax._estimates.limits.level_search import LevelSearch
+from mvjax._estimates.limits.level_search import BetterGraded, LevelSearch
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, Levels
 from mvjax._estimates.limits.rare_jumps import Exposure, error_of_rare_jumps
 from mvjax._estimates.limits.scatter import check_scatter
@@ -113,8 +113,13 @@ def expectation(
         return accepted(systems.template, value)
 
     with progress_bar("Expectation", 1.0, progress) as show:
-        search = LevelSearch(systems, tolerance, deadline, show)
-        levels, estimate = search.run(_first_levels(systems))
+        try:
+            search = LevelSearch(systems, tolerance, deadline, show)
+            levels, estimate = search.run(_first_levels(systems))
+        except BetterGraded:
+            systems = systems.graded or systems
+            search = LevelSearch(systems, tolerance, deadline, show)
+            levels, estimate = search.run(_first_levels(systems))
         show(1.0)
     if (estimate.error > tolerance(estimate.value)).any():
         warn_of_accuracy(_shortfall(search, estimate, budget))

@@ -23,6 +23,7 @@ from mvjax._estimates.limits.estimate import (
 from mvjax._estimates.limits.levels import LevelDifference, Levels
 from mvjax._estimates.limits.running_moments import RunningMoments
 from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._estimates.limits.time_pieces import FEWEST_STEPS
 from mvjax._solver.loop import blow_up_advice, raise_failure
 
 _BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
@@ -30,6 +31,7 @@ _SETTLED = 0.05  # Of the spread. However loose the tolerance, a larger error ca
 _GROWTH = 4  # The most by which a round multiplies the work so far.
 _MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
+_WORTH_GRADING = 2**10  # Steps, beside which compiling an adaptive run is cheap.
 _SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
 _GRACE = 3.0  # The seconds that a first estimate may take, however small the budget.
 _PATIENCE = 60.0  # The most seconds to wait for a size to compile, or for any value at all.
@@ -38,6 +40,10 @@ _SEARCH_FOR_AN_EVENT = 2**31  # The work after which a number that has always be
 
 class _OutOfTime(Exception):
     pass
+
+
+class BetterGraded(Exception):
+    """A new search on `Systems.graded` would be sooner."""
 
 
 class LevelSearch:
@@ -191,7 +197,10 @@ class LevelSearch:
         Drop the levels that break down.
         """
         wanted = {difference: count for difference, count in wanted.items() if count}
-        while broken := self._draw(dict.fromkeys(levels.weights(), 1.0) | wanted):
+        while True:
+            self._check_grading(levels.steps[-1])
+            if not (broken := self._draw(dict.fromkeys(levels.weights(), 1.0) | wanted)):
+                return levels
             worst = max(broken, key=lambda b: (b.status is not None, b.n, b.steps))
             if worst.status is None and worst.n < levels.sizes[-1]:
                 levels = levels.above(worst.n, self.factor)
@@ -201,7 +210,13 @@ class LevelSearch:
                 self._give_up(worst)
             # The earlier levels' estimate was luck, so it is dropped.
             wanted, self.levels, self.runs = {}, None, {}
-        return levels
+
+    def _check_grading(self, steps: int) -> None:
+        """Give up even levels that have come to so many `steps`, if graded ones take fewer."""
+        if steps >= _WORTH_GRADING and time.monotonic() < self.deadline:
+            graded = self.systems.graded
+            if graded and graded.steps_taken(4 * FEWEST_STEPS) <= self.systems.steps_taken(steps):
+                raise BetterGraded
 
     def _may_be_the_step(self, breakdown: Breakdown) -> bool:
         steps, (t0, t1) = breakdown.steps, self.systems.span

@@ -16,6 +16,7 @@ from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import trace_law
 from mvjax._equation.model import Model, ModelInfo, jump_sources
+from mvjax._estimates.limits.grading import graded_pieces
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 from mvjax._estimates.studies import as_rows
@@ -76,6 +77,7 @@ class Systems:
     span: tuple[float, float]
     words: Any
     pairs: bool
+    pieces: list[Piece] = dataclasses.field(default_factory=list)  # By default, `time_pieces`.
     template: PyTree = None  # One value of `observe`.
     # For each size, its most steps so far, and some systems' `([d,] N)` particles after them.
     finals: dict[int, tuple[int, np.ndarray]] = dataclasses.field(default_factory=dict)
@@ -87,12 +89,23 @@ class Systems:
         self.trace_key = trace_key_of(self.x0, trace_law)
         self.frame = plan_layout(self.x0, 2, None, None, None)[1].frame
         self.common = self.info.has_shared_noise
-        self.pieces = time_pieces(self.model, self.info, self.frame, *self.span)
+        self.pieces = self.pieces or time_pieces(self.model, self.info, self.frame, *self.span)
         # Where a path is dear, sizes and batches are divided by `thrift`, so that a first estimate
         # comes soon. Each piece is a call of its own, which small batches would not speed up.
         first = [self.path_work(self.fewest_steps() * 2**k) for k in range(FEWEST_LEVELS)]
         excess = 2 * sum(first) / len(self.pieces) / _AFFORDABLE_PATH
         self.thrift = min(2 ** max(math.ceil(math.log2(excess)), 0), _MOST_THRIFT)
+
+    @functools.cached_property
+    def graded(self) -> "Systems | None":
+        """The same on steps that follow the law's pace, if that pays. It costs an adaptive run.
+
+        A noise that the particles share gives each system a pace of its own.
+        """
+        if self.common or len(self.pieces) > 1:
+            return None
+        pieces = graded_pieces(self.model, self.scheme, self.x0, self.pieces[0], self.words)
+        return dataclasses.replace(self, pieces=pieces, finals={}, _ready={}) if pieces else None
 
     @property
     def cloud(self) -> np.ndarray:
