@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import itertools
 from unittest import mock
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 import mvjax as mv
 from benchmarks.measuring import KEY, timed
 from mvjax import models
+from mvjax._solver.monitors import measuring_step_error
 
 ROUNDS = 60
 SOLVE = importlib.import_module("mvjax._solver.frontend.solve")
@@ -21,6 +23,7 @@ CASES = [
     (models.Example1(), mv.TamedEuler(), 100_000, 256),
     (models.Example3(), mv.TamedWeak2(), 10_000, 256),
     (models.FitzHughNagumo(), mv.TamedEuler(), 10_000, 1280),
+    (models.FitzHughNagumo(), mv.TamedEuler(), 100_000, 1280),
     (models.Kuramoto(), mv.TamedEuler(), 10_000, 256),
     (models.GranularMedia(), mv.TamedEuler(), 1000, 256),
 ]
@@ -46,20 +49,21 @@ def compare(model, scheme, n, steps):
     options = {"n": n, "t1": steps / 256, "dt": 2**-8, "scheme": scheme, "key": KEY}
     call = functools.partial(mv.solve, model, model.initial_law(), **options)
 
-    def turn(monitored):
-        with contextlib.nullcontext() if monitored else unmonitored():
+    def turn(way):
+        with way():
             return timed(call)[0]
 
-    turn(True), turn(False)
-    orders = [(True, False), (False, True)] * (ROUNDS // 2)
-    rounds = [{monitored: turn(monitored) for monitored in order} for order in orders]
-    bare, full = (np.array([r[monitored] for r in rounds]) for monitored in (False, True))
+    ways = contextlib.nullcontext, measuring_step_error, unmonitored
+    orders = [ways, *list(itertools.permutations(ways)) * (ROUNDS // 6)]
+    rounds = [{way: turn(way) for way in order} for order in orders][1:]
+    full, others, bare = (np.array([r[way] for r in rounds]) for way in ways)
     low, share, high = np.percentile(100 * (full / bare - 1), [25, 50, 75])
     return {
         "case": f"{type(model).__name__}, {type(scheme).__name__}, N = {n}, {steps} steps",
         "unmonitored, ms": 1e3 * np.median(bare),
         "the monitors add, ms": 1e3 * np.median(full - bare),
         "% (quartiles)": f"{share:.1f} ({low:.1f} to {high:.1f})",
+        "% by the step's check": np.median(100 * (full - others) / bare),
     }
 
 

@@ -7,6 +7,8 @@ import lineax
 
 from benchmarks.measuring import KEY
 
+MOST_STEPS = 1024
+
 
 def solvers(case):
     """Those that have an error estimate, and take the case's noise."""
@@ -48,7 +50,7 @@ def with_diffrax(case, solver):
             *(solver, 0.0, t1, t1 * 2**-20, x0.T),
             saveat=diffrax.SaveAt(ts=times, fn=moments),
             stepsize_controller=diffrax.ClipStepSizeController(control, step_ts=times),
-            max_steps=2**28 // x0.size,
+            max_steps=MOST_STEPS,
             throw=False,
         )
         return sol.ys, sol.stats["num_steps"]

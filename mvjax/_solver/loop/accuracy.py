@@ -33,15 +33,16 @@ from mvjax._solver.loop.schedule import host_schedule
 from mvjax._solver.monitors import (
     MONITORS,
     CloudProbe,
+    ErrorEstimate,
     Finding,
     Measurements,
     Monitor,
     RunInfo,
     SampleStats,
     Timeline,
-    are_all_negligible,
     estimate_errors,
     findings_of,
+    finds_nothing,
     measure_samples,
     measuring_step_error,
     no_errors,
@@ -90,15 +91,18 @@ class ErrorEstimator:
         found = _measure_samples(problem, end, times.astype(dtype), observe, monitors, self.direct)
         stats, on_samples, start = jax.tree.map(np.asarray, found) if self.direct else found
         on_clouds = self._measure_clouds([m for m in monitors if m.reads_cloud(run)], end)
-        saved, measured = self._has_save_time(times), []
+        saved, measured, doubted = self._has_save_time(times), [], []
         for monitor, samples in zip(monitors, on_samples, strict=True):
             own = Measurements(samples, on_clouds.get(monitor))
-            if monitor.runs_pilot:
-                own = self._with_pilot(monitor, own, start, stats, saved)
+            # A pilot, and the bound that may spare it, begin at t0.
+            steps = grid.steps if monitor.runs_pilot else (grid.steps + age) * per_dt
+            is_clear = self.direct and finds_nothing(monitor, own, stats, steps)
+            if monitor.runs_pilot and not is_clear:
+                own = own._replace(pilot=self._run_pilot(monitor, start, stats, saved))
+                is_clear = self.direct and finds_nothing(monitor, own, stats, steps)
             measured.append(own)
-        if self.direct and are_all_negligible(
-            monitors, measured, stats, (grid.steps + age) * per_dt
-        ):
+            doubted.append(not is_clear)
+        if self.direct and stats.valid[-1] and not any(doubted):
             return no_errors(dtype)
         measured = [
             found._replace(inputs=monitor.measure_inputs(run))
@@ -155,18 +159,14 @@ class ErrorEstimator:
             return problem.freezes_jumps()
         return not problem.scheme.takes_jumps_in_turn
 
-    def _with_pilot(
-        self, monitor: Monitor, found: Measurements, start: Sample, stats: SampleStats, saved: Array
-    ) -> Measurements:
-        """Add what the monitor's pilot shows, unless its samples have cleared the run."""
-        problem, grid = self.integrator.problem, self.grid
-        if not self.direct:
-            probe = pilot_probe(problem, grid, start, stats, saved)
-            return found._replace(pilot=measure_if_used(monitor, problem, probe))
-        if are_all_negligible([monitor], [found], stats, grid.steps):
-            return found
-        probe = pilot_probe(problem, grid, start, stats, saved)
-        return found._replace(pilot=measure_on_host(monitor, probe))
+    def _run_pilot(
+        self, monitor: Monitor, start: Sample, stats: SampleStats, saved: Array
+    ) -> ErrorEstimate:
+        problem = self.integrator.problem
+        probe = pilot_probe(problem, self.grid, start, stats, saved)
+        if self.direct:
+            return measure_on_host(monitor, probe)
+        return measure_if_used(monitor, problem, probe)
 
     def _measure_clouds(self, monitors: list[Monitor], end: State) -> dict[Monitor, PyTree]:
         if not monitors:

@@ -198,7 +198,7 @@ def _without_walks(state: State) -> State:
 
 
 class _TreeStepper(ReplicaStepper):
-    """A system's next steps, within a block. Its state carries a `Walk` for each Brownian motion."""
+    """A system's next steps in a block. Its state carries a `Walk` for each Brownian motion."""
 
     def __init__(self, problem: Problem, replica: ArrayLike, cursor: Cursor) -> None:
         control, clock, info = control_of(problem), problem.clock, problem.info

@@ -15,8 +15,8 @@ No threshold has a unit of x or t. The sizes come from a linearisation, and are 
 from mvjax._solver.monitors.clock import can_hold
 from mvjax._solver.monitors.comparison import REFINEMENT, Comparison, compare_laws
 from mvjax._solver.monitors.estimating import (
-    are_all_negligible,
     estimate_errors,
+    finds_nothing,
     measure_samples,
     no_errors,
 )
@@ -73,7 +73,6 @@ __all__ = [
     "RunInfo",
     "SampleStats",
     "Timeline",
-    "are_all_negligible",
     "can_hold",
     "check_moments",
     "check_rounding",
@@ -81,6 +80,7 @@ __all__ = [
     "compare_laws",
     "estimate_errors",
     "findings_of",
+    "finds_nothing",
     "measure_samples",
     "measuring_step_error",
     "needs_all_particles",

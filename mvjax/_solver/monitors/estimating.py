@@ -43,14 +43,15 @@ def measure_samples(
     return lax.map(measure, (ts, samples))
 
 
-def are_all_negligible(
-    monitors: Sequence[Monitor], measured: Sequence[Measurements], stats: SampleStats, steps: float
-) -> bool:
-    """Whether `estimate_errors` is sure to find nothing. Most runs end here."""
-    measured, stats = jax.tree.map(np.asarray, (measured, stats))
+def finds_nothing(monitor: Monitor, found: Measurements, stats: SampleStats, steps: float) -> bool:
+    """Whether the monitor's estimate is sure to be small. Most runs end here.
+
+    The `stats` and what was `found` on the samples are NumPy's arrays.
+    """
+    rest = jax.tree.map(np.asarray, found._replace(samples=None))
     with np.errstate(all="ignore"):
-        pairs = zip(monitors, measured, strict=True)
-        return bool(stats.valid[-1]) and all(m.is_negligible(own, stats, steps) for m, own in pairs)
+        found = rest._replace(samples=found.samples)
+        return bool(stats.valid[-1] and monitor.is_negligible(found, stats, steps))
 
 
 def no_errors(dtype: np.dtype) -> np.ndarray:

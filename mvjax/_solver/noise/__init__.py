@@ -63,9 +63,8 @@ __all__ = [
     "Purpose",
     "Shock",
     "Stream",
-    "area_signs",
     "Walk",
-    "standard_normals",
+    "area_signs",
     "bridge_exponentials",
     "bridge_normals",
     "brownian",
@@ -82,6 +81,7 @@ __all__ = [
     "rounded_up_rate",
     "stable_increments",
     "stage_normals",
+    "standard_normals",
     "threefry",
     "uniform",
 ]
