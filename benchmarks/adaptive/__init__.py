@@ -9,4 +9,4 @@ from benchmarks.known_laws import KNOWN
 def run(out):
     yield "The error over rtol, and the steps", [accuracy(*item) for item in KNOWN.items()]
     for name, case in CASES.items():
-        yield name, raced(case())
+        yield name, [*raced(case())]

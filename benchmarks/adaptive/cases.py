@@ -24,6 +24,8 @@ class Case(NamedTuple):
     noise: Callable  # Of the covariance. It is a vector, or a matrix.
     tree_depth: int  # Of diffrax's Brownian tree, whose cost goes by it.
     error: Callable  # Of `(times, 2, d)` means and spreads.
+    targets: tuple[float, ...] = (0.01,)
+    patience: float = 8.0  # After a run of so many seconds, no dearer setting is tried.
 
 
 def drawn(law, n):
@@ -77,6 +79,8 @@ def relaxation(n=100_000, epsilon=1e-6):
         noise=lambda cov: noise,
         tree_depth=12,
         error=lambda seen: np.abs(seen[:, 0] - right).max(),
+        targets=(0.01, 0.003),
+        patience=20.0,
     )
 
 
@@ -113,7 +117,7 @@ def kalman_sampler(n=100_000):
 
 
 def steady(force, potential, n=100_000, **members):
-    """Particles in a well, pulled to their mean. The error is that of the spread's time average."""
+    """Particles in a well, pulled to their mean. The error is that of their spread."""
     model = equation(
         lambda t, x: force(x), lambda t, x: 1.0, lambda x, mu: mu.mean() - x, **members
     )
@@ -126,7 +130,7 @@ def steady(force, potential, n=100_000, **members):
         drift=lambda x, mean, cov: force(x) + mean - x,
         noise=lambda cov: jnp.ones(1),
         tree_depth=10,
-        error=lambda seen: abs(seen[:, 1].mean() / spread - 1),
+        error=lambda seen: np.abs(seen[:, 1] / spread - 1).max(),
     )
 
 

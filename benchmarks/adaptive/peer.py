@@ -55,4 +55,5 @@ def with_diffrax(case, solver):
         )
         return sol.ys, sol.stats["num_steps"]
 
-    return lambda tolerance: run(case.x0, tolerance)
+    compiled = run.lower(case.x0, np.float32(1)).compile()
+    return lambda tolerance: compiled(case.x0, np.float32(tolerance))

@@ -1,6 +1,7 @@
 """Adaptive steps beside fixed ones and diffrax. Each takes its cheapest setting that is right."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,15 @@ from benchmarks.adaptive.cases import moments
 from benchmarks.adaptive.peer import solvers, with_diffrax
 from benchmarks.measuring import KEY, race, timed
 
-TARGET = 0.01
-PATIENCE = 3.0  # After a run of so many seconds, no dearer setting is tried.
-TOLERANCES = 2.0 ** -np.arange(0, 16)
+TOLERANCES = 2.0 ** -np.arange(2, 16)  # At looser ones, both libraries' explicit steps blow up.
+STEPS = 4 * np.round(2 ** np.arange(2, 22, 0.5))
+
+
+class Attempt(NamedTuple):
+    run: functools.partial
+    seconds: float
+    steps: int
+    error: float
 
 
 def with_mvjax(case, scheme, dt):
@@ -21,38 +28,41 @@ def with_mvjax(case, scheme, dt):
 
 
 def entrants(case):
-    """Each one's name, its run as a function of a setting, and the settings from cheap to dear."""
-    for scheme in case.schemes:
-        name, run = type(scheme).__name__, functools.partial(with_mvjax, case, scheme)
-        yield f"adaptive {name}", run, [mv.Adaptive(rtol, max_steps=10**5) for rtol in TOLERANCES]
-        yield f"fixed {name}", run, case.times[-1] / (4 * np.round(2 ** np.arange(2, 22, 0.5)))
+    """Each one's name, its compiled run of a setting, and the settings from cheap to dear."""
+    ways = {"adaptive": [*map(mv.Adaptive, TOLERANCES)], "fixed": case.times[-1] / STEPS}
+    for way, settings in ways.items():
+        for scheme in case.schemes:
+            run = functools.partial(with_mvjax, case, scheme)
+            run(settings[0])
+            yield f"{way} {type(scheme).__name__}", run, settings
     for solver in solvers(case):
         yield f"diffrax {type(solver).__name__}", with_diffrax(case, solver), TOLERANCES
 
 
-def cheapest(case, run, settings):
-    """The run at the first setting that meets the target, or else at the last that was tried."""
-    run(settings[0])
+def attempts(case, run, settings):
+    """Ever dearer runs, until one meets every target or outlasts the case's patience."""
     for setting in settings:
-        seconds, (seen, _) = timed(functools.partial(run, setting))
-        if case.error(np.asarray(seen)) < TARGET or seconds > PATIENCE:
-            break
-    return functools.partial(run, setting)
+        seconds, (seen, steps) = timed(once := functools.partial(run, setting))
+        yield (last := Attempt(once, seconds, int(steps), float(case.error(np.asarray(seen)))))
+        if last.error < min(case.targets) or seconds > case.patience:
+            return
 
 
 def raced(case):
-    runs = {name: cheapest(case, run, settings) for name, run, settings in entrants(case)}
-    seconds, results = race(runs, repeats=3)
-    errors = {name: float(case.error(np.asarray(seen))) for name, (seen, _) in results.items()}
-    best = min(seconds[k] for k in runs if errors[k] < TARGET and k.startswith("adaptive"))
-    return [
-        {
-            "entrant": name,
-            "steps": int(steps),
-            "error": errors[name],
-            "seconds": seconds[name],
-            "over the best adaptive": f"{'' if errors[name] < TARGET else '> '}"
-            f"{seconds[name] / best:.3g}",
-        }
-        for name, (_, steps) in results.items()
-    ]
+    tried = {name: [*attempts(case, run, settings)] for name, run, settings in entrants(case)}
+    for target in case.targets:
+        best = {k: next((a for a in row if a.error < target), row[-1]) for k, row in tried.items()}
+        seconds = {name: each.seconds for name, each in best.items()}
+        seconds |= race({name: best[name].run for name in best if seconds[name] < 1})[0]
+        right = [name for name in best if best[name].error < target]
+        soonest = min(seconds[name] for name in right if name.startswith("adaptive"))
+        for name, each in best.items():
+            yield {
+                "target": target,
+                "entrant": name,
+                "steps": each.steps,
+                "error": each.error,
+                "seconds": seconds[name],
+                "over the best adaptive": "> " * (name not in right)
+                + f"{seconds[name] / soonest:.3g}",
+            }
