@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 
 from benchmarks.measuring import KEY
 

@@ -115,6 +115,12 @@ def test_a_far_start_gets_short_steps_and_then_long_ones():
     assert len(mv.plots.steps(sol).patches) == 1
 
 
+def test_a_law_at_rest_takes_many_steps_on_one_pilot():
+    sol = run(x0=mv.Normal(0.0, 0.8), t1=200.0, dt=mv.Adaptive(rtol=0.05))
+    ((_, windows),) = step_lengths(sol)
+    assert sol.steps > 24 * len(windows)
+
+
 def test_a_fixed_step_is_counted_and_drawn_too():
     sol = mv.solve(Linear(), [0.0], t1=1, dt=0.3, key=KEY)
     assert sol.steps == 4

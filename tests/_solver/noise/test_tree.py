@@ -26,6 +26,9 @@ def test_a_counter_computes_as_python_does(a, b, bits):
     assert value(first.shifted_right(bits)) == a >> bits
     assert value(first.minus(second)) == (a - b) % 2**64
     assert first.is_below(second) == (a < b)
+    assert first.shifted_left(bits).trailing_zeros(6) == f"{a << bits:064b}"[:-7:-1].ljust(
+        7, "1"
+    ).index("1")
 
 
 def run(model, steps, n=4000, t1=2.0, **options):
