@@ -218,10 +218,10 @@ class _TreeStepper(ReplicaStepper):
 
     def walked(self, done: ArrayLike, walks: dict[str, Walk]) -> tuple[NoisePath, dict[str, Walk]]:
         """The noise of the step that follows `done` others, and the walks after it."""
-        node, after = self.first._replace(number=self.first.number.plus(done)), {}
+        node, found, after = self.first._replace(number=self.first.number.plus(done)), {}, {}
         for kind, walk in walks.items():
-            increment, after[kind] = walk.through(node, self.draws[kind])
-            node = node._replace(**{kind: increment})
+            found[kind], after[kind] = walk.through(node, self.draws[kind])
+        node = node._replace(own=found.get("own"), common=found.get("common"))
         return dataclasses.replace(self.noise, origin=node_at(*node[:2]), node=node), after
 
     def step(self, done: ArrayLike, state: State) -> State:

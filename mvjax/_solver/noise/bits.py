@@ -88,7 +88,7 @@ class Counter(NamedTuple):
 
     def trailing_zeros(self, most: int) -> Array:
         """How often it can be halved, up to `most` times, which is under 32."""
-        return sum(jnp.int32(self.low & (2 << k) - 1 == 0) for k in range(most))  # type: ignore[return-value]
+        return (self.low & (2 << np.arange(most, dtype=np.uint32)) - 1 == 0).sum(dtype=np.int32)
 
     def is_below(self, other: "Counter") -> Array:
         return jnp.where(self.high == other.high, self.low < other.low, self.high < other.high)

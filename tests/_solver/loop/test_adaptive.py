@@ -94,7 +94,7 @@ def test_the_choice_of_steps_does_not_bias_a_martingale():
     sol = run(model, mv.PointMass(1.0), dt=mv.Adaptive(0.1), **options)
     assert len(np.unique(sol.steps)) > 10
     assert_mean(sol.final, 1)
-    assert_mean(np.log(sol.final), -0.125, bias=0.003)
+    assert_mean(np.log(np.abs(sol.final)), -0.125, bias=0.003)  # A rare Euler step passes 0.
 
 
 @given(unit=st.sampled_from([1e-6, 3.0, 1e7]), clock=st.sampled_from([1e-9, 7.0, 1e8]))

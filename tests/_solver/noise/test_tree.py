@@ -1,5 +1,7 @@
 """The noise of adaptive steps: one path at every tolerance, with the right law."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -26,9 +28,7 @@ def test_a_counter_computes_as_python_does(a, b, bits):
     assert value(first.shifted_right(bits)) == a >> bits
     assert value(first.minus(second)) == (a - b) % 2**64
     assert first.is_below(second) == (a < b)
-    assert first.shifted_left(bits).trailing_zeros(6) == f"{a << bits:064b}"[:-7:-1].ljust(
-        7, "1"
-    ).index("1")
+    assert first.shifted_left(bits).trailing_zeros(6) == math.log2(math.gcd(a << bits, 64))
 
 
 def run(model, steps, n=4000, t1=2.0, **options):
