@@ -1,6 +1,7 @@
 """Adaptive steps beside fixed ones and diffrax. Each takes its cheapest setting that is right."""
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,8 @@ def attempts(case, run, settings):
 
 
 def raced(case):
-    tried = {name: [*attempts(case, run, settings)] for name, run, settings in entrants(case)}
+    with warnings.catch_warnings(action="ignore", category=mv.AccuracyWarning):
+        tried = {name: [*attempts(case, run, settings)] for name, run, settings in entrants(case)}
     for target in case.targets:
         best = {k: next((a for a in row if a.error < target), row[-1]) for k, row in tried.items()}
         seconds = {name: each.seconds for name, each in best.items()}
