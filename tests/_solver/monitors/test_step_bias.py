@@ -158,8 +158,8 @@ UNSOUND = {
     ),
     "the same, where nothing but t sets a pace": (
         equation(lambda t, x: 10 * jnp.cos(2 * jnp.pi * t), lambda x: 0.2),
-        (0.0, 10, 1.0),
-        (0.0, 0.15),
+        (0.0, 10.25, 1.025),
+        (5 / np.pi, 0.15),
     ),
     "a ratchet": (
         equation(lambda t, x: jnp.where(x % 1 < 0.8, -1.25, 5.0), lambda x: 0.7),
