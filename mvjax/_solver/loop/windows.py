@@ -102,7 +102,8 @@ def _longest_window(
     rate = sum(source.rate for source in pilot.problem.sources())
     by_jumps = jnp.ceil(jnp.log2(jnp.maximum(rate * control.span / _MOST_JUMPS, 1)))
     number = cursor.place.shifted_right(TICK_LEVEL - cursor.window)
-    widest = jnp.maximum(cursor.window - number.trailing_zeros(8), control.coarsest - BLOCK_LEVELS)
+    aligned = cursor.window - number.trailing_zeros(8)  # Of the longest node that begins here.
+    widest = jnp.maximum(aligned, jnp.maximum(control.coarsest - BLOCK_LEVELS, 0))
 
     def attempt(carry: tuple[Array, _Verdict]) -> tuple[Array, _Verdict]:
         level = carry[0]

@@ -94,7 +94,7 @@ def test_the_choice_of_steps_does_not_bias_a_martingale():
     sol = run(model, mv.PointMass(1.0), dt=mv.Adaptive(0.1), **options)
     assert len(np.unique(sol.steps)) > 10
     assert_mean(sol.final, 1)
-    assert_mean(np.log(np.abs(sol.final)), -0.125, bias=0.003)  # A rare Euler step passes 0.
+    assert_mean(np.log(sol.final), -0.125, bias=0.003)
 
 
 @given(unit=st.sampled_from([1e-6, 3.0, 1e7]), clock=st.sampled_from([1e-9, 7.0, 1e8]))
@@ -119,6 +119,11 @@ def test_a_law_at_rest_takes_many_steps_on_one_pilot():
     sol = run(x0=mv.Normal(0.0, 0.8), t1=200.0, dt=mv.Adaptive(rtol=0.05))
     ((_, windows),) = step_lengths(sol)
     assert sol.steps > 24 * len(windows)
+
+
+def test_no_window_reaches_beyond_the_span():
+    sol = run(model_of(diffusion=lambda self, t, x, mu: 1.0))  # Any step is exact.
+    assert sol.steps == 4
 
 
 def test_a_fixed_step_is_counted_and_drawn_too():
