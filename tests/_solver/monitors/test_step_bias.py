@@ -156,11 +156,6 @@ UNSOUND = {
         (0.0, 10, 1.0),
         (0.016, 0.15),
     ),
-    "the same, where nothing but t sets a pace": (
-        equation(lambda t, x: 10 * jnp.cos(2 * jnp.pi * t), lambda x: 0.2),
-        (0.0, 10.25, 1.025),
-        (5 / np.pi, 0.15),
-    ),
     "a ratchet": (
         equation(lambda t, x: jnp.where(x % 1 < 0.8, -1.25, 5.0), lambda x: 0.7),
         (mv.Uniform(0.0, 1.0), 20, 0.05),
@@ -175,6 +170,12 @@ def test_the_step_that_it_names_gives_the_right_mean(name):
     sol, finding = only_finding("step", solve, model, start, t1, dt, n=1000)
     assert abs(sol.final.mean() - right) > 3
     assert_mean(solve(model, start, t1, named_step(finding), n=1000).final, right, bias=bias)
+
+
+def test_a_forcing_warns_where_the_drift_has_no_rate_in_x():
+    model = equation(lambda t, x: jnp.cos(2 * jnp.pi * t), lambda x: 0.2)
+    sol, _ = only_finding("step", solve, model, mv.Normal(0.0, 1.0), 300, 1.0, n=1000)
+    assert_mean(sol.final, 300)  # It should be 0.
 
 
 @long
