@@ -18,7 +18,7 @@ from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.stepping import ReplicaStepper
 from mvjax._solver.monitors import REFINEMENT, Comparison, compare_laws
-from mvjax._solver.noise import Counter, Purpose
+from mvjax._solver.noise import Counter, Instant, Purpose
 from mvjax._solver.step import State, derivative_only_names
 
 
@@ -76,25 +76,36 @@ class Pilot(NamedTuple):
         The first stop is 0. Each `trial` has its own noise.
         """
         substeps = np.array([REFINEMENT, 1], np.int32)
-        paths = lax.map(lambda count: self._path(h / REFINEMENT, count, stops, trial), substeps)
+        paths = lax.map(lambda count: self._path(h, count, stops, trial), substeps)
         return compare_laws(jnp.swapaxes(paths, 0, 1), self._periods())
 
     def _periods(self) -> Periods:
         return self.problem.coefficients().dynamics.box().periods()
 
-    def _path(self, noise_dt: Array, substeps: Array, stops: Array, trial: Array) -> Array:
+    def _path(self, h: Array, substeps: Array, stops: Array, trial: Array) -> Array:
         """The particles at the `stops`. They move no more once one has blown up."""
-        stream, dt = self.problem.clock.stream.split(Purpose.PILOT), noise_dt * substeps
-        problem = self.problem.with_clock(Clock(stream, dt, noise_dt, substeps, self.t))
+        stream, noise_dt = self.problem.clock.stream.split(Purpose.PILOT), h / REFINEMENT
+        clock = Clock(stream, noise_dt * substeps, noise_dt, substeps, self.t)
+        problem = self.problem.with_clock(clock)
         stepper, state = ReplicaStepper(problem, trial, Counter.of(0), stops), self.state
         for tracker in problem.trackers:
             state = tracker.start(problem.empty_step(0, self.t, state.carried), state)
+
+        def step(done: Array, state: State) -> tuple[Array, State]:
+            noise = stepper.noise_after(done)
+            if problem.info.depends_on_time:
+                # Times must round as a run's do, or a pulse that begins on its grid would differ.
+                whole, part = (a.astype(h.dtype) for a in divmod(done * substeps, REFINEMENT))
+                counted = dataclasses.replace(noise, epoch=None).time(Instant())
+                wanted = whole * h + part * noise_dt
+                noise = dataclasses.replace(noise, epoch=self.t + (wanted - counted))
+            return done + 1, stepper.step_on(noise, state)
 
         def until(carry: tuple[Array, State], stop: Array) -> tuple[tuple[Array, State], Array]:
             def goes_on(carry: tuple[Array, State]) -> Array:
                 return (carry[0] < stop) & jnp.isfinite(carry[1].x).all()
 
-            done, state = lax.while_loop(goes_on, lambda c: (c[0] + 1, stepper.step(*c)), carry)
+            done, state = lax.while_loop(goes_on, lambda c: step(*c), carry)
             return (done, state), state.x
 
         return lax.scan(until, (jnp.int32(0), state), stops * (REFINEMENT // substeps))[1]

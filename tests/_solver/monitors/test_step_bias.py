@@ -178,6 +178,13 @@ def test_a_forcing_warns_where_the_drift_has_no_rate_in_x():
     assert_mean(sol.final, 300)  # It should be 0.
 
 
+@pytest.mark.parametrize("start", [3.0, 5.0, 6.0])
+def test_a_pulse_that_begins_just_after_a_step_warns(start):
+    model = equation(lambda t, x: 50.0 * ((t > start) & (t < start + 0.02)), lambda x: 0.1)
+    sol, _ = only_finding("step", solve, model, 0.0, 10, 0.05, n=1000)
+    assert_mean(sol.final, 0)  # It should be 1.
+
+
 @long
 def test_the_energy_that_euler_feeds_to_predators_and_prey_warns():
     model = equation(lambda t, x: jnp.array([1 - x[1], x[0] - 1]) * x, lambda x: 0.01 * x)
