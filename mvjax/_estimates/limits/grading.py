@@ -15,7 +15,7 @@ from mvjax._solver.step import Scheme
 
 # The run need only be stable and show where the law moves fast. The levels then halve its steps.
 _RTOL, _PARTICLES, _MOST_STEPS = 0.25, 256, 2**12
-_SAVING = 16  # The least that is worth the calls of the pieces, beside even steps of the shortest.
+_SAVING = 16  # Even steps as short as the run's shortest must be so many times its number.
 
 
 def graded_pieces(

@@ -43,7 +43,7 @@ class _OutOfTime(Exception):
 
 
 class BetterGraded(Exception):
-    """A new search on `Systems.graded` would be sooner."""
+    """Ends a search on even steps, since one on the uneven steps of `Systems.graded` is sooner."""
 
 
 class LevelSearch:

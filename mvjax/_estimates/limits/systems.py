@@ -98,9 +98,9 @@ class Systems:
 
     @functools.cached_property
     def graded(self) -> "Systems | None":
-        """The same on steps that follow the law's pace, if that pays. It costs an adaptive run.
+        """These systems on the uneven steps of an adaptive run, or None if those save little.
 
-        A noise that the particles share gives each system a pace of its own.
+        With common noise it is None, as each system would need its short steps at other times.
         """
         if self.common or len(self.pieces) > 1:
             return None

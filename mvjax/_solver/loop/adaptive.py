@@ -102,8 +102,8 @@ class Cursor(NamedTuple):
     taken: Array
     windows: Array  # How many have been chosen.
     tried: Array  # The level of the long steps with which a pilot passed the window.
-    may_widen: Array  # Whether the next pilot should try them at twice the length.
-    is_settled: Array  # Whether the law hardly changed in it, and its step cannot grow much.
+    may_widen: Array  # 1 if the next pilot should first try steps twice as long, or else 0.
+    is_settled: Array  # Whether the law hardly changed in the window, at a step near its limit.
     forced: Array  # How many windows in a row were the shortest, and still too long.
 
     @property

@@ -73,6 +73,7 @@ class ReplicaStepper:
         return self.step_on(self.noise_after(done), state)
 
     def step_on(self, noise: NoisePath, state: State) -> State:
+        """Take the step that begins at the origin of this `noise`."""
         problem, whole = self.problem, (Instant(), Instant(self.problem.clock.substeps))
         step = self.make_step(noise, *whole, state.carried)
         state = take_step(problem, step, note_failure(step, state))
