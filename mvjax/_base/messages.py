@@ -7,7 +7,9 @@ import numpy as np
 
 
 def figures(values: Any, digits: int = 6) -> str:
-    """A number or an array to so many significant digits, which suits any unit."""
+    """A number, an array or a dict of them to so many significant digits, which suits any unit."""
+    if isinstance(values, dict):
+        return f"({', '.join(f'{name}: {figures(v, digits)}' for name, v in values.items())})"
     return np.array2string(
         np.asarray(values, float), formatter={"all": lambda v: f"{v:.{digits}g}"}
     )

@@ -1,5 +1,6 @@
 """`fit`: check the arguments, choose the method, and warn of what it found."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -14,7 +15,14 @@ from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.progress import progress_bar
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import only_called_directly
-from mvjax._equation.model import Model, ModelInfo, check_model, with_float_fields
+from mvjax._equation.model import (
+    Model,
+    ModelInfo,
+    as_written_by_user,
+    check_model,
+    flat_model,
+    with_float_fields,
+)
 from mvjax._files.datasets import Data, Tracks, is_frame
 from mvjax._files.tables import read_table
 from mvjax._inference.common import (
@@ -26,6 +34,7 @@ from mvjax._inference.common import (
     SearchOptions,
     check_can_be_fitted,
     check_particle_params,
+    in_order_of_leaves,
 )
 from mvjax._inference.densities import Noise, hint_of_hidden, noise_of, points_of
 from mvjax._inference.likelihood import fit_by_likelihood, is_too_slow, obstacle
@@ -99,11 +108,15 @@ def fit(
     """
     check_model(model)
     key, max_steps = jax.numpy.asarray(key_words(key)), check_count("max_steps", max_steps)
-    parameters = Parameters(with_float_fields(model), params, positive, bounds or {})
+    data, tree = in_order_of_leaves(model, _as_data(data))
+    if tree and observed is not None:
+        raise ValueError("The leaves' names say which were observed. Leave observed out.")
+    model = flat_model(with_float_fields(model), tree)
+    parameters = Parameters(model, params, positive, bounds or {})
     setup = Setup(parameters.model, None if n is None else check_count("n", n, at_least=2), scheme)
     if method not in (None, "likelihood", "moments"):
         raise ValueError(f"method={method!r}. Pass 'likelihood' or 'moments', or leave it out.")
-    data, outcome = _as_data(data), None
+    outcome = None
     choices = {"loss=": loss, "optimizer=": optimizer, "method='moments'": method == "moments"}
     own = next((name for name, is_made in choices.items() if is_made), "")
     with progress_bar("Fitting", None, progress) as show:
@@ -122,7 +135,7 @@ def fit(
                 parameters, data, setup, loss=loss, optimizer=optimizer, options=options
             )
     _warn(outcome)
-    return outcome.fit
+    return dataclasses.replace(outcome.fit, model=as_written_by_user(outcome.fit.model), _tree=tree)
 
 
 def _as_data(data: object) -> Data:

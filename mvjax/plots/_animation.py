@@ -9,7 +9,7 @@ from mvjax._base.checks import check_count, check_positive
 from mvjax._base.trees import subsample
 from mvjax._files.datasets import Snapshots
 from mvjax._solver.frontend import Solution
-from mvjax.plots._clouds import saved_clouds
+from mvjax.plots._coordinates import column_of, saved_clouds
 from mvjax.plots._smoothing import extent
 from mvjax.plots._style import axes, colour
 
@@ -24,7 +24,7 @@ def animation(
     clouds: Solution | Snapshots,
     *,
     ax: "Axes | None" = None,
-    coordinates: int | tuple[int, int] | None = None,
+    coordinates: int | str | tuple[int | str, int | str] | None = None,
     colours: Any = None,
     count: int = 3000,
     fps: float = 15,
@@ -35,7 +35,7 @@ def animation(
         clouds: A `Solution` that saved its particles, of which the first replica is shown, or
             `Snapshots`.
         ax: The axes to draw on. The default is new ones.
-        coordinates: One or two, counted from 0. The default is the first two.
+        coordinates: One or two, counted from 0 or by name. The default is the first two.
         colours: For dots, a number for each particle, or `(times, N)` numbers.
         count: The most dots to draw.
         fps: The frames in a second.
@@ -53,17 +53,16 @@ def animation(
 
     if not isinstance(clouds, Solution | Snapshots):
         raise TypeError("Pass a Solution, from a run with save_at=, or mv.Snapshots(ts, clouds).")
-    saved = saved_clouds(clouds) if isinstance(clouds, Solution) else clouds.clouds
-    frames = [np.reshape(x, (len(x), -1)) for x in saved]
+    frames, tree = saved_clouds(clouds)
     dim = frames[0].shape[1]
-    chosen = np.atleast_1d(range(min(dim, 2)) if coordinates is None else coordinates)
-    if len(chosen) not in {1, 2} or not np.isin(chosen, range(dim)).all():
+    wanted = np.atleast_1d(range(min(dim, 2)) if coordinates is None else coordinates).tolist()
+    if len(wanted) not in {1, 2} or not all(isinstance(k, str) or k in range(dim) for k in wanted):
         raise ValueError(
             f"coordinates={coordinates}, but the points have {dim}. Pass one or two, from 0."
         )
+    chosen, names = zip(*(column_of(k, dim, tree) for k in wanted), strict=True)
     frames = [x[:, chosen] for x in frames]
     limits = extent(np.concatenate([subsample(x[np.isfinite(x).all(1)], 2000) for x in frames]))
-    names = ["x"] if dim == 1 else [f"$x_{{{k + 1}}}$" for k in chosen]
     ax = axes(ax, xlabel=names[0], ylabel=[*names, "density"][1], xlim=limits[0])
     if len(chosen) == 1:
         draw = _histograms(ax, frames, limits)

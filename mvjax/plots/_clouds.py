@@ -8,10 +8,14 @@ import numpy as np
 
 from mvjax._base.checks import check_count
 from mvjax._base.drawable import draw
+from mvjax._base.state_tree import StateTree
 from mvjax._base.trees import named_leaves
+from mvjax._equation.laws import flat_start, is_law
+from mvjax._equation.model import names_leaves
 from mvjax._estimates.distances import as_cloud
 from mvjax._files.datasets import Snapshots
-from mvjax._solver.frontend import Solution, step_lengths
+from mvjax._solver.frontend import Solution, saved_particles, step_lengths
+from mvjax.plots._coordinates import column_of, saved_clouds
 from mvjax.plots._smoothing import extent, piles, smooth_density
 from mvjax.plots._style import axes, colour, legend, line
 
@@ -21,14 +25,14 @@ if TYPE_CHECKING:
 _MOST_CURVES = 6
 
 
-def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int | str = 0) -> "Axes":
     """Smoothed densities of one coordinate. The legend has the share that a wall has absorbed.
 
     Args:
         clouds: A cloud; a dict of clouds by label; or a `Solution` or `Snapshots`, which gives a
-            curve for each of up to six times.
+            curve for each of up to six times. A dict is one cloud if `coordinate` names a key.
         ax: The axes to draw on. The default is new ones.
-        coordinate: The coordinate to show, counted from 0.
+        coordinate: The coordinate to show: its number from 0, or a name such as "q" or "q[1]".
 
     Returns:
         The axes.
@@ -55,13 +59,13 @@ def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
     return legend(ax)
 
 
-def ecdfs(clouds: Any, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+def ecdfs(clouds: Any, *, ax: "Axes | None" = None, coordinate: int | str = 0) -> "Axes":
     """Empirical distribution functions of one coordinate.
 
     Args:
         clouds: As in `densities`.
         ax: The axes to draw on. The default is new ones.
-        coordinate: The coordinate to show, counted from 0.
+        coordinate: The coordinate to show: its number from 0, or a name such as "q" or "q[1]".
 
     Returns:
         The axes.
@@ -84,7 +88,7 @@ def density2d(
     cloud: Any,
     *,
     ax: "Axes | None" = None,
-    coordinates: tuple[int, int] = (0, 1),
+    coordinates: tuple[int | str, int | str] = (0, 1),
     limits: Any = None,
     vmax: float | None = None,
 ) -> "Axes":
@@ -93,7 +97,7 @@ def density2d(
     Args:
         cloud: `(N, d)` particles, or a `Solution` for the last that it saved.
         ax: The axes to draw on. The default is new ones.
-        coordinates: The two to show, counted from 0.
+        coordinates: The two to show, by number or by name.
         limits: `((low, high), (low, high))`. The default fits the cloud.
         vmax: The density at the top of the colour scale, to share it between plots.
 
@@ -106,12 +110,13 @@ def density2d(
     Examples:
         >>> ax = mv.plots.density2d(np.stack([sol.xs[0], sol.final], axis=1))
     """
-    points = list(_labelled(cloud).values())[-1]
-    if points.shape[1] <= max(coordinates):
+    clouds, tree = _labelled(cloud, is_one=isinstance(coordinates[0], str))
+    if (points := [*clouds.values()][-1]).shape[1] < 2:
         raise ValueError(f"The points have {points.shape[1]} coordinates. Use plots.densities.")
-    points = points[:, list(coordinates)]
+    columns, labels = zip(*(column_of(k, points.shape[1], tree) for k in coordinates), strict=True)
+    points = points[:, columns]
     grid, density = smooth_density(points, extent(points) if limits is None else np.array(limits))
-    ax = axes(ax, xlabel=f"$x_{coordinates[0] + 1}$", ylabel=f"$x_{coordinates[1] + 1}$")
+    ax = axes(ax, xlabel=labels[0], ylabel=labels[1])
     top = vmax or density.max()
     if hasattr(ax, "plot_surface"):
         ax.plot_surface(*np.meshgrid(*grid), density.T, cmap="viridis", vmin=0, vmax=top)
@@ -122,14 +127,14 @@ def density2d(
 
 
 def paths(
-    solution: Solution, *, ax: "Axes | None" = None, coordinate: int = 0, count: int = 20
+    solution: Solution, *, ax: "Axes | None" = None, coordinate: int | str = 0, count: int = 20
 ) -> "Axes":
     """The first `count` particles' paths through `save_at`, in the first replica.
 
     Args:
         solution: A run that saved its particles.
         ax: The axes to draw on. The default is new ones.
-        coordinate: The coordinate to show, counted from 0.
+        coordinate: The coordinate to show: its number from 0, or a name such as "q" or "q[1]".
         count: How many paths to draw.
 
     Returns:
@@ -142,9 +147,10 @@ def paths(
         >>> len(mv.plots.paths(sol, count=5).lines)
         5
     """
-    xs = saved_clouds(solution)
-    ax = axes(ax, xlabel="t", ylabel="x" if xs.shape[-1] == 1 else f"$x_{coordinate + 1}$")
-    for k, path in enumerate(xs[:, :count, coordinate].T):
+    xs, tree = saved_clouds(solution)
+    column, label = column_of(coordinate, xs.shape[-1], tree)
+    ax = axes(ax, xlabel="t", ylabel=label)
+    for k, path in enumerate(xs[:, :count, column].T):
         ax.plot(solution.ts, path, color=colour(k), linewidth=0.8, alpha=0.8)
     return ax
 
@@ -173,7 +179,7 @@ def steps(solution: Solution, *, ax: "Axes | None" = None, count: int = 8) -> "A
 
 @draw.register(Solution)
 def _solution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    if solution.xs is not None:
+    if saved_particles(solution) is not None:
         return densities(solution, ax=ax)
     ax, lead = axes(ax, xlabel="t", ylabel="observed"), solution.settings.replicas is not None
     observed = jax.tree.map(lambda a: np.mean(a, axis=0) if lead else a, solution.observed)
@@ -183,28 +189,21 @@ def _solution(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     return legend(ax)
 
 
-def saved_clouds(solution: Solution) -> np.ndarray:
-    """`(S, N, d)` particles of the first replica."""
-    if solution.xs is None:
-        raise ValueError("This run kept observations and no particles. Leave observe out.")
-    xs = np.asarray(solution.xs if solution.settings.replicas is None else solution.xs[0])
-    return xs.reshape(*xs.shape[:2], -1)
-
-
-def _labelled(clouds: Any) -> dict[str, np.ndarray]:
+def _labelled(clouds: Any, *, is_one: bool) -> tuple[dict[str, np.ndarray], StateTree | None]:
+    """Flat clouds by label, and their leaves. If `is_one`, a dict of arrays is a single cloud."""
     if isinstance(clouds, Solution | Snapshots):
-        xs = saved_clouds(clouds) if isinstance(clouds, Solution) else clouds.clouds
+        xs, tree = saved_clouds(clouds)
         shown = np.unique(np.linspace(0, len(xs) - 1, _MOST_CURVES).round().astype(int))
-        clouds = {f"t = {clouds.ts[k]:.6g}": xs[k] for k in shown}
-    elif not isinstance(clouds, Mapping):
-        clouds = {"": clouds}
-    return {str(k): np.asarray(as_cloud("cloud", x, None).points, float) for k, x in clouds.items()}
+        flat = {f"t = {clouds.ts[k]:.6g}": xs[k] for k in shown}
+    else:
+        is_one &= isinstance(clouds, Mapping) and not any(map(names_leaves, clouds.values()))
+        labelled = clouds if isinstance(clouds, Mapping) and not is_one else {"": clouds}
+        pairs = {str(k): (x, None) if is_law(x) else flat_start(x) for k, x in labelled.items()}
+        flat, tree = {k: x for k, (x, _) in pairs.items()}, next(iter(pairs.values()))[1]
+    return {k: np.asarray(as_cloud("cloud", x, None).points, float) for k, x in flat.items()}, tree
 
 
-def _coordinate(clouds: Any, coordinate: int) -> tuple[dict[str, np.ndarray], str]:
-    named = _labelled(clouds)
-    dim = min(x.shape[1] for x in named.values())
-    if not 0 <= coordinate < dim:
-        raise ValueError(f"coordinate={coordinate}, but the points have {dim}. Count from 0.")
-    label = "x" if dim == 1 else f"$x_{coordinate + 1}$"
-    return {name: x[:, coordinate] for name, x in named.items()}, label
+def _coordinate(clouds: Any, coordinate: int | str) -> tuple[dict[str, np.ndarray], str]:
+    named, tree = _labelled(clouds, is_one=isinstance(coordinate, str))
+    column, label = column_of(coordinate, min(x.shape[1] for x in named.values()), tree)
+    return {name: x[:, column] for name, x in named.items()}, label

@@ -6,6 +6,7 @@ import numpy as np
 
 from mvjax._base.trees import subsample
 from mvjax._inference.common import Fit
+from mvjax.plots._coordinates import column_of
 from mvjax.plots._style import GREY, axes, colour, legend, line
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _BINS, _FEWEST_IN_A_BIN = 20, 25
 _LAGS = 10
 
 
-def residuals(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+def residuals(result: Fit, *, ax: "Axes | None" = None, coordinate: int | str = 0) -> "Axes":
     """A fit's residuals against time, with their running mean and standard deviation.
 
     A right model keeps those at 0 and 1. For a fit by moments, it shows each statistic's miss.
@@ -24,7 +25,7 @@ def residuals(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
     Args:
         result: What `mv.fit` returned.
         ax: The axes to draw on. The default is new ones.
-        coordinate: The coordinate to show, counted from 0.
+        coordinate: The coordinate to show, counted from 0 or by name.
 
     Returns:
         The axes.
@@ -62,7 +63,7 @@ def residuals(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> 
     return legend(ax)
 
 
-def autocorrelation(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+def autocorrelation(result: Fit, *, ax: "Axes | None" = None, coordinate: int | str = 0) -> "Axes":
     """How each residual of a fit by likelihood goes with those before it on its track.
 
     Below the band at lag 1 is a sign of measurement noise, and above it of a hidden coordinate.
@@ -70,7 +71,7 @@ def autocorrelation(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 
     Args:
         result: What `mv.fit` returned.
         ax: The axes to draw on. The default is new ones.
-        coordinate: The coordinate to show, counted from 0.
+        coordinate: The coordinate to show, counted from 0 or by name.
 
     Returns:
         The axes.
@@ -101,6 +102,6 @@ def autocorrelation(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 
     return legend(ax)
 
 
-def _by_track(result: Fit, coordinate: int) -> np.ndarray:
-    values = np.asarray(result.residuals)
-    return values.reshape(*values.shape[:2], -1)[..., coordinate]
+def _by_track(result: Fit, coordinate: int | str) -> np.ndarray:
+    values = np.atleast_3d(np.asarray(result.residuals))
+    return values[..., column_of(coordinate, values.shape[-1], result._tree)[0]]

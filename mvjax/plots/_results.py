@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mvjax._base.drawable import draw
+from mvjax._equation.laws import flat_start
 from mvjax._estimates.limits import InvariantMeasure
 from mvjax._inference.common import Fit
 from mvjax.plots._clouds import densities, density2d
+from mvjax.plots._coordinates import column_of
 from mvjax.plots._smoothing import extent, smooth_density
 from mvjax.plots._style import axes, colour, legend
 
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_TIMES = 4
 
 
-def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes":
+def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int | str = 0) -> "Axes":
     """The data as histograms and the fitted model as curves, at up to four times.
 
     For a fit by likelihood they are the residuals, and those that the fitted model would leave.
@@ -25,7 +27,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes"
     Args:
         result: What `mv.fit` returned.
         ax: The axes to draw on. The default is new ones.
-        coordinate: The coordinate to show, counted from 0.
+        coordinate: The coordinate to show, counted from 0 or by name.
 
     Returns:
         The axes.
@@ -39,12 +41,15 @@ def fit(result: Fit, *, ax: "Axes | None" = None, coordinate: int = 0) -> "Axes"
     pairs = list(result.comparison().items())
     shown = np.unique(np.linspace(0, len(pairs) - 1, _MOST_TIMES).round().astype(int))
     for k, (label, clouds) in enumerate(pairs[i] for i in shown):
-        simulated, observed = (x.reshape(len(x), -1)[:, [coordinate]] for x in clouds)
+        column, shown_as = column_of(coordinate, clouds[1][0].size, result._tree)
+        simulated, observed = (x.reshape(len(x), -1)[:, [column]] for x in clouds)
         limits = extent(observed)
         bins = int(np.clip(np.sqrt(len(observed)), 8, 60))
         ax.hist(observed, bins, range=tuple(limits[0]), density=True, color=colour(k), alpha=0.3)
         (grid,), density = smooth_density(simulated, limits)
         ax.plot(grid, density, color=colour(k), label=label if name == "x" else None)
+    if result._tree:
+        ax.set_xlabel(shown_as if name == "x" else f"residual of {shown_as}")
     return legend(ax)
 
 
@@ -61,8 +66,8 @@ def invariant_measure(result: InvariantMeasure, *, ax: "Axes | None" = None) -> 
     Examples:
         >>> ax = mv.plots.invariant_measure(mv.invariant_measure(model, law, key=key, atol=0.01))
     """
-    planar = result.particles.ndim == 2 and result.particles.shape[1] > 1
-    return (density2d if planar else densities)(result.particles, ax=ax)
+    points, _ = flat_start(result.particles)
+    return (density2d if points[0].size > 1 else densities)({"": result.particles}, ax=ax)
 
 
 draw.register(Fit, fit)

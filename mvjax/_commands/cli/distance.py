@@ -66,16 +66,19 @@ def distance(
 def _cloud(path: Path, at: float | None, reading: dict[str, Any]) -> tuple[np.ndarray, Any]:
     """A file's cloud, and the data that it came from if the file is a table."""
     from mvjax._commands.cli.loading import load_table
+    from mvjax._equation.laws import flat_start
     from mvjax._files.datasets import Stationary, Tracks
     from mvjax._files.storage import load
+    from mvjax._solver.frontend import saved_particles
 
     if path.suffix == ".nc":
         run = load(path)
         if run.settings.replicas is not None:
             raise ValueError(f"{path} holds replicas. Choose one in Python, with mv.load.")
+        final, saved = flat_start(run.final)[0], saved_particles(run)
         if at is None:
-            return np.asarray(run.final), None
-        ts, xs = ([run.settings.t1], [run.final]) if run.xs is None else (run.ts, run.xs)
+            return np.asarray(final), None
+        ts, xs = ([run.settings.t1], [final]) if saved is None else (run.ts, saved)
         return np.asarray(xs[_find(path, np.asarray(ts), at)]), None
     data = load_table(path, reading)
     if isinstance(data, Stationary):

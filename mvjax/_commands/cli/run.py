@@ -99,9 +99,9 @@ def run(
     save(result, solution, overwrite=overwrite)
     # Renamed first, so that an interrupted removal leaves no partial checkpoint.
     shutil.rmtree(checkpoints.rename(out / f".checkpoint-{os.getpid()}"))
-    x = np.asarray(solution.final)
+    x = jax.tree.map(np.asarray, solution.final)
     axes = (0,) if replicas is None else (0, 1)
-    mean, var = x.mean(axes, float), x.var(axes, float)
+    mean, var = (jax.tree.map(lambda a, f=f: f(a, axes, float), x) for f in (np.mean, np.var))
     facts = vars(solution.settings) | {"mean": mean, "var": var, "result": result, "plot": plot}
     facts |= {"steps": solution.steps, "findings": solution.findings}
     text = f"At t={t1:g}: mean {figures(mean, 7)}, variance {figures(var, 5)}"

@@ -11,6 +11,7 @@ from mvjax._compiler.jaxpr.dependence import (
     Dependence,
     dependence,
     dependence_of,
+    is_always_zero,
     is_sum_of_two,
     parts_in_first_argument,
 )
@@ -52,6 +53,7 @@ __all__ = [
     "has_effects",
     "has_varying_index",
     "inner_jaxprs",
+    "is_always_zero",
     "is_sum_of_two",
     "is_users",
     "parameters_of",

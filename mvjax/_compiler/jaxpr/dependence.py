@@ -8,6 +8,10 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
+
+from mvjax._base.checks import is_traced
 from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr
 from mvjax._compiler.jaxpr.operations import UNKNOWN
 
@@ -49,8 +53,24 @@ def dependence_of(jaxpr: FlatJaxpr) -> Dependence:
         return [known.get(value, Dependence.NONE) for value in values]
 
     for eqn in jaxpr.eqns:
-        known |= dict.fromkeys(eqn.outputs, _apply(eqn, read(eqn.inputs)))
+        inputs = [v for v in eqn.inputs if eqn.name not in ADDING or not _is_zeros(jaxpr, v)]
+        known |= dict.fromkeys(eqn.outputs, _apply(eqn, read(inputs)))
     return _sum_of(read(jaxpr.results))
+
+
+def _is_zeros(jaxpr: FlatJaxpr, value: int) -> bool:
+    constant = jaxpr.constants.get(value, 1)
+    return not is_traced(constant) and not np.asarray(constant).any()
+
+
+def is_always_zero(f: Callable[[], Any]) -> bool:
+    """Whether `f()` is 0, and depends on no traced value that it closes over."""
+    jaxpr = FlatJaxpr.of(f)
+    traced = [v for v, constant in jaxpr.constants.items() if is_traced(constant)]
+    if not jaxpr.downstream(traced).isdisjoint(jaxpr.results):
+        return False
+    with jax.core.eval_context():
+        return not any(map(np.any, jaxpr.compute(jaxpr.results, {})))
 
 
 def is_sum_of_two(jaxpr: FlatJaxpr, value: int, first: set[int], second: set[int]) -> bool:

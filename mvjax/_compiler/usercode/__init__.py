@@ -5,6 +5,7 @@ call goes through `UserFunction`, which explains common mistakes and keeps deriv
 """
 
 from mvjax._compiler.usercode.calling import UserFunction, call_plainly, traced_afresh
+from mvjax._compiler.usercode.lambdas import with_shared_lambdas
 from mvjax._compiler.usercode.signatures import Signature
 from mvjax._compiler.usercode.trace_keys import (
     TraceKey,
@@ -24,4 +25,5 @@ __all__ = [
     "refreshing_trace_keys",
     "trace_key_of",
     "traced_afresh",
+    "with_shared_lambdas",
 ]

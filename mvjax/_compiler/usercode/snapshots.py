@@ -121,6 +121,8 @@ def _parts(item: Any, names: set[str]) -> Iterable[Any]:
         return item
     if type(item) in _WRAPPERS:
         return gc.get_referents(item)
+    if isinstance(item, jax.tree_util.PyTreeDef):
+        return _classes_in(item)
     if isinstance(item, functools.partial):
         return item.func, item.args, item.keywords
     if type(item) is np.ndarray and item.nbytes <= _MOST_BYTES and not item.dtype.hasobject:
@@ -131,6 +133,11 @@ def _parts(item: Any, names: set[str]) -> Iterable[Any]:
         own = not _is_standard(item.__name__)
         return (_HIDDEN, *map(vars(item).get, names if own else ()))
     return _of_instance(item)
+
+
+def _classes_in(structure: jax.tree_util.PyTreeDef) -> list[type]:
+    inner = (kind for child in structure.children() for kind in _classes_in(child))
+    return [*(structure.node_data() or ())[:1], *inner]  # type: ignore[list-item]
 
 
 def _of_function(f: types.FunctionType) -> Iterable[Any]:

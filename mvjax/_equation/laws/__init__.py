@@ -28,8 +28,10 @@ from mvjax._equation.laws.interface import (
 )
 from mvjax._equation.laws.law import Law
 from mvjax._equation.laws.levy import HEADROOM, LevyMeasure, Source, event_rate, source_of
+from mvjax._equation.laws.product import Product, Rows
 from mvjax._equation.laws.rules import Rule, sample_of, sampled_rule, unit_rule
 from mvjax._equation.laws.stable import Stable, StableIncrements
+from mvjax._equation.laws.starts import flat_start, largest_integer
 from mvjax._equation.laws.tempered import TemperedStable, VarianceGamma
 
 __all__ = [
@@ -43,6 +45,8 @@ __all__ = [
     "LevyMeasure",
     "Normal",
     "PointMass",
+    "Product",
+    "Rows",
     "Rule",
     "Sampler",
     "Source",
@@ -55,12 +59,14 @@ __all__ = [
     "draw_shape",
     "event_rate",
     "fine_rule",
+    "flat_start",
     "inversion",
     "is_built_in",
     "is_law",
     "is_out_of_range",
     "is_outdated",
     "known_mean",
+    "largest_integer",
     "log_mass",
     "mass_parameters",
     "particle_shape",

@@ -46,6 +46,10 @@ class CompoundPoisson(LevyMeasure):
                 f"marks={marks!r} is not a law. Pass one such as mv.Normal(0.0, 1.0), "
                 "mv.PointMass(1.0) for a fixed size, or an object with a sample(key) method."
             )
+        if interface.is_built_in(marks) and len(marks.shape) > 1:
+            raise ValueError(
+                f"The marks have shape {marks.shape}. Pass a vector, and reshape z in jump."
+            )
         if callable(rate) != (bound is not None):
             raise ValueError(
                 "A rate that is a function needs bound=, a number that it never exceeds."

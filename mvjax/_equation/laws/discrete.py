@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,13 +13,24 @@ from mvjax._equation.laws.law import BuiltInLaw
 from mvjax._equation.laws.rules import Rule
 
 
+def _integers_field() -> Any:
+    """Whether a law was given integers. As the start of a named leaf it then makes that one too."""
+    return eqx.field(static=True, default=False, kw_only=True, repr=False)
+
+
+def _are_integers(values: Any) -> bool:
+    return array_namespace(values).asarray(values).dtype.kind in "iub"
+
+
 class PointMass(BuiltInLaw):
     """All mass at `value`."""
 
     value: Any
+    _integers: bool = _integers_field()
 
     def __init__(self, value: Any = 0.0) -> None:
         self.value = check_real("PointMass's value", value)
+        self._integers = _are_integers(value)
 
     def _invert(self, upper: Array, p: Array) -> Array:
         return self.value + jnp.zeros_like(p)
@@ -36,16 +48,18 @@ class PointMass(BuiltInLaw):
 
 
 class Discrete(BuiltInLaw):
-    """`values[k]`, a scalar or a vector, with a probability proportional to `weights[k]`."""
+    """`values[k]`, a number or an array, with a probability proportional to `weights[k]`."""
 
     values: Any
     weights: Any
+    _integers: bool = _integers_field()
 
     def __init__(self, values: Any, weights: Any = None) -> None:
         self.values = check_real("Discrete's values", values)
         shape = jnp.shape(self.values)
-        if len(shape) not in {1, 2} or 0 in shape:
-            raise ValueError(f"Discrete's values have shape {shape}. Pass (K,) or (K, d), K ≥ 1.")
+        self._integers = _are_integers(values)
+        if not shape or 0 in shape:
+            raise ValueError(f"Discrete's values have shape {shape}. Pass (K, ...), K ≥ 1.")
         weights = np.ones(shape[0]) if weights is None else weights
         self.weights = check_real("Discrete's weights", weights, at_least=0)
         if jnp.shape(self.weights) != shape[:1]:
@@ -80,7 +94,7 @@ class Discrete(BuiltInLaw):
     def mean(self) -> Any:
         """The expected value."""
         values, weights, _ = self._fine_rule(0)
-        return (values.T * weights).sum(axis=-1)
+        return (values.T * weights).sum(axis=-1).T
 
     def quadrature(self) -> tuple[Any, Any]:
         """The values and their probabilities."""

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._equation.laws.discrete import Discrete, PointMass
 from mvjax._equation.laws.law import BuiltInLaw, Drawn
+from mvjax._equation.laws.product import Product, Rows
 from mvjax._equation.laws.rules import Rule, sample_of, sampled_rule
 
 _NO_LIKELIHOOD = (
@@ -87,9 +88,22 @@ def _reshaped(law: Sampler, rule: Rule | None) -> Rule | None:
 
 def draw_shape(law: Any) -> tuple[int, ...]:
     """The shape of one draw from a law."""
+    return law.shape if is_built_in(law) or isinstance(law, Product) else _one_draw(law).shape
+
+
+def draws_integers(law: Any) -> bool:
     if is_built_in(law):
-        return law.shape
-    return jax.eval_shape(lambda: sample_of(law, jax.random.key(0))).shape
+        return getattr(law, "_integers", False)
+    return _one_draw(law).dtype.kind in "iub"
+
+
+def _one_draw(law: Any) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: sample_of(law, jax.random.key(0)))
+
+
+def _parts(law: Product) -> list[Any]:
+    """The laws that a product draws from."""
+    return [law.parts[name] for name in law.names if not isinstance(law.parts[name], Rows)]
 
 
 def particle_shape(x0: PyTree) -> tuple[int, ...]:
@@ -106,6 +120,8 @@ def inversion(law: Any) -> Inversion | None:
 
 def known_mean(law: Any) -> Any:
     """The expected value, or None if it has no closed form."""
+    if isinstance(law, Product) and all(map(is_built_in, parts := _parts(law))):
+        return np.concatenate([np.broadcast_to(p.mean(), p.shape).ravel() for p in parts])
     return law.mean() if is_built_in(law) else None
 
 
@@ -156,6 +172,8 @@ def fine_rule(law: Sampler, count: int) -> Rule:
 
 def trace_law(law: Sampler, seed: Array) -> Any:
     """All that a law's own code gives the engine, for `trace_key_of`."""
+    if isinstance(law, Product):
+        return [trace_law(part, seed) for part in _parts(law)]
     rule = law.quadrature() if hasattr(law, "quadrature") and _has_own_rule(law) else None
     draw = None if type(law).__module__.startswith("mvjax.") else sample_of(law, _key(seed))
     return law, draw, rule, known_mean(law)
@@ -167,6 +185,8 @@ def _key(seed: Array) -> Array:
 
 def mass_parameters(law: Sampler) -> Any:
     """The parameters that choose between draws, and so have no pathwise derivative."""
+    if isinstance(law, Product):
+        return [*map(mass_parameters, _parts(law))]
     return law.weights if isinstance(law, Discrete) else None
 
 
@@ -184,13 +204,15 @@ def log_mass(law: Any, z: Array) -> Any:
 
 def is_out_of_range(law: Sampler) -> Any:
     """Whether a traced parameter is one that the law's constructor would have refused."""
+    if isinstance(law, Product):
+        return jnp.array([*map(is_out_of_range, _parts(law))]).any()
     return law._out_of_range() if isinstance(law, BuiltInLaw) else False
 
 
 def check_law(x0: PyTree) -> None:
     """Raise unless x0 is a law, for a call that chooses N itself."""
-    if not is_law(x0):
+    if not is_law(x0) or (isinstance(x0, Product) and x0.n):
         raise TypeError(
             "x0 must be a law, such as mv.Normal(0.0, 1.0), mv.PointMass(x) or "
-            "mv.Discrete(particles)."
+            "mv.Discrete(particles), or have one for each leaf."
         )

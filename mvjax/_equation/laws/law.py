@@ -20,7 +20,7 @@ class Law(eqx.Module):
 
     @abc.abstractmethod
     def sample(self, key: Array) -> Array:
-        """One draw, of shape `()` or `(d,)`.
+        """One draw. For the marks of jumps its shape is `()` or `(d,)`.
 
         Gradients flow through the draw, so write it as a smooth function of the law's
         parameters and of noise that does not depend on them.
@@ -93,5 +93,5 @@ class BuiltInLaw(Law):
             shape = self.shape
         except ValueError as error:
             raise ValueError(f"The arguments of {name} differ in length. Match them.") from error
-        if len(shape) > 1 or 0 in shape:
-            raise ValueError(f"{name} got arguments of shape {shape}. Pass scalars or vectors.")
+        if 0 in shape:
+            raise ValueError(f"{name} got arguments of shape {shape}. Pass at least one number.")

@@ -40,6 +40,7 @@ from mvjax._equation.measure.lifting import (
     tamed_by,
 )
 from mvjax._equation.measure.measure import Measure
+from mvjax._equation.measure.named import NamedMeasure
 from mvjax._equation.measure.particle_mesh import ParticleMesh, mesh_message
 from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.random_batch import RandomBatch
@@ -64,6 +65,7 @@ __all__ = [
     "MeasureLog",
     "MeasureUse",
     "MeshAxis",
+    "NamedMeasure",
     "ParticleMesh",
     "Periods",
     "QueryParticle",

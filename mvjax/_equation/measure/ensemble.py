@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
@@ -47,6 +48,8 @@ class Context(eqx.Module):
     """From one particle's `particle_params` to its model."""
     periods: Callable[[tuple[int, ...], DTypeLike], Periods] | None = None
     """From a particle's shape and dtype to the coordinates that the model wraps round."""
+    coordinates: range | None = eqx.field(static=True, default=None)
+    """Those of the model's that the particles have, if this is a marginal."""
     weights_depend_on_x: bool = eqx.field(static=True, default=False)
     """Whether weights, or the function in a conditional mean, depend on the query particle."""
     is_mock: bool = eqx.field(static=True, default=False)
@@ -131,6 +134,17 @@ class Ensemble(eqx.Module):
     def with_weights(self, weights: Array, weighting: Weighting) -> "Ensemble":
         new = replace_fields(self, weights=weights, weighting=weighting)
         return replace_fields(new, mean=new.average(self.x))
+
+    def marginal(self, coordinates: range) -> "Ensemble":
+        """The same particles, with only some of their coordinates."""
+        own, context = slice(coordinates.start, coordinates.stop), self.context
+        context = replace_fields(
+            context,
+            periods=Partial(lambda *frame: self.periods.part(coordinates)),
+            coordinates=(context.coordinates or range(len(self.x)))[own],
+            total=None,
+        )
+        return replace_fields(self, x=self.x[own], mean=self.mean[own], context=context)
 
     def gathered(self) -> Array:
         """The particles of all devices, without padding."""

@@ -1,7 +1,7 @@
 """The empirical measure `mu` that coefficients and observers receive."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,11 +28,13 @@ from mvjax._equation.measure.shard import Shard
 class Measure(eqx.Module):
     """The empirical measure of a cloud of particles, `(N,)` or `(N, d)`.
 
-    Inside a model, whatever does not depend on `x` is computed once a step.
+    Inside a model, whatever does not depend on `x` is computed once a step. If the state has named
+    leaves, so have `mean()`, `var()` and the particles that your functions get, and `mu["q"]` is
+    the law of one leaf.
 
     Args:
-        particles: `(N,)` or `(N, d)`. A run makes its own measure, so this serves to try a model's
-            methods.
+        particles: `(N,)` or `(N, d)`, or a dict of `(N, ...)` arrays. A run makes its own measure,
+            so this serves to try a model's methods.
 
     Examples:
         >>> mu = mv.Measure([0.0, 1.0, 2.0, 5.0])
@@ -41,6 +43,11 @@ class Measure(eqx.Module):
     """
 
     _ensemble: Ensemble
+    _for_trees: ClassVar[type["Measure"]]  # The subclass in `named.py`, which sets this.
+
+    def __new__(cls, particles: Any = None, *more: Any, **options: Any) -> Any:
+        is_tree = cls is Measure and (isinstance(particles, dict) or hasattr(particles, "_fields"))
+        return super().__new__(cls._for_trees if is_tree else cls)
 
     @with_engine_settings
     def __init__(self, particles: Any, _context: Context | None = None) -> None:
@@ -293,6 +300,9 @@ class Measure(eqx.Module):
 
         def __getattr__(self, name: str) -> Any:
             raise AttributeError(no_such_method(name, Measure))
+
+    def _marginal(self, coordinates: range) -> Self:
+        return replace_fields(self, _ensemble=self._ensemble.marginal(coordinates))
 
     def _of_mass_one(self, purpose: str) -> Ensemble:
         if self._ensemble.weighting is Weighting.FREE:

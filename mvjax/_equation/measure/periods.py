@@ -43,6 +43,11 @@ class Periods(NamedTuple):
     def wraps(self) -> Array:
         return jnp.isfinite(self.length)
 
+    def part(self, coordinates: range) -> "Periods":
+        own = slice(coordinates.start, coordinates.stop)
+        axes = tuple(k - own.start for k in self.axes if k in coordinates)
+        return Periods(axes, self.low[own], self.length[own])
+
     def nearest(self, x: Array, point: Array) -> Array:
         """The image of x, by whole periods, that is nearest to `point`."""
         length = jnp.where(self.wraps, self.length, 1)

@@ -10,11 +10,20 @@ from mvjax._equation.model.box import Bounce, Box, Side, box_of
 from mvjax._equation.model.compensator import FINE, Integral, summed
 from mvjax._equation.model.dynamics import Dynamics, noise_term
 from mvjax._equation.model.fields import describe, with_float_fields
+from mvjax._equation.model.flattening import (
+    NamedObserver,
+    flat_model,
+    flat_observer,
+    flattened,
+    named_measure,
+    of_flat,
+)
 from mvjax._equation.model.info import ModelInfo, convolution_methods, observer_use
 from mvjax._equation.model.initial_step import first_step, step_and_spread
 from mvjax._equation.model.ito import columns_of, curvature_term, fails_to_commute, milstein_term
 from mvjax._equation.model.jacobians import DriftJacobians, drift_jacobians, fd_step_for
 from mvjax._equation.model.jumps import Jumps, jump_sources
+from mvjax._equation.model.leaves import as_written_by_user, integer_coordinates, state_tree_of
 from mvjax._equation.model.model import (
     Model,
     StratonovichModel,
@@ -43,7 +52,7 @@ from mvjax._equation.model.tracing import (
     trace_observer,
     trace_observer_with_model,
 )
-from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset
+from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, names_leaves
 
 __all__ = [
     "FINE",
@@ -58,6 +67,7 @@ __all__ = [
     "Jumps",
     "Model",
     "ModelInfo",
+    "NamedObserver",
     "ParticleParams",
     "PerParticle",
     "Periodic",
@@ -68,6 +78,7 @@ __all__ = [
     "Side",
     "StratonovichModel",
     "as_written",
+    "as_written_by_user",
     "box_of",
     "check_model",
     "columns_of",
@@ -80,21 +91,29 @@ __all__ = [
     "fails_to_commute",
     "fd_step_for",
     "first_step",
+    "flat_model",
+    "flat_observer",
+    "flattened",
     "has_walls",
+    "integer_coordinates",
     "is_label",
     "jump_sources",
     "milstein_term",
     "mock_measure",
     "model_trace_key",
+    "named_measure",
+    "names_leaves",
     "needs_score",
     "noise_growth_of",
     "noise_term",
     "observer_use",
+    "of_flat",
     "particle_model",
     "particle_params_of",
     "repeated",
     "representative",
     "score_params",
+    "state_tree_of",
     "step_and_spread",
     "summed",
     "trace_observer",

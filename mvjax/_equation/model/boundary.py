@@ -9,6 +9,8 @@ import equinox as eqx
 
 from mvjax._compiler.usercode import call_plainly
 from mvjax._equation.model import walls
+from mvjax._equation.model.leaves import as_written_by_user, state_tree_of
+from mvjax._equation.model.named_walls import flat_wall
 from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, Wall
 
@@ -20,13 +22,13 @@ def walls_of(model: Any) -> tuple[Wall, ...]:
 
     If it gives none, it is the user's own helper.
     """
-    found, name = model.boundary, f"{type(model).__name__}.boundary"
+    found, name = as_written_by_user(model).boundary, f"{type(model).__name__}.boundary"
     found = call_plainly(name, found) if callable(found) else found
     entries = [v for v in (found if isinstance(found, list | tuple) else [found]) if v is not None]
     ours = tuple(entry for entry in entries if isinstance(entry, Wall))
     if ours and len(ours) < len(entries):
         raise TypeError(f"{name} returned walls among other things. Return walls alone.")
-    return ours
+    return tuple(flat_wall(wall, state_tree_of(model)) for wall in ours)
 
 
 def has_walls(model: Any, *, quietly: bool = False) -> bool:

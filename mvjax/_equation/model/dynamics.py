@@ -13,6 +13,7 @@ from mvjax._equation.model.boundary import walls_of
 from mvjax._equation.model.box import Box
 from mvjax._equation.model.ito import stratonovich_drift
 from mvjax._equation.model.jumps import Jumps, jump_sources
+from mvjax._equation.model.leaves import integer_coordinates
 from mvjax._equation.model.model import (
     Model,
     StratonovichModel,
@@ -48,7 +49,7 @@ class Dynamics:
         self._b1, self._b2, self._g, self._g0 = (method_of(model, name) for name in names)
         self.has_diffusion = defines(model, "diffusion") or bool(self.jumps.small)
         self.has_common_noise = defines(model, "common_diffusion")
-        self.noise_growth = noise_growth_of(model)
+        self.noise_growth, self.integers = noise_growth_of(model), integer_coordinates(model)
 
     def box(self, mu: Measure | None = None) -> Box:
         """The walls of the query particle of `mu`, or without `mu` those of any particle."""

@@ -37,6 +37,7 @@ class ModelInfo:
     walls: frozenset[type[Wall]]
     bounces: bool  # Whether a wall reverses a velocity.
     is_stratonovich: bool
+    has_integers: bool  # Whether some leaf of the state holds whole numbers.
 
     has_diffusion: bool
     has_common_noise: bool
@@ -112,6 +113,7 @@ def _describe(
         walls=frozenset(map(type, walls)),
         bounces=any(isinstance(wall, Reflect) and bool(wall.velocity) for wall in walls),
         is_stratonovich=isinstance(model, StratonovichModel),
+        has_integers=dynamics.integers is not None,
         has_diffusion=dynamics.has_diffusion,
         has_common_noise=dynamics.has_common_noise,
         has_diffusion_matrix=len(jaxpr.types[g].shape) == 3,
@@ -154,9 +156,11 @@ def _cached_use(both: Signature, trace_key: TraceKey, frame: Frame) -> MeasureUs
 
 
 @without_effects
-def convolution_methods(model: Model, frame: Frame) -> list[Approximation | None]:
-    """Each `method` that the model passes to `mu.convolve`, with its possibly traced settings."""
+def convolution_methods(
+    model: Model, frame: Frame
+) -> list[tuple[Approximation | None, range | None]]:
+    """Each `method` that the model passes to `convolve`, and the coordinates if not all."""
     log, cloud = MeasureLog(), jnp.zeros((frame.n, *frame.shape), frame.dtype)
     mu = recording_measure(cloud, model, log)
     as_written(representative(model), jnp.zeros((), frame.dtype), cloud[0], mu, 0)
-    return [call.method for call in log.convolutions]
+    return [(call.method, call.ensemble.context.coordinates) for call in log.convolutions]

@@ -74,18 +74,18 @@ def _arguments(
 
     settings: list[Any] = []
     points = unknown(2, *frame.shape)
-    mu = TracingMeasure(points, frame.n, model, lambda: unknown(*frame.shape), settings.append)
+    mu = TracingMeasure(points, frame.n, model, unknown, settings.append)
     return unknown(), unknown(*frame.shape), mu, settings
 
 
 class TracingMeasure(SampleMeasure):
     """A mock measure that takes one term in place of each sum. Only the trace matters.
 
-    `other()` gives that term's particle, and `note` is told of settings that the trace would not
-    show.
+    `other(*shape)` gives that term's particle, and `note` is told of settings that the trace
+    would not show.
     """
 
-    other: Callable[[], Array] = eqx.field(static=True)
+    other: Callable[..., Array] = eqx.field(static=True)
     note: Callable[[Any], None] = eqx.field(static=True)
 
     def __init__(self, points: Array, whole: int, model: Model, other: Any, note: Any) -> None:
@@ -93,7 +93,7 @@ class TracingMeasure(SampleMeasure):
         self.other, self.note = other, note
 
     def expect(self, f: Callable[[Array], Any]) -> PyTree:
-        y = self.other()
+        y = self.other(*self._ensemble.x.shape[:-1])
         mark = y.max() if (weights := self._ensemble.weights) is None else y.max() * weights.max()
         return jax.tree.map(lambda term: term * mark, f(y))
 

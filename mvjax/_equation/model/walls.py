@@ -14,7 +14,7 @@ from mvjax._base.numerics import array_namespace
 class Wall(eqx.Module):
     """A lower and an upper side, which broadcast to x.
 
-    None is open, for a whole side or one entry.
+    None is open, for a whole side or one entry. For a state with named leaves, a side is a dict.
     """
 
     low: Any = None
@@ -22,16 +22,12 @@ class Wall(eqx.Module):
 
     def __init__(self, low: Any = None, high: Any = None) -> None:
         name = type(self).__name__
-        self.low = _side(f"{name}'s low", low, -np.inf)
-        self.high = _side(f"{name}'s high", high, np.inf)
+        self.low = checked_side(f"{name}'s low", low, -np.inf)
+        self.high = checked_side(f"{name}'s high", high, np.inf)
         if self.low is None and self.high is None:
             raise ValueError(f"{name} is open on both sides. Pass low=, high= or both.")
-        if not is_traced((self.low, self.high)):
-            bottom, top = filled(self.low, -np.inf), filled(self.high, np.inf)
-            if bottom.size != top.size and 1 not in (bottom.size, top.size):
-                raise ValueError(f"{name}'s low and high differ in length. Match them.")
-            if np.any(bottom >= top):
-                raise ValueError(f"{name}'s low={low} is not below its high={high}. Swap them.")
+        if not (names_leaves(self.low) or names_leaves(self.high)):
+            check_order(name, self.low, self.high)
 
 
 class Reflect(Wall):
@@ -41,14 +37,14 @@ class Reflect(Wall):
         low: A number, or one for each coordinate. None is open.
         high: The same for the upper side.
         velocity: For particles that bounce: `{0: 1}` says that a hit in x[0] reverses x[1], and
-            mirrors x[0]. Without it, a particle with inertia rests on the wall until it turns
-            round. If that is meant, pass `{}`.
+            mirrors x[0], and `{"q": "p"}` says so of two leaves. Without it, a particle with
+            inertia rests on the wall until it turns round. If that is meant, pass `{}`.
     """
 
-    velocity: tuple[tuple[int, int], ...] | None = eqx.field(static=True, default=None)
+    velocity: tuple[tuple[Any, Any], ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
-        self, low: Any = None, high: Any = None, velocity: Mapping[int, int] | None = None
+        self, low: Any = None, high: Any = None, velocity: Mapping[Any, Any] | None = None
     ) -> None:
         super().__init__(low, high)
         self.velocity = None if velocity is None else _index_pairs(velocity)
@@ -77,7 +73,7 @@ class Reset(Wall):
 
     def __init__(self, low: Any = None, high: Any = None, to: Any = None) -> None:
         super().__init__(low, high)
-        self.to = to if callable(to) else _side("Reset's to", to, np.nan)
+        self.to = to if callable(to) else checked_side("Reset's to", to, np.nan)
         if self.to is None:
             raise ValueError("Reset needs to=, the point that a particle is sent back to.")
 
@@ -91,9 +87,25 @@ class Periodic(Wall):
     """
 
 
-def _index_pairs(velocity: Any) -> tuple[tuple[int, int], ...]:
+def names_leaves(side: Any) -> bool:
+    return isinstance(side, Mapping) or hasattr(side, "_fields")
+
+
+def check_order(name: str, low: Any, high: Any) -> None:
+    if not is_traced((low, high)):
+        bottom, top = filled(low, -np.inf), filled(high, np.inf)
+        if bottom.size != top.size and 1 not in (bottom.size, top.size):
+            raise ValueError(f"{name}'s low and high differ in length. Match them.")
+        if np.any(bottom >= top):
+            raise ValueError(f"{name}'s low={low} is not below its high={high}. Swap them.")
+
+
+def _index_pairs(velocity: Any) -> tuple[tuple[Any, Any], ...]:
+    def checked(key: Any) -> Any:
+        return key if isinstance(key, str) else operator.index(key)
+
     try:
-        return tuple((operator.index(k), operator.index(j)) for k, j in velocity.items())
+        return tuple((checked(k), checked(j)) for k, j in velocity.items())
     except (AttributeError, TypeError):
         raise TypeError(
             f"Reflect's velocity is {velocity!r}. Pass a dict from the index of each position to "
@@ -101,11 +113,16 @@ def _index_pairs(velocity: Any) -> tuple[tuple[int, int], ...]:
         ) from None
 
 
-def _side(name: str, value: Any, infinite: float) -> Any:
-    """A side as it is kept: None, a number, a traced array, or a tuple of numbers and Nones."""
+def checked_side(name: str, value: Any, infinite: float) -> Any:
+    """A side as it is kept: None, a number, a traced array, or a tuple of numbers and Nones.
+
+    One that names leaves is checked once the state's are known.
+    """
+    if names_leaves(value):
+        return value
     if isinstance(value, list | tuple) or (not is_traced(value) and np.ndim(value)):
         listed = value.tolist() if hasattr(value, "tolist") else value
-        entries = tuple(_side(name, entry, infinite) for entry in listed)
+        entries = tuple(checked_side(name, entry, infinite) for entry in listed)
         if not entries or any(isinstance(v, tuple) or np.ndim(v) for v in entries):
             raise ValueError(f"{name} is {value}. Pass a number, or one for each coordinate.")
         return entries

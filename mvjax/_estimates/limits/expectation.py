@@ -20,6 +20,7 @@ from mvjax._equation.model import (
     Model,
     ModelInfo,
     check_model,
+    flattened,
     particle_params_of,
     with_float_fields,
 )
@@ -95,8 +96,8 @@ def expectation(
     """
     began = time.monotonic()
     check_model(model)
+    model, x0, observe, _ = flattened(model, x0, observer_or_default(observe))
     check_law(x0)
-    observe = observer_or_default(observe)
     if not at_top_level() or is_traced((model, x0, key)):
         raise TypeError(
             "expectation chooses its runs as it goes, so it cannot work under jit, vmap or grad. "

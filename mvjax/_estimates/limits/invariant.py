@@ -1,5 +1,7 @@
 """The invariant measure, to a requested accuracy."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jax import Array
@@ -16,6 +18,7 @@ from mvjax._equation.model import (
     Model,
     ModelInfo,
     check_model,
+    flattened,
     particle_params_of,
     with_float_fields,
 )
@@ -78,9 +81,9 @@ def invariant_measure(
     """
     check_model(model)
     key_words(key)
+    model, x0, observe, tree = flattened(model, x0, observer_or_default(observe))
     check_law(x0)
-    observe, accepted = observer_or_default(observe), Tolerance(atol, rtol)
-    budget = check_positive("budget", budget)
+    accepted, budget = Tolerance(atol, rtol), check_positive("budget", budget)
     model, shape = with_float_fields(model), particle_shape(x0)
     if particle_params_of(model):
         raise ValueError(
@@ -106,4 +109,6 @@ def invariant_measure(
             report(finding for finding in chains.findings if finding.cause == "rounding")
             raise
     report(chains.findings)
-    return result
+    return (
+        dataclasses.replace(result, particles=tree.unflatten(result.particles)) if tree else result
+    )

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from mvjax._base.drawable import Drawable
 from mvjax._base.messages import with_errors
 from mvjax._estimates.limits.chains import REPLICAS
@@ -31,7 +29,7 @@ class InvariantMeasure(Drawable):
     value: Any
     error: Any
     error_parts: dict[str, Any]
-    particles: np.ndarray
+    particles: Any
     dt: float
     n: int
     burn_in: float

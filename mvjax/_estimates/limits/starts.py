@@ -18,6 +18,7 @@ from mvjax._equation.model import (
     Model,
     SampleMeasure,
     box_of,
+    integer_coordinates,
     model_trace_key,
     step_and_spread,
 )
@@ -39,7 +40,10 @@ def far_starts(model: Model, clouds: list[Any]) -> list[Any]:
         points = np.clip(centre + np.multiply.outer(_DISTANCES, side * spread), bottom, top)
         return _turning_point(model, x, centre, points)
 
-    return _replaced(clouds, start(1), np.clip(start(-1) + 1.5 * (x - centre), bottom, top))
+    high, low = start(1), np.clip(start(-1) + 1.5 * (x - centre), bottom, top)
+    if (integers := integer_coordinates(model)) is not None:  # Other values may have no meaning.
+        high, low = np.where(integers, x.max(axis=0), high), np.where(integers, x, low)
+    return _replaced(clouds, high, low)
 
 
 def near_starts(clouds: list[Any]) -> list[Any]:

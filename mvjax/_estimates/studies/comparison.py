@@ -17,7 +17,7 @@ from mvjax._base.errors import SimulationError, UnsupportedError
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import particle_shape
-from mvjax._equation.model import Model
+from mvjax._equation.model import Model, flattened
 from mvjax._estimates.studies.convergence import (
     Convergence,
     checked_sizes,
@@ -114,6 +114,7 @@ def compare_schemes(
         >>> list(race.seconds)
         ['TamedEuler', 'TamedMilstein']
     """
+    model, x0, observe, _ = flattened(model, x0, observe)
     named, steps = _named(schemes), checked_sizes("dts", dts)
     if exact is not None and observe is None:
         raise ValueError("exact is the true value of observe. Pass observe too.")

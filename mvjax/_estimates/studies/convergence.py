@@ -16,7 +16,7 @@ from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.laws import particle_shape
 from mvjax._equation.measure import Measure
-from mvjax._equation.model import Model
+from mvjax._equation.model import Model, flattened
 from mvjax._estimates.studies.pairing import (
     check_resolution,
     clouds_at,
@@ -184,7 +184,7 @@ def weak_error(
         >>> round(study.slope)
         1
     """
-    steps = checked_sizes("dts", dts)
+    steps, (model, x0, observe, _) = checked_sizes("dts", dts), flattened(model, x0, observe)
     fine = finer_step(steps, reference_dt, 4) if exact is None else None
 
     @measuring_step_error()
@@ -250,6 +250,7 @@ def chaos_error(
         >>> round(study.slope)
         -1
     """
+    model, x0, *_ = flattened(model, x0)
     sizes = np.array([check_count("ns", n) for n in checked_sizes("ns", ns)])
     large, fine, ts = larger_size(x0, sizes, reference_n), reference_dt or dt, np.array([t1], float)
     floors = []

@@ -12,8 +12,8 @@ from mvjax._base.checks import check_count
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import only_called_directly
-from mvjax._equation.laws import particle_shape
-from mvjax._equation.model import Model
+from mvjax._equation.laws import flat_start, particle_shape
+from mvjax._equation.model import Model, flattened
 from mvjax._estimates.distances import wasserstein
 from mvjax._estimates.studies.pairing import clouds_at, squared_gaps, times_on_grid
 from mvjax._estimates.studies.replication import replicated
@@ -116,6 +116,9 @@ def ergodicity(
         >>> round(study.coupling_rate, 1)  # The means approach at the rate 1/2.
         1.0
     """
+    (model, x0, _, tree), (y0, other) = flattened(model, x0), flat_start(y0)
+    if tree != other:
+        raise ValueError("x0 and y0 differ in their leaves. Match them.")
     ts, shape = times_on_grid(t1, dt, times), particle_shape(x0)
     if particle_shape(y0) != shape:
         raise ValueError(

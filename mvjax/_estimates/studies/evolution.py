@@ -12,7 +12,7 @@ from mvjax._base.checks import check_count, check_positive
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import only_called_directly
-from mvjax._equation.model import Model
+from mvjax._equation.model import Model, flattened
 from mvjax._estimates.studies.pairing import (
     clouds_at,
     finer_step,
@@ -152,6 +152,7 @@ def chaos_error_in_time(
         >>> bool(study.values[-1] > study.values[0] == 0)  # The two start alike.
         True
     """
+    model, x0, *_ = flattened(model, x0)
     ts, sizes = times_on_grid(t1, dt, times), (check_count("n", n), larger_size(x0, n, reference_n))
 
     def gaps(**options: Any) -> Iterator[np.ndarray]:

@@ -10,7 +10,7 @@ from mvjax._base.checks import check_count, check_positive
 from mvjax._base.errors import warn_of_accuracy
 from mvjax._equation.laws import is_law
 from mvjax._equation.model import Model
-from mvjax._solver.frontend import solve
+from mvjax._solver.frontend import saved_particles, solve
 from mvjax._solver.monitors import USE_FLOAT64
 
 _TIMES_AT_ONCE = 16
@@ -21,7 +21,7 @@ def clouds_at(model: Model, x0: PyTree, ts: np.ndarray, **options: Any) -> Itera
     for start in range(0, len(ts), _TIMES_AT_ONCE):
         times = ts[start : start + _TIMES_AT_ONCE]
         x0 = solve(model, x0, t1=times[-1], save_at=times, **options)
-        xs = np.asarray(x0.xs)
+        xs = np.asarray(saved_particles(x0))
         yield from xs.reshape(*xs.shape[:3], -1).swapaxes(0, 1)
 
 

@@ -20,6 +20,7 @@ from mvjax._equation.model import (
     ModelInfo,
     check_model,
     defines,
+    flattened,
     particle_params_of,
     representative,
     with_float_fields,
@@ -79,7 +80,8 @@ def check_assumptions(
         False
     """
     check_model(model)
-    known, shape = _checked(constants or {}), particle_shape(model.initial_law())
+    model, start, *_ = flattened(model, model.initial_law())
+    known, shape = _checked(constants or {}), particle_shape(start)
     if dim is not None and check_count("dim", dim) != math.prod(shape):
         shape = (int(dim),) if dim > 1 else ()
     if check_positive("delta", delta) >= 1:

@@ -6,8 +6,10 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from mvjax._base.state_tree import StateTree, side_by_side
 from mvjax._files.datasets.reading import Reading
 
 
@@ -24,6 +26,17 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array.astype(float)
 
 
+def _flattened(name: str, values: Any, lead: int) -> tuple[Any, StateTree | None]:
+    """Values with named leaves as one array, whose last axis holds the leaves end to end."""
+    if not (isinstance(values, dict) or hasattr(values, "_fields")):
+        return values, None
+    arrays = jax.tree.map(np.asarray, values, is_leaf=lambda node: type(node) is list)
+    if len(sizes := {a.shape[:lead] for a in jax.tree.leaves(arrays)}) != 1:
+        raise ValueError(f"The leaves of {name} begin with the shapes {sorted(sizes)}. Match them.")
+    numbers = jax.tree.map(functools.partial(_numbers, name), arrays)
+    return side_by_side(numbers, lead, float), StateTree.of(arrays, lead)
+
+
 def _cloud(name: str, values: Any) -> np.ndarray:
     cloud = _numbers(name, values)
     if cloud.ndim not in {1, 2} or cloud.size == 0:
@@ -38,6 +51,7 @@ class _Read:
     """`reading` is None unless the data came from `read_table`."""
 
     reading: Reading | None = None
+    _tree: StateTree | None = None  # The leaves that the coordinates came from, if any.
 
     def _described(self, summary: str) -> str:
         text = f"{type(self).__name__}({summary})"
@@ -50,7 +64,8 @@ class Snapshots(_Read):
 
     Args:
         ts: Increasing times.
-        clouds: For each time a cloud, `(N,)` or `(N, d)`. Their sizes may differ.
+        clouds: For each time a cloud, `(N,)` or `(N, d)`, or a dict of such by leaf. Their sizes
+            may differ. A solution's `xs` will do.
         missing: How many values `read_table` found missing.
     """
 
@@ -60,7 +75,12 @@ class Snapshots(_Read):
 
     def __init__(self, ts: Any, clouds: Sequence[Any], missing: int = 0) -> None:
         self.ts, self.missing = _numbers("ts", ts), missing
-        self.clouds = [_cloud(f"clouds[{k}]", cloud) for k, cloud in enumerate(clouds)]
+        clouds, self._tree = _flattened("clouds", clouds, 2)
+        pairs = [_flattened(f"clouds[{k}]", cloud, 1) for k, cloud in enumerate(clouds)]
+        self.clouds = [_cloud(f"clouds[{k}]", cloud) for k, (cloud, _) in enumerate(pairs)]
+        if len(trees := {tree or self._tree for _, tree in pairs}) > 1:
+            raise ValueError("The clouds differ in their leaves, or in the dtypes. Match them.")
+        self._tree = next(iter(trees), None)
         if self.ts.shape != (len(self.clouds),) or not self.clouds:
             raise ValueError(
                 f"ts has shape {self.ts.shape}, but there are {len(self.clouds)} clouds. Pass one "
@@ -82,8 +102,8 @@ class Tracks(_Read):
 
     Args:
         ts: Increasing times, `(T,)`, or `(P, T)` if each particle has its own, padded with NaN.
-        xs: `(P, T)` or `(P, T, d)`, with NaN for a gap. A point with any NaN is a gap,
-            but a coordinate that is NaN throughout is one that was not observed.
+        xs: `(P, T)` or `(P, T, d)`, or a dict of such by leaf, with NaN for a gap. A point with any
+            NaN is a gap, but a coordinate that is NaN throughout is one that was not observed.
         missing: How many values `read_table` found missing. The default is the number of gaps.
     """
 
@@ -92,7 +112,7 @@ class Tracks(_Read):
     _missing = None
 
     def __init__(self, ts: Any, xs: Any, missing: int | None = None) -> None:
-        self._missing = missing
+        self._missing, (xs, self._tree) = missing, _flattened("xs", xs, 2)
         self.ts, self.xs = _numbers("ts", ts), _numbers("xs", xs)
         if self.xs.ndim not in {2, 3} or self.ts.shape not in {
             self.xs.shape[1:2],
@@ -138,6 +158,7 @@ class Tracks(_Read):
         points = self.xs[self._seen][order]
         points = points[:, seen_coordinates(self)] if points.ndim == 2 else points
         data = Snapshots(ts, np.split(points, starts[1:]), self.missing)
+        data._tree = self._tree if points.shape[1:] == self.xs.shape[2:] else None
         data.reading = self.reading and self.reading._replace(
             id=(), left_out=self.reading.id + self.reading.left_out
         )
@@ -154,7 +175,7 @@ class Stationary(_Read):
     """One sample of the stationary law.
 
     Args:
-        sample: Independent points, `(N,)` or `(N, d)`.
+        sample: Independent points, `(N,)` or `(N, d)`, or a dict of such by leaf.
         missing: How many values `read_table` found missing.
     """
 
@@ -162,6 +183,7 @@ class Stationary(_Read):
     missing: int
 
     def __init__(self, sample: Any, missing: int = 0) -> None:
+        sample, self._tree = _flattened("sample", sample, 1)
         self.sample, self.missing = _cloud("sample", sample), missing
 
     @property

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from mvjax._base.trees import is_parameter, named_leaves
-from mvjax._equation.model import StratonovichModel, noise_growth_of, representative, walls_of
+from mvjax._equation.model import (
+    StratonovichModel,
+    noise_growth_of,
+    representative,
+    state_tree_of,
+    walls_of,
+)
 from mvjax._files.storage import fingerprints
 from mvjax._files.storage.versions import library_versions
 from mvjax._solver.loop import Request, Run
@@ -34,6 +40,8 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
         **{"n": layout.n, "replicas": layout.replicas},
         **{"particle shape": list(layout.shape), "dtype": layout.dtype.name},
     }
+    if tree := state_tree_of(problem.model):
+        facts["leaves"] = [*map("{} {}{}".format, tree.names, tree.kinds, map(list, tree.shapes))]
     if request.adaptive:  # Its steps and its noise go by its whole span.
         facts |= {"dt": repr(request.adaptive), "noise_dt": None, "t1": grid.t1}
     if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):

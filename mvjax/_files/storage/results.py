@@ -8,28 +8,34 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from mvjax._base.errors import is_system_error
 from mvjax._base.extras import import_extra
 from mvjax._base.settings import with_engine_settings
-from mvjax._base.trees import named_leaves
+from mvjax._base.state_tree import StateTree, side_by_side
 from mvjax._equation.measure import Carried
 from mvjax._files.storage.atomic import atomically
 from mvjax._files.storage.carried import stored_name
+from mvjax._files.storage.encoding import decode, encode
 from mvjax._files.storage.hosts import on_host
 from mvjax._files.storage.safe_hdf5 import safe_file
 from mvjax._files.storage.versions import check_format, library_versions
-from mvjax._solver.frontend import Settings, Solution, error_estimates_of, restart_state
+from mvjax._solver.frontend import (
+    Settings,
+    Solution,
+    error_estimates_of,
+    restart_state,
+    saved_particles,
+)
 from mvjax._solver.loop import Adaptive
 from mvjax._solver.step import derivative_only_names
 
 # Format 2 adds carried values and per-particle parameters. A result with neither has format 1.
-# Format 3 is that of an adaptive run, whose `dt` is a dict.
+# Format 3 adds the dict that an adaptive run has for `dt`, and a state with named leaves.
 FORMAT_VERSION = 3
 _FORMAT = "mvjax-solution"
 # Any other tree in a file is one that the run carried for each particle.
-_TREES = {"observed", "parameters", "per_system", "per_particle", "seeds"}
+_TREES = {"observed", "parameters", "per_system", "per_particle", "seeds", "final", "xs"}
 
 
 @with_engine_settings
@@ -60,31 +66,33 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
     if jax.process_index() != 0:
         return
     lead = () if settings.replicas is None else ("replica",)
-    cloud = ("particle", "coordinate")[: solution.final.ndim - len(lead)]
-    variables: dict[str, Any] = {
-        "final": ((*lead, *cloud), solution.final),
-        "key": ("key_word", solution.key),
-        "ok": ((), solution.ok),
-    }
+    restart, rows = restart_state(solution), (*lead, "particle")
+    variables: dict[str, Any] = {"key": ("key_word", solution.key), "ok": ((), solution.ok)}
     if (estimates := error_estimates_of(solution)) is not None:
         variables["accuracy"] = (("cause", "finding"), estimates)
-    if solution.xs is not None:
-        variables["xs"] = ((*lead, "time", *cloud), solution.xs)
     trees = {
-        "observed": _encode(solution.observed, "observed", (*lead, "time"), variables),
-        "parameters": _encode(solution.parameters, "parameter", (), variables),
+        "observed": encode(solution.observed, "observed", (*lead, "time"), variables),
+        "parameters": encode(solution.parameters, "parameter", (), variables),
     }
-    restart, rows = restart_state(solution), (*lead, "particle")
+    for name, x, axes in (
+        ("final", restart.particles, rows),
+        ("xs", saved_particles(solution), (*lead, "time", "particle")),
+    ):
+        if x is not None and restart.tree:
+            trees[name] = encode(restart.tree.unflatten(x), name, axes, variables, as_fields=True)
+        elif x is not None:
+            variables[name] = (*axes, "coordinate")[: x.ndim], x
     carried = restart.carried.without(derivative_only_names())
     if is_new := any([*carried, solution.per_particle]):
         for name, tree in carried.per_particle.items():
-            trees[name] = _encode(tree, stored_name(name), rows, variables)
-        trees["per_system"] = _encode(carried.per_system, "per_system", lead, variables)
-        trees["per_particle"] = _encode(solution.per_particle, "per_particle", rows, variables)
-        trees["seeds"] = _encode(restart.seeds, "seeds", (), variables)
+            trees[name] = encode(tree, stored_name(name), rows, variables)
+        trees["per_system"] = encode(carried.per_system, "per_system", lead, variables)
+        trees["per_particle"] = encode(solution.per_particle, "per_particle", rows, variables)
+        trees["seeds"] = encode(restart.seeds, "seeds", (), variables)
     attributes = {
         "format": _FORMAT,
-        "format_version": 3 if isinstance(settings.dt, Adaptive) else 1 + is_new,
+        "format_version": 3 if isinstance(settings.dt, Adaptive) or restart.tree else 1 + is_new,
+        "dtype": restart.particles.dtype.name,
         "settings": json.dumps(dataclasses.asdict(settings)),
         "trees": json.dumps(trees),
         "versions": json.dumps(library_versions()),
@@ -134,8 +142,16 @@ def load(path: str | os.PathLike[str]) -> Solution:
     settings["structure"] = tuple(map(tuple, settings["structure"]))
     if isinstance(settings["dt"], dict):
         settings["dt"] = Adaptive(**settings["dt"])
-    trees = {name: _decode(tree, dataset) for name, tree in trees.items()}
+    trees = {name: decode(tree, dataset) for name, tree in trees.items()}
     carried = {k: tree for k, tree in trees.items() if k not in _TREES and tree is not None}
+    lead = 1 + (settings["replicas"] is not None)
+    state = trees.get("final")
+
+    def particles(name: str, axes: int) -> Any:
+        if name in trees:
+            return side_by_side(trees[name], axes, dataset.attrs["dtype"])
+        return dataset[name].values if name in dataset else None
+
     return Solution(
         ts=dataset["time"].values,
         observed=trees["observed"],
@@ -143,8 +159,9 @@ def load(path: str | os.PathLike[str]) -> Solution:
         settings=Settings(**settings),
         parameters=trees["parameters"],
         _key=dataset["key"].values,
-        _final=dataset["final"].values,
-        _xs=dataset["xs"].values if "xs" in dataset else None,
+        _final=particles("final", lead),
+        _xs=particles("xs", lead + 1),
+        _tree=None if state is None else StateTree.of(state, lead),
         _error_estimates=dataset["accuracy"].values if "accuracy" in dataset else None,
         _particle_params=trees.get("per_particle") or None,
         _seeds=trees.get("seeds"),
@@ -157,35 +174,3 @@ def import_storage() -> Any:
     for module in ("h5py", "h5netcdf"):
         import_extra(module, "storage", "Saving and loading results")
     return import_extra("xarray", "storage", "Saving and loading results")
-
-
-def _encode(tree: PyTree, name: str, axes: tuple[str, ...], variables: dict[str, Any]) -> PyTree:
-    """Add the leaves to `variables`, and describe the nesting. Other containers become dicts."""
-    if tree is None:
-        return None
-    if isinstance(tree, np.ndarray | np.generic):
-        if np.iscomplexobj(tree):
-            return {"complex": _encode((tree.real, tree.imag), name, axes, variables)}
-        name = name.replace("/", "_")
-        while name in variables:
-            name += "_"
-        own = [f"{name}_axis{k}" for k in range(tree.ndim - len(axes))]
-        variables[name] = ((*axes, *own), tree)
-        return name
-    if type(tree) in {list, tuple}:
-        items = [_encode(v, f"{name}.{k}", axes, variables) for k, v in enumerate(tree)]
-        return {type(tree).__name__: items}
-    fields = tree if isinstance(tree, dict) else named_leaves(tree)
-    return {"dict": [[k, _encode(v, f"{name}.{k}", axes, variables)] for k, v in fields.items()]}
-
-
-def _decode(tree: PyTree, dataset: Any) -> PyTree:
-    if tree is None or isinstance(tree, str):
-        return tree and dataset[tree].values[()]
-    ((kind, items),) = tree.items()
-    if kind == "complex":
-        real, imaginary = _decode(items, dataset)
-        return real + 1j * imaginary
-    if kind == "dict":
-        return {key: _decode(item, dataset) for key, item in items}
-    return (tuple if kind == "tuple" else list)(_decode(item, dataset) for item in items)

@@ -2,6 +2,7 @@
 
 from mvjax._inference.common.checks import check_can_be_fitted, check_particle_params
 from mvjax._inference.common.features import basis, held_out_shift, spread, whitener
+from mvjax._inference.common.leaves import in_order_of_leaves
 from mvjax._inference.common.options import SearchOptions
 from mvjax._inference.common.parameters import Bounds, Parameters
 from mvjax._inference.common.result import ON_A_PLATEAU, POOR_FIT, TOLERATED, Fit, Outcome
@@ -19,6 +20,7 @@ __all__ = [
     "check_can_be_fitted",
     "check_particle_params",
     "held_out_shift",
+    "in_order_of_leaves",
     "spread",
     "whitener",
 ]

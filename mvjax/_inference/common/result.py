@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mvjax._base.drawable import Drawable
+from mvjax._base.state_tree import StateTree
 from mvjax._base.trees import named_leaves
 from mvjax._equation.model import Model, PerParticle
 
@@ -67,6 +68,7 @@ class Fit(Drawable):
     observation_noise: Any = None
     residuals: np.ndarray | None = None
     ts: np.ndarray | None = None
+    _tree: StateTree | None = None
 
     @property
     def aic(self) -> float | None:

@@ -7,6 +7,7 @@ from mvjax._solver.frontend.solution import (
     Solution,
     error_estimates_of,
     restart_state,
+    saved_particles,
     step_lengths,
 )
 from mvjax._solver.frontend.solve import solve
@@ -18,6 +19,7 @@ __all__ = [
     "error_estimates_of",
     "plan_layout",
     "restart_state",
+    "saved_particles",
     "solve",
     "step_lengths",
 ]

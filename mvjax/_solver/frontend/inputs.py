@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.checks import check_count, is_traced
-from mvjax._equation.laws import Source, draw_shape, is_law, mass_parameters
+from mvjax._equation.laws import Product, Source, draw_shape, is_law, mass_parameters
 from mvjax._solver.frontend.meshes import axes_of, mesh_axes
 from mvjax._solver.frontend.solution import Solution, restart_state
 from mvjax._solver.loop import Layout
@@ -50,9 +50,10 @@ def plan_layout(
             replicas, lead = had, 1
         x0 = restart_state(x0).particles
     if is_law(x0):
-        if n is None:
+        given = x0.n if isinstance(x0, Product) else None
+        if not (n or given):
             raise ValueError("x0 is a law, so say how many particles to draw: n=1000, say.")
-        shape = (n, *draw_shape(x0))
+        shape = (given or n, *draw_shape(x0))
         floats = [
             a for a in jax.tree.leaves(x0) if np.issubdtype(getattr(a, "dtype", int), np.floating)
         ]
@@ -64,8 +65,8 @@ def plan_layout(
         shape, dtype = x0.shape[lead:], jnp.result_type(x0)
     if len(shape) not in {1, 2} or 0 in shape:
         raise ValueError(
-            f"The particles have shape {shape}, but must be (N,) or (N, d) with N ≥ 1. To start "
-            "all at one point, pass mv.PointMass(x) with n=. For several systems, use replicas=."
+            f"The particles have shape {shape}, but must be an array of shape (N, ...) with N ≥ 1. "
+            "To start all at one point, pass mv.PointMass(x) with n=."
         )
     if n not in {None, shape[0]}:
         raise ValueError(f"n={n}, but x0 has {shape[0]} particles. Leave n out.")
@@ -93,4 +94,13 @@ def check_jump_rate(sources: tuple[Source, ...], dt: float) -> None:
             f"rate × dt = {rate * dt:.4g} is above the limit of {MOST_JUMPS_PER_STEP} jumps for "
             f"each particle and step. Choose dt ≤ {MOST_JUMPS_PER_STEP / rate:.3g}, or treat "
             "jumps this frequent as a diffusion."
+        )
+
+
+def check_has_no_replicas(x0: PyTree, replicas: Any) -> None:
+    """`(R, N, d)` particles would pass for R matrices."""
+    if replicas is not None and getattr(x0, "ndim", 0) > 2 and len(x0) == replicas:
+        raise ValueError(
+            f"x0 has shape {x0.shape}, but replicas= gives all systems the same particles. To "
+            'continue a run, pass its Solution. If each row is a matrix, pass {"x": x0}.'
         )

@@ -12,6 +12,7 @@ from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.checks import is_traced
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
+from mvjax._base.state_tree import StateTree
 from mvjax._equation.measure import NO_PATHWISE_DERIVATIVE, NOTHING, Carried, Hits, hits_in
 from mvjax._solver.loop import Adaptive, Grid, cursor_in, grid_for, log_in
 from mvjax._solver.monitors import Finding, findings_of
@@ -74,6 +75,7 @@ class Solution(eqx.Module, Drawable):
     _particle_params: dict[str, Any] | None = None
     _seeds: Any = None  # From which the per-particle parameters were drawn.
     _carried: Carried = NOTHING
+    _tree: StateTree | None = eqx.field(static=True, default=None)
     _backend: BackendReport = eqx.field(static=True, default=BackendReport())
 
     @property
@@ -110,13 +112,13 @@ class Solution(eqx.Module, Drawable):
         )
 
     @property
-    def final(self) -> Float[Array, "..."]:
-        """The particles at `t1`: `([R,] N[, d])`."""
+    def final(self) -> PyTree:
+        """The particles at `t1`: `([R,] N, ...)`, in each leaf if the state has several."""
         return self._pathwise(self._final, "sol.final")
 
     @property
-    def xs(self) -> Float[Array, "..."] | None:
-        """The particles at `ts`: `([R,] S, N[, d])`, or None if the run had `observe`."""
+    def xs(self) -> PyTree:
+        """The particles at `ts`: `([R,] S, N, ...)`, or None if the run had `observe`."""
         return self._pathwise(self._xs, "sol.xs")
 
     @property
@@ -153,16 +155,18 @@ class Solution(eqx.Module, Drawable):
 
     @with_engine_settings
     def _pathwise(self, value: Any, name: str) -> Any:
-        return forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
+        value = forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
+        return self._tree.unflatten(value) if self._tree and value is not None else value
 
     def __repr__(self) -> str:
         s = self.settings
         saved = "particles" if self._xs is not None else "observations"
         dt = s.dt if isinstance(s.dt, Adaptive) else f"{s.dt:g}"
+        leaves = f" in {', '.join(self._tree.names)}" if self._tree else ""
         return (
             f"Solution({s.model} by {s.scheme}, t from {s.t0:g} to {s.t1:g}, dt={dt}, final: "
-            f"{self._final.dtype}{list(self._final.shape)}, {saved} at {np.shape(self.ts)[-1]} "
-            f"times, ok={self.ok})"
+            f"{self._final.dtype}{list(self._final.shape)}{leaves}, {saved} at "
+            f"{np.shape(self.ts)[-1]} times, ok={self.ok})"
         )
 
 
@@ -173,10 +177,17 @@ class RestartState(NamedTuple):
     carried: Carried = NOTHING
     seeds: Array | None = None  # From which the per-particle parameters were drawn.
     score_params: PyTree = None  # The parameters in which its paths have no derivative.
+    tree: StateTree | None = None  # The leaves of its state, if it has any.
 
 
 def restart_state(solution: Solution) -> RestartState:
-    return RestartState(solution._final, solution._carried, solution._seeds, solution._score_params)
+    s = solution
+    return RestartState(s._final, s._carried, s._seeds, s._score_params, s._tree)
+
+
+def saved_particles(solution: Solution) -> Any:
+    """`xs` in flat vectors, whatever leaves the state has."""
+    return solution._xs
 
 
 def error_estimates_of(solution: Solution) -> Any:

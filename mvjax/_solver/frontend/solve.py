@@ -17,17 +17,19 @@ from mvjax._base.checks import is_traced
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import at_top_level, device_of, error_if, filter_jit, is_cpu_target
 from mvjax._compiler.usercode import TraceKey, refreshing_trace_keys, trace_key_of
-from mvjax._equation.laws import is_law, trace_law
+from mvjax._equation.laws import flat_start, is_law, trace_law
 from mvjax._equation.measure import SCORE
 from mvjax._equation.model import (
     Model,
     check_model,
     describe,
+    flat_model,
+    flat_observer,
     particle_params_of,
     score_params,
     with_float_fields,
 )
-from mvjax._solver.frontend.inputs import check_jump_rate, plan_layout
+from mvjax._solver.frontend.inputs import check_has_no_replicas, check_jump_rate, plan_layout
 from mvjax._solver.frontend.memory import check_memory
 from mvjax._solver.frontend.solution import (
     BackendReport,
@@ -103,8 +105,9 @@ def solve(
 
     Args:
         model: The equation.
-        x0: Particles, `(N,)` or `(N, d)`; a law, together with `n`; or an earlier `Solution`
-            to continue from its end. The dtype and the sharding follow `x0`.
+        x0: Particles, `(N, ...)`; a law, together with `n`; a dict or another pytree of those, for
+            a state with named leaves; or an earlier `Solution` to continue from its end. The dtype
+            and the sharding follow `x0`.
         t1: The final time.
         dt: The step. Steps lie at multiples of `dt`, so a `t0` or `t1` between them makes the
             first or last one shorter. With an `mv.Adaptive`, the run chooses its steps.
@@ -150,6 +153,9 @@ def solve(
     grid = grid_for(_start_time(x0, t0), t1, dt, noise_dt)
     past = restart_state(x0) if isinstance(x0, Solution) else RestartState()
     age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
+    check_has_no_replicas(x0, replicas)
+    x0, tree = (x0, past.tree) if isinstance(x0, Solution) else flat_start(x0)
+    model, observe = flat_model(model, tree), flat_observer(observe, tree)
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
     parameters, structure = describe(model)
     if adaptive and scheme is _DEFAULT_SCHEME:
@@ -236,6 +242,7 @@ def solve(
         _particle_params=None if seeds is None else params_for_user(problem.model, layout),
         _seeds=seeds,
         _carried=carried,
+        _tree=tree,
         _backend=BackendReport.of(problem.backend.obstacle),
     )
 

@@ -157,7 +157,7 @@ class ErrorEstimator:
         problem = self.integrator.problem
         if is_written_by_user(problem.scheme, "step"):
             return problem.freezes_jumps()
-        return not problem.scheme.takes_jumps_in_turn
+        return not problem.may_take_jumps_in_turn
 
     def _run_pilot(
         self, monitor: Monitor, start: Sample, stats: SampleStats, saved: Array

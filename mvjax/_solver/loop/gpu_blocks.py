@@ -136,7 +136,7 @@ def _capacities(steps: ReplicaStepper, length: int) -> Sequence[JumpCapacity | N
     if steps.rate is None:
         return [None]
     problem = steps.problem
-    in_turn = problem.scheme.takes_jumps_in_turn and not problem.freezes_jumps()
+    in_turn = problem.may_take_jumps_in_turn and not problem.freezes_jumps()
     if problem.jumps_per_step is None:
         rates = [1 / 64, MOST_IN_TURN if in_turn else 1 / 4]
     else:

@@ -70,7 +70,8 @@ def _parameter_faults(problem: Problem, x0: PyTree) -> Array:
         if source.has_own_events:
             faults |= Fault.ZERO_RATE.where((rate == 0) & is_differentiated(rate))
     if problem.info.measure.uses(CellList):
-        for method in convolution_methods(tree_stop_gradient(problem.model), problem.layout.frame):
+        model = tree_stop_gradient(problem.model)
+        for method, _ in convolution_methods(model, problem.layout.frame):
             faults |= Fault.RADIUS.where(isinstance(method, CellList) and is_too_wide(method))
     is_bearable = jnp.less_equal(total * problem.clock.dt, MOST_JUMPS_PER_STEP)
     return faults | Fault.PARAMETER.where(~is_bearable)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,13 @@ from jaxtyping import PyTree
 
 from mvjax._compiler.rewrites import with_fast_math
 from mvjax._compiler.runtime import filter_jit, platform_dispatch
-from mvjax._compiler.usercode import Signature, TraceKey, UserFunction, trace_key_of
+from mvjax._compiler.usercode import (
+    Signature,
+    TraceKey,
+    UserFunction,
+    trace_key_of,
+    with_shared_lambdas,
+)
 from mvjax._equation.measure import NOTHING, Carried, Measure, MeasureUse
 from mvjax._equation.model import (
     Frame,
@@ -37,24 +42,6 @@ def check_observer(observe: Any) -> None:
         raise TypeError("observe must be a function, such as lambda t, mu: mu.mean().")
 
 
-class _SharedLambda:
-    """One object for all lambdas that have the same code and trace, so that they compile once.
-
-    A lambda is a new function each time that its line runs. This calls the latest, as an earlier
-    one's variables may have changed since.
-    """
-
-    latest: Observer
-
-    def __call__(self, t: Array, mu: Measure) -> Any:
-        return self.latest(t, mu)
-
-
-@functools.lru_cache(512)
-def _shared_lambda(code: types.CodeType, trace_key: TraceKey, frame: Frame) -> _SharedLambda:
-    return _SharedLambda()
-
-
 class UserObserver(eqx.Module):
     """A user's `observe`, with the key of its trace and how it uses `mu`."""
 
@@ -63,13 +50,11 @@ class UserObserver(eqx.Module):
     use: MeasureUse = eqx.field(static=True)
 
     def __init__(self, observe: Observer, frame: Frame, model: Model) -> None:
-        self.observe, self.trace_key = observe, trace_key_of(observe, trace_observer, frame)
+        self.trace_key = trace_key_of(observe, trace_observer, frame)
         # It may read the model's fields.
         if self.trace_key.identities and not self.trace_key.digest:
             self.trace_key = trace_key_of((observe, model), trace_observer_with_model, frame)
-        if isinstance(observe, types.FunctionType) and self.trace_key.digest:
-            self.observe = _shared_lambda(observe.__code__, self.trace_key, frame)
-            self.observe.latest = observe
+        self.observe = with_shared_lambdas(observe, self.trace_key, frame)
         self.use = observer_use(self.observe, model, self.trace_key, frame)
 
     def __call__(self, t: Array, mu: Measure) -> Any:

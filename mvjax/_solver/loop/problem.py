@@ -172,6 +172,10 @@ class Problem:
             partial(natively, work, is_brief=False) if self.may_be_tiled else work
         )
 
+    @property
+    def may_take_jumps_in_turn(self) -> bool:
+        return self.scheme.takes_jumps_in_turn or self.info.has_integers
+
     def freezes_jumps(self) -> bool:
         """Whether the scheme takes all of a step's jumps from one point. It costs a trace."""
         return _freezes_jumps(Signature.of(self._on_one_device()))

@@ -122,6 +122,11 @@ def blow_up_advice(
     noise *= is_zero(noise_growth_of(model))
     if any(source.tail_index is not None for source in sources):
         noise += "A stable jump may also have overflowed: for a small alpha, use float64. "
+    if info.has_integers:
+        advice = (
+            "An integer leaf becomes so if a jump in it is not a whole number, or takes it to 2^24 "
+            f"in float32: round the jump, or use float64. {advice}"
+        )
     domain = "Also check that no coefficient leaves its domain, as sqrt and log can."
     if dt is None:
         return f"{advice}. {noise}{domain}"

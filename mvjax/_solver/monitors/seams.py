@@ -49,6 +49,11 @@ class _Seamless(SampleMeasure):
             mu._ensemble, mu.n, jnp.asarray(anchor, mu._ensemble.x.dtype), jnp.asarray(joins)
         )
 
+    def _marginal(self, coordinates: range) -> Self:
+        own, shape = slice(coordinates.start, coordinates.stop), self._ensemble.mean.shape
+        anchor, joins = (jnp.broadcast_to(a, shape)[own] for a in (self.anchor, self.joins))
+        return replace_fields(super()._marginal(coordinates), anchor=anchor, joins=joins)
+
     def _image(self, y: Array) -> Array:
         return jnp.where(self.joins, self._ensemble.periods.nearest(y, self.anchor), y)
 
@@ -232,11 +237,11 @@ def _share_with_a_wrong_period(probe: Probe) -> Array:
     """The share of the box within a method's reach of a side that it joins to the wrong place."""
     dynamics, share = probe.dynamics, jnp.zeros((), probe.x.dtype)
     widths, wraps = dynamics.box().widths(), dynamics.box().periods().wraps.ravel()
-    for method in convolution_methods(
-        dynamics.model, Frame(dynamics.shape, dynamics.dtype, probe.n)
-    ):
-        periods, reach = geometry_of(method, probe.mu._ensemble) or ({}, 0)
-        for k, given in periods.items():
+    frame, whole = Frame(dynamics.shape, dynamics.dtype, probe.n), probe.mu._ensemble
+    for method, own in convolution_methods(dynamics.model, frame):
+        periods, reach = geometry_of(method, whole.marginal(own) if own else whole) or ({}, 0)
+        for axis, given in periods.items():
+            k = own[axis] if own else axis
             period = jnp.inf if given is None else given
             is_other = jnp.abs(period / widths[k] - 1) > 1e-5
             is_wrong = jnp.where(wraps[k], is_other, period < (widths[k] + reach) * (1 - 1e-5))

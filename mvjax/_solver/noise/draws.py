@@ -8,8 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mvjax._equation.laws import Sampler, inversion, sample_of
-from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, two_sided_uniform
+from mvjax._equation.laws import Product, Rows, Sampler, inversion, sample_of
+from mvjax._solver.noise.bits import (
+    STEP_ROUNDS,
+    Counter,
+    Purpose,
+    Stream,
+    name_word,
+    two_sided_uniform,
+)
 
 
 def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
@@ -19,7 +26,7 @@ def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Str
 
 
 def draw(
-    law: Sampler,
+    law: Sampler | Rows,
     stream: Stream,
     purpose: Purpose,
     particles: Counter,
@@ -27,6 +34,17 @@ def draw(
     dtype: DTypeLike,
 ) -> Array:
     """One draw for each particle."""
+    if isinstance(law, Rows):
+        rows = jnp.asarray(law.values, dtype).at[particles.low].get(mode="clip")
+        return jnp.moveaxis(rows, 0, -1)
+    if isinstance(law, Product):
+
+        def part(name: str) -> Array:
+            own = stream.split(purpose, name_word(name))
+            values = draw(law.parts[name], own, purpose, particles, step, dtype)
+            return values.reshape(-1, values.shape[-1])
+
+        return jnp.concatenate([*map(part, law.names)])
     if direct := inversion(law):
         rounds = 20 if purpose is Purpose.INITIAL else STEP_ROUNDS
         bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)

@@ -126,9 +126,13 @@ def with_jumps(
 ) -> Cloud:
     """`move(x, jumps)`, which adds this step's `jumps`, all taken at x, to whatever else it does.
 
-    Finding the jumps first lets the particles be updated in place.
+    Finding the jumps first lets the particles be updated in place. A state with an integer leaf
+    takes them in turn, as two switches from one point would lead to a regime that does not exist.
     """
     nothing = jnp.zeros_like(cloud.x)
+    if step.info.has_integers:
+        jumps = add_jumps(step, cloud, step.t, mu, at=None)
+        return jumps.moved(move(cloud.x, jumps.x - cloud.x))
     if step.noise.precounted is None:
         jumps = add_jumps(step, cloud.moved(nothing), step.t, mu, at=cloud.x)
         return jumps.moved(move(cloud.x, jumps.x))

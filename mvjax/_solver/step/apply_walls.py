@@ -136,6 +136,8 @@ def _settle(
     crossing = forbid_derivative(crossing, (end, crossing), _NO_DERIVATIVE)
     hit = crossing.share * whole_h <= step.h
     end = jnp.where(hit, crossing.landing, end if whole_end is None else _mirrored(box, end))
+    if dynamics.integers is not None:  # It has stopped between its two ends.
+        end = jnp.where(dynamics.integers, jnp.round(end), end)
     flags = hit, hit & crossing.absorbs, hit & crossing.wrong
     return box.wrapped(end).reshape(x.shape), (crossing.share, *flags)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, Protocol
 
 import jax
@@ -65,7 +66,16 @@ class TamedCoefficients:
     def local_drift(self, t: Array, x: Array, mu: Measure | None = None) -> Array:
         """b1. An implicit scheme takes it as it is."""
         growth = 0 if self.scheme.implicit else self.dynamics.model.growth
-        return self.tamer(lambda x: self.dynamics.local_drift(t, x, mu), self.inside(x, mu), growth)
+        drift, at = self._in_floats(
+            partial(self.dynamics.local_drift, t, mu=mu), self.inside(x, mu)
+        )
+        return self.tamer(drift, at, growth)
+
+    def _in_floats(self, field: VectorField, x: Array) -> tuple[VectorField, Array]:
+        """A field and its point as a tamer sees them. A count or a label is no part of |x|."""
+        if (integers := self.dynamics.integers) is None:
+            return field, x
+        return lambda y: field(jnp.where(integers, x, y)), jnp.where(integers, 0, x)
 
     def mean_field_drift(self, t: Array, x: Array, mu: Measure) -> Array:
         """b2, less the compensator of the tamed jumps."""
@@ -80,7 +90,7 @@ class TamedCoefficients:
         def level(x: Array) -> Array:
             return self.dynamics.noise_level(t, x, mu)
 
-        return self.scheme.noise_factor(self.dt, level, x, growth)
+        return self.scheme.noise_factor(self.dt, *self._in_floats(level, x), growth)
 
     def stop_gradient_near_root(self, t: Array, x: Array, mu: Measure) -> Array:
         """x, without a derivative if it is within a step of the zero of a root in g.

@@ -82,7 +82,8 @@ class Step:
                 return info.diffusion_depends_on_x
             case "x_in_uncompensated_jumps":
                 sources = self._raw.dynamics.jumps.sources
-                return info.jumps_depend_on_x and not all(s.compensated for s in sources)
+                uncompensated = not all(s.compensated for s in sources)
+                return info.has_integers or (info.jumps_depend_on_x and uncompensated)
             case "mu_in_noise":
                 return info.noise_depends_on_law
         raise ValueError(f"There is no feature {feature!r}. Choose from {get_args(Feature)}.")
@@ -193,12 +194,18 @@ class Step:
             share: For a scheme with two stages, the first one's share of the step. The sums before
                 and after it then lie along a new first axis.
             seen: How much of its earlier jumps in the step a jump starts from: 1 takes them in
-                turn. It may be shaped like `cloud.x`. By default all are taken at the step's start.
+                turn. It may be shaped like `cloud.x`. By default all are taken at the step's start,
+                unless the state has an integer leaf.
 
         Returns:
             The cloud to go on from, which has not moved but has noted the jumps, and the sums.
         """
         raw, mu = self._raw, self.measure(cloud)
+        seen = (
+            1.0
+            if seen is None and raw.info.has_integers and not raw.info.has_stable_increments
+            else seen
+        )
         if share is None and seen is None:
             nothing = cloud.moved(jnp.zeros_like(cloud.x))
             sums = apply_jumps.add_jumps(raw, nothing, raw.t, mu, at=cloud.x)

@@ -1,0 +1,121 @@
+"""From a model of a state with named leaves to one of flat vectors, which is all the engine knows.
+
+The flat model has the fields of the user's, and its class is a subclass of theirs, with the same
+name. Its coefficients unflatten x, call the user's, and flatten what they return.
+"""
+
+import functools
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import PyTree
+
+from mvjax._base.state_tree import StateTree
+from mvjax._base.trees import replace_fields
+from mvjax._equation.laws import flat_start
+from mvjax._equation.measure import Measure, NamedMeasure
+from mvjax._equation.model.leaves import as_class, as_written_by_user
+from mvjax._equation.model.model import Model, defines
+from mvjax._equation.model.named_terms import flat_diffusion, flat_drift, flat_jump
+
+
+class Flattened(NamedTuple):
+    """The arguments of a run, for flat vectors. `tree` is None if they were so already."""
+
+    model: Any
+    x0: Any
+    observe: Any
+    tree: StateTree | None
+
+
+def flattened(model: Model, x0: PyTree, observe: Any = None) -> Flattened:
+    x0, tree = flat_start(x0)
+    return Flattened(flat_model(model, tree), x0, flat_observer(observe, tree), tree)
+
+
+def flat_observer(observe: Any, tree: StateTree | None) -> Any:
+    return NamedObserver(observe, tree) if tree and observe is not None else observe
+
+
+def flat_model(model: Model, tree: StateTree | None) -> Model:
+    return model if tree is None else as_class(model, _flat_class(type(model), tree))
+
+
+def named_measure(mu: Measure, tree: StateTree | None) -> Measure:
+    return mu if tree is None else NamedMeasure.of(mu, tree, as_written_by_user)
+
+
+def of_flat(f: Callable[..., Any], tree: StateTree | None) -> Callable[..., Any]:
+    """A user's `f(t, x[, mu, ...])`, as a function of a flat x and its measure."""
+
+    def call(t: Array, x: Array, *rest: Any) -> Any:
+        assert tree is not None
+        return f(t, tree.unflatten(x), *(named_measure(mu, tree) for mu in rest[:1]), *rest[1:])
+
+    return f if tree is None else call
+
+
+class NamedObserver(eqx.Module):
+    """A user's `observe`, as a function of the flat measure."""
+
+    observe: Callable[[Array, Measure], Any]
+    tree: StateTree = eqx.field(static=True)
+
+    def __call__(self, t: Array, mu: Measure) -> Any:
+        return self.observe(t, named_measure(mu, self.tree))
+
+
+@functools.lru_cache(512)
+def _flat_class(kind: type[Model], tree: StateTree) -> type[Model]:
+    def attribute(self: Model, name: str) -> Any:
+        if name in _FLAT_FORMS and defines(self, name):
+            return functools.partial(_FLAT_FORMS[name], as_written_by_user(self), tree, name)
+        return kind.__getattribute__(self, name)
+
+    members = {"__getattribute__": attribute, "__module__": __name__, "_state_tree": tree}
+    return types.new_class(kind.__name__, (kind,), exec_body=lambda body: body.update(members))
+
+
+def _term(
+    flatten: Callable[..., Array], model: Model, tree: StateTree, name: str, *arguments: Any
+) -> Any:
+    call = functools.partial(of_flat(getattr(model, name), tree), *arguments)
+    return flatten(call, tree, arguments[1], f"{type(model).__name__}.{name}")
+
+
+def _jump(model: Model, tree: StateTree, name: str, *arguments: Any) -> Any:
+    measures, what = model.levy_measure(), f"{type(model).__name__}.jump"
+    call, x = functools.partial(of_flat(model.jump, tree), *arguments), arguments[1]
+    if not isinstance(measures, tuple | list):
+        return flat_jump(call, tree, x, what, measures)
+    if not isinstance(sizes := call(), tuple | list) or len(sizes) != len(measures):
+        return None  # `Jumps` says what is wrong.
+    return [flat_jump(lambda k=k: call()[k], tree, x, what, m) for k, m in enumerate(measures)]
+
+
+def _levy_measure(model: Model, tree: StateTree, name: str) -> Any:
+    def flat(measure: Any) -> Any:
+        if not callable(rate := getattr(measure, "rate", None)):
+            return measure
+        return replace_fields(measure, rate=of_flat(rate, tree))
+
+    found = model.levy_measure()
+    return tuple(map(flat, found)) if isinstance(found, tuple | list) else flat(found)
+
+
+def _initial_law(model: Model, tree: StateTree, name: str) -> Any:
+    return flat_start(model.initial_law())[0]
+
+
+_FLAT_FORMS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(
+        ["local_drift", "mean_field_drift", "compensator"], functools.partial(_term, flat_drift)
+    ),
+    **dict.fromkeys(["diffusion", "common_diffusion"], functools.partial(_term, flat_diffusion)),
+    "jump": _jump,
+    "levy_measure": _levy_measure,
+    "initial_law": _initial_law,
+}
