@@ -26,7 +26,19 @@ from ._equation.laws import (
     VarianceGamma,
 )
 from ._equation.measure import CellList, Measure, ParticleMesh, RandomBatch
-from ._equation.model import Absorb, Model, Periodic, PerParticle, Reflect, Reset, StratonovichModel
+from ._equation.model import (
+    Absorb,
+    Displacement,
+    Integral,
+    Maximum,
+    Minimum,
+    Model,
+    Periodic,
+    PerParticle,
+    Reflect,
+    Reset,
+    StratonovichModel,
+)
 from ._estimates.distances import sampling_floor, wasserstein
 from ._estimates.limits import Expectation, InvariantMeasure, expectation, invariant_measure
 from ._estimates.studies import (
@@ -70,6 +82,7 @@ __all__ = [
     "ConvergenceError",
     "DerivativeError",
     "Discrete",
+    "Displacement",
     "Ergodicity",
     "Euler",
     "Evolution",
@@ -77,10 +90,13 @@ __all__ = [
     "Exponential",
     "Finding",
     "Fit",
+    "Integral",
     "InvariantMeasure",
     "Laplace",
     "Law",
+    "Maximum",
     "Measure",
+    "Minimum",
     "Model",
     "Normal",
     "ParticleMesh",

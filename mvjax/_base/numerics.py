@@ -19,6 +19,14 @@ def pairwise_sum(terms: list[Any]) -> PyTree:
     return jax.tree.map(jnp.add, pairwise_sum(terms[:half]), pairwise_sum(terms[half:]))
 
 
+def compensated_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+    """A running sum with one more term, and what rounding has `lost` of it so far (Kahan)."""
+    term = term + lost
+    new = total + term
+    lost = term - (new - total)
+    return new, jnp.where(jnp.isfinite(new), lost, 0)
+
+
 def squared_norm(x: Array) -> Array:
     """|x|² of one particle. Short vectors are unrolled, so that the sum fuses."""
     if x.ndim == 0:

@@ -12,7 +12,7 @@ from mvjax._equation.measure.approximation import (
     few_numbers,
     geometry_of,
 )
-from mvjax._equation.measure.carried import NOTHING, SCORE, Carried
+from mvjax._equation.measure.carried import NOTHING, SCORE, WITHIN_STEP, Carried
 from mvjax._equation.measure.cell_list import (
     RADIUS_FIX,
     CellList,
@@ -30,6 +30,7 @@ from mvjax._equation.measure.ensemble import (
 )
 from mvjax._equation.measure.graphs import arrays_of, as_bcoo
 from mvjax._equation.measure.hits import HITS, Hits, hits_in
+from mvjax._equation.measure.joint_law import FUNCTIONALS, ROUNDING, functionals_in, with_joint_law
 from mvjax._equation.measure.known_sums import KnownSums
 from mvjax._equation.measure.lifting import (
     each,
@@ -49,11 +50,14 @@ from mvjax._equation.measure.shard import MeshAxis, Shard
 
 __all__ = [
     "FORCE_TOLERANCE",
+    "FUNCTIONALS",
     "HITS",
     "NOTHING",
     "NO_PATHWISE_DERIVATIVE",
     "RADIUS_FIX",
+    "ROUNDING",
     "SCORE",
+    "WITHIN_STEP",
     "Approximation",
     "Carried",
     "CellList",
@@ -81,6 +85,7 @@ __all__ = [
     "few_numbers",
     "for_first_particle",
     "for_params",
+    "functionals_in",
     "geometry_of",
     "hits_in",
     "is_too_wide",
@@ -90,4 +95,5 @@ __all__ = [
     "radius_message",
     "tamed_by",
     "weigh",
+    "with_joint_law",
 ]

@@ -8,6 +8,8 @@ from jaxtyping import PyTree
 
 SCORE = "score"
 """The name of each path's score: zeros, whose derivative is that of its log-likelihood."""
+WITHIN_STEP = "within_step"
+"""The name of what a tracker passes to later ones in the same step. It is dropped after them."""
 
 
 class Carried(NamedTuple):

@@ -48,6 +48,8 @@ class Context(eqx.Module):
     """From one particle's `particle_params` to its model."""
     periods: Callable[[tuple[int, ...], DTypeLike], Periods] | None = None
     """From a particle's shape and dtype to the coordinates that the model wraps round."""
+    joint_law: Callable[[Any], Any] | None = None
+    """From `mu` to `mu.functionals`, in the `observe` of a run that has some."""
     coordinates: range | None = eqx.field(static=True, default=None)
     """Those of the model's that the particles have, if this is a marginal."""
     weights_depend_on_x: bool = eqx.field(static=True, default=False)
@@ -143,6 +145,7 @@ class Ensemble(eqx.Module):
             periods=Partial(lambda *frame: self.periods.part(coordinates)),
             coordinates=(context.coordinates or range(len(self.x)))[own],
             total=None,
+            joint_law=None,
         )
         return replace_fields(self, x=self.x[own], mean=self.mean[own], context=context)
 

@@ -296,6 +296,21 @@ class Measure(eqx.Module):
         hits = hits_in(self._ensemble.context.carried)
         return 0 * self.mass() if hits is None else self._ensemble.average(hits.flux)
 
+    @property
+    @with_engine_settings
+    def functionals(self) -> Any:
+        """In `observe`, the joint law of the run's functionals so far, and of the particle "x".
+
+        Its points are dicts, so `mu.functionals.mean()["cost"]` is a mean, and
+        `mu.functionals["cost"]` a measure.
+        """
+        if (joint_law := self._ensemble.context.joint_law) is None:
+            raise ValueError(
+                "mu.functionals is only for observe, in a run with functionals=. Pass some, as in "
+                '{"cost": mv.Integral(f)}. A value that the model reads belongs in the state.'
+            )
+        return joint_law(self)
+
     if not TYPE_CHECKING:  # A type checker would take it that every name exists.
 
         def __getattr__(self, name: str) -> Any:

@@ -125,6 +125,10 @@ class NamedMeasure(Measure):
     def flux(self) -> Array:
         return self._flat.flux()
 
+    @property
+    def functionals(self) -> Any:
+        return self._flat.functionals
+
     def _over(self, flat: Measure) -> Self:
         return replace_fields(self, _flat=flat)
 

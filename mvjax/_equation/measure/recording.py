@@ -1,6 +1,7 @@
 """Find out how a function uses `mu`, by tracing it with a measure that keeps a log."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -35,6 +36,9 @@ class MeasureUse:
     nests_expect: bool = False
     expect_depends_on_x: bool = False
     weights_depend_on_x: bool = False
+
+    def __or__(self, other: "MeasureUse") -> "MeasureUse":
+        return MeasureUse(*map(operator.or_, vars(self).values(), vars(other).values()))
 
     def uses(self, method: type[Approximation]) -> bool:
         """Whether `convolve` is called with this method, or with a subclass of it."""

@@ -7,16 +7,22 @@ model uses, so that what it leaves out costs nothing.
 
 from mvjax._equation.model.boundary import has_walls, walls_of
 from mvjax._equation.model.box import Bounce, Box, Side, box_of
-from mvjax._equation.model.compensator import FINE, Integral, summed
+from mvjax._equation.model.compensator import FINE, MarkIntegral, summed
 from mvjax._equation.model.dynamics import Dynamics, noise_term
 from mvjax._equation.model.fields import describe, with_float_fields
 from mvjax._equation.model.flattening import (
-    NamedObserver,
     flat_model,
     flat_observer,
     flattened,
-    named_measure,
-    of_flat,
+)
+from mvjax._equation.model.functionals import (
+    Displacement,
+    Functional,
+    Functionals,
+    Integral,
+    Maximum,
+    Minimum,
+    function_of,
 )
 from mvjax._equation.model.info import ModelInfo, convolution_methods, observer_use
 from mvjax._equation.model.initial_step import first_step, step_and_spread
@@ -60,14 +66,19 @@ __all__ = [
     "AssignedParams",
     "Bounce",
     "Box",
+    "Displacement",
     "DriftJacobians",
     "Dynamics",
     "Frame",
+    "Functional",
+    "Functionals",
     "Integral",
     "Jumps",
+    "MarkIntegral",
+    "Maximum",
+    "Minimum",
     "Model",
     "ModelInfo",
-    "NamedObserver",
     "ParticleParams",
     "PerParticle",
     "Periodic",
@@ -94,6 +105,7 @@ __all__ = [
     "flat_model",
     "flat_observer",
     "flattened",
+    "function_of",
     "has_walls",
     "integer_coordinates",
     "is_label",
@@ -101,13 +113,11 @@ __all__ = [
     "milstein_term",
     "mock_measure",
     "model_trace_key",
-    "named_measure",
     "names_leaves",
     "needs_score",
     "noise_growth_of",
     "noise_term",
     "observer_use",
-    "of_flat",
     "particle_model",
     "particle_params_of",
     "repeated",

@@ -93,6 +93,13 @@ class Box:
             x = low.put(x, jnp.where(wraps, inside, part))
         return x
 
+    def nearest_inside(self, x: Array) -> Array:
+        """A point of any shape, wrapped round and put on any wall that it is beyond."""
+        flat = self.wrapped(x.ravel())
+        for side in self.sides:
+            flat = side.clipped(flat)
+        return flat.reshape(x.shape)
+
     def landing(self, wall: Wall, x: Array) -> Array:
         """Where a wall leaves a particle that has hit it at x."""
         if not isinstance(wall, Reset):

@@ -35,7 +35,7 @@ _SMOOTH = _GENTLE | {"atan", "cos", "cosh", "div", "erf", "log", "log1p", "logis
 _SMOOTH |= {"rsqrt", "sin", "sinh", "sqrt", "tanh"}
 
 
-class Integral(NamedTuple):
+class MarkIntegral(NamedTuple):
     """`value` is None if it is known to be 0. If a fine rule was used, it had `nodes`."""
 
     value: Array | None
@@ -49,7 +49,7 @@ def integrate(
     quadrature: Callable[[], tuple[Array, Array]],
     zero: Array,
     state: list[Any],
-) -> Integral:
+) -> MarkIntegral:
     """The integral of `gamma` over the marks. `zero` is a mark of zeros, and `state` is t and x."""
     jaxpr = FlatJaxpr.of(gamma, zero)
 
@@ -61,24 +61,24 @@ def integrate(
     kind, mean = dependence_of(jaxpr), source.mean_mark()
     if mean is not None and kind != Dependence.NONLINEAR:
         if kind == Dependence.LINEAR and is_centred(source):
-            return Integral(None, exact=True)
-        return Integral(gamma(zero + jnp.asarray(mean, zero.dtype)), exact=True)
+            return MarkIntegral(None, exact=True)
+        return MarkIntegral(gamma(zero + jnp.asarray(mean, zero.dtype)), exact=True)
     nodes, weights = quadrature()
     # In several dimensions no fine rule rivals Gauss's on a smooth function.
     easy = _GENTLE if zero.size == 1 else _SMOOTH
     if source.may_refine and not _suits_gauss(source, jaxpr, easy):
         try:
-            return Integral(separated(*_fine(source, FINE, zero)), nodes=FINE)
+            return MarkIntegral(separated(*_fine(source, FINE, zero)), nodes=FINE)
         except NotSeparable:
             if not _suits_gauss(source, jaxpr, _SMOOTH):
-                return Integral(summed(gamma, *_fine(source, COARSE, zero)), nodes=COARSE)
+                return MarkIntegral(summed(gamma, *_fine(source, COARSE, zero)), nodes=COARSE)
     if kind == Dependence.LINEAR:
         value = gamma(jnp.tensordot(weights, nodes, 1, precision="highest"))
-        return Integral(value, exact=source.has_gauss_rule or source.is_finite)
+        return MarkIntegral(value, exact=source.has_gauss_rule or source.is_finite)
     if tracing_for_gpu():  # On a GPU, a sum for each particle is a kernel and a pass over memory.
         with contextlib.suppress(NotSeparable):
-            return Integral(separated(nodes, weights), exact=source.is_finite)
-    return Integral(summed(gamma, nodes, weights), exact=source.is_finite)
+            return MarkIntegral(separated(nodes, weights), exact=source.is_finite)
+    return MarkIntegral(summed(gamma, nodes, weights), exact=source.is_finite)
 
 
 def is_centred(source: Source) -> bool:

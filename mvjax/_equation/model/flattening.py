@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from mvjax._base.state_tree import StateTree
 from mvjax._base.trees import replace_fields
 from mvjax._equation.laws import flat_start
-from mvjax._equation.measure import Measure, NamedMeasure
+from mvjax._equation.measure import Measure, NamedMeasure, with_joint_law
 from mvjax._equation.model.leaves import as_class, as_written_by_user
 from mvjax._equation.model.model import Model, defines
 from mvjax._equation.model.named_terms import flat_diffusion, flat_drift, flat_jump
@@ -36,15 +36,17 @@ def flattened(model: Model, x0: PyTree, observe: Any = None) -> Flattened:
     return Flattened(flat_model(model, tree), x0, flat_observer(observe, tree), tree)
 
 
-def flat_observer(observe: Any, tree: StateTree | None) -> Any:
-    return NamedObserver(observe, tree) if tree and observe is not None else observe
+def flat_observer(observe: Any, tree: StateTree | None, functionals: Any = None) -> Any:
+    if observe is None or (tree is None and functionals is None):
+        return observe
+    return _NamedObserver(observe, tree, functionals and functionals.values)
 
 
 def flat_model(model: Model, tree: StateTree | None) -> Model:
     return model if tree is None else as_class(model, _flat_class(type(model), tree))
 
 
-def named_measure(mu: Measure, tree: StateTree | None) -> Measure:
+def _named_measure(mu: Measure, tree: StateTree | None) -> Measure:
     return mu if tree is None else NamedMeasure.of(mu, tree, as_written_by_user)
 
 
@@ -53,19 +55,22 @@ def of_flat(f: Callable[..., Any], tree: StateTree | None) -> Callable[..., Any]
 
     def call(t: Array, x: Array, *rest: Any) -> Any:
         assert tree is not None
-        return f(t, tree.unflatten(x), *(named_measure(mu, tree) for mu in rest[:1]), *rest[1:])
+        return f(t, tree.unflatten(x), *(_named_measure(mu, tree) for mu in rest[:1]), *rest[1:])
 
     return f if tree is None else call
 
 
-class NamedObserver(eqx.Module):
-    """A user's `observe`, as a function of the flat measure."""
+class _NamedObserver(eqx.Module):
+    """A user's `observe`, as a function of a measure that knows no names."""
 
     observe: Callable[[Array, Measure], Any]
-    tree: StateTree = eqx.field(static=True)
+    state: StateTree | None = eqx.field(static=True)
+    functionals: StateTree | None = eqx.field(static=True)
 
     def __call__(self, t: Array, mu: Measure) -> Any:
-        return self.observe(t, named_measure(mu, self.tree))
+        if self.functionals:
+            mu = with_joint_law(mu, self.state, self.functionals, model_for_user=as_written_by_user)
+        return self.observe(t, _named_measure(mu, self.state))
 
 
 @functools.lru_cache(512)

@@ -60,6 +60,10 @@ class ModelInfo:
 
     measure: MeasureUse
 
+    # A run's functionals count as a part of its model, here and in `depends_on_time` and `measure`.
+    has_functionals: bool = False
+    has_extremes: bool = False
+
     @classmethod
     def of(cls, model: Model, shape: tuple[int, ...]) -> "ModelInfo":
         """Describe a model outside a run, for particles of this shape."""
@@ -74,6 +78,11 @@ class ModelInfo:
 
     def has_wall(self, *kinds: type[Wall]) -> bool:
         return any(issubclass(wall, kinds) for wall in self.walls)
+
+    @property
+    def has_first_order_part(self) -> bool:
+        """Whether the engine treats some part to first order in the step, whatever the scheme."""
+        return self.has_extremes
 
     @property
     def has_shared_noise(self) -> bool:

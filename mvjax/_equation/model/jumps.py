@@ -14,7 +14,7 @@ from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.usercode import call_plainly
 from mvjax._equation.laws import LevyMeasure, Source, draw_shape, sampled_rule, source_of
 from mvjax._equation.measure import Measure
-from mvjax._equation.model.compensator import Integral, integrate, is_centred
+from mvjax._equation.model.compensator import MarkIntegral, integrate, is_centred
 from mvjax._equation.model.model import Model, defines, method_of
 from mvjax._equation.model.particle_params import particle_params_of, representative
 from mvjax._equation.model.particle_rates import for_all_particles
@@ -119,7 +119,7 @@ class Jumps:
                 result += jnp.asarray(source.intensity(t, x, mu), self.dtype) * mean
         return result
 
-    def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
+    def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> MarkIntegral:
         """The integral of γ over one source's marks, without its intensity."""
         gamma = self._of_mark(source, t, x, mu)
         quadrature = functools.partial(self.quadrature, source)

@@ -28,7 +28,7 @@ def model_trace_key(model: Model, frame: Frame) -> TraceKey:
 
 def trace_model(model: Model, seed: Array, frame: Frame) -> Any:
     """Everything that a model's code gives the engine, at values made from the traced `seed`."""
-    t, x, mu, settings = _arguments(seed, frame, model)
+    t, x, mu, settings = mock_arguments(seed, frame, model)
     if has_walls(model := representative(model), quietly=True):
         walls = walls_of(model)
         settings += [walls, [w.to(x) for w in walls if isinstance(w, Reset) and callable(w.to)]]
@@ -62,13 +62,15 @@ def trace_observer_with_model(
     both: tuple[Callable[..., Any], Any], seed: Array, frame: Frame
 ) -> Any:
     """`trace_observer` for a pair of an observer and the model whose fields it reads."""
-    t, _, mu, settings = _arguments(seed, frame, both[1])
+    t, _, mu, settings = mock_arguments(seed, frame, both[1])
     return both[0](t, mu), settings
 
 
-def _arguments(
+def mock_arguments(
     seed: Array, frame: Frame, model: Model
 ) -> tuple[Array, Array, "TracingMeasure", list[Any]]:
+    """t, x and mu made from the `seed`, and a list that gets the settings which `mu` is given."""
+
     def unknown(*shape: int) -> Array:
         return jnp.full(shape, seed, frame.dtype)
 

@@ -13,15 +13,19 @@ from mvjax._solver.loop import Observer, check_observer
 _DEFAULT_ATOL = 1e-3
 
 
-def observer_or_default(observe: Observer | None) -> Observer:
+def observer_or_default(observe: Observer | None, *, of_functionals: bool = False) -> Observer:
     if observe is None:
-        return _moments
+        return _moments_of_functionals if of_functionals else _moments
     check_observer(observe)
     return observe
 
 
 def _moments(t: Array, mu: Measure) -> dict[str, Array]:
     return {"mean": mu.mean(), "var": mu.var()}
+
+
+def _moments_of_functionals(t: Array, mu: Measure) -> dict[str, Array]:
+    return _moments(t, mu.functionals)
 
 
 class Tolerance:

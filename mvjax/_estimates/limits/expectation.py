@@ -1,6 +1,7 @@
 """`expectation`: check the arguments, choose the first levels, and report what the search found."""
 
 import time
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +18,12 @@ from mvjax._equation.laws import check_law, particle_shape
 from mvjax._equation.measure import CellList
 from mvjax._equation.model import (
     Frame,
+    Functional,
+    Functionals,
     Model,
     ModelInfo,
     check_model,
+    flat_observer,
     flattened,
     particle_params_of,
     with_float_fields,
@@ -58,6 +62,7 @@ def expectation(
     t0: float = 0.0,
     progress: bool = False,
     scheme: Scheme | None = None,
+    functionals: Mapping[str, Functional] | None = None,
 ) -> Expectation:
     """Find `observe` at `t1` in the limit of dt → 0 and N → ∞, choosing the steps and the sizes.
 
@@ -76,6 +81,7 @@ def expectation(
         progress: Whether to draw a progress bar.
         scheme: The default is `TamedWeak2` where it applies. For a stiff model pass
             `mv.SemiImplicit()`.
+        functionals: As in `solve`. The default `observe` is then that of `mu.functionals`.
 
     Returns:
         The value, a 95% bound on its error with the parts of that, and what was spent.
@@ -96,7 +102,8 @@ def expectation(
     """
     began = time.monotonic()
     check_model(model)
-    model, x0, observe, _ = flattened(model, x0, observer_or_default(observe))
+    model, x0, _, tree = flattened(with_float_fields(model), x0)
+    observe = observer_or_default(observe, of_functionals=bool(functionals))
     check_law(x0)
     if not at_top_level() or is_traced((model, x0, key)):
         raise TypeError(
@@ -108,7 +115,9 @@ def expectation(
         raise ValueError(f"t1={t1} leaves no time to simulate. Choose t1 > t0.")
     accepted = Tolerance(atol, rtol)
     deadline = began + check_positive("budget", budget)
-    systems = _systems(with_float_fields(model), scheme, x0, observe, span, key_words(key))
+    followed = Functionals.of(functionals, model, Frame(particle_shape(x0), jnp.result_type(float)))
+    observe = flat_observer(observe, tree, followed)
+    systems = _systems(model, scheme, x0, observe, span, key_words(key), followed)
 
     def tolerance(value: np.ndarray) -> np.ndarray:
         return accepted(systems.template, value)
@@ -145,10 +154,17 @@ def expectation(
 
 
 def _systems(
-    model: Model, scheme: Scheme | None, x0: PyTree, observe: Observer, span: Grid, words: Array
+    model: Model,
+    scheme: Scheme | None,
+    x0: PyTree,
+    observe: Observer,
+    span: Grid,
+    words: Array,
+    functionals: Functionals | None,
 ) -> Systems:
     shape = particle_shape(x0)
     info, fields = ModelInfo.of(model, shape), particle_params_of(model).values()
+    info = functionals.joined_to(info) if functionals else info
     if "neighbours" in info.measure.calls or any(field.law is None for field in fields):
         raise ValueError(
             "expectation lets N grow, but a graph or an array in mv.PerParticle fixes it. Give "
@@ -158,14 +174,20 @@ def _systems(
     # N grows in a fixed space, so a cell list costs O(N²) too.
     pairs = any(use.sums_over_pairs or use.uses(CellList) for use in (info.measure, observer.use))
     scheme, times = accurate_scheme(model, shape, scheme, info), (span.t0, span.t1)
-    return Systems(model, info, scheme, x0, observe, times, words, pairs)
+    return Systems(model, info, scheme, x0, observe, times, words, pairs, functionals)
 
 
 def _first_levels(systems: Systems) -> Levels:
     steps = tuple(systems.fewest_steps() * 2**k for k in range(FEWEST_LEVELS))
     many = tuple(max(n // systems.thrift, 16) for n in _MANY)
     sizes = _FEW if systems.pairs or systems.common else many
-    return Levels(steps, steps[0], sizes, systems.common, weak_order(systems.scheme, systems.model))
+    return Levels(
+        steps,
+        steps[0],
+        sizes,
+        systems.common,
+        weak_order(systems.scheme, systems.model, systems.info),
+    )
 
 
 def _warn_of_other_errors(search: LevelSearch, levels: Levels, estimate: Estimate) -> None:

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import trace_law
-from mvjax._equation.model import Model, ModelInfo, jump_sources
+from mvjax._equation.model import Functionals, Model, ModelInfo, jump_sources
 from mvjax._estimates.limits.grading import graded_pieces
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
@@ -77,6 +77,7 @@ class Systems:
     span: tuple[float, float]
     words: Any
     pairs: bool
+    functionals: Functionals | None = None
     pieces: list[Piece] = dataclasses.field(default_factory=list)  # By default, `time_pieces`.
     template: PyTree = None  # One value of `observe`.
     # For each size, its most steps so far, and some systems' `([d,] N)` particles after them.
@@ -89,7 +90,9 @@ class Systems:
         self.trace_key = trace_key_of(self.x0, trace_law)
         self.frame = plan_layout(self.x0, 2, None, None, None)[1].frame
         self.common = self.info.has_shared_noise
-        self.pieces = self.pieces or time_pieces(self.model, self.info, self.frame, *self.span)
+        self.pieces = self.pieces or time_pieces(
+            self.model, self.info, self.frame, *self.span, self.functionals
+        )
         # Where a path is dear, sizes and batches are divided by `thrift`, so that a first estimate
         # comes soon. Each piece is a call of its own, which small batches would not speed up.
         first = [self.path_work(self.fewest_steps() * 2**k) for k in range(FEWEST_LEVELS)]
@@ -151,7 +154,11 @@ class Systems:
         at_once = max(2**15 // n, 1) if is_cpu_target(self.device) else None
         layout = plan_layout(self.x0, n, self.batch(n), at_once, None)[1]
         problem = Problem.of(
-            self.model, self.scheme, Clock(root_stream(self.words), 1.0, 1.0, 1), layout
+            self.model,
+            self.scheme,
+            Clock(root_stream(self.words), 1.0, 1.0, 1),
+            layout,
+            functionals=self.functionals,
         )
         if at_once:
             problem = problem.tuned_for(self.rate(_TYPICAL) * self.dt(_TYPICAL), self.device)

@@ -18,7 +18,7 @@ from mvjax._base.errors import warn_of_accuracy
 from mvjax._base.trees import all_numbers
 from mvjax._compiler.jaxpr import FlatJaxpr, parts_in_first_argument
 from mvjax._compiler.rewrites import without_effects
-from mvjax._equation.model import Dynamics, Frame, Model, ModelInfo, mock_measure
+from mvjax._equation.model import Dynamics, Frame, Functionals, Model, ModelInfo, mock_measure
 
 FEWEST_STEPS = 4
 _MOST_TIMES, _MOST_NUMBERS = 2**20, 2**24  # In the scan.
@@ -48,9 +48,16 @@ class Piece(NamedTuple):
         return (self.t1 - self.t0) / self.steps_at(level)
 
 
-def time_pieces(model: Model, info: ModelInfo, frame: Frame, t0: float, t1: float) -> list[Piece]:
+def time_pieces(
+    model: Model,
+    info: ModelInfo,
+    frame: Frame,
+    t0: float,
+    t1: float,
+    functionals: Functionals | None = None,
+) -> list[Piece]:
     """Pieces that end where a coefficient jumps in t, with shorter steps where one changes fast."""
-    if not info.depends_on_time or (found := _signals_of(model, frame)) is None:
+    if not info.depends_on_time or (found := _signals_of(model, frame, functionals)) is None:
         return [Piece(t0, t1, FEWEST_STEPS)]
     signals, count = found
     ts = np.unique(np.linspace(t0, t1, count + 1).astype(frame.dtype))
@@ -90,12 +97,14 @@ def _even(t0: float, t1: float, lengths: np.ndarray) -> list[Piece]:
 
 
 @without_effects
-def _signals_of(model: Model, frame: Frame) -> tuple[Signals, int] | None:
+def _signals_of(
+    model: Model, frame: Frame, functionals: Functionals | None
+) -> tuple[Signals, int] | None:
     """All that the model computes from t alone, and at how many times that is affordable."""
 
     def coefficients(t: Array, x: Array, cloud: Array) -> tuple:
         dynamics, mu = Dynamics(model, frame), mock_measure(cloud, model)
-        return dynamics.all_coefficients(t, x, mu)
+        return dynamics.all_coefficients(t, x, mu), functionals and functionals.at(model, t, x, mu)
 
     shapes = (), frame.shape, (2, *frame.shape)
     jaxpr = FlatJaxpr.of(coefficients, *(jax.ShapeDtypeStruct(s, frame.dtype) for s in shapes))

@@ -22,7 +22,7 @@ from mvjax._equation.model import Model, SampleMeasure
 from mvjax._files.storage.hosts import on_host
 from mvjax._solver.loop import Observer, Problem, saved_value
 from mvjax._solver.noise import Counter, Purpose, Stream, draw
-from mvjax._solver.step import State
+from mvjax._solver.step import State, functionals_of
 
 _POINTS, _MARKS, _TIMES, _OBSERVED = 16, 16, 7, 64
 _MOST_NUMBERS = 512  # Of one array.
@@ -97,6 +97,7 @@ def _entry(values: np.ndarray, slack: np.ndarray) -> dict[str, Any]:
 def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Array) -> Any:
     layout, dynamics = problem.layout, problem.coefficients().dynamics
     jumps, stream = dynamics.jumps, Stream(*np.zeros(2, np.uint32))
+    functionals = functionals_of(problem.trackers)
     first = Counter(np.uint32(0), np.arange(_MARKS, dtype=np.uint32))
     # The draws of a start are the same in every release.
     marks = [
@@ -112,7 +113,8 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
             sizes = [jumps.size(j, t, x, mu, z[k % _MARKS]) for j, z in enumerate(marks)]
             box = dynamics.box(mu)
             walls = [(side.level, box.landing(side.wall, x.ravel())) for side in box.sides]
-            return dynamics.all_coefficients(t, x, mu), sizes, walls
+            followed = functionals and functionals.at(problem.model, t, x, mu)
+            return (dynamics.all_coefficients(t, x, mu), sizes, walls), followed
 
         seen = observe and jax.tree.map(
             lambda a: subsample(jnp.ravel(jnp.asarray(a)), _OBSERVED), observe(t, mu)
@@ -124,10 +126,11 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
     index = np.indices((len(nudged), len(clouds), len(times))).reshape(3, -1)
     ts = times[index[2]] + (index[0] == 1) * ulp_of(times[index[2]])
     found = jax.lax.map(at, (ts, nudged[index[0], index[1]]))
-    equation, seen = jax.tree.map(lambda a: a.reshape(len(nudged), -1), found)
+    (equation, followed), seen = jax.tree.map(lambda a: a.reshape(len(nudged), -1), found)
     laws = [a for a in jax.tree.leaves([s.measure for s in jumps.sources]) if is_parameter(a)]
     noise = [jnp.stack([a, a + 16 * ulp_of(jnp.abs(a).max() * 1.0)]) for a in (*laws, *marks)]
-    return {"the Lévy measure": noise, "the model's equation": equation, "observe": seen}
+    prints = {"the Lévy measure": noise, "the model's equation": equation, "observe": seen}
+    return prints | {"a functional": followed}
 
 
 class _Whole(SampleMeasure):

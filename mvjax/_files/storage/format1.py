@@ -22,8 +22,8 @@ from mvjax._equation.measure import Measure
 from mvjax._equation.model import (
     Dynamics,
     Frame,
-    Integral,
     Jumps,
+    MarkIntegral,
     defines,
     jump_sources,
     mock_measure,
@@ -83,11 +83,11 @@ class _Jumps(Jumps):
         sources = tuple(source_of(_with_cutoff(s.measure)) for s in dynamics.jumps.sources)
         super().__init__(dynamics.model, Frame(dynamics.shape, dynamics.dtype), sources)
 
-    def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> Integral:
+    def mean_jump(self, source: int, t: Array, x: Array, mu: Measure) -> MarkIntegral:
         if (found := super().mean_jump(source, t, x, mu)).nodes is None:
             return found
         gamma = functools.partial(self.size, source, t, x, mu)
-        return Integral(summed(gamma, *self.quadrature(source)))
+        return MarkIntegral(summed(gamma, *self.quadrature(source)))
 
 
 def _with_cutoff(measure: Any) -> Any:

@@ -18,6 +18,7 @@ from mvjax._equation.model import (
 from mvjax._files.storage import fingerprints
 from mvjax._files.storage.versions import library_versions
 from mvjax._solver.loop import Request, Run
+from mvjax._solver.step import functionals_of
 
 # A digest covers the engine's code as well as the user's. Raise this with any change to the trace
 # of a step, so that a checkpoint does not take the new engine for an edit of a user's scheme.
@@ -42,6 +43,8 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
     }
     if tree := state_tree_of(problem.model):
         facts["leaves"] = [*map("{} {}{}".format, tree.names, tree.kinds, map(list, tree.shapes))]
+    if functionals := functionals_of(problem.trackers):
+        facts["functionals"] = {k: type(each).__name__ for k, each in functionals.by_name.items()}
     if request.adaptive:  # Its steps and its noise go by its whole span.
         facts |= {"dt": repr(request.adaptive), "noise_dt": None, "t1": grid.t1}
     if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):

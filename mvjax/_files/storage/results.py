@@ -13,7 +13,7 @@ from mvjax._base.errors import is_system_error
 from mvjax._base.extras import import_extra
 from mvjax._base.settings import with_engine_settings
 from mvjax._base.state_tree import StateTree, side_by_side
-from mvjax._equation.measure import Carried
+from mvjax._equation.measure import HITS, Carried
 from mvjax._files.storage.atomic import atomically
 from mvjax._files.storage.carried import stored_name
 from mvjax._files.storage.encoding import decode, encode
@@ -31,7 +31,7 @@ from mvjax._solver.loop import Adaptive
 from mvjax._solver.step import derivative_only_names
 
 # Format 2 adds carried values and per-particle parameters. A result with neither has format 1.
-# Format 3 adds the dict that an adaptive run has for `dt`, and a state with named leaves.
+# Format 3 adds named leaves, carried values other than hits, and an adaptive run's dict for `dt`.
 FORMAT_VERSION = 3
 _FORMAT = "mvjax-solution"
 # Any other tree in a file is one that the run carried for each particle.
@@ -85,13 +85,14 @@ def save(path: str | os.PathLike[str], solution: Solution, *, overwrite: bool = 
     carried = restart.carried.without(derivative_only_names())
     if is_new := any([*carried, solution.per_particle]):
         for name, tree in carried.per_particle.items():
-            trees[name] = encode(tree, stored_name(name), rows, variables)
+            trees[name] = encode(tree, stored_name(name), rows, variables, as_fields=True)
         trees["per_system"] = encode(carried.per_system, "per_system", lead, variables)
         trees["per_particle"] = encode(solution.per_particle, "per_particle", rows, variables)
         trees["seeds"] = encode(restart.seeds, "seeds", (), variables)
+    is_newest = restart.tree or any(carried.without([HITS]))
     attributes = {
         "format": _FORMAT,
-        "format_version": 3 if isinstance(settings.dt, Adaptive) or restart.tree else 1 + is_new,
+        "format_version": 3 if is_newest else 1 + is_new,
         "dtype": restart.particles.dtype.name,
         "settings": json.dumps(dataclasses.asdict(settings)),
         "trees": json.dumps(trees),

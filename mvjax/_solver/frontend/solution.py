@@ -13,7 +13,14 @@ from mvjax._base.checks import is_traced
 from mvjax._base.drawable import Drawable
 from mvjax._base.settings import with_engine_settings
 from mvjax._base.state_tree import StateTree
-from mvjax._equation.measure import NO_PATHWISE_DERIVATIVE, NOTHING, Carried, Hits, hits_in
+from mvjax._equation.measure import (
+    NO_PATHWISE_DERIVATIVE,
+    NOTHING,
+    Carried,
+    Hits,
+    functionals_in,
+    hits_in,
+)
 from mvjax._solver.loop import Adaptive, Grid, cursor_in, grid_for, log_in
 from mvjax._solver.monitors import Finding, findings_of
 
@@ -114,12 +121,17 @@ class Solution(eqx.Module, Drawable):
     @property
     def final(self) -> PyTree:
         """The particles at `t1`: `([R,] N, ...)`, in each leaf if the state has several."""
-        return self._pathwise(self._final, "sol.final")
+        return self._in_leaves(self._pathwise(self._final, "sol.final"))
 
     @property
     def xs(self) -> PyTree:
         """The particles at `ts`: `([R,] S, N, ...)`, or None if the run had `observe`."""
-        return self._pathwise(self._xs, "sol.xs")
+        return self._in_leaves(self._pathwise(self._xs, "sol.xs"))
+
+    @property
+    def functionals(self) -> dict[str, PyTree]:
+        """For each of the run's functionals by name, its value at `t1`: `([R,] N, ...)`."""
+        return self._pathwise(functionals_in(self._carried), "sol.functionals")
 
     @property
     def per_particle(self) -> dict[str, Any]:
@@ -155,8 +167,11 @@ class Solution(eqx.Module, Drawable):
 
     @with_engine_settings
     def _pathwise(self, value: Any, name: str) -> Any:
-        value = forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
-        return self._tree.unflatten(value) if self._tree and value is not None else value
+        return forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
+
+    @with_engine_settings
+    def _in_leaves(self, x: Any) -> PyTree:
+        return self._tree.unflatten(x) if self._tree and x is not None else x
 
     def __repr__(self) -> str:
         s = self.settings

@@ -1,6 +1,7 @@
 """`solve`: check the arguments, set up the problem, run the time loop, and build the result."""
 
 import warnings
+from collections.abc import Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -20,6 +21,8 @@ from mvjax._compiler.usercode import TraceKey, refreshing_trace_keys, trace_key_
 from mvjax._equation.laws import flat_start, is_law, trace_law
 from mvjax._equation.measure import SCORE
 from mvjax._equation.model import (
+    Functional,
+    Functionals,
     Model,
     check_model,
     describe,
@@ -100,6 +103,7 @@ def solve(
     mesh: Mesh | None = None,
     replica_batch: int | None = None,
     checkpoint: Checkpointer | None = None,
+    functionals: Mapping[str, Functional] | None = None,
 ) -> Solution:
     """Simulate a system of interacting particles. It works under `jit`, `vmap` and `grad`.
 
@@ -126,6 +130,8 @@ def solve(
         mesh: Devices to spread the run over, from `mv.device_mesh`.
         replica_batch: The most replicas that XLA steps at once. The default suits the device.
         checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
+        functionals: By name, each `mv.Integral`, `mv.Maximum`, `mv.Minimum` or `mv.Displacement` of
+            the paths to follow. They are in `sol.functionals`, and in `mu.functionals`.
 
     Returns:
         The particles at `t1`, and what was saved at `save_at`.
@@ -155,9 +161,11 @@ def solve(
     age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
     check_has_no_replicas(x0, replicas)
     x0, tree = (x0, past.tree) if isinstance(x0, Solution) else flat_start(x0)
-    model, observe = flat_model(model, tree), flat_observer(observe, tree)
+    model = flat_model(model, tree)
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
     parameters, structure = describe(model)
+    followed = Functionals.of(functionals, model, layout.frame)
+    observe = flat_observer(observe, tree, followed)
     if adaptive and scheme is _DEFAULT_SCHEME:
         scheme = accurate_scheme(model, layout.shape)
 
@@ -173,7 +181,9 @@ def solve(
     if adaptive:
         order = weak_order(scheme, model)
         options["control"] = StepControl.of(adaptive, grid.t0, grid.t1, order, layout)
-    problem = Problem.of(model, scheme, clock, layout, direct=direct, **options)
+    problem = Problem.of(
+        model, scheme, clock, layout, direct=direct, functionals=followed, **options
+    )
     sources = problem.sources()
     check_jump_rate(sources, grid.dt)
     check_moments(model, problem.info, sources)

@@ -17,7 +17,6 @@ from jax.typing import ArrayLike
 
 from mvjax._base.checks import check_count, check_positive, check_real, is_traced
 from mvjax._equation.measure import Carried
-from mvjax._equation.model import Frame, Model, ModelInfo
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
@@ -204,8 +203,8 @@ class StepControl(Tracker):
             log_size=512 if (layout.replicas or 1) <= 256 else 16,
         )
 
-    def is_needed(self, model: Model, info: ModelInfo, frame: Frame, previous: Carried) -> bool:
-        return True
+    def for_pilot(self) -> None:
+        return None
 
     def start(self, step: RawStep, state: State) -> State:
         if STEPS in state.carried.per_system:  # It resumes from a checkpoint.

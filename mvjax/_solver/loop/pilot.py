@@ -1,17 +1,17 @@
 """A pilot: a small copy of a system, which is run at two steps on one noise to show their error."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mvjax._base.trees import take_last
-from mvjax._equation.measure import Carried, Periods
+from mvjax._equation.measure import FUNCTIONALS, Carried, Periods, functionals_in
 from mvjax._equation.model import AssignedParams, Sample, with_params
 from mvjax._solver.loop.assigning import local_params
 from mvjax._solver.loop.layout import Layout
@@ -19,13 +19,14 @@ from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.stepping import ReplicaStepper
 from mvjax._solver.monitors import REFINEMENT, Comparison, compare_laws
 from mvjax._solver.noise import Counter, Instant, Purpose
-from mvjax._solver.step import State, derivative_only_names
+from mvjax._solver.step import State, functionals_of
 
 
 class Pilot(NamedTuple):
     """The `problem` of a few particles, and their `state` at the time `t`.
 
-    Its noise is independent of the run's.
+    Its noise is independent of the run's. Its functionals start at `t`, and are compared as if they
+    were further coordinates.
     """
 
     problem: Problem
@@ -42,11 +43,11 @@ class Pilot(NamedTuple):
             problem,
             model=with_params(problem.model, [AssignedParams(values[None]) for values in params]),
             layout=Layout(n, whole.shape, whole.dtype, tile=n),
-            trackers=tuple(each for each in problem.trackers if not each.only_for_derivatives),
+            trackers=tuple(filter(None, (each.for_pilot() for each in problem.trackers))),
             dense_jumps=False,
             jumps_per_step=None,
         )
-        carried = carried.without(derivative_only_names())
+        carried = carried.only([each.name for each in problem.trackers]).without([FUNCTIONALS])
         sound: Any = np.int32(0), whole.dtype.type(np.inf)  # NumPy's, so that no device is asked.
         return cls(problem, State._make([x, *sound, carried, None]), t)
 
@@ -57,11 +58,12 @@ class Pilot(NamedTuple):
     @property
     def columns(self) -> int:
         """How many each field of a `Comparison` has."""
-        return math.prod(self.problem.layout.shape) + len(self._periods().axes)
+        return len((periods := self._periods()).low) + len(periods.axes)
 
     def in_columns(self, values: ArrayLike) -> Array:
-        """A value for each of those columns, from one for each coordinate."""
-        values, axes = jnp.asarray(values), np.array(self._periods().axes, int)
+        """A value for each of those columns, from one for each coordinate. A functional's is 0."""
+        values, axes = jnp.asarray(values), np.array((periods := self._periods()).axes, int)
+        values = jnp.pad(values, (0, len(periods.low) - len(values)))
         return jnp.append(values, values[axes]) if len(axes) else values
 
     def sample(self, count: int) -> Sample:
@@ -80,10 +82,18 @@ class Pilot(NamedTuple):
         return compare_laws(jnp.swapaxes(paths, 0, 1), self._periods())
 
     def _periods(self) -> Periods:
-        return self.problem.coefficients().dynamics.box().periods()
+        periods = self.problem.coefficients().dynamics.box().periods()
+        functionals = functionals_of(self.problem.trackers)
+        more = (
+            sum(len(functionals.values.part(k)[0]) for k in functionals.by_name)
+            if functionals
+            else 0
+        )
+        low, length = (jnp.pad(a.ravel(), (0, more), constant_values=np.inf) for a in periods[1:])
+        return Periods(periods.axes, low, length)
 
     def _path(self, h: Array, substeps: Array, stops: Array, trial: Array) -> Array:
-        """The particles at the `stops`. They move no more once one has blown up."""
+        """The coordinates at the `stops`. They move no more once a particle has blown up."""
         stream, noise_dt = self.problem.clock.stream.split(Purpose.PILOT), h / REFINEMENT
         clock = Clock(stream, noise_dt * substeps, noise_dt, substeps, self.t)
         problem = self.problem.with_clock(clock)
@@ -106,6 +116,7 @@ class Pilot(NamedTuple):
                 return (carry[0] < stop) & jnp.isfinite(carry[1].x).all()
 
             done, state = lax.while_loop(goes_on, lambda c: step(*c), carry)
-            return (done, state), state.x
+            rows = jax.tree.leaves((state.x, functionals_in(state.carried)))
+            return (done, state), jnp.concatenate([a.reshape(-1, self.particles) for a in rows])
 
         return lax.scan(until, (jnp.int32(0), state), stops * (REFINEMENT // substeps))[1]

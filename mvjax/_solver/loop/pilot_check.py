@@ -25,6 +25,7 @@ from mvjax._solver.monitors import (
     SampleStats,
 )
 from mvjax._solver.schemes import weak_order
+from mvjax._solver.step import functionals_of
 
 
 def pilot_probe(
@@ -44,7 +45,7 @@ def pilot_probe(
         length=number(grid.t1 - grid.t0),
         steps=number(grid.steps),
         saved=saved,
-        order=number(weak_order(problem.scheme, problem.model)),
+        order=number(weak_order(problem.scheme, problem.model, info)),
         is_noisy=info.has_diffusion or info.has_common_noise or bool(problem.sources()),
         depends_on_time=info.depends_on_time,
         stats=stats,
@@ -67,7 +68,9 @@ def measure_on_host(monitor: Monitor, probe: PilotProbe) -> ErrorEstimate:
 def measure_if_used(monitor: Monitor, problem: Problem, probe: PilotProbe) -> ErrorEstimate:
     """Under `jit`, `vmap` or `grad`, where few programs read the findings."""
     probe, measure = tree_stop_gradient(probe), functools.partial(_measure, monitor)
-    if is_traced((problem.trace_key.held, problem.scheme_trace_key.held)):
+    functionals = functionals_of(problem.trackers)
+    keys = problem.trace_key, problem.scheme_trace_key, functionals and functionals.trace_key
+    if is_traced([key.held for key in keys if key]):
         return measure(probe)
     number = jax.ShapeDtypeStruct((), problem.layout.dtype)
     return lazily(measure, ErrorEstimate(number, number, number), probe)  # type: ignore[arg-type]

@@ -21,6 +21,7 @@ from mvjax._equation.laws import Source
 from mvjax._equation.measure import NOTHING, Carried
 from mvjax._equation.model import (
     Dynamics,
+    Functionals,
     Model,
     ModelInfo,
     has_walls,
@@ -40,6 +41,7 @@ from mvjax._solver.noise import (
     rounded_up_rate,
 )
 from mvjax._solver.step import (
+    FunctionalTracker,
     RawStep,
     Scheme,
     State,
@@ -115,6 +117,7 @@ class Problem:
         seeds: Array | None = None,
         device: jax.Device | None = None,
         control: Tracker | None = None,
+        functionals: Functionals | None = None,
     ) -> "Problem":
         """Draw the per-particle parameters, trace the user's code, and choose the trackers.
 
@@ -128,17 +131,20 @@ class Problem:
             seeds: The `replica_seeds` of that run.
             device: Where it runs. The default is where the model is.
             control: What chooses the steps, if they are not those of the clock.
+            functionals: Those of the paths to follow.
         """
         model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
         walled, trace_key = has_walls(model), model_trace_key(model, frame)
         info = ModelInfo.for_run(model, trace_key, frame, walled)
+        info = functionals.joined_to(info) if functionals else info
         trackers = trackers_for(model, info, frame, previous, direct=direct)
+        trackers += (FunctionalTracker(functionals),) if functionals else ()
         trackers += (control,) if control else ()
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
             scheme_key = trace_key_of(problem._on_one_device(), _trace_step)
-        kind = Signature.of((model, scheme)), trace_key, scheme_key
+        kind = Signature.of((model, scheme, functionals)), trace_key, scheme_key
         backend = Backend.of(kind, layout, info.measure, device or device_of(model))
         return dataclasses.replace(problem, scheme_trace_key=scheme_key, backend=backend)
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import CheckpointPolicy, fori_with_callback
 from mvjax._equation.laws import event_rate
+from mvjax._equation.measure import WITHIN_STEP
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.monitors import slot_after, write_sample
 from mvjax._solver.noise import Counter, Instant, NoisePath
@@ -28,7 +29,7 @@ def take_step(
         full = partial(_full_step, problem.scheme, dataclasses.replace(step, stop=step_end), cloud)
     for tracker in problem.trackers:
         after = tracker.update(step, state, after, full)
-    return after
+    return after._replace(carried=after.carried.without([WITHIN_STEP]))
 
 
 def _full_step(scheme: Scheme, step: RawStep, cloud: Cloud) -> tuple[RawStep, Array]:

@@ -6,7 +6,6 @@ into how many steps to cut it. The pilot has noise of its own, so the choice res
 alone, and biases nothing. Nor is a step of the system ever taken back.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -91,8 +90,7 @@ def _pilot_of(problem: Problem, replica: ArrayLike, state: State, t: Array) -> P
     params = [*map(picked, local_params(problem.model, replica, layout.shard))]
     carried = state.carried._replace(per_system={}).map(picked, picked)
     clock = problem.clock._replace(stream=problem.clock.stream.split(Purpose.REPLICA, replica))
-    problem = dataclasses.replace(problem, clock=clock, trackers=problem.trackers[:-1])
-    return Pilot.of(problem, picked(state.x), params, t, carried)
+    return Pilot.of(problem.with_clock(clock), picked(state.x), params, t, carried)
 
 
 def _longest_window(

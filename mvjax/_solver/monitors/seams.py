@@ -140,7 +140,7 @@ class SeamMonitor(Monitor):
 
     def reads_observer(self, run: RunInfo) -> bool:
         calls = run.observer.calls
-        return bool(calls & _MOMENTS) and not calls & {"particles", "neighbours"}
+        return bool(calls & _MOMENTS) and not calls & {"particles", "neighbours", "functionals"}
 
     def measure_sample(self, probe: Probe) -> tuple[Array, Array]:
         """What changes in the model, and in `observe`."""

@@ -43,7 +43,12 @@ class StepMonitor(Monitor):
     def measure_sample(self, probe: Probe) -> Pace:
         found, info, dt = probe.coefficients, probe.tamed.info, probe.dt
         is_own_scheme = is_written_by_user(probe.scheme, "step")
-        if info.depends_on_time or info.noise_depends_on_law or is_own_scheme:
+        if (
+            info.depends_on_time
+            or info.noise_depends_on_law
+            or info.has_functionals
+            or is_own_scheme
+        ):
             return Pace(jnp.full_like(dt, jnp.inf), 0 * dt)
         drift = jnp.add(*found.drifts)
         variations = centre_and_spread(jnp.stack([dt * drift, probe.noise_moves], axis=1))[1]

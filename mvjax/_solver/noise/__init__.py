@@ -22,6 +22,7 @@ from mvjax._solver.noise.brownian import (
     bridge_exponentials,
     bridge_normals,
     brownian,
+    extreme_exponentials,
     stage_normals,
     standard_normals,
 )
@@ -69,6 +70,7 @@ __all__ = [
     "bridge_normals",
     "brownian",
     "draw",
+    "extreme_exponentials",
     "fold_events",
     "fold_shocks",
     "has_dense_jumps",

@@ -130,6 +130,8 @@ class Purpose(enum.IntEnum):
     SHARED_WALL = enum.auto()
     PILOT = enum.auto()
     TREE = enum.auto()
+    EXTREME = enum.auto()
+    SELECTION = enum.auto()
 
 
 # A checkpoint knows its x0 by the first particles, and does not store the particles' own values.

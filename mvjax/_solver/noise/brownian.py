@@ -118,6 +118,17 @@ def bridge_exponentials(noise: NoisePath, axes: np.ndarray, start: Instant, uppe
     return exponential(bits).astype(noise.dtype)
 
 
+def extreme_exponentials(noise: NoisePath, start: Instant, *, upper: bool) -> Array:
+    """As `bridge_exponentials`, but one number for each particle, which all functionals share.
+
+    A bridge that rises high seldom falls low, so the two sides take antithetic numbers.
+    """
+    later = None if start.fraction is None else start.in_substeps(noise.dtype)
+    stream = noise.stream.split(Purpose.EXTREME).after(Purpose.EXTREME, later)
+    bits = noise.words(stream, noise.origin)
+    return exponential(bits if upper else ~bits).astype(noise.dtype)
+
+
 def bridge_normals(
     noise: NoisePath, shape: tuple[int, ...], start: Instant, *, common: bool
 ) -> Array:

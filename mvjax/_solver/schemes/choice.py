@@ -58,7 +58,10 @@ def _is_bounded(model: Model) -> bool:
     return not all(isinstance(wall, Periodic) for wall in walls)
 
 
-def weak_order(scheme: Scheme, model: Model) -> float:
-    """The scheme's weak order on this model. Without taming it is at least 1. Walls cap it at 1."""
+def weak_order(scheme: Scheme, model: Model, info: ModelInfo | None = None) -> float:
+    """The scheme's weak order on this model. Without taming it is at least 1.
+
+    Walls cap it at 1, as does whatever else the `info` shows to be first order.
+    """
     order = max(scheme.weak_order, 1.0) if is_zero(model.growth) else scheme.weak_order
-    return min(order, 1.0) if _is_bounded(model) else order
+    return min(order, 1.0) if _is_bounded(model) or (info and info.has_first_order_part) else order

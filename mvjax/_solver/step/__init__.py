@@ -9,6 +9,7 @@ from mvjax._solver.step.apply_jumps import check_rates
 from mvjax._solver.step.apply_scheme import apply_scheme, freezes_jumps
 from mvjax._solver.step.cloud import Cloud, Fault, flagged
 from mvjax._solver.step.coefficients import TamedCoefficients
+from mvjax._solver.step.functional_tracker import FunctionalTracker, functionals_of
 from mvjax._solver.step.jacobian_taming import JacobianTamed
 from mvjax._solver.step.raw_step import RawStep
 from mvjax._solver.step.refusal import refusal
@@ -22,6 +23,7 @@ from mvjax._solver.step.trackers import derivative_only_names, trackers_for
 __all__ = [
     "Cloud",
     "Fault",
+    "FunctionalTracker",
     "JacobianTamed",
     "RawStep",
     "Scheme",
@@ -36,6 +38,7 @@ __all__ = [
     "divided",
     "flagged",
     "freezes_jumps",
+    "functionals_of",
     "is_written_by_user",
     "norm_to_the",
     "refusal",

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from mvjax._base.autodiff import forbid_derivative, tree_stop_gradient
-from mvjax._equation.measure import HITS, Carried, Hits, Measure, each, hits_in, lift, weigh
+from mvjax._equation.measure import (
+    HITS,
+    WITHIN_STEP,
+    Carried,
+    Hits,
+    Measure,
+    each,
+    hits_in,
+    lift,
+    weigh,
+)
 from mvjax._equation.model import Absorb, Bounce, Box, Frame, Model, ModelInfo, Reset, Side
 from mvjax._solver.step.cloud import Fault
 from mvjax._solver.step.coupled_bridges import bridge_exponentials_at
@@ -45,6 +55,7 @@ class _Crossing(NamedTuple):
     """The first wall that a particle meets."""
 
     share: Array  # The share of the step until then. Infinite if it meets none.
+    point: Array  # Where it does.
     landing: Array
     absorbs: Array
     wrong: Array
@@ -83,7 +94,10 @@ class WallTracker(Tracker):
         sides = model_box.reflecting + model_box.stopping
         exponentials = bridge_exponentials_at(step, before.x, measure, sides)
         ends = before.x, after.x, whole_end
-        x, crossing = lift(functools.partial(_settle, step, whole.h), measure, *ends, exponentials)
+        settle = functools.partial(_settle, step, whole.h)
+        x, reached, crossing = lift(settle, measure, *ends, exponentials)
+        reached = reached if hits is None else jnp.where(hits.absorbed, before.x, reached)
+        after = after._replace(carried=after.carried.with_per_particle(WITHIN_STEP, reached))
         if hits is None:
             return after._replace(x=x)
         share, hit, absorbed, wrong = crossing
@@ -100,6 +114,11 @@ class WallTracker(Tracker):
         return _with_hits(after, hits)
 
 
+def path_end(after: State) -> Array:
+    """Where the step's path has ended, before any reset and before it was wrapped round."""
+    return after.carried.per_particle.get(WITHIN_STEP, after.x)
+
+
 def _with_hits(state: State, hits: Hits) -> State:
     return state._replace(carried=state.carried.with_per_particle(HITS, hits._asdict()))
 
@@ -112,11 +131,12 @@ def _settle(
     free_end: Array,
     whole_end: Array | None,
     exponentials: list[Array],
-) -> tuple[Array, tuple[Array, ...] | None]:
+) -> tuple[Array, Array, tuple[Array, ...] | None]:
     """Where one particle ends that would go from x to `free_end` if there were no walls.
 
-    If a wall can stop it, this also returns the share of the whole step before its first
-    crossing, and whether it hit, was absorbed, and was reset to a point outside the walls.
+    Its `path_end` comes second. If a wall can stop it, this also returns the share of the whole
+    step before its first crossing, and whether it hit, was absorbed, and was reset to a point
+    outside the walls.
     """
     dynamics, box, level = step.dynamics, step.dynamics.box(mu), jnp.zeros_like(x)
     if exponentials and (dynamics.has_diffusion or dynamics.has_common_noise):
@@ -130,16 +150,17 @@ def _settle(
 
     end = (path := reflected_bridge(free_end, step.h)).end
     if not box.stopping:
-        return box.wrapped(end).reshape(x.shape), None
+        return box.wrapped(end).reshape(x.shape), end.reshape(x.shape), None
     path = path if whole_end is None else reflected_bridge(whole_end, whole_h)
     crossing = _first_crossing(box, path)
     crossing = forbid_derivative(crossing, (end, crossing), _NO_DERIVATIVE)
     hit = crossing.share * whole_h <= step.h
-    end = jnp.where(hit, crossing.landing, end if whole_end is None else _mirrored(box, end))
+    end = end if whole_end is None else _mirrored(box, end)
+    reached, end = (jnp.where(hit, point, end) for point in (crossing.point, crossing.landing))
     if dynamics.integers is not None:  # It has stopped between its two ends.
         end = jnp.where(dynamics.integers, jnp.round(end), end)
     flags = hit, hit & crossing.absorbs, hit & crossing.wrong
-    return box.wrapped(end).reshape(x.shape), (crossing.share, *flags)
+    return box.wrapped(end).reshape(x.shape), reached.reshape(x.shape), (crossing.share, *flags)
 
 
 def _reflected(box: Box, bridge: _Bridge) -> Array:
@@ -199,7 +220,9 @@ def _crossing(box: Box, side: Side, e: Array, bridge: _Bridge) -> _Crossing:
     point = side.put(point, jnp.where(is_first, side.level, side.part(point)))
     point = box.short_of_stops(point)  # It may have passed a second wall, later in the step.
     wrong = False if absorbs else box.resets_badly(side.wall, point)
-    return _Crossing(share, box.landing(side.wall, point), jnp.array(absorbs), jnp.array(wrong))
+    return _Crossing(
+        share, point, box.landing(side.wall, point), jnp.array(absorbs), jnp.array(wrong)
+    )
 
 
 def _mirrored(box: Box, x: Array) -> Array:

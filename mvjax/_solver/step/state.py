@@ -1,13 +1,15 @@
 """Everything that one system takes from a step to the next."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mvjax._equation.measure import NOTHING, SCORE, Carried, hits_in
+from mvjax._equation.measure import NOTHING, SCORE, Carried, Measure, hits_in
 from mvjax._solver.step.cloud import Cloud, Fault, with_score_of
+from mvjax._solver.step.raw_step import RawStep
 
 
 class State(NamedTuple):
@@ -39,6 +41,10 @@ class State(NamedTuple):
         """The view of this state that a scheme is given."""
         score = self.carried.per_particle.get(SCORE)
         return Cloud(self.x, score, self.faults, hits_in(self.carried))
+
+    def measure(self, step: RawStep) -> Measure:
+        """`mu` of these particles and of what they carry, within a step that has begun earlier."""
+        return dataclasses.replace(step, carried=self.carried).measure(self.cloud)
 
     def with_cloud(self, cloud: Cloud) -> "State":
         """The state after a scheme has returned `cloud`."""

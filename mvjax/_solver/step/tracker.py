@@ -19,6 +19,8 @@ FullStep = Callable[[], tuple[RawStep, Array]]
 class Tracker(eqx.Module):
     """Owns the entries called `name` in a run's `Carried`. List a new one in `trackers.py`.
 
+    One that `solve`'s arguments ask for is passed to `Problem.of` instead.
+
     Its methods see one system's particles on one device, along the last axis. To sum over all
     devices, use `step.measure` or `step.noise.shard`.
 
@@ -31,9 +33,13 @@ class Tracker(eqx.Module):
     name: ClassVar[str]
     only_for_derivatives: ClassVar[bool] = False
 
-    @abc.abstractmethod
     def is_needed(self, model: Model, info: ModelInfo, frame: Frame, previous: Carried) -> bool:
         """Whether a run needs it. `previous` is what the run that it continues has carried."""
+        return True
+
+    def for_pilot(self) -> "Tracker | None":
+        """What stands for it in a pilot, which repeats some of a run's steps to see their error."""
+        return None if self.only_for_derivatives else self
 
     @abc.abstractmethod
     def start(self, step: RawStep, state: State) -> State:
