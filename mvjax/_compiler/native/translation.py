@@ -181,6 +181,9 @@ def _loop(graph: Graph, start: Arrays, turn: Callable[[Arrays], Arrays]) -> Arra
     """Apply `turn` while the first of the arrays is true. It finds the `Body` in the scope."""
 
     def buffers(arrays: Arrays) -> list[Node]:
+        for a in arrays:  # Once one is stored, the others would load it in a sweep of their own.
+            if a.size and not a.memory:
+                a.rows(0, strides_of(a.shape))
         return [a.stored(here=True) for a in arrays if a.size]
 
     def arrays(buffers: list[Node]) -> Arrays:

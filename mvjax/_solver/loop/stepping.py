@@ -77,8 +77,9 @@ class ReplicaStepper:
         """Take the step that begins at the origin of this `noise`."""
         problem, whole = self.problem, (Instant(), Instant(self.problem.clock.substeps))
         step = self.make_step(noise, *whole, state.carried)
-        state = take_step(problem, step, note_failure(step, state))
-        return state._replace(x=self.noise.shard.filled(state.x))
+        # After the step this would part the scheme's loop over the particles from the trackers'.
+        state = state._replace(x=self.noise.shard.filled(state.x))
+        return take_step(problem, step, note_failure(step, state))
 
     @jax.named_scope("one_by_one")
     def one_by_one(

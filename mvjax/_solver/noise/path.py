@@ -97,6 +97,19 @@ class NoisePath:
         both = no_fuse(lambda: interleave(*stream.bits(pairs, substep, STEP_ROUNDS)))
         return both.reshape(*both.shape[:-2], -1)[..., :size]
 
+    def half_words(self, stream: Stream, substep: Counter) -> Array:
+        """16 bits for each of this device's particles. Four share a cipher call."""
+        size, devices = self.shard.size, self.shard.devices
+        if tracing_for_gpu() or size * devices > 2**32 or (size % 4 and devices > 1):
+            high, low = self.particles()
+            both = stream.bits(Counter(high, low >> 2), substep, STEP_ROUNDS)
+            return (jnp.where(low & 2 == 0, *both) >> 16 * (low & 1)) & 0xFFFF
+        fours = (self.first_particle.low >> 2) + lax.iota(jnp.uint32, -(-size // 4))
+        both = no_fuse(
+            lambda: interleave(*stream.bits(Counter(word(0), fours), substep, STEP_ROUNDS))
+        )
+        return no_fuse(lambda w: interleave(w & 0xFFFF, w >> 16), both.ravel()).ravel()[:size]
+
     def at(self, origin: Counter, precounted: PrecountedJumps | None = None) -> "NoisePath":
         return dataclasses.replace(self, origin=origin, precounted=precounted)
 
