@@ -37,6 +37,7 @@ from ._equation.model import (
     PerParticle,
     Reflect,
     Reset,
+    Signal,
     StratonovichModel,
 )
 from ._estimates.distances import sampling_floor, wasserstein
@@ -109,6 +110,7 @@ __all__ = [
     "Reset",
     "Scheme",
     "SemiImplicit",
+    "Signal",
     "SimulationError",
     "Snapshots",
     "Solution",

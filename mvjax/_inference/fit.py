@@ -34,6 +34,7 @@ from mvjax._inference.common import (
     SearchOptions,
     check_can_be_fitted,
     check_particle_params,
+    check_signals_cover,
     in_order_of_leaves,
 )
 from mvjax._inference.densities import Noise, hint_of_hidden, noise_of, points_of
@@ -175,6 +176,7 @@ def _of_tracks(
             raise ValueError(hint) from error
         raise
     check_can_be_fitted(info)
+    check_signals_cover(info, points.t)
     noisy = bool(noise_of(noise, points).any())
     is_needed = method == "likelihood" or noisy or points.observed != tuple(range(points.dim))
     why = obstacle(model, info, points.shape, noisy)

@@ -18,7 +18,12 @@ from mvjax._compiler.jaxpr.dependence import (
 from mvjax._compiler.jaxpr.differentiability import has_derivative
 from mvjax._compiler.jaxpr.digests import Digest
 from mvjax._compiler.jaxpr.flat_jaxpr import Eqn, FlatJaxpr, scan_operands
-from mvjax._compiler.jaxpr.indices import any_index_out_of_range, check_indices, has_varying_index
+from mvjax._compiler.jaxpr.indices import (
+    any_index_out_of_range,
+    check_indices,
+    has_varying_index,
+    with_indices_of,
+)
 from mvjax._compiler.jaxpr.nesting import has_effects, inner_jaxprs
 from mvjax._compiler.jaxpr.operations import (
     CUSTOM_DERIVATIVES,
@@ -61,5 +66,6 @@ __all__ = [
     "scan_operands",
     "separated_mean",
     "value_eqns",
+    "with_indices_of",
     "with_slope_of",
 ]

@@ -68,6 +68,13 @@ def any_index_out_of_range(jaxpr: FlatJaxpr) -> Array:
     return jnp.array([False, *found]).any()
 
 
+def with_indices_of(jaxpr: FlatJaxpr, argument: Any, other: Any) -> list[Any]:
+    """The results at an `argument`, if the user's indices were those at the `other` one."""
+    indices = [*{access.value for access in _accesses(jaxpr, jaxpr.upstream())}]
+    given = dict(zip(indices, jaxpr.compute(indices, {jaxpr.arguments[0]: other}), strict=True))
+    return jaxpr.compute(jaxpr.results, given | {jaxpr.arguments[0]: argument})
+
+
 def _message(access: _Access, start: int) -> str:
     index = start - access.length if start < 0 else start + access.size - 1
     line, reads = access.eqn.line, access.eqn.name in {"dynamic_slice", "gather"}

@@ -12,6 +12,7 @@ from mvjax._compiler.runtime.jit import (
     compiler_options,
     fast_compile_options,
     filter_jit,
+    trace_state,
 )
 from mvjax._compiler.runtime.loops import (
     Checkpointed,
@@ -67,6 +68,7 @@ __all__ = [
     "no_fuse",
     "on_cpu",
     "platform_dispatch",
+    "trace_state",
     "tracing_for_gpu",
     "tracing_for_native",
     "when_any",

@@ -44,6 +44,11 @@ def compiler_options() -> dict[str, Any]:
     return dict(_accepted(*_TUNED))
 
 
+def trace_state() -> Any:
+    """Equal for two callers if a tracer that one of them makes is valid in the other."""
+    return get_opaque_trace_state()
+
+
 def at_top_level() -> bool:
     """Whether no jit, vmap or grad encloses the caller."""
     current = get_opaque_trace_state()

@@ -4,7 +4,12 @@ Compiled code is keyed on a `TraceKey`, so it never outlives the code that it wa
 call goes through `UserFunction`, which explains common mistakes and keeps derivatives finite.
 """
 
-from mvjax._compiler.usercode.calling import UserFunction, call_plainly, traced_afresh
+from mvjax._compiler.usercode.calling import (
+    UserFunction,
+    call_plainly,
+    is_called_by_engine,
+    traced_afresh,
+)
 from mvjax._compiler.usercode.lambdas import with_shared_lambdas
 from mvjax._compiler.usercode.signatures import Signature
 from mvjax._compiler.usercode.trace_keys import (
@@ -21,6 +26,7 @@ __all__ = [
     "UserFunction",
     "call_plainly",
     "has_user_code",
+    "is_called_by_engine",
     "only_called_directly",
     "refreshing_trace_keys",
     "trace_key_of",

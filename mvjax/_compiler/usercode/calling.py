@@ -14,8 +14,8 @@ from mvjax._compiler.usercode.tracer_errors import explaining
 
 # JAX caches the trace of a helper that goes through `jit`, `lax.cond` and the like, even if a
 # global that it reads has changed. Its caches are separate for each value of this context.
-_ERA, _ERAS = jax.make_user_context(0), itertools.count(1)
-_now = [0]
+_ERA, _ERAS = jax.make_user_context(0), itertools.count(2)
+_now = [1]
 
 
 def forget_traces() -> None:
@@ -26,6 +26,11 @@ def forget_traces() -> None:
 def traced_afresh() -> contextlib.AbstractContextManager[Any]:
     """Inside this, JAX uses no trace from before the last `forget_traces`."""
     return _ERA(_now[0])
+
+
+def is_called_by_engine() -> bool:
+    """Whether the caller is inside `traced_afresh`, as each user's function is that a run calls."""
+    return bool(_ERA.value)
 
 
 class UserFunction:

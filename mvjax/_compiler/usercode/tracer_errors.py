@@ -26,8 +26,8 @@ _ADVICE: dict[type[Exception], tuple[str, str]] = {
     ),
     errors.TracerArrayConversionError: (
         "hands a traced number to NumPy",
-        "For table[i] on a NumPy array, write jnp.asarray(table)[i], or jnp.interp(t, times, "
-        "table). For np.sin(x) and the like, write jnp.sin(x).",
+        "For table[i] on a NumPy array, write jnp.asarray(table)[i], or for data in time use "
+        "mv.Signal. For np.sin(x) and the like, write jnp.sin(x).",
     ),
     errors.TracerIntegerConversionError: (
         "uses a traced number as a Python index",

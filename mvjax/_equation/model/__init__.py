@@ -52,6 +52,8 @@ from mvjax._equation.model.particle_params import (
 from mvjax._equation.model.sample import Sample, SampleMeasure, mock_measure
 from mvjax._equation.model.score import needs_score, score_params
 from mvjax._equation.model.shapes import Frame
+from mvjax._equation.model.signal import Signal
+from mvjax._equation.model.signal_reads import OUTSIDE_FIX, SignalUse, StepTime, reading_signals
 from mvjax._equation.model.tracing import (
     as_written,
     model_trace_key,
@@ -62,6 +64,7 @@ from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, names_
 
 __all__ = [
     "FINE",
+    "OUTSIDE_FIX",
     "Absorb",
     "AssignedParams",
     "Bounce",
@@ -87,6 +90,9 @@ __all__ = [
     "Sample",
     "SampleMeasure",
     "Side",
+    "Signal",
+    "SignalUse",
+    "StepTime",
     "StratonovichModel",
     "as_written",
     "as_written_by_user",
@@ -120,6 +126,7 @@ __all__ = [
     "observer_use",
     "particle_model",
     "particle_params_of",
+    "reading_signals",
     "repeated",
     "representative",
     "score_params",

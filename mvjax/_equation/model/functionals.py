@@ -29,6 +29,7 @@ from mvjax._equation.model.leaves import state_tree_of
 from mvjax._equation.model.model import Model
 from mvjax._equation.model.sample import recording_measure
 from mvjax._equation.model.shapes import Frame
+from mvjax._equation.model.signal_reads import SignalUse
 from mvjax._equation.model.tracing import mock_arguments
 
 
@@ -85,6 +86,7 @@ class Functionals(eqx.Module):
     Attributes:
         values: The leaves of all of their values for one particle.
         use: How they use `mu`.
+        signals: Those that they read.
         of_law: The names of those that depend on it.
     """
 
@@ -92,6 +94,7 @@ class Functionals(eqx.Module):
     trace_key: TraceKey = eqx.field(static=True)
     values: StateTree = eqx.field(static=True)
     use: MeasureUse = eqx.field(static=True)
+    signals: SignalUse = eqx.field(static=True)
     of_law: frozenset[str] = eqx.field(static=True)
     depend_on_time: bool = eqx.field(static=True)
 
@@ -121,6 +124,7 @@ class Functionals(eqx.Module):
             has_extremes=bool(extremes),
             depends_on_time=info.depends_on_time or self.depend_on_time,
             measure=info.measure | self.use,
+            signals=info.signals | self.signals,
         )
 
     def at(self, model: Model, t: Array, x: Array, mu: Measure) -> dict[str, PyTree]:
@@ -187,6 +191,7 @@ def _described(both: Signature, trace_key: TraceKey, frame: Frame) -> tuple[Any,
         return (
             StateTree(jaxpr.structure, shapes, ("f",) * len(shapes)),
             log.summary(),
+            SignalUse.of(lambda seed: _trace(traced, seed, frame)),
             frozenset(k for k, own in results if not on_law.isdisjoint(jax.tree.leaves(own))),
             not on_t.isdisjoint(jaxpr.results),
         )

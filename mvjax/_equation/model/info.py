@@ -21,7 +21,13 @@ from mvjax._equation.model.model import Model, StratonovichModel
 from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.sample import recording_measure
 from mvjax._equation.model.shapes import Frame
-from mvjax._equation.model.tracing import as_written, model_trace_key
+from mvjax._equation.model.signal_reads import SignalUse
+from mvjax._equation.model.tracing import (
+    as_written,
+    model_trace_key,
+    trace_model,
+    trace_observer_with_model,
+)
 from mvjax._equation.model.walls import Reflect, Wall
 
 
@@ -59,8 +65,9 @@ class ModelInfo:
     has_varying_index: bool  # Whether an array is read at an index that only a run can check.
 
     measure: MeasureUse
+    signals: SignalUse
 
-    # A run's functionals count as a part of its model, here and in `depends_on_time` and `measure`.
+    # A run's functionals count as a part of its model, here and in the fields above.
     has_functionals: bool = False
     has_extremes: bool = False
 
@@ -140,28 +147,30 @@ def _describe(
         stable_jumps_depend_on_state=not (on_x | on_law).isdisjoint(stable),
         has_varying_index=trace_key.has_varying_index,
         measure=log.summary(),
+        signals=SignalUse.of(lambda seed: trace_model(model, seed, frame)),
     )
 
 
 def observer_use(
     observe: Callable[..., PyTree], model: Model, trace_key: TraceKey, frame: Frame
-) -> MeasureUse:
-    """How `observe`, whose trace key is given, uses `mu` in a run of this model. It is cached."""
+) -> tuple[MeasureUse, SignalUse]:
+    """How `observe`, whose trace key is given, uses `mu` and signals in a run of this model."""
     return _cached_use(Signature.of((observe, model)), trace_key, frame)
 
 
 @functools.lru_cache(512)
-def _cached_use(both: Signature, trace_key: TraceKey, frame: Frame) -> MeasureUse:
-    log = MeasureLog()
+def _cached_use(both: Signature, trace_key: TraceKey, frame: Frame) -> tuple[MeasureUse, SignalUse]:
+    log, signals = MeasureLog(), [SignalUse()]
 
     def call(traced: tuple[Callable[..., PyTree], Model]) -> None:
         cloud = jnp.zeros((frame.n, *frame.shape), frame.dtype)
         with traced_afresh():
             traced[0](jnp.zeros((), frame.dtype), recording_measure(cloud, traced[1], log))
+            signals[0] = SignalUse.of(lambda seed: trace_observer_with_model(traced, seed, frame))
 
     with contextlib.suppress(Exception):  # The run itself will say what is wrong, if anything is.
         both.trace(call)
-    return log.summary()
+    return log.summary(), signals[0]
 
 
 @without_effects

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from mvjax._compiler.usercode import TraceKey, trace_key_of
+from mvjax._compiler.usercode import TraceKey, trace_key_of, traced_afresh
 from mvjax._equation.laws import draw_shape, trace_law
 from mvjax._equation.measure import Measure, arrays_of
 from mvjax._equation.model.boundary import has_walls, walls_of
@@ -19,6 +19,7 @@ from mvjax._equation.model.model import Model, defines, noise_growth_of
 from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.sample import SampleMeasure
 from mvjax._equation.model.shapes import Frame
+from mvjax._equation.model.signal_reads import present_reading
 from mvjax._equation.model.walls import Reset
 
 
@@ -39,6 +40,11 @@ def trace_model(model: Model, seed: Array, frame: Frame) -> Any:
 
 def as_written(model: Model, t: Array, x: Array, mu: Measure, mark: Any) -> dict[str, Any]:
     """What each method that the user wrote returns, with nothing checked or changed."""
+    with traced_afresh():
+        return _as_written(model, t, x, mu, mark)
+
+
+def _as_written(model: Model, t: Array, x: Array, mu: Measure, mark: Any) -> dict[str, Any]:
     found = {}
     if defines(model, "local_drift"):
         found["local_drift"] = model.local_drift(t, x)
@@ -77,7 +83,8 @@ def mock_arguments(
     settings: list[Any] = []
     points = unknown(2, *frame.shape)
     mu = TracingMeasure(points, frame.n, model, unknown, settings.append)
-    return unknown(), unknown(*frame.shape), mu, settings
+    present_reading(None, t := unknown())
+    return t, unknown(*frame.shape), mu, settings
 
 
 class TracingMeasure(SampleMeasure):

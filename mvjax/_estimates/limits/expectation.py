@@ -171,6 +171,8 @@ def _systems(
             "PerParticle a law, such as mv.Discrete(values), or run mv.solve with replicas=."
         )
     observer = UserObserver(observe, Frame(shape, jnp.result_type(float)), model)
+    info.signals.check_covers(span.t0, span.t1)
+    observer.signals.check_covers(span.t1, span.t1, "observe")
     # N grows in a fixed space, so a cell list costs O(N²) too.
     pairs = any(use.sums_over_pairs or use.uses(CellList) for use in (info.measure, observer.use))
     scheme, times = accurate_scheme(model, shape, scheme, info), (span.t0, span.t1)

@@ -105,7 +105,7 @@ class Systems:
 
         With common noise it is None, as each system would need its short steps at other times.
         """
-        if self.common or len(self.pieces) > 1:
+        if self.common or len(self.pieces) > 1 or self.info.signals:
             return None
         pieces = graded_pieces(self.model, self.scheme, self.x0, self.pieces[0], self.words)
         return dataclasses.replace(self, pieces=pieces, finals={}, _ready={}) if pieces else None
@@ -194,7 +194,7 @@ class Systems:
         for stream, piece in zip(streams, self.pieces, strict=True):
             dt = piece.dt_at(steps)
             clock = Clock(stream, dt, dt / substeps, count, piece.t0 if self._has_epoch else None)
-            problem = dataclasses.replace(problem, model=model, clock=clock)
+            problem = dataclasses.replace(problem, model=model).with_exact_clock(clock)
             state, saved, _ = self._run(problem, observe, state, piece, steps, pause)
         rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
         if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.

@@ -25,12 +25,12 @@ _MOST_TIMES, _MOST_NUMBERS = 2**20, 2**24  # In the scan.
 # Each piece costs a call. So small jumps are followed only if they are few, and beyond the most
 # pieces the steps are even.
 _FEW_PIECES, _MOST_PIECES, _MOST_STEPS = 128, 1024, 2**14
-# As shares of a signal's range: the least jump, and the most that a line through the steps of the
+# As shares of a forcing's range: the least jump, and the most that a line through the steps of the
 # first estimate may miss.
 _JUMP, _MISSED = 1e-3, 0.25
 _FINER = 8  # The first estimate's shortest steps, in one of its longest.
 
-Signals = Callable[[np.ndarray], np.ndarray]  # From `(times,)` to `(times, numbers)`.
+Forcing = Callable[[np.ndarray], np.ndarray]  # From `(times,)` to `(times, numbers)`.
 
 
 class Piece(NamedTuple):
@@ -57,28 +57,44 @@ def time_pieces(
     functionals: Functionals | None = None,
 ) -> list[Piece]:
     """Pieces that end where a coefficient jumps in t, with shorter steps where one changes fast."""
-    if not info.depends_on_time or (found := _signals_of(model, frame, functionals)) is None:
+    if not info.depends_on_time or (found := _forcing_of(model, frame, functionals)) is None:
         return [Piece(t0, t1, FEWEST_STEPS)]
-    signals, count = found
+    forcing, count = found
     ts = np.unique(np.linspace(t0, t1, count + 1).astype(frame.dtype))
-    values = signals(ts)
+    values = forcing(ts)
     scale = np.where((ranges := np.ptp(values, axis=0)) > 0, ranges, 1)
     values /= scale
-    if len(cells := _cells_with_jumps(values, _JUMP)) > _FEW_PIECES:
-        cells = _cells_with_jumps(values, _MISSED)
+    known = info.signals.breaks(t0, t1)
+    # A Signal's value may change so much sooner than its time, in the run's floats.
+    blur = 6 * np.spacing(frame.dtype.type(max(abs(t0), abs(t1)))) * bool(info.signals.at_t)
+
+    def other_jumps(least: float) -> np.ndarray:
+        cells = _cells_with_jumps(values, least)
+        first, last = (
+            np.searchsorted(known, ts[cells + k] + side * blur) for k, side in enumerate((-1, 1))
+        )
+        return cells[first == last] if blur else cells
+
+    if len(cells := other_jumps(_JUMP)) > _FEW_PIECES:
+        cells = other_jumps(_MISSED)
     if len(cells) > _MOST_PIECES:
         return _even(t0, t1, np.diff(ts[cells]))
-    breaks = _bisected(lambda ts: signals(ts) / scale, ts[cells], ts[cells + 1])
+    breaks = _bisected(lambda ts: forcing(ts) / scale, ts[cells], ts[cells + 1])
     steps: list[tuple[float, float]] = []
-    for start, end in itertools.pairwise(sorted({t0, t1, *(t for t in breaks if t0 < t < t1)})):
+    for start, end in itertools.pairwise(
+        sorted({*known.tolist(), *(t for t in breaks if t0 < t < t1)})
+    ):
         edges = np.linspace(start, end, math.ceil(FEWEST_STEPS * (end - start) / (t1 - t0)) + 1)
         for edge in itertools.pairwise(edges.tolist()):
-            steps += itertools.islice(_resolved(ts, values, *edge), _MOST_STEPS)
+            steps += itertools.islice(_resolved(ts, values, *edge, blur), _MOST_STEPS)
     pieces = []
     for _, group in itertools.groupby(steps, lambda step: f"{step[1] - step[0]:.9g}"):
         even = [*group]
         pieces.append(Piece(even[0][0], even[-1][1], len(even)))
-    if len(pieces) > _MOST_PIECES + FEWEST_STEPS or len(steps) >= _MOST_STEPS:
+    if (
+        len(pieces) > _MOST_PIECES + FEWEST_STEPS + len(known) - 2
+        or len(steps) >= _MOST_STEPS + len(known) - 2
+    ):
         return _even(t0, t1, np.diff(steps) / _FINER)
     return pieces
 
@@ -97,9 +113,9 @@ def _even(t0: float, t1: float, lengths: np.ndarray) -> list[Piece]:
 
 
 @without_effects
-def _signals_of(
+def _forcing_of(
     model: Model, frame: Frame, functionals: Functionals | None
-) -> tuple[Signals, int] | None:
+) -> tuple[Forcing, int] | None:
     """All that the model computes from t alone, and at how many times that is affordable."""
 
     def coefficients(t: Array, x: Array, cloud: Array) -> tuple:
@@ -115,45 +131,48 @@ def _signals_of(
     numbers = max(jaxpr.types[v].size for v in varying if jaxpr.is_array(v)) * len(parts)
     at = jax.jit(jax.vmap(lambda t: all_numbers(jaxpr.compute(parts, {time: t}), frame.dtype)))
 
-    def signals(ts: np.ndarray) -> np.ndarray:
+    def forcing(ts: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.asarray(at(jnp.asarray(ts)), float), posinf=0, neginf=0)
 
-    return signals, int(np.clip(_MOST_NUMBERS // numbers, 2**10, _MOST_TIMES))
+    return forcing, int(np.clip(_MOST_NUMBERS // numbers, 2**10, _MOST_TIMES))
 
 
 def _cells_with_jumps(values: np.ndarray, least: float) -> np.ndarray:
-    """The cells of the scan in which a signal changes far more than in a cell beside it."""
+    """The cells of the scan in which a forcing changes far more than in a cell beside it."""
     changes = np.abs(np.diff(values, axis=0))
     padded = np.pad(changes, ((1, 1), (0, 0)), constant_values=np.inf)
     beside = np.minimum(padded[:-2], padded[2:])
     return np.flatnonzero(((changes > least) & (changes > 8 * beside)).any(axis=1))
 
 
-def _bisected(signals: Signals, low: np.ndarray, high: np.ndarray) -> list[float]:
-    """In each cell, the first float at which the signals have jumped."""
+def _bisected(forcing: Forcing, low: np.ndarray, high: np.ndarray) -> list[float]:
+    """In each cell, the first float at which the forcing has jumped."""
     if not len(low):
         return []
-    before, after = signals(low), signals(high)
+    before, after = forcing(low), forcing(high)
     for _ in range(np.finfo(low.dtype).nmant):
         middle = low + (high - low) / 2
-        there = signals(middle)
+        there = forcing(middle)
         has_jumped = np.abs(there - before).max(axis=1) > np.abs(there - after).max(axis=1)
         low, high = np.where(has_jumped, low, middle), np.where(has_jumped, middle, high)
     return high.tolist()
 
 
 def _resolved(
-    ts: np.ndarray, values: np.ndarray, start: float, end: float
+    ts: np.ndarray, values: np.ndarray, start: float, end: float, blur: float
 ) -> Iterator[tuple[float, float]]:
-    """A step, halved until a line through a few of its points follows the signals."""
-    first, last = np.searchsorted(ts, np.array([start, end], ts.dtype))
+    """A step, halved until a line through a few of its points follows the forcing.
+
+    The last `blur` of the step may already show what follows it.
+    """
+    first, last = np.searchsorted(ts, np.array([start, end - blur], ts.dtype))
     inside = values[first:last]
     if len(inside) > 2 * _FINER:
         index = np.arange(len(inside))
         knots = np.linspace(0, index[-1], _FINER + 1).astype(int)
-        gaps = (np.interp(index, knots, signal[knots]) - signal for signal in inside.T)
+        gaps = (np.interp(index, knots, row[knots]) - row for row in inside.T)
         if any(np.abs(gap).max() > _MISSED for gap in gaps):
-            yield from _resolved(ts, values, start, middle := (start + end) / 2)
-            yield from _resolved(ts, values, middle, end)
+            yield from _resolved(ts, values, start, middle := (start + end) / 2, blur)
+            yield from _resolved(ts, values, middle, end, blur)
             return
     yield start, end

@@ -45,6 +45,8 @@ def facts_of(request: Request, run: Run) -> dict[str, Any]:
         facts["leaves"] = [*map("{} {}{}".format, tree.names, tree.kinds, map(list, tree.shapes))]
     if functionals := functionals_of(problem.trackers):
         facts["functionals"] = {k: type(each).__name__ for k, each in functionals.by_name.items()}
+    if signals := problem.info.signals:
+        facts["a Signal's times"] = sorted(k.digest for k in signals.at_t | signals.elsewhere)
     if request.adaptive:  # Its steps and its noise go by its whole span.
         facts |= {"dt": repr(request.adaptive), "noise_dt": None, "t1": grid.t1}
     if "noise_growth" not in parameters and (r := float(noise_growth_of(problem.model))):

@@ -1,6 +1,10 @@
 """What both methods of fitting share: the parameter vector, features, checks and the result."""
 
-from mvjax._inference.common.checks import check_can_be_fitted, check_particle_params
+from mvjax._inference.common.checks import (
+    check_can_be_fitted,
+    check_particle_params,
+    check_signals_cover,
+)
 from mvjax._inference.common.features import basis, held_out_shift, spread, whitener
 from mvjax._inference.common.leaves import in_order_of_leaves
 from mvjax._inference.common.options import SearchOptions
@@ -19,6 +23,7 @@ __all__ = [
     "basis",
     "check_can_be_fitted",
     "check_particle_params",
+    "check_signals_cover",
     "held_out_shift",
     "in_order_of_leaves",
     "spread",

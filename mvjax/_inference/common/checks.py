@@ -1,5 +1,7 @@
 """The models and data that `fit` refuses."""
 
+import numpy as np
+
 from mvjax._base.errors import DerivativeError
 from mvjax._equation.model import Absorb, Model, ModelInfo, Periodic, Reset, particle_params_of
 from mvjax._files.datasets import Tracks, seen_points
@@ -23,6 +25,10 @@ def check_can_be_fitted(info: ModelInfo) -> None:
             "fit simulates more particles than the data have, so a graph does not fit them. Take "
             "jax.grad of your own loss on mv.solve."
         )
+
+
+def check_signals_cover(info: ModelInfo, ts: np.ndarray) -> None:
+    info.signals.check_covers(float(np.nanmin(ts)), float(np.nanmax(ts)), "The fit")
 
 
 def check_particle_params(model: Model, data: Tracks) -> None:

@@ -40,7 +40,7 @@ class Experiment(abc.ABC):
     def __init__(self, setup: Setup, points: np.ndarray, size: int) -> None:
         model, n, scheme = setup
         self.shape, self.points = points.shape[1:], points
-        info = ModelInfo.of(model, self.shape)
+        self.info = info = ModelInfo.of(model, self.shape)
         self.scheme = accurate_scheme(model, self.shape, scheme, info)
         check_can_be_fitted(info)
         pairwise = info.measure.sums_over_pairs

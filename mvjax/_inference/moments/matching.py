@@ -10,7 +10,7 @@ from jax import Array
 
 from mvjax._equation.model import Model, particle_params_of
 from mvjax._files.datasets import Snapshots, Stationary
-from mvjax._inference.common import basis, held_out_shift, spread, whitener
+from mvjax._inference.common import basis, check_signals_cover, held_out_shift, spread, whitener
 from mvjax._inference.moments.experiments import Draw, Experiment, Pairs, Setup, as_floats
 from mvjax._inference.moments.simulating import Steps, likelihood_weights, simulate
 from mvjax._solver.step import Cloud
@@ -121,6 +121,7 @@ class OnSnapshots(OnClouds):
             )
         super().__init__(setup, np.concatenate(data.clouds), max(map(len, data.clouds)))
         self.ts = data.ts
+        check_signals_cover(self.info, self.ts)
         self._take(data.clouds, data.clouds[1:])
 
     def residuals(self, model: Model, steps: Steps, draw: Draw) -> Array:

@@ -13,8 +13,10 @@ from mvjax._base.checks import check_count, is_traced
 from mvjax._equation.laws import Product, Source, draw_shape, is_law, mass_parameters
 from mvjax._solver.frontend.meshes import axes_of, mesh_axes
 from mvjax._solver.frontend.solution import Solution, restart_state
-from mvjax._solver.loop import Layout
+from mvjax._solver.loop import Grid, Layout, Problem, UserObserver, is_adaptive
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
+from mvjax._solver.schemes import Euler
+from mvjax._solver.step import is_written_by_user
 
 
 def as_particles(x0: PyTree) -> Any:
@@ -104,3 +106,15 @@ def check_has_no_replicas(x0: PyTree, replicas: Any) -> None:
             f"x0 has shape {x0.shape}, but replicas= gives all systems the same particles. To "
             'continue a run, pass its Solution. If each row is a matrix, pass {"x": x0}.'
         )
+
+
+def check_signals(problem: Problem, grid: Grid, ts: Any, observe: UserObserver | None) -> None:
+    """Refuse a run that would read a signal outside its times. `ts` are the save times."""
+    if observe and not is_traced(ts):
+        observe.signals.check_covers(ts[0], ts[-1], "observe")
+    if not problem.info.signals or not grid.steps:
+        return
+    is_euler = isinstance(problem.scheme, Euler) and not is_written_by_user(problem.scheme, "step")
+    reads_only_starts = is_euler and not (problem.info.has_functionals or is_adaptive(problem))
+    last = max(grid.time(grid.steps - 1), grid.t0) if reads_only_starts else grid.t1
+    problem.info.signals.check_covers(grid.t0, last)

@@ -1,5 +1,6 @@
 """`solve`: check the arguments, set up the problem, run the time loop, and build the result."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from functools import cache, partial
@@ -32,7 +33,12 @@ from mvjax._equation.model import (
     score_params,
     with_float_fields,
 )
-from mvjax._solver.frontend.inputs import check_has_no_replicas, check_jump_rate, plan_layout
+from mvjax._solver.frontend.inputs import (
+    check_has_no_replicas,
+    check_jump_rate,
+    check_signals,
+    plan_layout,
+)
 from mvjax._solver.frontend.memory import check_memory
 from mvjax._solver.frontend.solution import (
     BackendReport,
@@ -178,13 +184,14 @@ def solve(
     if particle_params_of(model):
         seeds = replica_seeds(clock.stream, layout) if past.seeds is None else past.seeds
     options: dict[str, Any] = {"previous": past.carried, "seeds": seeds, "device": device}
-    if adaptive:
-        order = weak_order(scheme, model)
-        options["control"] = StepControl.of(adaptive, grid.t0, grid.t1, order, layout)
     problem = Problem.of(
         model, scheme, clock, layout, direct=direct, functionals=followed, **options
     )
-    sources = problem.sources()
+    problem, sources = problem.with_exact_clock(clock), problem.sources()
+    if adaptive:
+        grid = grid.through(problem.info.signals.breaks(grid.t0, grid.t1))
+        control = StepControl.of(adaptive, grid, weak_order(scheme, model), layout)
+        problem = dataclasses.replace(problem, trackers=(*problem.trackers, control))
     check_jump_rate(sources, grid.dt)
     check_moments(model, problem.info, sources)
     rate = sum(source.rate for source in sources if source.has_own_events)
@@ -197,6 +204,7 @@ def solve(
     ts, schedule = (
         host_schedule(grid, save_at) if direct else scan_schedule(grid, save_at, layout.dtype)
     )
+    check_signals(problem, grid, ts, observe)
     x0_key = trace_key_of(x0, trace_law) if is_law(x0) else TraceKey()
     integrator = Integrator(
         problem, x0, schedule, Saving(observe), x0_key, past.carried.without([STEPS])

@@ -10,7 +10,15 @@ replicas of N particles with d coordinates. `Layout` converts to and from the us
 """
 
 from mvjax._solver.loop.accuracy import ErrorEstimator, findings_on_cloud
-from mvjax._solver.loop.adaptive import STEPS, Adaptive, StepControl, cursor_in, grid_for, log_in
+from mvjax._solver.loop.adaptive import (
+    STEPS,
+    Adaptive,
+    StepControl,
+    cursor_in,
+    grid_for,
+    is_adaptive,
+    log_in,
+)
 from mvjax._solver.loop.assigning import assign_params, params_for_user, replica_seeds
 from mvjax._solver.loop.backend import use_backend
 from mvjax._solver.loop.callbacks import (
@@ -74,6 +82,7 @@ __all__ = [
     "host_schedule",
     "integrate_chunked",
     "integrate_scan",
+    "is_adaptive",
     "log_in",
     "params_for_user",
     "raise_failure",

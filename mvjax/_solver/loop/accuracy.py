@@ -86,6 +86,7 @@ class ErrorEstimator:
         at, age = sample_steps(grid.steps), self.age / grid.dt
         times, per_dt = np.minimum(grid.t0 + at * grid.dt, grid.t1), self._steps_in_dt(end)
         if adapts:  # It is judged as if all of its steps had their mean length.
+            times = np.minimum(grid.time(at), grid.t1)
             problem = problem.with_clock(problem.clock._replace(dt=grid.dt / per_dt))
         observe = self.observe if any(m.reads_observer(run) for m in monitors) else None
         found = _measure_samples(problem, end, times.astype(dtype), observe, monitors, self.direct)

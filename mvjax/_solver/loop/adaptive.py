@@ -16,11 +16,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._base.checks import check_count, check_positive, check_real, is_traced
+from mvjax._base.trees import take_last
 from mvjax._equation.measure import Carried
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
-from mvjax._solver.noise import FINEST_LEVEL, TICK_LEVEL, Counter
+from mvjax._solver.noise import FINEST_LEVEL, TICK_LEVEL, Counter, Rounding
 from mvjax._solver.step import RawStep, State, Tracker
 
 STEPS = "steps"  # The name under which a system carries its `Cursor` and its `StepLog`.
@@ -155,12 +156,21 @@ def with_steps(state: State, cursor: Cursor, log: StepLog | None) -> State:
     return state._replace(carried=state.carried.with_per_system(STEPS, entry))
 
 
+class Stretch(NamedTuple):
+    """A part of the span without breaks. A run has 2^k of them, which are the nodes of level k."""
+
+    t0: Any
+    elapsed: Any  # The time from the run's start to `t0`.
+    span: Any  # What the root of the tree would last, if all stretches were as long as this.
+    coarsest: Any  # The level of the longest step.
+    rounding: Rounding
+
+
 class StepControl(Tracker):
     """An `Adaptive` as one run uses it. It carries the `Cursor` and the `StepLog`.
 
     Attributes:
-        span: t1 - t0.
-        coarsest: The level of the longest step.
+        stretches: All of them, stacked. Without a signal's breaks there is one.
         order: The scheme's weak order on this model.
         salt: Gives a run that continues another one noise of its own.
     """
@@ -170,36 +180,41 @@ class StepControl(Tracker):
     rtol: Any
     atol: Any
     max_steps: Any
-    t0: Any
-    span: Any
-    coarsest: Any
+    stretches: Stretch
     order: Any
     salt: Any
     log_size: int
 
     @classmethod
-    def of(cls, dt: Adaptive, t0: float, t1: float, order: float, layout: Layout) -> "StepControl":
-        number, dim = layout.dtype.type, math.prod(layout.shape)
+    def of(cls, dt: Adaptive, grid: Grid, order: float, layout: Layout) -> "StepControl":
+        dtype, dim = layout.dtype, math.prod(layout.shape)
         if np.size(dt.atol) not in {1, dim}:
             raise ValueError(
                 f"atol has {np.size(dt.atol)} entries, but x has {dim} coordinates. Pass one "
                 "number, or one for each."
             )
-        steps = max((t1 - t0) / (dt.max_dt or math.inf), 1)
-        if steps > min(dt.max_steps, 2**FINEST_LEVEL):
+        edges = np.array([grid.t0, grid.t1]) if grid.edges is None else grid.edges
+        starts, count = edges[:-1], len(edges) - 1
+        steps = np.maximum(np.diff(edges) / (dt.max_dt or math.inf), 1)
+        if steps.sum() > min(dt.max_steps, 2**FINEST_LEVEL):
+            cause = f"max_dt={dt.max_dt:g}" if dt.max_dt else "Stopping at a Signal's times"
             raise ValueError(
-                f"max_dt={dt.max_dt:g} needs {steps:.3g} steps, but max_steps={dt.max_steps}. "
-                "Raise one of them."
+                f"{cause} needs {steps.sum():.3g} steps, but max_steps={dt.max_steps}. Raise "
+                "max_steps, or allow longer ones."
             )
+        spans = count * np.diff(edges)
+        stretches = Stretch(
+            *(a.astype(dtype) for a in (starts, starts - grid.t0, spans)),
+            np.ceil(np.log2(count * steps) - 1e-9).astype(np.int32),
+            Rounding.of(np.where(spans > 0, spans, 1), starts, dtype),
+        )
         return cls(
-            rtol=number(dt.rtol),
-            atol=np.broadcast_to(dt.atol or 0, dim).astype(number),
+            rtol=dtype.type(dt.rtol),
+            atol=np.broadcast_to(dt.atol or 0, dim).astype(dtype),
             max_steps=np.int32(dt.max_steps),
-            t0=number(t0),
-            span=number(t1 - t0),
-            coarsest=np.int32(math.ceil(math.log2(steps) - 1e-9)),
-            order=number(order),
-            salt=np.uint32(zlib.crc32(repr(t0 + 0.0).encode())),
+            stretches=stretches,
+            order=dtype.type(order),
+            salt=np.uint32(zlib.crc32(repr(grid.t0 + 0.0).encode())),
             log_size=512 if (layout.replicas or 1) <= 256 else 16,
         )
 
@@ -214,14 +229,27 @@ class StepControl(Tracker):
         log = StepLog(*(jnp.zeros(size, dtype) for size in (self.log_size, self.log_size, 4)))
         return with_steps(state, cursor, log)
 
-    def length(self, level: ArrayLike) -> Array:
-        """The time that a window or a step of this level lasts."""
-        span = jnp.asarray(self.span)
+    @property
+    def stretch_level(self) -> int:
+        return len(self.stretches.t0).bit_length() - 1
+
+    def stretch_at(self, place: Counter) -> Stretch:
+        return take_last(self.stretches, place.shifted_right(TICK_LEVEL - self.stretch_level).low)
+
+    def start_of_stretch(self, place: Counter) -> Counter:
+        bits = TICK_LEVEL - self.stretch_level
+        return place.shifted_right(bits).shifted_left(bits)
+
+    def length(self, level: ArrayLike, place: Counter) -> Array:
+        """The time that a window or a step of this level lasts at a place."""
+        span = self.stretch_at(place).span
         return span / Counter.of(1).shifted_left(level).to_float(span.dtype)
 
-    def elapsed(self, place: Counter) -> Array:
-        span = jnp.asarray(self.span)
-        return span * (place.to_float(span.dtype) * 2.0**-TICK_LEVEL)
+    def times_at(self, place: Counter) -> tuple[Array, Array]:
+        """The time of a place, and how long after the run's start that is."""
+        stretch, ticks = self.stretch_at(place), place.minus(self.start_of_stretch(place))
+        within = stretch.span * (ticks.to_float(stretch.span.dtype) * 2.0**-TICK_LEVEL)
+        return stretch.t0 + within, stretch.elapsed + within
 
 
 def control_of(problem: Problem) -> StepControl:

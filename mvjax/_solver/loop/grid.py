@@ -98,6 +98,17 @@ class Grid:
     substeps: int  # Substeps of the noise grid in a step.
     epoch: float = 0.0  # The time from which steps are counted.
     slack: float = 1e-9  # A time within this share of a substep from the grid is on it.
+    # For an adaptive run with breaks: 2^k + 1 times, with as many of the grid's steps between each.
+    edges: np.ndarray | None = dataclasses.field(default=None, compare=False)
+
+    def through(self, breaks: np.ndarray) -> "Grid":
+        """A `spanning` grid, stretched so that halving it reaches each of these times."""
+        if len(breaks) == 2:
+            return self
+        gaps = np.diff(breaks)
+        longest = np.argsort(-gaps, kind="stable")[: 2 ** (len(gaps) - 1).bit_length() - len(gaps)]
+        middles = breaks[longest] + gaps[longest] / 2
+        return dataclasses.replace(self, edges=np.sort(np.append(breaks, middles)))
 
     @classmethod
     def spanning(cls, t0: Any, t1: Any) -> "Grid":
@@ -152,9 +163,18 @@ class Grid:
         """Where `t` lies. A time within rounding of the noise grid is on it."""
         return self._locate_all(np.array([t]), _EPS).at(0)
 
-    def time(self, step: int) -> float:
+    def time(self, step: Any) -> Any:
         """When a step begins."""
+        if self.edges is not None:
+            return np.interp(step, np.linspace(0, 2**SPAN_LEVEL, len(self.edges)), self.edges)
         return self.epoch + (self.first_step + step) * self.dt
+
+    def _position(self, ts: Any, origin: float) -> Any:
+        """Times in substeps since an `origin`, which is t0 if the grid has `edges`."""
+        if self.edges is None:
+            return (ts - origin) / self.noise_dt
+        places = np.linspace(0, 2**SPAN_LEVEL, len(self.edges))
+        return array_namespace(ts).interp(ts, self.edges, places)
 
     def _locate_all(self, ts: np.ndarray, eps: float) -> GridTime:
         substeps, fractions = self._substeps(ts, eps)
@@ -162,7 +182,7 @@ class Grid:
         return GridTime(steps - self.first_step, substeps, fractions)
 
     def _substeps(self, ts: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
-        position = (ts - self.epoch) / self.noise_dt
+        position = self._position(ts, self.epoch)
         near = abs(position - np.round(position)) <= self.slack + 2 * eps * abs(ts / self.noise_dt)
         position = np.where(near, np.round(position), position)
         return np.floor(position).astype(np.int64), position - np.floor(position)
@@ -196,7 +216,7 @@ class Grid:
         valid = jnp.all((ts >= self.t0 - slack) & (ts <= self.t1 + slack))
         valid &= jnp.all(jnp.diff(ts) >= 0)
         ts = lax.cummax(jnp.clip(jnp.nan_to_num(ts), self.t0, self.t1))
-        position = jnp.maximum(ts - self.time(0), 0) / self.noise_dt
+        position = jnp.maximum(self._position(ts, self.time(0)), 0)
         near = jnp.abs(position - jnp.round(position)) <= 2 * eps * jnp.abs(ts / self.noise_dt)
         position = jnp.where(near, jnp.round(position), position)
         step, substep = jnp.divmod(jnp.floor(position), self.substeps)

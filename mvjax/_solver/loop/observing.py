@@ -1,5 +1,6 @@
 """What a run saves at a time: the particles, or what `observe` makes of them."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -25,7 +26,9 @@ from mvjax._equation.measure import NOTHING, Carried, Measure, MeasureUse
 from mvjax._equation.model import (
     Frame,
     Model,
+    SignalUse,
     observer_use,
+    reading_signals,
     trace_observer,
     trace_observer_with_model,
 )
@@ -43,11 +46,12 @@ def check_observer(observe: Any) -> None:
 
 
 class UserObserver(eqx.Module):
-    """A user's `observe`, with the key of its trace and how it uses `mu`."""
+    """A user's `observe`, with the key of its trace, and how it uses `mu` and signals."""
 
     observe: Observer
     trace_key: TraceKey = eqx.field(static=True)
     use: MeasureUse = eqx.field(static=True)
+    signals: SignalUse = eqx.field(static=True)
 
     def __init__(self, observe: Observer, frame: Frame, model: Model) -> None:
         self.trace_key = trace_key_of(observe, trace_observer, frame)
@@ -55,7 +59,7 @@ class UserObserver(eqx.Module):
         if self.trace_key.identities and not self.trace_key.digest:
             self.trace_key = trace_key_of((observe, model), trace_observer_with_model, frame)
         self.observe = with_shared_lambdas(observe, self.trace_key, frame)
-        self.use = observer_use(self.observe, model, self.trace_key, frame)
+        self.use, self.signals = observer_use(self.observe, model, self.trace_key, frame)
 
     def __call__(self, t: Array, mu: Measure) -> Any:
         return UserFunction("observe", self.observe)(t, mu)
@@ -76,7 +80,9 @@ def _observed(problem: Problem, state: State, t: ArrayLike, observe: Observer) -
     def run(replica: Any, state: State) -> PyTree:
         time = jnp.asarray(t, layout.dtype)
         mu = problem.empty_step(replica, time, state.carried).measure(state.cloud, stepping=False)
-        return jax.tree.map(jnp.asarray, with_fast_math(lambda: observe(time, mu)))
+        has_signals = isinstance(observe, UserObserver) and observe.signals
+        with reading_signals(is_strict=True) if has_signals else contextlib.nullcontext():
+            return jax.tree.map(jnp.asarray, with_fast_math(lambda: observe(time, mu)))
 
     return jax.tree.map(layout.unpad_replicas, problem.map(run, state, keeps_state=False))
 

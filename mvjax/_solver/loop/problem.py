@@ -36,6 +36,7 @@ from mvjax._solver.noise import (
     Instant,
     NoisePath,
     Purpose,
+    Rounding,
     Stream,
     has_dense_jumps,
     rounded_up_rate,
@@ -66,6 +67,7 @@ class Clock(NamedTuple):
     noise_dt: ArrayLike
     substeps: Any  # The int 1, for which a step needs no loop over them, or an int32.
     epoch: ArrayLike | None = None  # The time at which substep 0 begins, if it is not 0.
+    rounding: Rounding | None = None  # A run's signals need it. A pilot's clock has none.
 
 
 class Tile(NamedTuple):
@@ -116,7 +118,6 @@ class Problem:
         previous: Carried = NOTHING,
         seeds: Array | None = None,
         device: jax.Device | None = None,
-        control: Tracker | None = None,
         functionals: Functionals | None = None,
     ) -> "Problem":
         """Draw the per-particle parameters, trace the user's code, and choose the trackers.
@@ -130,7 +131,6 @@ class Problem:
             previous: What an earlier run has carried, if this one continues it.
             seeds: The `replica_seeds` of that run.
             device: Where it runs. The default is where the model is.
-            control: What chooses the steps, if they are not those of the clock.
             functionals: Those of the paths to follow.
         """
         model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
@@ -139,7 +139,6 @@ class Problem:
         info = functionals.joined_to(info) if functionals else info
         trackers = trackers_for(model, info, frame, previous, direct=direct)
         trackers += (FunctionalTracker(functionals),) if functionals else ()
-        trackers += (control,) if control else ()
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
@@ -193,6 +192,14 @@ class Problem:
     def with_clock(self, clock: Clock) -> "Problem":
         return dataclasses.replace(self, clock=clock)
 
+    def with_exact_clock(self, clock: Clock) -> "Problem":
+        """`with_clock` for one of NumPy's float64, whose further digits the signals get."""
+        if not self.info.signals:
+            return self.with_clock(clock)
+        epoch = 0.0 if clock.epoch is None else clock.epoch
+        rounding = Rounding.of(clock.noise_dt, epoch, self.layout.dtype)
+        return self.with_clock(clock._replace(rounding=rounding))
+
     def sources(self) -> tuple[Source, ...]:
         return jump_sources(self.model, self.clock.noise_dt, self.layout.frame)
 
@@ -212,6 +219,7 @@ class Problem:
             self.clock.epoch,
             dense_jumps=self.dense_jumps,
             couple_bridges=self.couple_bridges,
+            rounding=self.clock.rounding,
         )
 
     def step_maker(

@@ -26,6 +26,10 @@ def missed_forcing(pilot: Pilot, length: Array, level: Array, move: Array) -> Ar
     # The share of a piece by which rounding may move a time.
     blur = jnp.minimum(2 * ulp_of(jnp.abs(pilot.t) + length) * _PIECES / length, 1)
 
+    latest = pilot.t + length
+    if problem.info.signals:  # The window may end at a break, whose value belongs to the next.
+        latest, blur = jnp.maximum(latest - 6 * ulp_of(latest), pilot.t), jnp.minimum(4 * blur, 1)
+
     def rates(x: Array, mu: Measure, t: Array) -> Array:
         velocity, noise = dynamics.mean_velocity(t, x, mu), dynamics.noise_level(t, x, mu)
         return jnp.stack([velocity.ravel(), jnp.square(noise).ravel()])
@@ -34,7 +38,9 @@ def missed_forcing(pilot: Pilot, length: Array, level: Array, move: Array) -> Ar
         """The first two turns read the ends of each piece."""
         first, last, total = carry
         share = jnp.where(turn < 0, turn + 2, (turn + (lane + 0.5) / _LANES) / turns)
-        found = sample.each(rates, mu, pilot.t + length * (piece + share) / _PIECES)
+        found = sample.each(
+            rates, mu, jnp.minimum(pilot.t + length * (piece + share) / _PIECES, latest)
+        )
         first, last = jnp.where(turn == -2, found, first), jnp.where(turn == -1, found, last)
         line = first + share[:, None, None] * (last - first)
         bend = jnp.abs(found - line) - 4 * ulp_of(found) - blur * jnp.abs(last - first)

@@ -12,7 +12,7 @@ from mvjax._base.numerics import array_namespace
 from mvjax._compiler.runtime import device_of, filter_jit, is_cpu_target
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import RADIUS_FIX
-from mvjax._equation.model import Model, ModelInfo, defines, noise_growth_of
+from mvjax._equation.model import OUTSIDE_FIX, Model, ModelInfo, defines, noise_growth_of
 from mvjax._solver.loop.adaptive import log_in
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
@@ -40,6 +40,7 @@ _FAULTS = {
         "jump grows like |z|^alpha or faster, so ∫ γ ν(dz) is infinite for this Stable and the "
         "jumps cannot be compensated. Make jump grow more slowly, or use mv.TemperedStable."
     ),
+    Fault.SIGNAL: ValueError(f"The model has read a Signal outside its times. {OUTSIDE_FIX}"),
     Fault.SAVE_AT: ValueError("save_at is out of order, or outside [t0, t1]. Sort or trim it."),
     Fault.ZERO_RATE: DerivativeError(
         "At a rate of 0 no jump happens, so the derivative with respect to the rate cannot be "
@@ -127,6 +128,8 @@ def blow_up_advice(
             "An integer leaf becomes so if a jump in it is not a whole number, or takes it to 2^24 "
             f"in float32: round the jump, or use float64. {advice}"
         )
+    if info.signals:
+        advice = f"A Signal is NaN outside its times, so check that they are enough. {advice}"
     domain = "Also check that no coefficient leaves its domain, as sqrt and log can."
     if dt is None:
         return f"{advice}. {noise}{domain}"

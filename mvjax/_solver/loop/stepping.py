@@ -13,6 +13,7 @@ from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import CheckpointPolicy, fori_with_callback
 from mvjax._equation.laws import event_rate
 from mvjax._equation.measure import WITHIN_STEP
+from mvjax._equation.model import StepTime, reading_signals
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.monitors import slot_after, write_sample
 from mvjax._solver.noise import Counter, Instant, NoisePath
@@ -23,6 +24,14 @@ def take_step(
     problem: Problem, step: RawStep, state: State, step_end: Instant | None = None
 ) -> State:
     """Apply the scheme and then each tracker. `step_end` is as in `take_partial_step`."""
+    if not step.info.signals or step.noise.rounding is None:
+        return _take_step(problem, step, state, step_end)
+    time = StepTime(step.t, step.noise.exact_time(step.start), step.h)
+    with reading_signals(is_strict=True, step=time):
+        return _take_step(problem, step, state, step_end)
+
+
+def _take_step(problem: Problem, step: RawStep, state: State, step_end: Instant | None) -> State:
     cloud, full = state.cloud, None
     after = state.with_cloud(apply_scheme(problem.scheme, step, check_rates(step, cloud)))
     if step_end is not None:

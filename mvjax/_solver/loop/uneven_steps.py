@@ -202,11 +202,13 @@ class _TreeStepper(ReplicaStepper):
 
     def __init__(self, problem: Problem, replica: ArrayLike, cursor: Cursor) -> None:
         control, clock, info = control_of(problem), problem.clock, problem.info
-        h, stream = control.length(cursor.level), clock.stream.split(Purpose.TREE, control.salt)
-        problem = problem.with_clock(clock._replace(stream=stream, dt=h, epoch=control.t0))
-        super().__init__(problem, replica, Counter.of(0), 0)
+        h, stretch = control.length(cursor.level, cursor.place), control.stretch_at(cursor.place)
+        stream = clock.stream.split(Purpose.TREE, control.salt)
+        clock = clock._replace(stream=stream, dt=h, epoch=stretch.t0, rounding=stretch.rounding)
+        super().__init__(problem.with_clock(clock), replica, Counter.of(0), 0)
         self.noise = dataclasses.replace(self.noise, noise_dt=h)
-        self.first = Node(cursor.level, cursor.number, None, None)
+        before_epoch = cursor.at(control.start_of_stretch(cursor.place)).number
+        self.first = Node(cursor.level, cursor.number, None, None, before_epoch)
         draw, self.draws = functools.partial(standard_normals, self.noise), {}
         if info.has_diffusion:
             self.draws["own"] = functools.partial(draw, info.brownian_shape)

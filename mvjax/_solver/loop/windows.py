@@ -60,14 +60,15 @@ def next_window(
     """If a window `is_due`: the cursor with it, the log, and the faults of a system that stalls."""
     control, cursor, log = control_of(problem), cursor_in(state.carried), log_in(state.carried)
     assert log is not None
-    pilot = _pilot_of(problem, replica, state, control.t0 + control.elapsed(cursor.place))
+    t, elapsed = control.times_at(cursor.place)
+    pilot = _pilot_of(problem, replica, state, t)
 
     def choose() -> tuple[Cursor, StepLog, Array]:
         is_alive = jnp.isfinite(pilot.state.x).all()  # Otherwise the run has failed, and ends.
         verdict = _longest_window(pilot, control, cursor, is_due & is_alive)
         new, faults = _cut(control, cursor, verdict)
-        step, elapsed = control.length(new.level), control.elapsed(cursor.place)
-        stall = jnp.stack([control.t0 + elapsed, step, verdict.coordinate, verdict.mean])
+        step = control.length(new.level, cursor.place)
+        stall = jnp.stack([t, step, verdict.coordinate, verdict.mean])
         faults = jnp.where(is_due & is_alive, faults, 0)
         noted = log.noting(cursor.windows, elapsed, step)._replace(stall=(faults > 0) * stall)
         ended = cursor.at(END)._replace(left=0 * cursor.left)
@@ -98,10 +99,13 @@ def _longest_window(
 ) -> _Verdict:
     """The verdict on the longest step, and its window, that a pilot passes."""
     rate = sum(source.rate for source in pilot.problem.sources())
-    by_jumps = jnp.ceil(jnp.log2(jnp.maximum(rate * control.span / _MOST_JUMPS, 1)))
+    stretch = control.stretch_at(cursor.place)
+    by_jumps = jnp.ceil(jnp.log2(jnp.maximum(rate * stretch.span / _MOST_JUMPS, 1)))
     number = cursor.place.shifted_right(TICK_LEVEL - cursor.window)
     aligned = cursor.window - number.trailing_zeros(8)  # Of the longest node that begins here.
-    widest = jnp.maximum(aligned, jnp.maximum(control.coarsest - BLOCK_LEVELS, 0))
+    widest = jnp.maximum(
+        aligned, jnp.maximum(stretch.coarsest - BLOCK_LEVELS, control.stretch_level)
+    )
 
     def attempt(carry: tuple[Array, _Verdict]) -> tuple[Array, _Verdict]:
         level = carry[0]
@@ -110,20 +114,25 @@ def _longest_window(
         window = jnp.maximum(level - jnp.where(is_settled, BLOCK_LEVELS, _PILOT_LEVELS), widest)
         stops = np.arange(2**_PILOT_LEVELS + 1, dtype=np.int32) << level - window - _PILOT_LEVELS
         trial = (cursor.windows * 64 + level).astype(jnp.uint32) + control.salt
-        laws = pilot.compare(control.length(level), stops, trial)
-        verdict = _judged(pilot, control, window, level, laws)
+        laws = pilot.compare(control.length(level, cursor.place), stops, trial)
+        verdict = _judged(pilot, control, cursor, window, level, laws)
         shorter = jnp.minimum(level + jnp.where(verdict.excess < 16, 1, 2), _SHORTEST)
         return jnp.where((verdict.excess <= 1) | (level == _SHORTEST), -1, shorter), verdict
 
     coarsest = jnp.maximum(widest + _PILOT_LEVELS, by_jumps.astype(jnp.int32))
     first = jnp.clip(cursor.tried - cursor.may_widen, coarsest, _SHORTEST)
-    blank = _Verdict(first, first, jnp.bool_(False), *[jnp.zeros_like(control.span)] * 4)
+    blank = _Verdict(first, first, jnp.bool_(False), *[jnp.zeros_like(stretch.span)] * 4)
     start = jnp.where(is_wanted, first, -1), blank
     return lax.while_loop(lambda carry: carry[0] >= 0, attempt, start)[1]
 
 
 def _judged(
-    pilot: Pilot, control: StepControl, window: Array, level: Array, laws: Comparison
+    pilot: Pilot,
+    control: StepControl,
+    cursor: Cursor,
+    window: Array,
+    level: Array,
+    laws: Comparison,
 ) -> _Verdict:
     floats, move = jnp.finfo(laws.move.dtype), laws.move.max(axis=0)
     rounding = 4 * floats.eps * (jnp.abs(laws.centre) + laws.spread).max(axis=0)
@@ -147,7 +156,7 @@ def _judged(
     excess = jnp.where(_starts_from_rest(laws), 0, excess)
     excess = jnp.maximum(excess, _suddenness(laws, allowed))
     if pilot.problem.info.depends_on_time:
-        missed = missed_forcing(pilot, control.length(window), window, move)
+        missed = missed_forcing(pilot, control.length(window, cursor.place), window, move)
         excess = jnp.maximum(excess, missed / allowed)
     is_finite = jnp.isfinite(laws.gap).all()
     demands = jnp.where(excess.max() <= 1, error / allowed, excess)
@@ -184,7 +193,7 @@ def _cut(control: StepControl, cursor: Cursor, verdict: _Verdict) -> tuple[Curso
     is_forced = ~(verdict.excess <= 1)
     halvings = jnp.ceil(jnp.log2(jnp.maximum(verdict.refinement, 1)) / control.order)
     halvings = jnp.where(is_forced, 0, jnp.minimum(halvings, 64)).astype(jnp.int32)
-    level = jnp.maximum(verdict.level + halvings, control.coarsest)
+    level = jnp.maximum(verdict.level + halvings, control.stretch_at(cursor.place).coarsest)
     level = jnp.minimum(level, FINEST_LEVEL)
     left = 1 << jnp.minimum(level - verdict.window, 30)
     new = cursor._replace(

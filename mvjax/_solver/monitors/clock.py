@@ -1,5 +1,6 @@
 """What rounding t to the run's dtype does to the coefficients and to the save times."""
 
+import contextlib
 from functools import partial
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvjax._base.numerics import root_mean_square, ulp_of
+from mvjax._equation.model import reading_signals
 from mvjax._solver.monitors.monitor import ErrorReport, Measurements, Monitor, RunInfo
 from mvjax._solver.monitors.probe import Probe
 from mvjax._solver.monitors.propagation import ErrorEstimate, History
@@ -33,7 +35,9 @@ class ClockMonitor(Monitor):
             return probe.few.each(partial(probe.all_coefficients, t), probe.mu)
 
         floats = np.arange(_FLOATS + 1, dtype=probe.x.dtype)
-        values = lax.map(coefficients, probe.t + floats * ulp_of(probe.t))
+        exact = probe.tamed.info.signals.at_t  # They are read at more digits than t has.
+        with reading_signals(still=exact) if exact else contextlib.nullcontext():
+            values = lax.map(coefficients, probe.t + floats * ulp_of(probe.t))
         changes = root_mean_square(jnp.diff(values, axis=0).swapaxes(0, 1))
         return jnp.stack([changes.max(axis=0), root_mean_square(values[0])])
 

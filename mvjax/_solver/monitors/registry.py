@@ -14,6 +14,7 @@ from mvjax._solver.monitors.seams import PeriodMonitor, SeamMonitor
 from mvjax._solver.monitors.start import StartMonitor
 from mvjax._solver.monitors.step_bias import StepMonitor
 from mvjax._solver.monitors.stiffness import StiffnessMonitor
+from mvjax._solver.monitors.table import TableMonitor
 from mvjax._solver.monitors.taming import TamingMonitor
 from mvjax._solver.monitors.velocity import VelocityMonitor
 from mvjax._solver.monitors.walls import WallsMonitor
@@ -37,4 +38,5 @@ MONITORS: tuple[Monitor, ...] = (
     PeriodMonitor(),
     DiscontinuityMonitor(),
     StepMonitor(),
+    TableMonitor(),
 )

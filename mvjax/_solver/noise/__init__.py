@@ -28,7 +28,7 @@ from mvjax._solver.noise.brownian import (
 )
 from mvjax._solver.noise.draws import draw
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
-from mvjax._solver.noise.path import Instant, Node, NoisePath, PrecountedJumps
+from mvjax._solver.noise.path import Instant, Node, NoisePath, PrecountedJumps, Rounding
 from mvjax._solver.noise.precount import (
     MOST_IN_TURN,
     JumpCapacity,
@@ -62,6 +62,7 @@ __all__ = [
     "NoisePath",
     "PrecountedJumps",
     "Purpose",
+    "Rounding",
     "Shock",
     "Stream",
     "Walk",

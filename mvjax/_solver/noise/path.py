@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from mvjax._base.trees import tree_where
+from mvjax._base.two_floats import TwoFloats, halves
 from mvjax._compiler.runtime import interleave, no_fuse, tracing_for_gpu
 from mvjax._equation.measure import Shard
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, word
@@ -41,6 +44,20 @@ class Node(NamedTuple):
     number: Counter
     own: Array | None
     common: Array | None
+    before_epoch: Counter = Counter.of(0)  # How many steps of its level end by the path's epoch.
+
+
+class Rounding(NamedTuple):
+    """What the run's dtype has rounded off: a share of `noise_dt`, and a part of the epoch."""
+
+    noise_dt: Any
+    epoch: Any
+
+    @classmethod
+    def of(cls, noise_dt: Any, epoch: Any, dtype: DTypeLike) -> "Rounding":
+        """From NumPy's float64."""
+        high, low = TwoFloats.of(noise_dt, dtype)
+        return cls(low / high, TwoFloats.of(epoch, dtype).low)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +75,7 @@ class NoisePath:
     # Whether a whole step takes its bridge's minimum from its substeps.
     couple_bridges: bool = False
     node: Node | None = None  # If it is set, the step is this one substep, and `origin` names it.
+    rounding: Rounding | None = None  # If it is known, there is an `exact_time`.
 
     @property
     def dtype(self) -> Any:
@@ -122,11 +140,27 @@ class NoisePath:
         It is counted from the grid and not summed, so no rounding builds up.
         """
         within = 0 if instant.fraction is None else instant.fraction
-        steps = (
-            self.node.number.plus(instant.substep) if self.node else self.substep(instant.substep)
-        )
-        time = (steps.to_float(self.dtype) + within) * self.noise_dt
+        time = (self._since_epoch(instant).to_float(self.dtype) + within) * self.noise_dt
         return time if self.epoch is None else time + self.epoch
+
+    def exact_time(self, instant: Instant) -> TwoFloats:
+        """The same with twice the digits. It adds up products too short to be rounded."""
+        assert self.rounding is not None
+        steps, dtype = self._since_epoch(instant), self.dtype
+        sign = jnp.where(word(steps.high) >> 31, -1, 1).astype(dtype)
+        size = tree_where(sign < 0, Counter.of(0).minus(steps), steps)
+        rest = steps.to_float(dtype) * self.rounding.noise_dt * self.noise_dt + self.rounding.epoch
+        time = TwoFloats(jnp.asarray(0 if self.epoch is None else self.epoch, dtype), rest)
+        for shift in range(0, 60, 12):
+            digits = (size.shifted_right(shift).low & 0xFFF).astype(jnp.int32).astype(dtype)
+            for half in halves(self.noise_dt):
+                time = time.plus(sign * digits * 2.0**shift * half)
+        return time if instant.fraction is None else time.plus(instant.fraction * self.noise_dt)
+
+    def _since_epoch(self, instant: Instant) -> Counter:
+        if self.node is None:
+            return self.substep(instant.substep)
+        return self.node.number.minus(self.node.before_epoch).plus(instant.substep)
 
     def partners(self, particle: Array, count: int) -> Array:
         """`count` particles for one particle to meet, drawn with replacement."""

@@ -29,6 +29,7 @@ class Fault(enum.IntFlag):
     NEGATIVE_RATE = enum.auto()
     STALLED = enum.auto()
     MAX_STEPS = enum.auto()
+    SIGNAL = enum.auto()
 
     def where(self, failed: ArrayLike) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))

@@ -4,9 +4,10 @@ from mvjax._equation.measure import Carried
 from mvjax._equation.model import Frame, Model, ModelInfo
 from mvjax._solver.step.apply_walls import WallTracker
 from mvjax._solver.step.score_tracker import ScoreTracker
+from mvjax._solver.step.signal_tracker import SignalTracker
 from mvjax._solver.step.tracker import Tracker
 
-TRACKERS: tuple[Tracker, ...] = (WallTracker(), ScoreTracker())
+TRACKERS: tuple[Tracker, ...] = (WallTracker(), ScoreTracker(), SignalTracker())
 
 
 def trackers_for(
