@@ -100,6 +100,12 @@ class StateTree:
 
         return lax.concatenate([*map(part, self.match(value, what), self.names, self.shapes)], 0)
 
+    def updated(self, x: jax.Array, value: PyTree, what: str) -> jax.Array:
+        """The `(size,)` vector x, with the leaves that `value` has in place of its own."""
+        pairs = zip(self.match(value, what), jax.tree.leaves(self.unflatten(x)), strict=True)
+        entries = [old if new is None else new for new, old in pairs]
+        return self.flatten(self.structure.unflatten(entries), x.dtype, what)
+
     def match(self, value: PyTree, what: str) -> list[Any]:
         """Each leaf's entry in `value`, or None. Errors call the value `what`.
 

@@ -128,7 +128,9 @@ class _VaryingRate(_Finite):
         return mass_parameters(self.marks)
 
     def intensity(self, t: Array, x: Array, mu: Measure) -> Array:
-        rate = jnp.asarray(UserFunction("The jump rate", self.measure.rate)(t, x, mu), x.dtype)
+        rate = jnp.asarray(
+            UserFunction("The jump rate", self.measure.rate)(t, x, mu._at(t, x)), x.dtype
+        )
         if rate.ndim != 0:
             raise ValueError(f"rate(t, x, mu) returned shape {rate.shape}. Return one number.")
         return rate

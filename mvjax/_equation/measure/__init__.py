@@ -22,6 +22,7 @@ from mvjax._equation.measure.cell_list import (
 )
 from mvjax._equation.measure.ensemble import (
     NO_PATHWISE_DERIVATIVE,
+    OUT_OF_REACH,
     Context,
     Ensemble,
     QueryParticle,
@@ -43,6 +44,7 @@ from mvjax._equation.measure.lifting import (
 from mvjax._equation.measure.measure import Measure
 from mvjax._equation.measure.named import NamedMeasure
 from mvjax._equation.measure.particle_mesh import ParticleMesh, mesh_message
+from mvjax._equation.measure.past import PAST, Memory, Read
 from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.random_batch import RandomBatch
 from mvjax._equation.measure.recording import MeasureLog, MeasureUse, RecordingMeasure
@@ -54,6 +56,8 @@ __all__ = [
     "HITS",
     "NOTHING",
     "NO_PATHWISE_DERIVATIVE",
+    "OUT_OF_REACH",
+    "PAST",
     "RADIUS_FIX",
     "ROUNDING",
     "SCORE",
@@ -68,12 +72,14 @@ __all__ = [
     "Measure",
     "MeasureLog",
     "MeasureUse",
+    "Memory",
     "MeshAxis",
     "NamedMeasure",
     "ParticleMesh",
     "Periods",
     "QueryParticle",
     "RandomBatch",
+    "Read",
     "RecordingMeasure",
     "Shard",
     "Weighting",

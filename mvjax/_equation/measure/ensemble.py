@@ -27,6 +27,9 @@ NO_PATHWISE_DERIVATIVE = (
 )
 
 
+OUT_OF_REACH = Partial(lambda: None)
+
+
 class Context(eqx.Module):
     """What a measure needs to know of its run. A user's own `Measure` has the defaults."""
 
@@ -48,6 +51,11 @@ class Context(eqx.Module):
     """From one particle's `particle_params` to its model."""
     periods: Callable[[tuple[int, ...], DTypeLike], Periods] | None = None
     """From a particle's shape and dtype to the coordinates that the model wraps round."""
+    memory: Callable[[], Any] | None = None
+    """Gives the run's `Memory`, which is None if the past is out of reach from here. Without this,
+    as in a mock measure, the past is like the present."""
+    now: Any = None
+    """The t and the x of the model's method that has been given this measure."""
     joint_law: Callable[[Any], Any] | None = None
     """From `mu` to `mu.functionals`, in the `observe` of a run that has some."""
     coordinates: range | None = eqx.field(static=True, default=None)
@@ -58,6 +66,9 @@ class Context(eqx.Module):
     """Whether the particles only stand in for a run's, so that a graph does not fit them."""
     is_real_system: Array | None = None
     """False for a replica that only fills up a device or a batch. None if there is none such."""
+
+    def without_past(self) -> "Context":
+        return self if self.memory is None else replace_fields(self, memory=OUT_OF_REACH)
 
     def real(self) -> Array | None:
         """Which of this device's particles are in the user's result, or None if all are."""
@@ -119,6 +130,11 @@ class Ensemble(eqx.Module):
         shape, dtype, of_model = self.x.shape[:-1], self.x.dtype, self.context.periods
         return of_model(shape, dtype) if of_model else Periods.given(None, shape, dtype)
 
+    @property
+    def asker(self) -> Array:
+        """The x of the model's method that has this measure, or else the first particle."""
+        return self.x[..., 0] if self.context.now is None else self.context.now[1]
+
     def average(self, values: Array) -> Array:
         """The mean over all devices of one value for each particle, along the last axis."""
         values = self.weigh(values.astype(jnp.result_type(values, self.x)), self.weights)
@@ -134,12 +150,14 @@ class Ensemble(eqx.Module):
         return weigh
 
     def with_weights(self, weights: Array, weighting: Weighting) -> "Ensemble":
-        new = replace_fields(self, weights=weights, weighting=weighting)
+        new = replace_fields(
+            self, weights=weights, weighting=weighting, context=self.context.without_past()
+        )
         return replace_fields(new, mean=new.average(self.x))
 
     def marginal(self, coordinates: range) -> "Ensemble":
         """The same particles, with only some of their coordinates."""
-        own, context = slice(coordinates.start, coordinates.stop), self.context
+        own, context = slice(coordinates.start, coordinates.stop), self.context.without_past()
         context = replace_fields(
             context,
             periods=Partial(lambda *frame: self.periods.part(coordinates)),

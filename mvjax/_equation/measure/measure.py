@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -296,6 +297,25 @@ class Measure(eqx.Module):
         hits = hits_in(self._ensemble.context.carried)
         return 0 * self.mass() if hits is None else self._ensemble.average(hits.flux)
 
+    @with_engine_settings
+    def past(self, tau: ArrayLike) -> "Measure":
+        """The measure at the time t - `tau`, in a model's methods. The run keeps only what is read.
+
+        So `mu.past(tau).mean()` needs no memory for the particles. Before `t0` they are at their
+        start, or where `history` puts them.
+
+        Args:
+            tau: A delay of 0 or more, on the grid or off it. It may be a field, and be fitted.
+        """
+        memory, tau = self._memory_for("past", tau)
+        return self if memory is None else memory.measure(self, tau)
+
+    @with_engine_settings
+    def own_past(self, tau: ArrayLike) -> Any:
+        """This particle at the time t - `tau`, in a model's methods. See `past`."""
+        memory, tau = self._memory_for("own_past", tau)
+        return self._ensemble.asker if memory is None else memory.own(self, tau)
+
     @property
     @with_engine_settings
     def functionals(self) -> Any:
@@ -315,6 +335,24 @@ class Measure(eqx.Module):
 
         def __getattr__(self, name: str) -> Any:
             raise AttributeError(no_such_method(name, Measure))
+
+    def _at(self, t: Array, x: Array) -> Self:
+        """The measure as a model's method gets it."""
+        context = replace_fields(self._ensemble.context, now=(t, x))
+        return replace_fields(self, _ensemble=replace_fields(self._ensemble, context=context))
+
+    def _memory_for(self, purpose: str, tau: Any) -> tuple[Any, Any]:
+        if np.ndim(tau):
+            raise ValueError(f"mu.{purpose} takes one delay. Call it once for each.")
+        if (context := self._ensemble.context).memory is None:
+            return None, tau
+        if context.now is None or (memory := context.memory()) is None:
+            raise ValueError(
+                f"{purpose} works only in a model's methods, and on the mu that they are given. "
+                "Write mu.past(tau).weighted(...), and not the other way round. For observe, save "
+                "the present at earlier times."
+            )
+        return memory, tau
 
     def _marginal(self, coordinates: range) -> Self:
         return replace_fields(self, _ensemble=self._ensemble.marginal(coordinates))

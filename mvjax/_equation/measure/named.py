@@ -125,6 +125,12 @@ class NamedMeasure(Measure):
     def flux(self) -> Array:
         return self._flat.flux()
 
+    def past(self, tau: ArrayLike) -> Self:
+        return self._over(self._flat.past(tau))
+
+    def own_past(self, tau: ArrayLike) -> PyTree:
+        return self._tree.unflatten(self._flat.own_past(tau))
+
     @property
     def functionals(self) -> Any:
         return self._flat.functionals

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._base.settings import with_engine_settings
+from mvjax._base.trees import replace_fields
 from mvjax._equation.measure.approximation import Approximation, Kernel, check_method
 from mvjax._equation.measure.ensemble import Ensemble
 from mvjax._equation.measure.expectations import inside_expectation
@@ -107,7 +108,8 @@ class RecordingMeasure(Measure):
     _log: MeasureLog = eqx.field(static=True)
 
     def __init__(self, ensemble: Ensemble, log: MeasureLog) -> None:
-        self._ensemble, self._log = ensemble, log
+        context = replace_fields(ensemble.context, memory=None)
+        self._ensemble, self._log = replace_fields(ensemble, context=context), log
 
     def __getattribute__(self, name: str) -> Any:
         if name in _PUBLIC:

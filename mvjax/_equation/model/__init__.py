@@ -8,6 +8,7 @@ model uses, so that what it leaves out costs nothing.
 from mvjax._equation.model.boundary import has_walls, walls_of
 from mvjax._equation.model.box import Bounce, Box, Side, box_of
 from mvjax._equation.model.compensator import FINE, MarkIntegral, summed
+from mvjax._equation.model.delays import Delays, Kept, calls_of, digest_of, of_two_points
 from mvjax._equation.model.dynamics import Dynamics, noise_term
 from mvjax._equation.model.fields import describe, with_float_fields
 from mvjax._equation.model.flattening import (
@@ -24,6 +25,7 @@ from mvjax._equation.model.functionals import (
     Minimum,
     function_of,
 )
+from mvjax._equation.model.history import History
 from mvjax._equation.model.info import ModelInfo, convolution_methods, observer_use
 from mvjax._equation.model.initial_step import first_step, step_and_spread
 from mvjax._equation.model.ito import columns_of, curvature_term, fails_to_commute, milstein_term
@@ -69,14 +71,17 @@ __all__ = [
     "AssignedParams",
     "Bounce",
     "Box",
+    "Delays",
     "Displacement",
     "DriftJacobians",
     "Dynamics",
     "Frame",
     "Functional",
     "Functionals",
+    "History",
     "Integral",
     "Jumps",
+    "Kept",
     "MarkIntegral",
     "Maximum",
     "Minimum",
@@ -97,12 +102,14 @@ __all__ = [
     "as_written",
     "as_written_by_user",
     "box_of",
+    "calls_of",
     "check_model",
     "columns_of",
     "convolution_methods",
     "curvature_term",
     "defines",
     "describe",
+    "digest_of",
     "drift_jacobians",
     "dummy_params",
     "fails_to_commute",
@@ -124,6 +131,7 @@ __all__ = [
     "noise_growth_of",
     "noise_term",
     "observer_use",
+    "of_two_points",
     "particle_model",
     "particle_params_of",
     "reading_signals",

@@ -16,6 +16,7 @@ from mvjax._compiler.usercode import Signature, TraceKey, traced_afresh
 from mvjax._equation.laws import CompoundPoisson
 from mvjax._equation.measure import Approximation, MeasureLog, MeasureUse, lift
 from mvjax._equation.model.boundary import has_walls, walls_of
+from mvjax._equation.model.delays import Delays, Kept
 from mvjax._equation.model.dynamics import Dynamics
 from mvjax._equation.model.model import Model, StratonovichModel
 from mvjax._equation.model.particle_params import representative
@@ -66,6 +67,7 @@ class ModelInfo:
 
     measure: MeasureUse
     signals: SignalUse
+    delays: Delays | None
 
     # A run's functionals count as a part of its model, here and in the fields above.
     has_functionals: bool = False
@@ -89,7 +91,8 @@ class ModelInfo:
     @property
     def has_first_order_part(self) -> bool:
         """Whether the engine treats some part to first order in the step, whatever the scheme."""
-        return self.has_extremes
+        keeps_particles = self.delays and set(self.delays.kept) != {Kept.SUMMARIES}
+        return self.has_extremes or bool(keeps_particles)
 
     @property
     def has_shared_noise(self) -> bool:
@@ -147,6 +150,7 @@ def _describe(
         stable_jumps_depend_on_state=not (on_x | on_law).isdisjoint(stable),
         has_varying_index=trace_key.has_varying_index,
         measure=log.summary(),
+        delays=Delays.of(model, trace_key, frame) if log.calls & {"past", "own_past"} else None,
         signals=SignalUse.of(lambda seed: trace_model(model, seed, frame)),
     )
 

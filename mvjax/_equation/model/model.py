@@ -25,6 +25,9 @@ class Model(eqx.Module):
     For walls, define `boundary(self)`. It returns `mv.Reflect`, `mv.Absorb`, `mv.Reset` or
     `mv.Periodic`, or a tuple of them. A field with `mv.PerParticle` differs between particles.
 
+    A model with delays may set `max_delay: ClassVar[float]`, which a run needs if it cannot tell
+    their length.
+
     Attributes:
         growth: The q for which b1 grows like |x|^(q+1). The default, 0, means no taming.
         noise_growth: The r for which g, g0 and γ grow like |x|^(r+1). If positive, they are tamed.
@@ -102,7 +105,11 @@ def method_of(model: Model, method: str) -> Any:
         f = with_query_params(model, method)
     else:
         f = with_users_checks(getattr(model, method))
-    return UserFunction(f"{type(model).__name__}.{method}", f)
+
+    def call(t: Array, x: Array, *rest: Any) -> Any:
+        return f(t, x, *(mu and mu._at(t, x) for mu in rest[:1]), *rest[1:])
+
+    return UserFunction(f"{type(model).__name__}.{method}", call)
 
 
 def noise_growth_of(model: Model) -> Any:

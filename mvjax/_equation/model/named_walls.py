@@ -32,7 +32,7 @@ def flat_wall(wall: Wall, tree: StateTree | None) -> Wall:
     if pairs:
         fields["velocity"] = tuple(pair for names in pairs for pair in _index_pairs(*names, tree))
     if callable(to):
-        fields["to"] = lambda x: _landing(to(tree.unflatten(x)), x, tree)
+        fields["to"] = lambda x: tree.updated(x, to(tree.unflatten(x)), "What Reset's to returns")
     elif isinstance(wall, Reset) and (isinstance(to, tuple) or names_leaves(to) or np.ndim(to)):
         fields["to"] = _by_coordinate("Reset's to", to, np.nan, tree)
     return replace_fields(wall, **fields)
@@ -53,11 +53,3 @@ def _index_pairs(position: Any, velocity: Any, tree: StateTree) -> list[tuple[in
     if len(positions) != len(velocities):
         raise ValueError(f"Reflect pairs {position} with {velocity}, which differ in shape.")
     return [*zip(positions, velocities, strict=True)]
-
-
-def _landing(value: Any, x: Any, tree: StateTree) -> Any:
-    """Where a `Reset`'s function sends the flat point x. A leaf that it leaves out stays."""
-    what = "What Reset's to returns"
-    given, own = tree.match(value, what), tree.match(tree.unflatten(x), what)
-    entries = [old if new is None else new for new, old in zip(given, own, strict=True)]
-    return tree.flatten(tree.structure.unflatten(entries), x.dtype, what)

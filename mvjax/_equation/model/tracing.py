@@ -41,7 +41,7 @@ def trace_model(model: Model, seed: Array, frame: Frame) -> Any:
 def as_written(model: Model, t: Array, x: Array, mu: Measure, mark: Any) -> dict[str, Any]:
     """What each method that the user wrote returns, with nothing checked or changed."""
     with traced_afresh():
-        return _as_written(model, t, x, mu, mark)
+        return _as_written(model, t, x, mu._at(t, x), mark)
 
 
 def _as_written(model: Model, t: Array, x: Array, mu: Measure, mark: Any) -> dict[str, Any]:

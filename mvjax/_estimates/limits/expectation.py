@@ -1,7 +1,7 @@
 """`expectation`: check the arguments, choose the first levels, and report what the search found."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ from mvjax._equation.model import (
     Frame,
     Functional,
     Functionals,
+    History,
     Model,
     ModelInfo,
     check_model,
@@ -63,6 +64,7 @@ def expectation(
     progress: bool = False,
     scheme: Scheme | None = None,
     functionals: Mapping[str, Functional] | None = None,
+    history: Callable[..., PyTree] | None = None,
 ) -> Expectation:
     """Find `observe` at `t1` in the limit of dt → 0 and N → ∞, choosing the steps and the sizes.
 
@@ -82,6 +84,7 @@ def expectation(
         scheme: The default is `TamedWeak2` where it applies. For a stiff model pass
             `mv.SemiImplicit()`.
         functionals: As in `solve`. The default `observe` is then that of `mu.functionals`.
+        history: As in `solve`.
 
     Returns:
         The value, a 95% bound on its error with the parts of that, and what was spent.
@@ -115,9 +118,10 @@ def expectation(
         raise ValueError(f"t1={t1} leaves no time to simulate. Choose t1 > t0.")
     accepted = Tolerance(atol, rtol)
     deadline = began + check_positive("budget", budget)
-    followed = Functionals.of(functionals, model, Frame(particle_shape(x0), jnp.result_type(float)))
+    frame = Frame(particle_shape(x0), jnp.result_type(float))
+    followed, earlier = Functionals.of(functionals, model, frame), History.of(history, model, frame)
     observe = flat_observer(observe, tree, followed)
-    systems = _systems(model, scheme, x0, observe, span, key_words(key), followed)
+    systems = _systems(model, scheme, x0, observe, span, key_words(key), followed, earlier)
 
     def tolerance(value: np.ndarray) -> np.ndarray:
         return accepted(systems.template, value)
@@ -161,6 +165,7 @@ def _systems(
     span: Grid,
     words: Array,
     functionals: Functionals | None,
+    history: History | None,
 ) -> Systems:
     shape = particle_shape(x0)
     info, fields = ModelInfo.of(model, shape), particle_params_of(model).values()
@@ -176,7 +181,7 @@ def _systems(
     # N grows in a fixed space, so a cell list costs O(N²) too.
     pairs = any(use.sums_over_pairs or use.uses(CellList) for use in (info.measure, observer.use))
     scheme, times = accurate_scheme(model, shape, scheme, info), (span.t0, span.t1)
-    return Systems(model, info, scheme, x0, observe, times, words, pairs, functionals)
+    return Systems(model, info, scheme, x0, observe, times, words, pairs, functionals, history)
 
 
 def _first_levels(systems: Systems) -> Levels:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mvjax._base.checks import check_positive
-from mvjax._base.errors import ConvergenceError
+from mvjax._base.errors import ConvergenceError, UnsupportedError
 from mvjax._base.progress import progress_bar
 from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import device_of, is_cpu_target
@@ -91,6 +91,11 @@ def invariant_measure(
             "error of one draw of a mv.PerParticle. Run mv.solve with replicas= for a long time."
         )
     info = ModelInfo.of(model, shape)
+    if info.delays:
+        raise UnsupportedError(
+            "invariant_measure changes its step and its particles as it goes, and so would lose "
+            "the past that this model reads. Run mv.solve with replicas= for a long time."
+        )
     if info.depends_on_time:
         raise ValueError(
             f"{type(model).__name__} depends on t, so it has no invariant measure. Fix t in its "

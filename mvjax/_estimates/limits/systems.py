@@ -15,12 +15,13 @@ from jaxtyping import PyTree
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import trace_law
-from mvjax._equation.model import Functionals, Model, ModelInfo, jump_sources
+from mvjax._equation.measure import NOTHING
+from mvjax._equation.model import Functionals, History, Kept, Model, ModelInfo, jump_sources
 from mvjax._estimates.limits.grading import graded_pieces
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 from mvjax._estimates.studies import as_rows
-from mvjax._solver.frontend import plan_layout
+from mvjax._solver.frontend import check_history, plan_layout
 from mvjax._solver.loop import (
     Clock,
     GridTime,
@@ -42,7 +43,7 @@ from mvjax._solver.loop import (
 from mvjax._solver.monitors import check_moments
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, root_stream
 from mvjax._solver.schemes import Euler, SemiImplicit, TamedEuler, TamedWeak2
-from mvjax._solver.step import Fault, Scheme
+from mvjax._solver.step import Fault, PastOptions, Scheme, past_tracker_of
 
 _PAIRS_IN_A_STEP = 32  # So many pairs cost as much as the rest of a particle's step.
 _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, and as one jump.
@@ -52,6 +53,7 @@ _WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
 _MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE
 _AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then takes about a second.
 _MOST_THRIFT = 128
+_THRIFT_WITH_PATHS = 8  # If each particle's past is kept, which takes memory for every step.
 _KEPT = 32  # The systems of each size whose final particles are kept.
 _TYPICAL = 16  # The steps for which a CPU's search for jumps is tuned.
 
@@ -78,6 +80,7 @@ class Systems:
     words: Any
     pairs: bool
     functionals: Functionals | None = None
+    history: History | None = None
     pieces: list[Piece] = dataclasses.field(default_factory=list)  # By default, `time_pieces`.
     template: PyTree = None  # One value of `observe`.
     # For each size, its most steps so far, and some systems' `([d,] N)` particles after them.
@@ -97,6 +100,8 @@ class Systems:
         # comes soon. Each piece is a call of its own, which small batches would not speed up.
         first = [self.path_work(self.fewest_steps() * 2**k) for k in range(FEWEST_LEVELS)]
         excess = 2 * sum(first) / len(self.pieces) / _AFFORDABLE_PATH
+        if self.info.delays and set(self.info.delays.kept) != {Kept.SUMMARIES}:
+            excess = max(excess, _THRIFT_WITH_PATHS)
         self.thrift = min(2 ** max(math.ceil(math.log2(excess)), 0), _MOST_THRIFT)
 
     @functools.cached_property
@@ -105,7 +110,7 @@ class Systems:
 
         With common noise it is None, as each system would need its short steps at other times.
         """
-        if self.common or len(self.pieces) > 1 or self.info.signals:
+        if self.common or len(self.pieces) > 1 or self.info.signals or self.info.delays:
             return None
         pieces = graded_pieces(self.model, self.scheme, self.x0, self.pieces[0], self.words)
         return dataclasses.replace(self, pieces=pieces, finals={}, _ready={}) if pieces else None
@@ -159,12 +164,14 @@ class Systems:
             Clock(root_stream(self.words), 1.0, 1.0, 1),
             layout,
             functionals=self.functionals,
+            past=PastOptions(self.dt(FEWEST_STEPS), {}, self.history),
         )
         if at_once:
             problem = problem.tuned_for(self.rate(_TYPICAL) * self.dt(_TYPICAL), self.device)
         if type(self.scheme) in _WHOLE_INCREMENTS and problem.info.walls:
             problem = dataclasses.replace(problem, couple_bridges=True)
         if not self._ready:
+            check_history(problem, self.history, self.span[0], NOTHING)
             check_moments(self.model, problem.info, problem.sources())
         self._ready[n] = problem, UserObserver(self.observe, layout.frame, problem.model)
 
@@ -190,6 +197,10 @@ class Systems:
         streams = [root_stream(np.append(words, np.uint32(k))) for k in range(len(self.pieces))]
         (problem, observe), state = self._ready[n], self.x0
         model = assign_params(self.model, streams[0], problem.layout)
+        if past := past_tracker_of(problem.trackers):
+            sized = past.for_step(min(piece.dt_at(steps) for piece in self.pieces), roomy=True)
+            trackers = tuple(sized if each is past else each for each in problem.trackers)
+            problem = dataclasses.replace(problem, trackers=trackers)
         count = 1 if substeps == 1 and not is_cpu_target(self.device) else np.int32(substeps)
         for stream, piece in zip(streams, self.pieces, strict=True):
             dt = piece.dt_at(steps)

@@ -90,7 +90,10 @@ class CheckpointIO:
         like = jax.eval_shape(self.problem.layout.carried_to_user, run.loop.state.carried)
         arrays = self._read(arrays=self.args.StandardRestore(self._targets(like, leaves, count)))
         carried = jax.tree.unflatten(jax.tree.structure(like), map(arrays.get, array_names(like)))
-        restart = run.integrator._replace(x0=arrays["x"], x0_key=TraceKey(), carried=carried)
+        schedule = run.integrator.schedule._replace(start=time)
+        restart = run.integrator._replace(
+            x0=arrays["x"], schedule=schedule, x0_key=TraceKey(), carried=carried
+        )
         state = restart.start().state
         state = state._replace(
             faults=0 * state.faults + progress["faults"],

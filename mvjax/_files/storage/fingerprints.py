@@ -4,6 +4,7 @@ Unlike their text or their compiled form, values outlast a new comment, device c
 JAX. They are taken where the run has been and are compared with their own size, so no unit enters.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from mvjax._equation.model import Model, SampleMeasure
 from mvjax._files.storage.hosts import on_host
 from mvjax._solver.loop import Observer, Problem, saved_value
 from mvjax._solver.noise import Counter, Purpose, Stream, draw
-from mvjax._solver.step import State, functionals_of
+from mvjax._solver.step import State, functionals_of, past_tracker_of
 
 _POINTS, _MARKS, _TIMES, _OBSERVED = 16, 16, 7, 64
 _MOST_NUMBERS = 512  # Of one array.
@@ -42,14 +43,30 @@ def _sample(problem: Problem, state: State) -> Array:
     return subsample(x[0] if problem.layout.leading else x, _POINTS)
 
 
-def of_start(problem: Problem, state: State, points: np.ndarray) -> Prints:
-    """The fingerprint of the particles at t0, of which `points` are a few."""
+def of_start(problem: Problem, state: State, points: np.ndarray, t0: float) -> Prints:
+    """The fingerprint of the particles at t0, of which `points` are a few, and of their past."""
     summary = jax.tree.map(on_host, saved_value(problem, state, 0.0, _summary))
     mean, spread = (np.ravel(a) for a in summary)
     share = _share(spread.dtype)
     slack = share * spread + 64 * np.spacing(np.abs(mean) + spread)
     each = share * spread.reshape(-1, *points.shape[1:])[0] + 8 * np.spacing(np.abs(points))
-    return {"x0": [*(_entry(a, slack) for a in (mean, spread)), _entry(points, each)]}
+    prints = {"x0": [*(_entry(a, slack) for a in (mean, spread)), _entry(points, each)]}
+    if (past := past_tracker_of(problem.trackers)) is None:
+        return prints
+    delays = np.array([*past.longest.values()])
+    times = t0 - delays.max() * np.linspace(0, 1, _TIMES, dtype=points.dtype)
+    before = points if past.history is None else on_host(_history(problem, times, points))
+    slack = share * (np.abs(before) + np.ptp(before))
+    return prints | {
+        "a delay": [_entry(delays, share * delays)],
+        "history": [_entry(before, slack)],
+    }
+
+
+@filter_jit
+def _history(problem: Problem, times: Array, points: Array) -> Array:
+    at = functools.partial(past_tracker_of(problem.trackers).history.at, problem.model)  # type: ignore[union-attr]
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, points)
 
 
 def _summary(t: Array, mu: Measure) -> Any:
@@ -165,5 +182,5 @@ def changed(stored: Prints, current: Prints) -> list[str]:
     return [
         f"{name} has changed"
         for name, entries in stored.items()
-        if len(entries) != len(current[name]) or not all(map(agree, entries, current[name]))
+        if len(entries) != len(current.get(name, ())) or not all(map(agree, entries, current[name]))
     ]

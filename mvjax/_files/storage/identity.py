@@ -101,7 +101,9 @@ class RunFingerprint:
     def __init__(self, request: Request, run: Run) -> None:
         self.request, self.run, self.problem = request, run, run.integrator.problem
         self.first = fingerprints.few_particles(self.problem, run.loop.state)
-        self.start = fingerprints.of_start(self.problem, run.loop.state, self.first)
+        self.start = fingerprints.of_start(
+            self.problem, run.loop.state, self.first, request.grid.t0
+        )
 
     def compute(self) -> dict[str, Any]:
         time, state, _ = self.run.loop

@@ -31,6 +31,8 @@ def obstacle(model: Model, info: ModelInfo, shape: tuple[int, ...], noisy: bool)
     """Why the model has no usable likelihood, or None if it has one."""
     if info.walls:
         return "has walls"
+    if info.delays:
+        return "has a delay"
     if info.has_integers:
         return "has an integer leaf"
     if info.has_shared_noise:

@@ -84,7 +84,7 @@ def fit_by_moments(
         finest = refinement == _REFINEMENTS or 4 * objective.steps.counts.max() > MOST_STEPS
         if bias <= TOLERATED / 2 or finest or len(losses) > max_steps:
             break
-        objective.steps = objective.steps._replace(counts=2 * objective.steps.counts)
+        objective.steps = objective.steps.doubled()
     cause = _cause(objective, theta, doubt, bias)
     result = _result(objective, theta, doubt, losses, cause is None)
     check_simulation(result.model, experiment, result.dt, objective.steps.time_scale)

@@ -1,6 +1,7 @@
 """What the losses need from any kind of data."""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +54,9 @@ class Experiment(abc.ABC):
         """
         step = self.natural_step(model, float(self.ts[0])) / 2
         least = float(np.median(np.diff(self.ts))) / 8 if self.scheme.implicit else 0
-        return Steps.of(self.ts, max(step, least))
+        steps = Steps.of(self.ts, max(step, least))
+        in_span = math.ceil(np.ptp(self.ts) / (np.diff(self.ts) / steps.counts).min())
+        return steps._replace(in_span=in_span) if self.info.delays else steps
 
     def natural_step(self, model: Model, t: float = 0.0) -> float:
         return first_step(model, as_floats(self.points), t, implicit=self.scheme.implicit)

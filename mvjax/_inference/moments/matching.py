@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mvjax._base.errors import UnsupportedError
 from mvjax._equation.model import Model, particle_params_of
 from mvjax._files.datasets import Snapshots, Stationary
 from mvjax._inference.common import basis, check_signals_cover, held_out_shift, spread, whitener
@@ -142,6 +143,10 @@ class OnStationary(OnClouds):
 
     def __init__(self, setup: Setup, data: Stationary) -> None:
         super().__init__(setup, data.sample, len(data.sample))
+        if self.info.delays:
+            raise UnsupportedError(
+                "One stationary sample has no past, which this model reads. Pass mv.Snapshots."
+            )
         self.ts = self._STEPS_PER_LOOK * np.arange(self._LOOKS + 1.0)  # In natural steps.
         self._take(data.clouds, data.clouds)
 

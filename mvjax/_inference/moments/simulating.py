@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mvjax._compiler.runtime import Checkpointed
-from mvjax._equation.model import Model, repeated
+from mvjax._equation.model import Kept, Model, repeated
 from mvjax._solver.loop import (
     Clock,
     GridTime,
@@ -27,7 +27,7 @@ from mvjax._solver.loop import (
     integrate_scan,
 )
 from mvjax._solver.noise import Counter, Purpose, key_words, root_stream
-from mvjax._solver.step import Cloud, Scheme, State
+from mvjax._solver.step import Cloud, PastOptions, Scheme, State
 
 MOST_STEPS = 2**12  # Between two observations.
 
@@ -44,14 +44,19 @@ class Steps(NamedTuple):
     counts: np.ndarray
     substeps: Any = np.int32(2)
     time_scale: float = 1.0
+    in_span: int | None = None  # With delays, how many of the shortest steps span the times.
 
     @classmethod
     def of(cls, ts: np.ndarray, dt: float) -> "Steps":
         return cls(np.clip(np.ceil(np.diff(ts) / dt - 1e-6), 1, MOST_STEPS // 2).astype(np.int32))
 
+    def doubled(self) -> "Steps":
+        """Twice as many steps."""
+        return self._replace(counts=2 * self.counts, in_span=self.in_span and 2 * self.in_span)
+
     def halved(self) -> "Steps":
         """Half the step on the same noise, to measure the bias."""
-        return self._replace(counts=2 * self.counts, substeps=self.substeps // 2)
+        return self.doubled()._replace(substeps=self.substeps // 2)
 
 
 def simulate(
@@ -80,7 +85,9 @@ def simulate(
     layout = Layout(len(x0), x0.shape[1:], x0.dtype)
     # Each gap has its own clock. This one only checks the longest step, and draws any parameters.
     longest = clock(0, dts.max(), epochs[0])._replace(stream=stream)
-    problem = Problem.of(repeated(model, len(x0)), scheme, longest, layout, direct=False)
+    span = float(ts[-1] - ts[0])  # A longer delay would show nothing but the start.
+    past = PastOptions(span / (steps.in_span or 1), dict.fromkeys(Kept, span))
+    problem = Problem.of(repeated(model, len(x0)), scheme, longest, layout, direct=False, past=past)
     clocks = jax.vmap(clock)(np.arange(len(dts)), dts, epochs)
     schedule = SaveSchedule(
         t0=float(ts[0]),

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvjax._equation.model import Model, PerParticle, particle_params_of, with_params
+from mvjax._base.errors import UnsupportedError
+from mvjax._equation.model import Kept, Model, PerParticle, particle_params_of, with_params
 from mvjax._files.datasets import Tracks, seen_points
 from mvjax._inference.common import basis, spread, whitener
 from mvjax._inference.moments.experiments import Draw, Experiment, Pairs, Setup, as_floats
@@ -50,6 +51,11 @@ class OnTracks(Experiment):
         self.ts, xs = on_one_grid(data)
         self.track = np.nonzero(seen_points(data))[0]
         super().__init__(setup, data.xs[seen_points(data)], xs.shape[-1])
+        if self.info.delays and Kept.OWN in self.info.delays.kept:
+            raise UnsupportedError(
+                "mu.own_past needs a track between its points too, and the fit's guess at that "
+                "would bias it. Pass tracks.snapshots(), which are simulated from their start."
+            )
         if setup.n is None and len(self.ts) > 32:  # Many transitions average the noise out.
             self.n = min(self.n, max(4 * xs.shape[-1], 2000))
         seen = ~np.isnan(xs[:, 0])

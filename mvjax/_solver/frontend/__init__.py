@@ -1,6 +1,6 @@
 """`solve` itself: it checks its arguments, runs the time loop, and builds the `Solution`."""
 
-from mvjax._solver.frontend.inputs import plan_layout
+from mvjax._solver.frontend.inputs import check_history, plan_layout
 from mvjax._solver.frontend.meshes import device_mesh
 from mvjax._solver.frontend.solution import (
     Settings,
@@ -15,6 +15,7 @@ from mvjax._solver.frontend.solve import solve
 __all__ = [
     "Settings",
     "Solution",
+    "check_history",
     "device_mesh",
     "error_estimates_of",
     "plan_layout",

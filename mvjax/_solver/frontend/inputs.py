@@ -11,6 +11,8 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._base.checks import check_count, is_traced
 from mvjax._equation.laws import Product, Source, draw_shape, is_law, mass_parameters
+from mvjax._equation.measure import PAST, Carried
+from mvjax._equation.model import History
 from mvjax._solver.frontend.meshes import axes_of, mesh_axes
 from mvjax._solver.frontend.solution import Solution, restart_state
 from mvjax._solver.loop import Grid, Layout, Problem, UserObserver, is_adaptive
@@ -118,3 +120,12 @@ def check_signals(problem: Problem, grid: Grid, ts: Any, observe: UserObserver |
     reads_only_starts = is_euler and not (problem.info.has_functionals or is_adaptive(problem))
     last = max(grid.time(grid.steps - 1), grid.t0) if reads_only_starts else grid.t1
     problem.info.signals.check_covers(grid.t0, last)
+
+
+def check_history(problem: Problem, history: History | None, t0: float, previous: Carried) -> None:
+    if history is None or PAST in previous.per_system:
+        return
+    if not problem.info.delays:
+        raise ValueError("history= is for a model that reads mu.past or mu.own_past. Leave it out.")
+    longest = max(delay or 0 for delay in problem.info.delays.longest(problem.model).values())
+    history.signals(problem.model, problem.layout.frame).check_covers(t0 - longest, t0, "history")

@@ -10,8 +10,10 @@ from jax.sharding import Mesh
 
 from mvjax._base.cgroups import memory_limit
 from mvjax._base.trees import bytes_in
-from mvjax._solver.loop import Layout
+from mvjax._equation.model import Kept
+from mvjax._solver.loop import Layout, Problem
 from mvjax._solver.noise import BLOCK_LEVELS
+from mvjax._solver.step import past_tracker_of
 
 
 def _device_memory(layout: Layout, device: jax.Device) -> float:
@@ -29,25 +31,32 @@ def _device_memory(layout: Layout, device: jax.Device) -> float:
 
 
 def check_memory(
-    layout: Layout,
+    problem: Problem,
     device: jax.Device,
     save_at: Any,
     observed: Callable[[], Any] | None,
     adapts: bool,
 ) -> None:
     """Raise `MemoryError` if the run cannot fit. `observed()` gives an observer's shapes."""
+    layout, past = problem.layout, past_tracker_of(problem.trackers)
     saves = len(save_at) if isinstance(save_at, list | tuple) else int(np.size(save_at))
     particles = layout.numbers * layout.dtype.itemsize
     each = particles if observed is None else 0
     if observed is not None and saves > 1:
         each = bytes_in(observed())
-    working = (3 + adapts * (BLOCK_LEVELS + 2)) * particles
+    slots = sum(n for kept, n in past.lengths.items() if kept != Kept.SUMMARIES) if past else 0
+    working = (3 + adapts * (BLOCK_LEVELS + 2) + 2 * slots) * particles
     output = 2 * saves * each  # Stacking copies.
     if working + output < 2**28 or working + output - 2 * particles < (
         available := _device_memory(layout, device)
     ):
         return
     size = f"{math.prod(layout.leading) * layout.n:,} particles"
+    if working >= available and slots:
+        raise MemoryError(
+            f"The last {slots:,} steps of {size} need about {working / 1e9:,.1f} GB of memory, but "
+            f"there is {available / 1e9:.1f} GB. Lower n or max_delay, or raise dt."
+        )
     if working >= available:
         raise MemoryError(
             f"{size} need about {working / 1e9:,.1f} GB of memory, but there is "

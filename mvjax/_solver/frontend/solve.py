@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -24,6 +24,8 @@ from mvjax._equation.measure import SCORE
 from mvjax._equation.model import (
     Functional,
     Functionals,
+    History,
+    Kept,
     Model,
     check_model,
     describe,
@@ -35,6 +37,7 @@ from mvjax._equation.model import (
 )
 from mvjax._solver.frontend.inputs import (
     check_has_no_replicas,
+    check_history,
     check_jump_rate,
     check_signals,
     plan_layout,
@@ -63,6 +66,7 @@ from mvjax._solver.loop import (
     UserObserver,
     blow_up_advice,
     carried_for_user,
+    check_can_adapt,
     check_observer,
     checkpointing,
     explaining_failure,
@@ -82,7 +86,7 @@ from mvjax._solver.loop import (
 from mvjax._solver.monitors import can_hold, check_moments, report
 from mvjax._solver.noise import key_words, root_stream
 from mvjax._solver.schemes import TamedEuler, accurate_scheme, weak_order
-from mvjax._solver.step import Scheme, check_scheme
+from mvjax._solver.step import PastOptions, Scheme, check_scheme
 
 _integrate_scan = filter_jit(integrate_scan)
 _DEFAULT_SCHEME = TamedEuler()
@@ -110,6 +114,7 @@ def solve(
     replica_batch: int | None = None,
     checkpoint: Checkpointer | None = None,
     functionals: Mapping[str, Functional] | None = None,
+    history: Callable[..., PyTree] | None = None,
 ) -> Solution:
     """Simulate a system of interacting particles. It works under `jit`, `vmap` and `grad`.
 
@@ -138,6 +143,8 @@ def solve(
         checkpoint: A `mv.Checkpoint`, which makes the same call resume after a crash.
         functionals: By name, each `mv.Integral`, `mv.Maximum`, `mv.Minimum` or `mv.Displacement` of
             the paths to follow. They are in `sol.functionals`, and in `mu.functionals`.
+        history: For a model with delays, a particle before `t0`: `history(t)`, or `history(t, x)`
+            where x is its start. By default it has always been at its start.
 
     Returns:
         The particles at `t1`, and what was saved at `save_at`.
@@ -184,11 +191,15 @@ def solve(
     if particle_params_of(model):
         seeds = replica_seeds(clock.stream, layout) if past.seeds is None else past.seeds
     options: dict[str, Any] = {"previous": past.carried, "seeds": seeds, "device": device}
+    earlier = History.of(history, model, layout.frame)
+    options["past"] = PastOptions(grid.dt, {Kept.SUMMARIES: grid.t1 - grid.t0}, earlier)
     problem = Problem.of(
         model, scheme, clock, layout, direct=direct, functionals=followed, **options
     )
     problem, sources = problem.with_exact_clock(clock), problem.sources()
+    check_history(problem, earlier, grid.t0, past.carried)
     if adaptive:
+        check_can_adapt(problem.info)
         grid = grid.through(problem.info.signals.breaks(grid.t0, grid.t1))
         control = StepControl.of(adaptive, grid, weak_order(scheme, model), layout)
         problem = dataclasses.replace(problem, trackers=(*problem.trackers, control))
@@ -199,7 +210,7 @@ def solve(
 
     observe = None if observe is None else UserObserver(observe, layout.frame, problem.model)
     shapes = cache(partial(saved_shapes, problem, observe))
-    check_memory(layout, device, save_at, None if observe is None else shapes, bool(adaptive))
+    check_memory(problem, device, save_at, None if observe is None else shapes, bool(adaptive))
     ts: Any
     ts, schedule = (
         host_schedule(grid, save_at) if direct else scan_schedule(grid, save_at, layout.dtype)

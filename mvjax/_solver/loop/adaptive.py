@@ -16,8 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._base.checks import check_count, check_positive, check_real, is_traced
+from mvjax._base.errors import UnsupportedError
 from mvjax._base.trees import take_last
 from mvjax._equation.measure import Carried
+from mvjax._equation.model import ModelInfo
 from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
@@ -261,3 +263,11 @@ def control_of(problem: Problem) -> StepControl:
 
 def is_adaptive(problem: Problem) -> bool:
     return any(isinstance(each, StepControl) for each in problem.trackers)
+
+
+def check_can_adapt(info: ModelInfo) -> None:
+    if info.delays:
+        raise UnsupportedError(
+            "Adaptive steps cannot take a model with delays, whose past is kept on an even grid. "
+            "Pass a number as dt, or let mv.expectation choose it."
+        )

@@ -1,7 +1,5 @@
 """The state at t0, with the checks that need its particles or numbers that `jit` hides."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,25 +16,33 @@ from mvjax._equation.model import Sample, convolution_methods
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.tiling import map_state
 from mvjax._solver.monitors import SAMPLED_PARTICLES, new_sample_buffer
-from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Purpose, draw
-from mvjax._solver.step import Fault, RawStep, State
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Instant, Purpose, draw
+from mvjax._solver.step import Fault, RawStep, State, past_tracker_of
 
 _FAR = np.array([1e4, 1e6])  # Two large marks, in scales of a stable law.
 
 
 @filter_jit
 def initial_state(
-    problem: Problem, x0: PyTree, x0_key: TraceKey, t0: float, carried: Carried, has_samples: bool
+    problem: Problem,
+    x0: PyTree,
+    x0_key: TraceKey,
+    t0: float,
+    at: Instant,
+    carried: Carried,
+    has_samples: bool,
 ) -> State:
     """Start from `([R,] N[, d])` particles and what they have `carried`, or draw from a law.
 
-    A law is traced anew whenever its `x0_key` changes.
+    `t0` lies `at` this instant of its step. A law is traced anew whenever its `x0_key` changes.
     """
     build = platform_dispatch(_build) if problem.may_be_tiled else _build
-    return build(problem, x0, t0, carried, has_samples)
+    return build(problem, x0, t0, at, carried, has_samples)
 
 
-def _build(problem: Problem, x0: PyTree, t0: float, carried: Carried, has_samples: bool) -> State:
+def _build(
+    problem: Problem, x0: PyTree, t0: float, at: Instant, carried: Carried, has_samples: bool
+) -> State:
     layout = problem.layout
 
     def start(problem: Problem, replica: ArrayLike, state: State | None) -> State:
@@ -47,7 +53,7 @@ def _build(problem: Problem, x0: PyTree, t0: float, carried: Carried, has_sample
         step = tree_stop_gradient(problem).empty_step(replica, t0, state.carried)
         state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
         for tracker in problem.trackers:
-            state = tracker.start(dataclasses.replace(step, carried=state.carried), state)
+            state = tracker.start(problem.empty_step(replica, t0, state.carried, at), state)
         return state._replace(faults=problem.layout.shard.max(state.faults))
 
     def with_samples(replica: ArrayLike, state: State) -> State:
@@ -57,6 +63,23 @@ def _build(problem: Problem, x0: PyTree, t0: float, carried: Carried, has_sample
     carried = carried.only([tracker.name for tracker in problem.trackers])
     state = map_state(problem, start, None if is_law(x0) else layout.state_of(x0, carried))
     return layout.map(with_samples, state, keeps_state=True) if has_samples else state
+
+
+def on_new_clock(problem: Problem, state: State) -> State:
+    """A state that has come this far by other steps, with its past on the problem's grid."""
+    return _regridded(problem, state) if past_tracker_of(problem.trackers) else state
+
+
+@filter_jit
+def _regridded(problem: Problem, state: State) -> State:
+    tracker, epoch = past_tracker_of(problem.trackers), problem.clock.epoch
+
+    def start(replica: ArrayLike, state: State) -> State:
+        assert tracker is not None
+        step = problem.empty_step(replica, 0.0 if epoch is None else epoch, state.carried)
+        return tracker.start(step, state)
+
+    return problem.map(start, state, keeps_state=True)
 
 
 def _parameter_faults(problem: Problem, x0: PyTree) -> Array:

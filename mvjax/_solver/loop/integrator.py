@@ -19,7 +19,7 @@ from mvjax._compiler.usercode import TraceKey
 from mvjax._equation.measure import NOTHING, Carried
 from mvjax._solver.loop.adaptive import is_adaptive
 from mvjax._solver.loop.grid import GridTime
-from mvjax._solver.loop.initial_state import initial_state
+from mvjax._solver.loop.initial_state import initial_state, on_new_clock
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.schedule import SavePoint, SaveSchedule
 from mvjax._solver.loop.status import Status, status_of
@@ -73,10 +73,12 @@ class Integrator(NamedTuple):
 
     def start(self) -> LoopState:
         if isinstance(self.x0, State):
-            return LoopState(self.schedule.start, self.x0)
+            return LoopState(self.schedule.start, on_new_clock(self.problem, self.x0))
         schedule, has_samples = self.schedule, self.schedule.sample_steps is not None
-        given = self.x0, self.x0_key, schedule.t0, self.carried
-        return LoopState(schedule.start, initial_state(self.problem, *given, has_samples))
+        problem = self.problem
+        at = schedule.start.instant(problem.layout.dtype) if problem.info.delays else Instant()
+        given = self.x0, self.x0_key, schedule.t0, at, self.carried
+        return LoopState(schedule.start, initial_state(problem, *given, has_samples))
 
     def advance(self, loop: LoopState, point: SavePoint) -> LoopState:
         """Finish the step that t0 lies in, take whole steps, and look ahead to the point."""
@@ -86,6 +88,7 @@ class Integrator(NamedTuple):
             return LoopState(self.paused_at(here, there), state, loop.ahead and state)
         if point.clock is not None:
             problem, here = problem.with_clock(point.clock), GridTime(0)
+            state = on_new_clock(problem, state)
         substeps, dtype = problem.clock.substeps, problem.layout.dtype
 
         def part_of_step(since: GridTime, stop: Instant, looks_ahead: bool, state: State) -> State:

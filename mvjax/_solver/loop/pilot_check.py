@@ -18,6 +18,7 @@ from mvjax._solver.loop.grid import Grid
 from mvjax._solver.loop.pilot import Pilot
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.monitors import (
+    REFINEMENT,
     SAMPLED_PARTICLES,
     ErrorEstimate,
     Monitor,
@@ -25,7 +26,7 @@ from mvjax._solver.monitors import (
     SampleStats,
 )
 from mvjax._solver.schemes import weak_order
-from mvjax._solver.step import functionals_of
+from mvjax._solver.step import PILOT_REFINEMENT, functionals_of, past_tracker_of
 
 
 def pilot_probe(
@@ -44,6 +45,7 @@ def pilot_probe(
         cost_ratio=number((layout.replicas or 1) * (layout.n / pilot.particles) ** power),
         length=number(grid.t1 - grid.t0),
         steps=number(grid.steps),
+        most_steps=number(grid.steps * PILOT_REFINEMENT // REFINEMENT if info.delays else np.inf),
         saved=saved,
         order=number(weak_order(problem.scheme, problem.model, info)),
         is_noisy=info.has_diffusion or info.has_common_noise or bool(problem.sources()),
@@ -69,8 +71,9 @@ def measure_if_used(monitor: Monitor, problem: Problem, probe: PilotProbe) -> Er
     """Under `jit`, `vmap` or `grad`, where few programs read the findings."""
     probe, measure = tree_stop_gradient(probe), functools.partial(_measure, monitor)
     functionals = functionals_of(problem.trackers)
-    keys = problem.trace_key, problem.scheme_trace_key, functionals and functionals.trace_key
-    if is_traced([key.held for key in keys if key]):
+    past = past_tracker_of(problem.trackers)
+    keys = [code.trace_key for code in (problem, functionals, past and past.history) if code]
+    if is_traced([key.held for key in (*keys, problem.scheme_trace_key)]):
         return measure(probe)
     number = jax.ShapeDtypeStruct((), problem.layout.dtype)
     return lazily(measure, ErrorEstimate(number, number, number), probe)  # type: ignore[arg-type]

@@ -43,6 +43,8 @@ from mvjax._solver.noise import (
 )
 from mvjax._solver.step import (
     FunctionalTracker,
+    PastOptions,
+    PastTracker,
     RawStep,
     Scheme,
     State,
@@ -57,6 +59,7 @@ T = TypeVar("T")
 
 _UNDECIDED = Backend("auto")
 _STATIC = {"static": True}
+_STEP_START = Instant()
 
 
 class Clock(NamedTuple):
@@ -119,6 +122,7 @@ class Problem:
         seeds: Array | None = None,
         device: jax.Device | None = None,
         functionals: Functionals | None = None,
+        past: PastOptions | None = None,
     ) -> "Problem":
         """Draw the per-particle parameters, trace the user's code, and choose the trackers.
 
@@ -132,18 +136,22 @@ class Problem:
             seeds: The `replica_seeds` of that run.
             device: Where it runs. The default is where the model is.
             functionals: Those of the paths to follow.
+            past: For a model with delays. The default has no history, and the clock's step.
         """
         model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
         walled, trace_key = has_walls(model), model_trace_key(model, frame)
         info = ModelInfo.for_run(model, trace_key, frame, walled)
         info = functionals.joined_to(info) if functionals else info
         trackers = trackers_for(model, info, frame, previous, direct=direct)
+        if info.delays:
+            past = past or PastOptions(float(np.asarray(clock.dt)), {})
+            trackers += (PastTracker.of(model, info.delays, past, previous),)
         trackers += (FunctionalTracker(functionals),) if functionals else ()
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
             scheme_key = trace_key_of(problem._on_one_device(), _trace_step)
-        kind = Signature.of((model, scheme, functionals)), trace_key, scheme_key
+        kind = Signature.of((model, scheme, trackers)), trace_key, scheme_key
         backend = Backend.of(kind, layout, info.measure, device or device_of(model))
         return dataclasses.replace(problem, scheme_trace_key=scheme_key, backend=backend)
 
@@ -232,10 +240,13 @@ class Problem:
             RawStep, *shared, particle_params=params, is_real_system=self.layout.is_real(replica)
         )
 
-    def empty_step(self, replica: ArrayLike, t: ArrayLike, carried: Carried) -> RawStep:
-        """A step of no length at the time `t`, for its measure and its coefficients."""
-        noise = dataclasses.replace(self.noise(replica, Counter.of(0)), epoch=t)
-        return self.step_maker(replica)(noise, Instant(), Instant(), carried)
+    def empty_step(
+        self, replica: ArrayLike, t: ArrayLike, carried: Carried, at: Instant = _STEP_START
+    ) -> RawStep:
+        """A step of no length at the time `t`, which lies `at` this instant of a whole one."""
+        noise = self.noise(replica, Counter.of(0))
+        epoch = t if at.fraction is None else t - at.in_substeps(noise.dtype) * noise.noise_dt
+        return self.step_maker(replica)(dataclasses.replace(noise, epoch=epoch), at, at, carried)
 
 
 def _trace_step(problem: Problem, seed: ArrayLike, call: Callable[..., Any] = apply_scheme) -> Any:

@@ -16,7 +16,7 @@ from mvjax._equation.model import OUTSIDE_FIX, Model, ModelInfo, defines, noise_
 from mvjax._solver.loop.adaptive import log_in
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP
-from mvjax._solver.step import Fault, Scheme, State
+from mvjax._solver.step import MAX_DELAY_FIX, PAST_CHANGED, Fault, Scheme, State
 
 _FAULTS = {
     Fault.PARAMETER: ValueError(
@@ -41,6 +41,11 @@ _FAULTS = {
         "jumps cannot be compensated. Make jump grow more slowly, or use mv.TemperedStable."
     ),
     Fault.SIGNAL: ValueError(f"The model has read a Signal outside its times. {OUTSIDE_FIX}"),
+    Fault.PAST_CHANGED: ValueError(PAST_CHANGED),
+    Fault.DELAY: ValueError(
+        "A delay is negative, or reaches further back than this run or the one that it continues "
+        f"has kept. {MAX_DELAY_FIX}"
+    ),
     Fault.SAVE_AT: ValueError("save_at is out of order, or outside [t0, t1]. Sort or trim it."),
     Fault.ZERO_RATE: DerivativeError(
         "At a rate of 0 no jump happens, so the derivative with respect to the rate cannot be "
@@ -128,6 +133,8 @@ def blow_up_advice(
             "An integer leaf becomes so if a jump in it is not a whole number, or takes it to 2^24 "
             f"in float32: round the jump, or use float64. {advice}"
         )
+    if info.delays:
+        advice = f"The past is NaN beyond max_delay, so check that it is enough. {advice}"
     if info.signals:
         advice = f"A Signal is NaN outside its times, so check that they are enough. {advice}"
     domain = "Also check that no coefficient leaves its domain, as sqrt and log can."

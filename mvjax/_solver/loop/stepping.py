@@ -32,8 +32,11 @@ def take_step(
 
 
 def _take_step(problem: Problem, step: RawStep, state: State, step_end: Instant | None) -> State:
-    cloud, full = state.cloud, None
-    after = state.with_cloud(apply_scheme(problem.scheme, step, check_rates(step, cloud)))
+    after = state
+    for tracker in reversed(problem.trackers):
+        after = tracker.prepare(step, after)
+    step, cloud, full = dataclasses.replace(step, carried=after.carried), after.cloud, None
+    after = after.with_cloud(apply_scheme(problem.scheme, step, check_rates(step, cloud)))
     if step_end is not None:
         full = partial(_full_step, problem.scheme, dataclasses.replace(step, stop=step_end), cloud)
     for tracker in problem.trackers:

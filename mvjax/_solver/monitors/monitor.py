@@ -68,6 +68,7 @@ class PilotProbe(NamedTuple):
     cost_ratio: float  # How many of the pilot's steps cost as much as one of the run's.
     length: Any  # t1 - t0.
     steps: Any
+    most_steps: Any  # The most long steps that the pilot can take.
     saved: Array  # As in `Timeline`.
     order: Any  # The scheme's weak order on this model.
     is_noisy: bool

@@ -113,6 +113,7 @@ def _after_enough_steps(probe: PilotProbe, search: _Search, sizes: Array, doubt:
     is_open = is_suspect | (is_cheap & (sizes + 2 * doubt > 1.5 * limit).any())
     repeats = is_open & (size == 0) & (trials < _MOST_TRIALS)
     refines = (size > 0) & (spent + _FEWEST_TRIALS * REFINEMENT * steps < _DEAR)
+    refines &= REFINEMENT * steps <= probe.most_steps
 
     found = tree_where(
         steps == probe.steps, ErrorEstimate(size, jnp.ceil(share * steps)), search.found

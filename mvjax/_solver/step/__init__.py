@@ -11,6 +11,14 @@ from mvjax._solver.step.cloud import Cloud, Fault, flagged
 from mvjax._solver.step.coefficients import TamedCoefficients
 from mvjax._solver.step.functional_tracker import FunctionalTracker, functionals_of
 from mvjax._solver.step.jacobian_taming import JacobianTamed
+from mvjax._solver.step.past_tracker import (
+    MAX_DELAY_FIX,
+    PAST_CHANGED,
+    PILOT_REFINEMENT,
+    PastOptions,
+    PastTracker,
+    past_tracker_of,
+)
 from mvjax._solver.step.raw_step import RawStep
 from mvjax._solver.step.refusal import refusal
 from mvjax._solver.step.scheme import Scheme, check_scheme, is_written_by_user
@@ -21,10 +29,15 @@ from mvjax._solver.step.tracker import Tracker
 from mvjax._solver.step.trackers import derivative_only_names, trackers_for
 
 __all__ = [
+    "MAX_DELAY_FIX",
+    "PAST_CHANGED",
+    "PILOT_REFINEMENT",
     "Cloud",
     "Fault",
     "FunctionalTracker",
     "JacobianTamed",
+    "PastOptions",
+    "PastTracker",
     "RawStep",
     "Scheme",
     "State",
@@ -41,6 +54,7 @@ __all__ = [
     "functionals_of",
     "is_written_by_user",
     "norm_to_the",
+    "past_tracker_of",
     "refusal",
     "trackers_for",
 ]

@@ -30,6 +30,8 @@ class Fault(enum.IntFlag):
     STALLED = enum.auto()
     MAX_STEPS = enum.auto()
     SIGNAL = enum.auto()
+    DELAY = enum.auto()
+    PAST_CHANGED = enum.auto()
 
     def where(self, failed: ArrayLike) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from mvjax._base.trees import replace_fields
 from mvjax._equation.laws import Source
-from mvjax._equation.measure import Carried, Context, KnownSums, Measure, each
+from mvjax._equation.measure import OUT_OF_REACH, PAST, Carried, Context, KnownSums, Measure, each
 from mvjax._equation.model import ParticleParams, score_params, with_params
 from mvjax._solver.noise import Instant, NoisePath, brownian, stage_normals
 from mvjax._solver.step.cloud import Cloud, with_score_of
 from mvjax._solver.step.coefficients import TamedCoefficients
+from mvjax._solver.step.remembering import StepMemory
 
 
 class Noise(enum.Enum):
@@ -88,6 +90,11 @@ class RawStep(TamedCoefficients):
             weights_depend_on_x=stepping and use.weights_depend_on_x,
             is_real_system=self.is_real_system,
         )
+        if not stepping:
+            context = replace_fields(context, memory=OUT_OF_REACH)
+        elif self.info.delays and PAST in self.carried.per_system:
+            memory = StepMemory(dynamics, self.info.delays.summaries, context, self.t, self.h)
+            context = replace_fields(context, memory=memory.attached())
         mu = Measure(cloud.x.T, context)
         if self.first is None or cloud.x is self.first or not self.can_stop:
             return mu

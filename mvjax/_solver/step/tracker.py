@@ -45,6 +45,10 @@ class Tracker(eqx.Module):
     def start(self, step: RawStep, state: State) -> State:
         """Add the entries at t0, unless an earlier run has left them. `step` has no length."""
 
+    def prepare(self, step: RawStep, state: State) -> State:
+        """Change the entries as a step begins. The trackers do so in reverse order."""
+        return state
+
     def update(self, step: RawStep, before: State, after: State, full: FullStep | None) -> State:
         """Return `after`, which the scheme has made of `before`, with the entries updated.
 

@@ -161,7 +161,9 @@ def test_adaptive_noise_has_its_variance_across_uneven_breaks():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("ts", "values"), [(UNEVEN, HEIGHTS), (1e3 + np.arange(1001) / 1e3, ROWS - 5)])
+@pytest.mark.parametrize(
+    ("ts", "values"), [(UNEVEN, HEIGHTS), (1e3 + np.arange(1001) / 1e3, ROWS - 5)]
+)
 def test_expectation_ends_its_steps_at_the_breaks(ts, values):
     options = {"t0": ts[0], "t1": ts[-1], "key": KEY, "atol": 1e-3}
     found = mv.expectation(Noisy(mv.Signal(ts, values)), mv.PointMass(), **options)
