@@ -39,6 +39,7 @@ from ._equation.model import (
     Reset,
     Signal,
     StratonovichModel,
+    Survivor,
 )
 from ._estimates.distances import sampling_floor, wasserstein
 from ._estimates.limits import Expectation, InvariantMeasure, expectation, invariant_measure
@@ -118,6 +119,7 @@ __all__ = [
     "Stationary",
     "Step",
     "StratonovichModel",
+    "Survivor",
     "TamedEuler",
     "TamedMilstein",
     "TamedWeak2",

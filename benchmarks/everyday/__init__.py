@@ -23,7 +23,8 @@ TUNED_ON += ["gradient"]
 HELD_OUT = ["short_rates", "swarm", "kalman", "rate_network", "wealth"]  # Written after the tuning.
 BUILT_IN = ["contagion", "spiking", "frequencies", "vicsek", "chemotaxis", "vortices", "smile"]
 BUILT_IN += ["consensus"]
-CASES = GIVEN + TUNED_ON + HELD_OUT + BUILT_IN
+RELEASED = GIVEN + TUNED_ON + HELD_OUT + BUILT_IN  # Those that the last release can run.
+CASES = [*RELEASED, "inhibition", "tumbling", "epidemic", "survivors"]
 PEERS = ["NumPy", "diffrax", "Numba"]
 
 
@@ -57,4 +58,4 @@ def run(out):
     ratios = {who: [row[who] for row in rows if row[who]] for who in PEERS}
     summary = [{"": k, "worst": min(v), "median": statistics.median(v)} for k, v in ratios.items()]
     yield "Over each peer's speed", summary
-    yield f"Beside the release {RELEASE}", beside_release({name: (ours, name) for name in CASES})
+    yield f"Beside the release {RELEASE}", beside_release({name: (ours, name) for name in RELEASED})

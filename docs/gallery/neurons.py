@@ -83,10 +83,30 @@ def integrate_and_fire():
     )
 
 
+def delayed_inhibition():
+    """The law stays normal, so its mean solves a delay equation: one ODE for each delay."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
+
+    def slope(t, mean, before):
+        return -mean - 3 * np.tanh(before(t - 1.5) + 0.125**0.5 * nodes) @ weights / weights.sum()
+
+    mean = np.poly1d([0.1])
+    for t in 1.5 * np.arange(12):
+        options = {"args": (mean,), "dense_output": True, "rtol": 1e-9, "atol": 1e-11}
+        mean = solve_ivp(slope, (t, t + 1.5), np.ravel(mean(t)), **options).sol
+    sol = film(models.DelayedInhibition(), n=10**5, t1=18, dt=2**-5, saves=192, scheme=WEAK2)
+    return Scene(
+        lambda ax: carpet(ax, sol.ts, sol.xs, (-3.5, 3.5), "activity"),
+        "A small offset grows into a rhythm that all neurons share.",
+        *("the mean at t = 18, by SciPy", sol.final.mean(), mean(18)[0], 0.02),
+    )
+
+
 SCENES = {
     models.Kuramoto: kuramoto,
     models.RandomKuramoto: random_kuramoto,
     models.FitzHughNagumo: fitzhugh_nagumo,
     models.SpikingNeurons: spiking_neurons,
     models.IntegrateAndFire: integrate_and_fire,
+    models.DelayedInhibition: delayed_inhibition,
 }

@@ -4,13 +4,14 @@ import inspect
 import re
 import textwrap
 
-from docs.gallery import finance, neurons, swarms, wells
+from docs.gallery import finance, neurons, populations, swarms, wells
 
 GROUPS = {
     "Particles in wells": wells.SCENES,
     "Oscillators and neurons": neurons.SCENES,
     "Prices and banks": finance.SCENES,
     "Swarms and fluids": swarms.SCENES,
+    "Populations": populations.SCENES,
 }
 INTRODUCTION = """# Gallery
 

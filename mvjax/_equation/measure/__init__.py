@@ -12,7 +12,15 @@ from mvjax._equation.measure.approximation import (
     few_numbers,
     geometry_of,
 )
-from mvjax._equation.measure.carried import NOTHING, SCORE, WITHIN_STEP, Carried
+from mvjax._equation.measure.carried import (
+    NOTHING,
+    SCORE,
+    SELECTION,
+    WITHIN_STEP,
+    Carried,
+    ancestors_in,
+    weights_in,
+)
 from mvjax._equation.measure.cell_list import (
     RADIUS_FIX,
     CellList,
@@ -61,6 +69,7 @@ __all__ = [
     "RADIUS_FIX",
     "ROUNDING",
     "SCORE",
+    "SELECTION",
     "WITHIN_STEP",
     "Approximation",
     "Carried",
@@ -83,6 +92,7 @@ __all__ = [
     "RecordingMeasure",
     "Shard",
     "Weighting",
+    "ancestors_in",
     "arrays_of",
     "as_bcoo",
     "cut_off",
@@ -101,5 +111,6 @@ __all__ = [
     "radius_message",
     "tamed_by",
     "weigh",
+    "weights_in",
     "with_joint_law",
 ]

@@ -8,6 +8,8 @@ from jaxtyping import PyTree
 
 SCORE = "score"
 """The name of each path's score: zeros, whose derivative is that of its log-likelihood."""
+SELECTION = "selection"
+"""The name of each particle's ancestor and weight, and of their system's growth."""
 WITHIN_STEP = "within_step"
 """The name of what a tracker passes to later ones in the same step. It is dropped after them."""
 
@@ -49,3 +51,13 @@ class Carried(NamedTuple):
 
 
 NOTHING = Carried({}, {})
+
+
+def weights_in(carried: Carried) -> Any:
+    """The particles' Feynman–Kac weights, whose mean is 1, or None if the model gives none."""
+    return carried.per_particle.get(SELECTION, {}).get("weight")
+
+
+def ancestors_in(carried: Carried) -> Any:
+    """The number that each particle's ancestor had at the start, or None without selection."""
+    return carried.per_particle.get(SELECTION, {}).get("ancestor")

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import forbid_derivative, tangent_only
 from mvjax._base.linalg import VectorField
 from mvjax._base.trees import replace_fields
-from mvjax._equation.measure.carried import NOTHING, SCORE, Carried
+from mvjax._equation.measure.carried import NOTHING, SCORE, Carried, weights_in
 from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.shard import Shard
 
@@ -114,8 +114,10 @@ class Ensemble(eqx.Module):
     weighting: Weighting = eqx.field(static=True)
 
     def __init__(self, x: Array, context: Context) -> None:
-        self.x, self.context, self.query, self.weighting = x, context, None, Weighting.EQUAL
-        self.weights = _weights(context, x.dtype)
+        self.x, self.context, self.query = x, context, None
+        self.weights, own = _weights(context, x.dtype), weights_in(context.carried)
+        self.weighting = Weighting.EQUAL if own is None else Weighting.NORMALISED
+        self.weights = self.weights if own is None else weigh_or_skip(own, self.weights)
         if context.total is None or self.weights is not None:
             self.mean = self.average(x)
         else:

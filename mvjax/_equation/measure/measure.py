@@ -14,6 +14,7 @@ from mvjax._base.trees import replace_fields
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.measure import reweighting
 from mvjax._equation.measure.approximation import Approximation, Kernel, approximate
+from mvjax._equation.measure.carried import SELECTION
 from mvjax._equation.measure.conditional import conditional_mean
 from mvjax._equation.measure.ensemble import Context, Ensemble, Weighting
 from mvjax._equation.measure.expectations import circular_mean, covariance, expectation, variance
@@ -70,7 +71,7 @@ class Measure(eqx.Module):
         if self._ensemble.weighting is not Weighting.EQUAL:
             raise ValueError(
                 "These particles have weights, which mu.particles would leave out. Use expect, or "
-                "take the particles of the measure that this one came from."
+                "take the particles of the measure that this one came from, or a run's sol.xs."
             )
         return self._ensemble.pathwise(self._ensemble.gathered().T, "mu.particles")
 
@@ -296,6 +297,15 @@ class Measure(eqx.Module):
         """The absorptions and resets in the last step, per particle and unit time. At first, 0."""
         hits = hits_in(self._ensemble.context.carried)
         return 0 * self.mass() if hits is None else self._ensemble.average(hits.flux)
+
+    @with_engine_settings
+    def log_growth(self) -> Array:
+        """The log of the total weight that selection has gained since the start, or else 0.
+
+        With killing it is the log of the chance to survive.
+        """
+        shared = self._ensemble.context.carried.per_system.get(SELECTION)
+        return 0 * self.mass() if shared is None else shared["log_growth"]
 
     @with_engine_settings
     def past(self, tau: ArrayLike) -> "Measure":

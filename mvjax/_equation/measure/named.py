@@ -125,6 +125,9 @@ class NamedMeasure(Measure):
     def flux(self) -> Array:
         return self._flat.flux()
 
+    def log_growth(self) -> Array:
+        return self._flat.log_growth()
+
     def past(self, tau: ArrayLike) -> Self:
         return self._over(self._flat.past(tau))
 

@@ -62,7 +62,15 @@ from mvjax._equation.model.tracing import (
     trace_observer,
     trace_observer_with_model,
 )
-from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, names_leaves
+from mvjax._equation.model.walls import (
+    Absorb,
+    Periodic,
+    Reflect,
+    Reset,
+    Survivor,
+    kills,
+    names_leaves,
+)
 
 __all__ = [
     "FINE",
@@ -99,6 +107,7 @@ __all__ = [
     "SignalUse",
     "StepTime",
     "StratonovichModel",
+    "Survivor",
     "as_written",
     "as_written_by_user",
     "box_of",
@@ -123,6 +132,7 @@ __all__ = [
     "integer_coordinates",
     "is_label",
     "jump_sources",
+    "kills",
     "milstein_term",
     "mock_measure",
     "model_trace_key",

@@ -13,7 +13,7 @@ from mvjax._equation.measure import Periods
 from mvjax._equation.model.boundary import has_walls, walls_of
 from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.shapes import Shapes
-from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, Wall, filled
+from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, Wall, filled, kills
 
 
 class Side(NamedTuple):
@@ -102,7 +102,7 @@ class Box:
 
     def landing(self, wall: Wall, x: Array) -> Array:
         """Where a wall leaves a particle that has hit it at x."""
-        if not isinstance(wall, Reset):
+        if not isinstance(wall, Reset) or kills(wall):
             return x
         if callable(wall.to):
             to = UserFunction("Reset's to", wall.to)(x.reshape(self.shapes.shape))
@@ -121,6 +121,9 @@ class Box:
 
     def absorbs(self, x: Array) -> Array:
         return _any([s.depth(x) <= 0 for s in self.stopping if isinstance(s.wall, Absorb)])
+
+    def kills(self, x: Array) -> Array:
+        return _any([side.depth(x) <= 0 for side in self.stopping if kills(side.wall)])
 
     def resets_badly(self, wall: Wall, x: Array) -> Array:
         """Whether a particle that is reset from x lands outside, or on this wall again."""
@@ -207,7 +210,7 @@ def box_of(model: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Box:
 
 
 def _has_fixed_target(wall: Wall) -> bool:
-    return isinstance(wall, Reset) and not callable(wall.to)
+    return isinstance(wall, Reset) and not (callable(wall.to) or kills(wall))
 
 
 def _any(flags: list[Array]) -> Array:

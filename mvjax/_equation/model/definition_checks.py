@@ -18,6 +18,7 @@ _SIGNATURES = {
     "levy_measure": (),
     "jump": ("t", "x", "mu", "z"),
     "compensator": ("t", "x", "mu"),
+    "feynman_kac_rate": ("t", "x", "mu"),
     "initial_law": (),
 }
 _SYNONYMS = {
@@ -66,10 +67,13 @@ def _check_spelling(model: Any, own: set[str]) -> None:
         close = _closest(name.lower(), candidates, 1, 0.75 if is_method else 0.8)
         meant = _SYNONYMS.get(name, next(iter(close), None)) if is_method or close else None
         if meant and meant not in own:
-            raise TypeError(
+            message = (
                 f"{type(model).__name__}.{name} is not a name that mvjax uses, so it would be "
                 f"ignored. Did you mean {meant}? If it is a helper of yours, call it _{name}."
             )
+            if meant != "feynman_kac_rate":  # Released models may have a helper with a like name.
+                raise TypeError(message)
+            warnings.warn(message, stacklevel=2)
 
 
 def _check_noise_growth(model: Any, own: set[str]) -> None:

@@ -66,6 +66,19 @@ class Dynamics:
         """b2."""
         return self.shapes.like_x("mean_field_drift", self._b2(t, x, mu))
 
+    def feynman_kac_rate(self, t: Array, x: Array, mu: Measure) -> Array:
+        rate = method_of(self.model, "feynman_kac_rate")(t, x, mu)
+        if (
+            isinstance(rate, dict | None)
+            or jnp.shape(rate) not in {(), (1,)}
+            or jnp.iscomplexobj(rate)
+        ):
+            raise ValueError(
+                f"{self.shapes.name}.feynman_kac_rate must return one real number for a particle. "
+                "Sum it over the coordinates."
+            )
+        return jnp.asarray(rate, self.dtype).reshape(())
+
     def compensated_mean_field_drift(
         self, t: Array, x: Array, mu: Measure, noise_taming: Array | None = None
     ) -> Array:

@@ -120,6 +120,7 @@ _FLAT_FORMS: dict[str, Callable[..., Any]] = {
         ["local_drift", "mean_field_drift", "compensator"], functools.partial(_term, flat_drift)
     ),
     **dict.fromkeys(["diffusion", "common_diffusion"], functools.partial(_term, flat_diffusion)),
+    "feynman_kac_rate": functools.partial(_term, lambda call, *_: call()),
     "jump": _jump,
     "levy_measure": _levy_measure,
     "initial_law": _initial_law,

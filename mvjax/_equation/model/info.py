@@ -18,7 +18,7 @@ from mvjax._equation.measure import Approximation, MeasureLog, MeasureUse, lift
 from mvjax._equation.model.boundary import has_walls, walls_of
 from mvjax._equation.model.delays import Delays, Kept
 from mvjax._equation.model.dynamics import Dynamics
-from mvjax._equation.model.model import Model, StratonovichModel
+from mvjax._equation.model.model import Model, StratonovichModel, defines
 from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.sample import recording_measure
 from mvjax._equation.model.shapes import Frame
@@ -29,7 +29,7 @@ from mvjax._equation.model.tracing import (
     trace_model,
     trace_observer_with_model,
 )
-from mvjax._equation.model.walls import Reflect, Wall
+from mvjax._equation.model.walls import Reflect, Wall, kills
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +43,8 @@ class ModelInfo:
     name: str
     walls: frozenset[type[Wall]]
     bounces: bool  # Whether a wall reverses a velocity.
+    has_survivor: bool  # Whether a wall replaces a particle by a copy of another.
+    has_weights: bool  # Whether there is a Feynman–Kac rate.
     is_stratonovich: bool
     has_integers: bool  # Whether some leaf of the state holds whole numbers.
 
@@ -92,7 +94,12 @@ class ModelInfo:
     def has_first_order_part(self) -> bool:
         """Whether the engine treats some part to first order in the step, whatever the scheme."""
         keeps_particles = self.delays and set(self.delays.kept) != {Kept.SUMMARIES}
-        return self.has_extremes or bool(keeps_particles)
+        lags = self.has_selection and (self.measure.calls or self.has_survivor)
+        return self.has_extremes or bool(keeps_particles or lags)
+
+    @property
+    def has_selection(self) -> bool:
+        return self.has_weights or self.has_survivor
 
     @property
     def has_shared_noise(self) -> bool:
@@ -112,12 +119,13 @@ def _describe(
 
     def coefficients(t: Array, xs: Array, cloud: Array) -> PyTree:
         mu = recording_measure(cloud, model, log)
-        return lift(lambda mu, x: dynamics.all_coefficients(t, x, mu), mu, xs.T)
+        terms = dynamics.all_coefficients, dynamics.feynman_kac_rate
+        return lift(lambda mu, x: [term(t, x, mu) for term in terms], mu, xs.T)
 
     points = jax.ShapeDtypeStruct((particles, *frame.shape), frame.dtype)
     jaxpr = FlatJaxpr.of(coefficients, jax.ShapeDtypeStruct((), frame.dtype), points, points)
     on_t, on_x, on_law = (jaxpr.downstream([argument]) for argument in jaxpr.arguments)
-    (_, b2), g0, (g, jumps) = jaxpr.structure.unflatten(jaxpr.results)
+    ((_, b2), g0, (g, jumps)), _ = jaxpr.structure.unflatten(jaxpr.results)
     sources, sizes = dynamics.jumps.sources, [size for size, _ in jumps]
     stable = [size for size, s in zip(sizes, sources, strict=True) if s.whole_increments]
 
@@ -131,6 +139,8 @@ def _describe(
         name=type(model).__name__,
         walls=frozenset(map(type, walls)),
         bounces=any(isinstance(wall, Reflect) and bool(wall.velocity) for wall in walls),
+        has_survivor=any(map(kills, walls)),
+        has_weights=defines(model, "feynman_kac_rate"),
         is_stratonovich=isinstance(model, StratonovichModel),
         has_integers=dynamics.integers is not None,
         has_diffusion=dynamics.has_diffusion,

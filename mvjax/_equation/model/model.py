@@ -64,6 +64,10 @@ class Model(eqx.Module):
         """∫ γ ν(dz) in closed form, rate included. If left out, a quadrature finds it."""
         return None
 
+    def feynman_kac_rate(self, t: Array, x: Array, mu: Measure) -> Any:
+        """The rate at which a particle's weight grows. A negative one kills. `mu` is normalised."""
+        return 0.0
+
     def initial_law(self) -> Any:
         """Where the commands start this model. It also tells them the dimension."""
         return Normal(0.0, 1.0)

@@ -9,10 +9,10 @@ from mvjax._base.state_tree import StateTree
 from mvjax._base.trees import replace_fields
 from mvjax._equation.model.walls import (
     Reflect,
-    Reset,
     Wall,
     check_order,
     checked_side,
+    kills,
     names_leaves,
 )
 
@@ -33,7 +33,7 @@ def flat_wall(wall: Wall, tree: StateTree | None) -> Wall:
         fields["velocity"] = tuple(pair for names in pairs for pair in _index_pairs(*names, tree))
     if callable(to):
         fields["to"] = lambda x: tree.updated(x, to(tree.unflatten(x)), "What Reset's to returns")
-    elif isinstance(wall, Reset) and (isinstance(to, tuple) or names_leaves(to) or np.ndim(to)):
+    elif not kills(wall) and (isinstance(to, tuple) or names_leaves(to) or np.ndim(to)):
         fields["to"] = _by_coordinate("Reset's to", to, np.nan, tree)
     return replace_fields(wall, **fields)
 

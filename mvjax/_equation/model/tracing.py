@@ -22,6 +22,8 @@ from mvjax._equation.model.shapes import Frame
 from mvjax._equation.model.signal_reads import present_reading
 from mvjax._equation.model.walls import Reset
 
+_OF_THE_LAW = "mean_field_drift", "diffusion", "common_diffusion", "compensator", "feynman_kac_rate"
+
 
 def model_trace_key(model: Model, frame: Frame) -> TraceKey:
     return trace_key_of(model, trace_model, frame)
@@ -48,7 +50,7 @@ def _as_written(model: Model, t: Array, x: Array, mu: Measure, mark: Any) -> dic
     found = {}
     if defines(model, "local_drift"):
         found["local_drift"] = model.local_drift(t, x)
-    for name in ("mean_field_drift", "diffusion", "common_diffusion", "compensator"):
+    for name in _OF_THE_LAW:
         if defines(model, name):
             found[name] = getattr(model, name)(t, x, mu)
     if sources := jump_sources(model):

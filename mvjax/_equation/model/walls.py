@@ -59,6 +59,14 @@ class Absorb(Wall):
     """
 
 
+class Survivor(eqx.Module):
+    """As the `to` of a `Reset`: go on as a copy of another particle, as Fleming and Viot do.
+
+    `mu` is then the law given that no such wall was hit, and `mu.log_growth()` the log of that
+    chance.
+    """
+
+
 class Reset(Wall):
     """Walls that send a particle back to the point `to`.
 
@@ -66,14 +74,17 @@ class Reset(Wall):
         low: A number, or one for each coordinate. None is open.
         high: The same for the upper side.
         to: A number for the coordinates that have this wall; one for each coordinate, where None
-            leaves it alone; or a function of the point at which the particle hit.
+            leaves it alone; a function of the point at which the particle hit; or `mv.Survivor()`.
     """
 
     to: Any = None
 
     def __init__(self, low: Any = None, high: Any = None, to: Any = None) -> None:
         super().__init__(low, high)
-        self.to = to if callable(to) else checked_side("Reset's to", to, np.nan)
+        if to is Survivor:
+            raise TypeError("Pass an instance, to=mv.Survivor(), and not the class itself.")
+        is_point = not (callable(to) or isinstance(to, Survivor))
+        self.to = checked_side("Reset's to", to, np.nan) if is_point else to
         if self.to is None:
             raise ValueError("Reset needs to=, the point that a particle is sent back to.")
 
@@ -85,6 +96,10 @@ class Periodic(Wall):
         low: A number, or one for each coordinate. None leaves a coordinate as it is.
         high: The same for the upper side.
     """
+
+
+def kills(wall: Wall) -> bool:
+    return isinstance(wall, Reset) and isinstance(wall.to, Survivor)
 
 
 def names_leaves(side: Any) -> bool:

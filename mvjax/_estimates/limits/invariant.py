@@ -91,6 +91,11 @@ def invariant_measure(
             "error of one draw of a mv.PerParticle. Run mv.solve with replicas= for a long time."
         )
     info = ModelInfo.of(model, shape)
+    if info.has_selection:
+        raise UnsupportedError(
+            "invariant_measure pairs paths to find its errors, and selection parts them. Use "
+            "mv.expectation at a late t1, or run mv.solve with replicas= for a long time."
+        )
     if info.delays:
         raise UnsupportedError(
             "invariant_measure changes its step and its particles as it goes, and so would lose "

@@ -50,7 +50,7 @@ _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, an
 _FIRST_CHUNK = 2**26  # In particle-steps. After it, the budget is checked for the first time.
 # The schemes that `couple_bridges` holds for.
 _WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
-_MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE
+_MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE | Fault.EXTINCT
 _AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then takes about a second.
 _MOST_THRIFT = 128
 _THRIFT_WITH_PATHS = 8  # If each particle's past is kept, which takes memory for every step.
@@ -110,7 +110,8 @@ class Systems:
 
         With common noise it is None, as each system would need its short steps at other times.
         """
-        if self.common or len(self.pieces) > 1 or self.info.signals or self.info.delays:
+        needs_even_steps = self.info.signals or self.info.delays or self.info.has_selection
+        if self.common or len(self.pieces) > 1 or needs_even_steps:
             return None
         pieces = graded_pieces(self.model, self.scheme, self.x0, self.pieces[0], self.words)
         return dataclasses.replace(self, pieces=pieces, finals={}, _ready={}) if pieces else None

@@ -206,7 +206,7 @@ def moments_in_time(
     ts, p = times_on_grid(t1, dt, times), check_positive("p", p)
 
     def powers(**options: Any) -> Iterator[np.ndarray]:
-        for x in clouds_at(model, x0, ts, n=n, dt=dt, **options):
+        for x in clouds_at(model, x0, ts, paired=False, n=n, dt=dt, **options):
             yield np.linalg.norm(x.astype(float), axis=-1) ** p
 
     return _follow(f"E|x|^{p:g}", ts, powers, key, scheme, replicas)

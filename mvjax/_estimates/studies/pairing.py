@@ -7,20 +7,28 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mvjax._base.checks import check_count, check_positive
-from mvjax._base.errors import warn_of_accuracy
+from mvjax._base.errors import UnsupportedError, warn_of_accuracy
 from mvjax._equation.laws import is_law
+from mvjax._equation.measure import SELECTION
 from mvjax._equation.model import Model
-from mvjax._solver.frontend import saved_particles, solve
+from mvjax._solver.frontend import restart_state, saved_particles, solve
 from mvjax._solver.monitors import USE_FLOAT64
 
 _TIMES_AT_ONCE = 16
 
 
-def clouds_at(model: Model, x0: PyTree, ts: np.ndarray, **options: Any) -> Iterator[np.ndarray]:
+def clouds_at(
+    model: Model, x0: PyTree, ts: np.ndarray, *, paired: bool = True, **options: Any
+) -> Iterator[np.ndarray]:
     """The `(R, N, d)` particles at each time, with only a few times in memory."""
     for start in range(0, len(ts), _TIMES_AT_ONCE):
         times = ts[start : start + _TIMES_AT_ONCE]
         x0 = solve(model, x0, t1=times[-1], save_at=times, **options)
+        if paired and SELECTION in restart_state(x0).carried.per_system:
+            raise UnsupportedError(
+                "This study compares two runs particle by particle, and selection copies other "
+                "particles in each. Use mv.weak_error or mv.expectation, which compare laws."
+            )
         xs = np.asarray(saved_particles(x0))
         yield from xs.reshape(*xs.shape[:3], -1).swapaxes(0, 1)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from mvjax._compiler.usercode import TraceKey
-from mvjax._equation.measure import Carried
+from mvjax._equation.measure import NOTHING, Carried
 from mvjax._files.storage.carried import array_names
 from mvjax._files.storage.identity import RunFingerprint
 from mvjax._files.storage.paths import index_if_missing
@@ -41,7 +41,7 @@ class CheckpointIO:
         time, state, _ = run.loop
         if self.stored == (time, run.saved.count):
             return
-        arrays = {"x": saved_value(self.problem, state, 0.0, None)}
+        arrays = {"x": saved_value(self.problem, state._replace(carried=NOTHING), 0.0, None)}
         arrays |= {f"saved{k}": a for k, a in enumerate(jax.tree.leaves(run.saved.so_far()))}
         carried = carried_for_user(self.problem.layout, state)
         arrays |= zip(array_names(carried), jax.tree.leaves(carried), strict=True)

@@ -131,7 +131,8 @@ def _values(problem: Problem, observe: Observer | None, clouds: Array, times: Ar
             box = dynamics.box(mu)
             walls = [(side.level, box.landing(side.wall, x.ravel())) for side in box.sides]
             followed = functionals and functionals.at(problem.model, t, x, mu)
-            return (dynamics.all_coefficients(t, x, mu), sizes, walls), followed
+            rate = dynamics.feynman_kac_rate(t, x, mu) if problem.info.has_weights else None
+            return (dynamics.all_coefficients(t, x, mu), sizes, walls, rate), followed
 
         seen = observe and jax.tree.map(
             lambda a: subsample(jnp.ravel(jnp.asarray(a)), _OBSERVED), observe(t, mu)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvjax._base.errors import DerivativeError
+from mvjax._base.errors import DerivativeError, UnsupportedError
 from mvjax._equation.model import Absorb, Model, ModelInfo, Periodic, Reset, particle_params_of
 from mvjax._files.datasets import Tracks, seen_points
 
@@ -14,6 +14,11 @@ def check_can_be_fitted(info: ModelInfo) -> None:
             "fit needs derivatives, which a model with mv.Absorb or mv.Reset does not have, nor "
             "one whose wall reverses a velocity. Pass a loss on mv.solve with one key to an "
             "optimiser that needs none, such as Nelder-Mead."
+        )
+    if info.has_weights:
+        raise UnsupportedError(
+            "fit follows single particles, which a feynman_kac_rate weighs and resamples. Take "
+            "jax.grad of your own loss on what mv.solve observes."
         )
     if info.has_wall(Periodic):
         raise ValueError(

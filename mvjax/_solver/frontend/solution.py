@@ -20,9 +20,15 @@ from mvjax._equation.measure import (
     Hits,
     functionals_in,
     hits_in,
+    weights_in,
 )
 from mvjax._solver.loop import Adaptive, Grid, cursor_in, grid_for, log_in
 from mvjax._solver.monitors import Finding, findings_of
+
+_RESAMPLED = (
+    "{} cannot be differentiated here: its particles are resampled by weights that change with the "
+    "parameter. Use observe= with mu.mean(), mu.expect(f) or mu.log_growth(), which count that."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,7 +173,8 @@ class Solution(eqx.Module, Drawable):
 
     @with_engine_settings
     def _pathwise(self, value: Any, name: str) -> Any:
-        return forbid_derivative(value, self._score_params, NO_PATHWISE_DERIVATIVE.format(name))
+        reason = NO_PATHWISE_DERIVATIVE if weights_in(self._carried) is None else _RESAMPLED
+        return forbid_derivative(value, self._score_params, reason.format(name))
 
     @with_engine_settings
     def _in_leaves(self, x: Any) -> PyTree:

@@ -20,7 +20,7 @@ from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.runtime import at_top_level, device_of, error_if, filter_jit, is_cpu_target
 from mvjax._compiler.usercode import TraceKey, refreshing_trace_keys, trace_key_of
 from mvjax._equation.laws import flat_start, is_law, trace_law
-from mvjax._equation.measure import SCORE
+from mvjax._equation.measure import NOTHING, SCORE, ancestors_in, weights_in
 from mvjax._equation.model import (
     Functional,
     Functionals,
@@ -69,6 +69,7 @@ from mvjax._solver.loop import (
     check_can_adapt,
     check_observer,
     checkpointing,
+    equally_weighted,
     explaining_failure,
     grid_for,
     host_schedule,
@@ -239,7 +240,9 @@ def solve(
         forbid_second_derivative((model, x0))
         end, saved, status = _integrate_scan(integrator)
 
-    final, carried = saved_value(problem, end, grid.t1, None), carried_for_user(layout, end)
+    shown = equally_weighted(problem, end, grid.t1)
+    final = saved_value(problem, shown._replace(carried=NOTHING), grid.t1, None)
+    carried = carried_for_user(layout, shown)
     estimates = estimator.estimates(end)
     if direct:
         report(estimator.findings(estimates))
@@ -256,7 +259,10 @@ def solve(
     settings = Settings(
         type(model).__name__, type(scheme).__name__, *times, layout.n, layout.replicas, structure
     )
-    is_scored = SCORE in carried.per_particle
+    watched = None
+    if SCORE in carried.per_particle or (problem.info.has_weights and not direct):
+        watched = score_params(sources, final), weights_in(carried), past.score_params
+    own = None if seeds is None else params_for_user(problem.model, layout, ancestors_in(carried))
     return Solution(
         ts=ts,
         observed=None if observe is None else saved,
@@ -266,9 +272,9 @@ def solve(
         _key=words,
         _final=final,
         _xs=saved if observe is None else None,
-        _score_params=(score_params(sources, final), past.score_params) if is_scored else None,
+        _score_params=watched,
         _error_estimates=estimates,
-        _particle_params=None if seeds is None else params_for_user(problem.model, layout),
+        _particle_params=own,
         _seeds=seeds,
         _carried=carried,
         _tree=tree,

@@ -40,6 +40,7 @@ from mvjax._solver.loop.observing import (
     UserObserver,
     carried_for_user,
     check_observer,
+    equally_weighted,
     saved_shapes,
     saved_value,
 )
@@ -78,6 +79,7 @@ __all__ = [
     "check_observer",
     "checkpointing",
     "cursor_in",
+    "equally_weighted",
     "explaining_failure",
     "findings_on_cloud",
     "grid_for",

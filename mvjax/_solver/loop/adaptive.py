@@ -266,6 +266,11 @@ def is_adaptive(problem: Problem) -> bool:
 
 
 def check_can_adapt(info: ModelInfo) -> None:
+    if info.has_selection:
+        raise UnsupportedError(
+            "Adaptive steps cannot take a model with selection: they compare two steps on the same "
+            "paths, and resampling parts those. Pass a number as dt, or use mv.expectation."
+        )
     if info.delays:
         raise UnsupportedError(
             "Adaptive steps cannot take a model with delays, whose past is kept on an even grid. "

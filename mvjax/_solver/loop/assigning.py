@@ -1,6 +1,7 @@
 """Give each particle of a run its own values of the parameters that differ between them."""
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -87,11 +88,15 @@ def _drawn(
     return jnp.where(is_out_of_range(law), jnp.nan, jax.vmap(replica)(seeds))
 
 
-def local_params(model: Model, replica: Any, shard: Shard) -> ParticleParams:
-    """The parameters of one replica's particles on this device, each `(..., N)`."""
+def local_params(
+    model: Model, replica: Any, shard: Shard, ancestors: Array | None = None
+) -> ParticleParams:
+    """The parameters of one replica's particles on this device, or their ancestors': `(..., N)`."""
 
     def local(values: Array) -> Array:
         values = values[0] if len(values) == 1 else values.at[replica].get(mode="clip")
+        if ancestors is not None:
+            return take_last(values, ancestors)
         if (first := shard.first) is None:
             return values
         return shard.filled(take_last(values, first + jnp.arange(shard.size, dtype=first.dtype)))
@@ -99,15 +104,16 @@ def local_params(model: Model, replica: Any, shard: Shard) -> ParticleParams:
     return tuple(local(node.values) for node in particle_params_of(model).values())
 
 
-def params_for_user(model: Model, layout: Layout) -> dict[str, Array]:
+def params_for_user(
+    model: Model, layout: Layout, ancestors: Array | None = None
+) -> dict[str, Array]:
     """The parameters by name, as users see them: `([R,] N, ...)`."""
 
     def shown(values: Array) -> Array:
         rows = jnp.moveaxis(values, -1, 1)
-        return (
-            jnp.broadcast_to(rows, (*layout.leading, *rows.shape[1:]))
-            if layout.leading
-            else rows[0]
-        )
+        rows = jnp.broadcast_to(rows, (layout.replicas or 1, *rows.shape[1:]))
+        if ancestors is not None:
+            rows = jax.vmap(operator.getitem)(rows, jnp.atleast_2d(ancestors))
+        return rows if layout.leading else rows[0]
 
     return {name: shown(node.values) for name, node in particle_params_of(model).items()}

@@ -22,7 +22,7 @@ from mvjax._compiler.usercode import (
     trace_key_of,
     with_shared_lambdas,
 )
-from mvjax._equation.measure import NOTHING, Carried, Measure, MeasureUse
+from mvjax._equation.measure import NOTHING, Carried, Measure, MeasureUse, weights_in
 from mvjax._equation.model import (
     Frame,
     Model,
@@ -35,7 +35,7 @@ from mvjax._equation.model import (
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.tiling import ByParticle
-from mvjax._solver.step import State
+from mvjax._solver.step import State, with_equal_weights
 
 Observer = Callable[[Array, Measure], Any]
 
@@ -69,8 +69,22 @@ class UserObserver(eqx.Module):
 def saved_value(problem: Problem, state: State, t: ArrayLike, observe: Observer | None) -> Any:
     """The particles, or what `observe` makes of them, in the layout that users see."""
     if observe is None:
+        state = equally_weighted(problem, state, t)
         return ByParticle(state.x) if problem.tile else problem.layout.to_user(state.x)
     return _observed(problem, state, t, observe)
+
+
+def equally_weighted(problem: Problem, state: State, t: ArrayLike) -> State:
+    """The state, resampled if its particles have weights."""
+    return state if weights_in(state.carried) is None else _equally_weighted(problem, state, t)
+
+
+@filter_jit
+def _equally_weighted(problem: Problem, state: State, t: ArrayLike) -> State:
+    def resample(replica: Any, state: State) -> State:
+        return with_equal_weights(problem.empty_step(replica, t, state.carried), state)
+
+    return problem.map(resample, state, keeps_state=True)
 
 
 @platform_dispatch

@@ -19,7 +19,7 @@ from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.stepping import ReplicaStepper
 from mvjax._solver.monitors import REFINEMENT, Comparison, compare_laws
 from mvjax._solver.noise import Counter, Instant, Purpose
-from mvjax._solver.step import State, functionals_of
+from mvjax._solver.step import State, functionals_of, with_equal_weights
 
 
 class Pilot(NamedTuple):
@@ -116,7 +116,8 @@ class Pilot(NamedTuple):
                 return (carry[0] < stop) & jnp.isfinite(carry[1].x).all()
 
             done, state = lax.while_loop(goes_on, lambda c: step(*c), carry)
-            rows = jax.tree.leaves((state.x, functionals_in(state.carried)))
+            shown = with_equal_weights(problem.empty_step(0, self.t, state.carried), state)
+            rows = jax.tree.leaves((shown.x, functionals_in(shown.carried)))
             return (done, state), jnp.concatenate([a.reshape(-1, self.particles) for a in rows])
 
         return lax.scan(until, (jnp.int32(0), state), stops * (REFINEMENT // substeps))[1]

@@ -18,7 +18,7 @@ from mvjax._compiler.rewrites import without_effects
 from mvjax._compiler.runtime import device_of, is_cpu_target, tracing_for_gpu
 from mvjax._compiler.usercode import Signature, TraceKey, has_user_code, trace_key_of
 from mvjax._equation.laws import Source
-from mvjax._equation.measure import NOTHING, Carried
+from mvjax._equation.measure import NOTHING, Carried, ancestors_in
 from mvjax._equation.model import (
     Dynamics,
     Functionals,
@@ -47,6 +47,7 @@ from mvjax._solver.step import (
     PastTracker,
     RawStep,
     Scheme,
+    SelectionTracker,
     State,
     TamedCoefficients,
     Tracker,
@@ -147,6 +148,7 @@ class Problem:
             past = past or PastOptions(float(np.asarray(clock.dt)), {})
             trackers += (PastTracker.of(model, info.delays, past, previous),)
         trackers += (FunctionalTracker(functionals),) if functionals else ()
+        trackers += (SelectionTracker(),) if info.has_selection else ()
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
@@ -236,9 +238,15 @@ class Problem:
         """`make(noise, start, stop, carried)`, with what all steps share worked out once."""
         tamed, params = self.coefficients(), local_params(self.model, replica, self.layout.shard)
         shared = tamed.scheme, tamed.dynamics, tamed.info, tamed.dt
-        return partial(
-            RawStep, *shared, particle_params=params, is_real_system=self.layout.is_real(replica)
-        )
+        is_real = self.layout.is_real(replica)
+
+        def make(noise: NoisePath, start: Instant, stop: Instant, carried: Carried) -> RawStep:
+            own, ancestors = params, ancestors_in(carried)
+            if ancestors is not None:
+                own = local_params(self.model, replica, self.layout.shard, ancestors)
+            return RawStep(*shared, noise, start, stop, carried, own, is_real)
+
+        return make
 
     def empty_step(
         self, replica: ArrayLike, t: ArrayLike, carried: Carried, at: Instant = _STEP_START

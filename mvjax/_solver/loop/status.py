@@ -46,6 +46,10 @@ _FAULTS = {
         "A delay is negative, or reaches further back than this run or the one that it continues "
         f"has kept. {MAX_DELAY_FIX}"
     ),
+    Fault.EXTINCT: SimulationError(
+        "All particles of a system have died in one step, so none is left to copy. Raise n, lower "
+        "dt, or start further from where they are killed."
+    ),
     Fault.SAVE_AT: ValueError("save_at is out of order, or outside [t0, t1]. Sort or trim it."),
     Fault.ZERO_RATE: DerivativeError(
         "At a rate of 0 no jump happens, so the derivative with respect to the rate cannot be "
@@ -133,6 +137,8 @@ def blow_up_advice(
             "An integer leaf becomes so if a jump in it is not a whole number, or takes it to 2^24 "
             f"in float32: round the jump, or use float64. {advice}"
         )
+    if info.has_weights:
+        advice = f"All become so if a feynman_kac_rate is NaN or +inf. {advice}"
     if info.delays:
         advice = f"The past is NaN beyond max_delay, so check that it is enough. {advice}"
     if info.signals:

@@ -27,13 +27,15 @@ class Finding:
             "jumps" that do not see each other, their "compensator" or "cutoff", random "batches", a
             "mesh", an "index", a cell list's "radius", the "walls", a wall with no "velocity", a
             moment across a "seam", a kernel's "period", a "discontinuity" in Stratonovich noise,
-            or any other error of the "step".
+            a "table" that is indexed by t, a collapsed "ancestry", or any other error of the
+            "step".
         size: The estimated relative error: of a variance, or of a mean against the spread or the
             distance travelled. For the step it is that of the spread or the mean; for the clock
             that of the coefficients or the times; for a mesh, a radius, a seam or a period that of
             the forces; for a discontinuity that of the density; and for a cutoff it may be that of
             the skewness or kurtosis. For an index or a velocity, and at times for jumps, it is a
-            share of the particles.
+            share of the particles. For a table it is a share of the rows, and for the ancestry
+            the chance that two particles have one ancestor.
         t: About when it is worst, among the save times.
         message: The same in words, with the fix.
     """

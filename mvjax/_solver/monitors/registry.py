@@ -1,5 +1,6 @@
 """The list of all monitors. A result stores one row for each, so add new ones at the end."""
 
+from mvjax._solver.monitors.ancestry import AncestryMonitor
 from mvjax._solver.monitors.batches import BatchesMonitor
 from mvjax._solver.monitors.clock import ClockMonitor
 from mvjax._solver.monitors.compensator import CompensatorMonitor
@@ -39,4 +40,5 @@ MONITORS: tuple[Monitor, ...] = (
     DiscontinuityMonitor(),
     StepMonitor(),
     TableMonitor(),
+    AncestryMonitor(),
 )

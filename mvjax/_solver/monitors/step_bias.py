@@ -43,7 +43,7 @@ class StepMonitor(Monitor):
     def measure_sample(self, probe: Probe) -> Pace:
         found, info, dt = probe.coefficients, probe.tamed.info, probe.dt
         is_own_scheme = is_written_by_user(probe.scheme, "step")
-        has_more_than_x = info.has_functionals or info.delays
+        has_more_than_x = info.has_functionals or info.delays or info.has_selection
         if info.depends_on_time or info.noise_depends_on_law or has_more_than_x or is_own_scheme:
             return Pace(jnp.full_like(dt, jnp.inf), 0 * dt)
         drift = jnp.add(*found.drifts)

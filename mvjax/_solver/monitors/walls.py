@@ -27,7 +27,7 @@ class WallsMonitor(Monitor):
         return bool(run.model.walls)
 
     def reads_cloud(self, run: RunInfo) -> bool:
-        return run.model.has_wall(Reset)
+        return run.model.has_wall(Reset) and not run.model.has_survivor
 
     def measure_sample(self, probe: Probe) -> Array:
         spreads = jax.vmap(centre_and_spread)(probe.all_samples.points)[1]

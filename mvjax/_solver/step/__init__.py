@@ -22,6 +22,7 @@ from mvjax._solver.step.past_tracker import (
 from mvjax._solver.step.raw_step import RawStep
 from mvjax._solver.step.refusal import refusal
 from mvjax._solver.step.scheme import Scheme, check_scheme, is_written_by_user
+from mvjax._solver.step.selection_tracker import SelectionTracker, with_equal_weights
 from mvjax._solver.step.state import State
 from mvjax._solver.step.step import Step
 from mvjax._solver.step.taming import divided, norm_to_the
@@ -40,6 +41,7 @@ __all__ = [
     "PastTracker",
     "RawStep",
     "Scheme",
+    "SelectionTracker",
     "State",
     "Step",
     "TamedCoefficients",
@@ -57,4 +59,5 @@ __all__ = [
     "past_tracker_of",
     "refusal",
     "trackers_for",
+    "with_equal_weights",
 ]

@@ -23,7 +23,7 @@ from mvjax._equation.measure import (
     lift,
     weigh,
 )
-from mvjax._equation.model import Absorb, Bounce, Box, Frame, Model, ModelInfo, Reset, Side
+from mvjax._equation.model import Absorb, Bounce, Box, Frame, Model, ModelInfo, Reset, Side, kills
 from mvjax._solver.step.cloud import Fault
 from mvjax._solver.step.coupled_bridges import bridge_exponentials_at
 from mvjax._solver.step.raw_step import RawStep
@@ -87,9 +87,13 @@ class WallTracker(Tracker):
         return _with_hits(state, Hits(time, hits.number + new, hits.absorbed | new, hits.flux))
 
     def update(self, step: RawStep, before: State, after: State, full: FullStep | None) -> State:
-        """In a look ahead, the whole step decides which particles hit a wall, and when."""
+        """In a look ahead, the whole step decides which particles hit a wall, and when.
+
+        That would bias the law of the survivors, so with a `Survivor` the part decides by itself.
+        """
         dynamics, hits = step.dynamics, hits_in(before.carried)
-        whole, whole_end = (step, None) if full is None or hits is None else full()
+        stays = hits is not None and not step.info.has_survivor
+        whole, whole_end = full() if full and stays else (step, None)
         model_box, measure = dynamics.box(), step.measure(before.cloud)
         sides = model_box.reflecting + model_box.stopping
         exponentials = bridge_exponentials_at(step, before.x, measure, sides)
@@ -219,7 +223,7 @@ def _crossing(box: Box, side: Side, e: Array, bridge: _Bridge) -> _Crossing:
     is_first = len(shares) == 1 or shares == share
     point = side.put(point, jnp.where(is_first, side.level, side.part(point)))
     point = box.short_of_stops(point)  # It may have passed a second wall, later in the step.
-    wrong = False if absorbs else box.resets_badly(side.wall, point)
+    wrong = False if absorbs or kills(side.wall) else box.resets_badly(side.wall, point)
     return _Crossing(
         share, point, box.landing(side.wall, point), jnp.array(absorbs), jnp.array(wrong)
     )

@@ -32,6 +32,7 @@ class Fault(enum.IntFlag):
     SIGNAL = enum.auto()
     DELAY = enum.auto()
     PAST_CHANGED = enum.auto()
+    EXTINCT = enum.auto()
 
     def where(self, failed: ArrayLike) -> Array:
         return jnp.where(jnp.any(failed), jnp.int32(self), jnp.int32(0))

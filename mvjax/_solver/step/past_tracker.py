@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.trees import replace_fields, tree_where
 from mvjax._compiler.rewrites import without_effects
-from mvjax._equation.measure import HITS, PAST, Carried, Measure, each
+from mvjax._equation.measure import HITS, PAST, SELECTION, Carried, Measure, each
 from mvjax._equation.model import (
     Delays,
     History,
@@ -170,7 +170,9 @@ def _summaries(step: RawStep, mu: Measure) -> list[PyTree]:
 def _present(step: RawStep, state: State) -> dict[Kept, PyTree]:
     """What each ring keeps of this state."""
     kept = set(step.info.delays.kept)
-    cloud = {"x": state.x, "carried": state.carried.only([HITS]).per_particle, "params": []}
+    params = [*step.particle_params] if step.info.has_selection else []
+    carried = state.carried.only([HITS, SELECTION]).per_particle
+    cloud = {"x": state.x, "carried": carried, "params": params}
     found = {Kept.OWN: state.x, Kept.CLOUD: cloud}
     if Kept.SUMMARIES in kept:
         found[Kept.SUMMARIES] = _summaries(step, state.measure(step))

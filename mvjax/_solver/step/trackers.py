@@ -6,8 +6,9 @@ from mvjax._solver.step.apply_walls import WallTracker
 from mvjax._solver.step.score_tracker import ScoreTracker
 from mvjax._solver.step.signal_tracker import SignalTracker
 from mvjax._solver.step.tracker import Tracker
+from mvjax._solver.step.weight_tracker import WeightTracker
 
-TRACKERS: tuple[Tracker, ...] = (WallTracker(), ScoreTracker(), SignalTracker())
+TRACKERS: tuple[Tracker, ...] = (WallTracker(), ScoreTracker(), SignalTracker(), WeightTracker())
 
 
 def trackers_for(

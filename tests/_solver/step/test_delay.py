@@ -219,7 +219,7 @@ def test_mistakes_are_named():
         run(OfOwn(-1.0))
     with pytest.raises(ValueError, match="max_delay"):
         run(drifting(lambda self, t, x, mu: mu.own_past(t / 2)))
-    with pytest.raises(mv.UnsupportedError, match="fixed dt"):
+    with pytest.raises(mv.UnsupportedError, match="even grid"):
         run(OfMean(), dt=mv.Adaptive())
     with pytest.raises(ValueError, match="only in a model's methods"):
         run(OfMean(), observe=lambda t, mu: mu.past(1.0).mean())
@@ -243,5 +243,5 @@ def test_mistakes_are_named():
 )
 def test_a_run_cannot_go_on_with_a_past_that_was_not_kept(drift):
     earlier = run(drifting(lambda self, t, x, mu: mu.past(1.0).mean()), t1=2)
-    with pytest.raises((ValueError, mv.SimulationError), match="past"):
+    with pytest.raises((ValueError, mv.SimulationError), match="has kept"):
         run(drifting(drift), earlier)
