@@ -31,6 +31,7 @@ SUITES = [
     "pairwise",
     "neighbours",
     "walls",
+    "paths",
     "distance",
     "fitting",
     "likelihood",

@@ -24,7 +24,7 @@ HELD_OUT = ["short_rates", "swarm", "kalman", "rate_network", "wealth"]  # Writt
 BUILT_IN = ["contagion", "spiking", "frequencies", "vicsek", "chemotaxis", "vortices", "smile"]
 BUILT_IN += ["consensus"]
 RELEASED = GIVEN + TUNED_ON + HELD_OUT + BUILT_IN  # Those that the last release can run.
-CASES = [*RELEASED, "inhibition", "tumbling", "epidemic", "survivors"]
+CASES = [*RELEASED, "inhibition", "tumbling", "cold_tumbling", "epidemic", "survivors"]
 PEERS = ["NumPy", "diffrax", "Numba"]
 
 

@@ -1,9 +1,9 @@
-"""Run and tumble, N = 10^5."""
+"""Run and tumble with thermal noise, N = 10^5."""
 
 import numpy as np
 
 import mvjax as mv
-from benchmarks.everyday.loops import F, generator
+from benchmarks.everyday.loops import F, generator, pieces
 from benchmarks.measuring import KEY
 
 N, STEPS, DT, RATE = 10**5, 512, 2**-7, 0.5
@@ -16,14 +16,18 @@ def ours():
     return final["place"]
 
 
-def with_numpy():
-    """It draws only for the particles that turn."""
+def with_numpy(noise=0.1):
+    """It draws jumps only for the particles that turn."""
     rng, x, move = generator(), X0["place"].copy(), DT * X0["direction"].astype(F)
     for _ in range(STEPS):
         pull = DT * x.mean()
         x *= 1 - DT
         x += move
         x += pull
+        for part in pieces(N) if noise else ():
+            kicks = rng.standard_normal(len(x[part]), F)
+            kicks *= noise * DT**0.5
+            x[part] += kicks
         move[rng.integers(N, size=rng.poisson(N * RATE * DT))] *= -1
     return x
 

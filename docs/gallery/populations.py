@@ -12,9 +12,9 @@ from mvjax import models
 def run_and_tumble():
     sol = film(models.RunAndTumble(), n=10**5, t1=6, dt=2**-6, scheme=WEAK2)
     return Scene(
-        lambda ax: carpet(ax, sol.ts, sol.xs["place"], (-1.1, 1.1), "place"),
+        lambda ax: carpet(ax, sol.ts, sol.xs["place"], (-1.3, 1.3), "place"),
         "Those that have not turned for long gather where the pull equals their speed.",
-        *("the variance", sol.final["place"].var(), 0.5, 0.005),
+        *("the variance", sol.final["place"].var(), 0.505, 0.005),
     )
 
 

@@ -12,19 +12,23 @@ from mvjax._equation.model import Model
 class RunAndTumble(Model):
     """Swimmers that reverse at random and are drawn to their centre. The direction s is ±1.
 
-        dq = (v s - κ (q - E q)) dt,    ds = -2 s dN,    N at the rate λ
+        dq = (v s - κ (q - E q)) dt + σ dB,    ds = -2 s dN,    N at the rate λ
 
-    The density settles at a multiple of (1 - (κ q / v)²)^(λ/κ - 1), so for λ < κ they pile up at
-    its edges. Its variance is v² / (κ (κ + 2λ)).
+    The variance settles at v² / (κ (κ + 2λ)) + σ² / 2κ. For σ = 0 the density is a multiple of
+    (1 - (κ q / v)²)^(λ/κ - 1), so for λ < κ they pile up at its edges.
     """
 
     speed: float = 1.0
     rate: float = 0.5
     attraction: float = 1.0
+    sigma: float = 0.1
 
     def mean_field_drift(self, t: Array, x: Any, mu: Measure) -> Any:
         pull = self.attraction * (mu["place"].mean() - x["place"])
         return {"place": self.speed * x["direction"] + pull}
+
+    def diffusion(self, t: Array, x: Any, mu: Measure) -> Any:
+        return {"place": self.sigma}
 
     def levy_measure(self) -> CompoundPoisson:
         return CompoundPoisson(self.rate, PointMass(0.0), compensated=False)

@@ -172,3 +172,30 @@ def test_consensus_finds_the_global_minimum():
     x = mv.solve(model, model.initial_law(), n=2000, t1=16, dt=2**-5, key=KEY).final
     assert_allclose(np.median(x, axis=0), [1, 1], atol=0.02)
     assert np.quantile(np.abs(x - 1), 0.99) < 0.03
+
+
+@pytest.mark.parametrize(("delay", "grows"), [(0.74, False), (0.82, True)])
+def test_delayed_inhibition_oscillates_beyond_its_critical_delay(delay, grows):
+    model, ts = models.DelayedInhibition(delay=delay), np.linspace(0, 30, 301)
+    options = {"t1": 30, "dt": 0.02, "save_at": ts, "scheme": WEAK2, "key": KEY}
+    means, _ = mv.solve(model, model.initial_law(), n=50_000, observe=moments, **options).observed
+    assert np.ptp(means[-50:]) > 0.4 if grows else np.ptp(means[-50:]) < 0.1
+
+
+def test_run_and_tumble():
+    model = models.RunAndTumble(speed=2.0, rate=1.5, attraction=0.5, sigma=0.5)
+    final = mv.solve(model, model.initial_law(), n=50_000, t1=12, dt=2**-7, key=KEY).final
+    assert_mean((final["place"] - final["place"].mean()) ** 2, 4 / 0.5 / 3.5 + 0.25, bias=0.01)
+    assert set(np.unique(final["direction"])) == {-1, 1}
+
+
+def test_sir_spares_the_share_that_the_final_size_equation_gives():
+    model, options = models.SIR(), {"n": 10_000, "replicas": 8, "t1": 48, "dt": 2**-5, "key": KEY}
+    status = mv.solve(model, model.initial_law(), **options).final["status"]
+    assert_mean((status == 0).mean(axis=1), 0.199796, bias=0.003)
+
+
+def test_fleming_viot():
+    model = models.FlemingViot(sigma=3.0, length=2.0)
+    x = mv.solve(model, model.initial_law(), n=50_000, t1=1, dt=2**-8, key=KEY).final
+    assert_mean((x - 1) ** 2, 4 * 0.047358, bias=0.002)

@@ -101,6 +101,8 @@ def _obstacle(layout: Layout, use: MeasureUse, device: jax.Device) -> str | None
         return "disable_rewrites, disable_jit or debug_nans is on"
     if layout.numbers >= 2**29:
         return "its particles have 2^29 numbers or more"
+    if "own_past" in use.calls or ("past" in use.calls and use.sums_over_pairs):
+        return "the model needs each particle's past"  # Its slots would each be written out.
     return f"the model {reason}" if (reason := beyond_sums(use)) else why_unavailable()
 
 

@@ -56,11 +56,13 @@ def fold_events(
     state: T,
     *,
     in_turn: bool,
+    may_sum: bool = False,
 ) -> T:
     """Call `apply` on every event from `start` to `stop`, round by round.
 
     If `in_turn`, a round has at most one event for each particle, and rounds are in time
-    order. Otherwise `apply` must only add to the state.
+    order. Otherwise `apply` must only add to the state. If it `may_sum` over all particles, no
+    branch skips it in an empty round, as that would keep the sum from moving out of the loop.
     """
     if noise.precounted is not None and (noise.precounted.turns or not in_turn):
         return fold_precounted(noise, rate, start, stop, apply, state, in_turn=in_turn)
@@ -105,7 +107,7 @@ def fold_events(
             moves_on = (cursor.substep >= substeps) & (cursor.block < last_block)
             substep = jnp.where(moves_on, first_substep, cursor.substep)
             cursor = cursor._replace(block=cursor.block + moves_on, substep=substep)
-        if not shard.tile:
+        if not shard.tile or may_sum:
             return cursor, apply(state, events)
         return cursor, lax.cond(any_in_batch(live), lambda s: apply(s, events), lambda s: s, state)
 

@@ -99,8 +99,9 @@ def fold(step: RawStep, apply: Callable[[T, Events], T], state: T, *, in_turn: b
     if not step.sources:
         return state
     step.in_turn.append(in_turn)
-    rate = _total_rate(step)
-    return fold_events(step.noise, rate, step.start, step.stop, apply, state, in_turn=in_turn)
+    may_sum = step.info.noise_depends_on_law and step.info.measure.calls != {"mean"}
+    span = step.noise, _total_rate(step), step.start, step.stop
+    return fold_events(*span, apply, state, in_turn=in_turn, may_sum=may_sum)
 
 
 def _total_rate(step: RawStep) -> Any:

@@ -43,24 +43,17 @@ def stratified(noise: NoisePath, stream: Stream, time: Counter, weights: Array) 
 def among_living(
     noise: NoisePath, stream: Stream, time: Counter, is_dead: Array, is_wanted: Array
 ) -> Array:
-    """Each dead particle draws others until it has a living one. Most of them must be alive."""
+    """If it `is_wanted`, each dead particle draws others until it has a living one."""
     shard, all_dead = noise.shard, noise.shard.gather(is_dead)
 
-    def any_seeks(seeks: Array) -> Array:
-        return any_in_batch(shard.max(seeks.any().astype(jnp.int32)) > 0)
-
     def draw(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, turn, parents, seeks = carry
-        bits, _ = Stream(*stream.bits(Counter(jnp.uint32(0), turn), time)).bits(
-            noise.particles(), time
-        )
-        drawn = Counter.of(0).plus_product(bits, shard.n).high.astype(jnp.int32)
-        parents, seeks = jnp.where(seeks, drawn, parents), seeks & _at(all_dead, drawn)
-        return any_seeks(seeks), turn + 1, parents, seeks
+        turn, parents, seeks = carry
+        words = noise.words(Stream(*stream.bits(Counter(jnp.uint32(0), turn), time)), time)
+        drawn = Counter.of(0).plus_product(words, shard.n).high.astype(jnp.int32)
+        return turn + 1, jnp.where(seeks, drawn, parents), seeks & _at(all_dead, drawn)
 
-    seeks = is_dead & is_wanted
-    start = any_seeks(seeks), jnp.uint32(0), numbers(noise), seeks
-    return lax.while_loop(lambda carry: carry[0], draw, start)[2]
+    start = jnp.uint32(0), numbers(noise), is_dead & is_wanted
+    return lax.while_loop(lambda carry: any_in_batch(carry[2].any()), draw, start)[1]
 
 
 def of_parents(shard: Shard, values: Array, parents: Array) -> Array:

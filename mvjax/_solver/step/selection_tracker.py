@@ -19,7 +19,7 @@ from mvjax._equation.measure import (
     each,
     weights_in,
 )
-from mvjax._equation.model import Kept
+from mvjax._equation.model import Absorb, Kept
 from mvjax._solver.noise import Counter, Purpose
 from mvjax._solver.step.cloud import Fault
 from mvjax._solver.step.parents import among_living, of_parents, only_real, stratified
@@ -75,7 +75,11 @@ def _revived(step: RawStep, state: State) -> State:
         shares = only_real(shard, ~is_dead) * (shard.n / (shard.n - dead)).astype(lost.dtype)
         return jnp.where(are_many, stratified(noise, stream, time, shares), parents)
 
-    state = _copied(shard, state, when_any(are_many, all_at_once, parents), keeps_hits=True)
+    state = _copied(shard, state, when_any(are_many, all_at_once, parents))
+    if step.info.has_wall(Absorb):
+        hits = hits | {"absorbed": state.carried.per_particle[HITS]["absorbed"]}
+    # Each place keeps its own count, so that the flux is that of the killed.
+    state = state._replace(carried=state.carried.with_per_particle(HITS, hits))
     return normalised(step, grown(state, jnp.log1p(-lost)).flagged(Fault.EXTINCT, dead == shard.n))
 
 
@@ -89,15 +93,13 @@ def _resampled(step: RawStep, state: State, use: int, time: Counter) -> State:
     return normalised(step, with_weights(state, 1 + relative))
 
 
-def _copied(shard: Shard, state: State, parents: Array, *, keeps_hits: bool = False) -> State:
-    """The clouds of earlier times stay as they were. So may the count of each place's hits."""
+def _copied(shard: Shard, state: State, parents: Array) -> State:
+    """The clouds of earlier times stay as they were."""
     own = state.carried.per_particle
     copy = functools.partial(of_parents, shard, parents=parents)
     x, new = jax.tree.map(copy, (state.x, own))
     if Kept.CLOUD in own.get(PAST, {}):
         new[PAST][Kept.CLOUD.value] = own[PAST][Kept.CLOUD]
-    if keeps_hits:
-        new[HITS] = own[HITS] | {"absorbed": new[HITS]["absorbed"]}
     return state._replace(x=x, carried=state.carried._replace(per_particle=new))
 
 

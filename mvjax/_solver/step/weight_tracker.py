@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mvjax._base.autodiff import tangent_only
 from mvjax._base.numerics import compensated_add
-from mvjax._equation.measure import SCORE, SELECTION, Carried, Measure, Shard, each, weights_in
+from mvjax._equation.measure import SCORE, SELECTION, Carried, Measure, Shard, lift, weights_in
 from mvjax._equation.model import Frame, Model, ModelInfo
 from mvjax._solver.step.cloud import Fault
 from mvjax._solver.step.parents import numbers, only_real
@@ -44,7 +44,7 @@ class WeightTracker(Tracker):
         def rate(mu: Measure, x: Array) -> Array:
             return step.dynamics.feynman_kac_rate(step.t + step.h / 2, x, mu)
 
-        first, last = (each(rate, state.measure(step), state.x) for state in (before, after))
+        first, last = (lift(rate, state.measure(step), state.x) for state in (before, after))
         gain = jnp.where(step.h > 0, (first + last) * (step.h / 2), 0)
         if (score := carried.per_particle.get(SCORE)) is not None:
             gain, carried = gain + tangent_only(score), carried.with_per_particle(SCORE, 0 * score)
