@@ -8,6 +8,9 @@ nav:
   - gallery.md
   - migrating.md
   - models.md
+  - states.md
+  - paths.md
+  - selection.md
   - walls.md
   - interactions.md
   - noise.md

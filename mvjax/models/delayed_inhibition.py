@@ -1,4 +1,4 @@
-"""A rate network with a delay, after Touboul, Hermann and Faugeras (2012)."""
+"""A noisy firing-rate network with a transmission delay."""
 
 import jax.numpy as jnp
 from jax import Array

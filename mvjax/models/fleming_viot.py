@@ -1,4 +1,4 @@
-"""The Fleming–Viot system of Burdzy, Hołyst and March (2000)."""
+"""The Fleming–Viot particle system in an interval."""
 
 from jax import Array
 

@@ -1,4 +1,4 @@
-"""Run-and-tumble particles. Dhar and others (2019) give their law in a harmonic trap."""
+"""Run-and-tumble particles on a line, a simple model of swimming bacteria."""
 
 from typing import Any
 

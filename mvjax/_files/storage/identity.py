@@ -22,7 +22,7 @@ from mvjax._solver.step import functionals_of
 
 # A digest covers the engine's code as well as the user's. Raise this with any change to the trace
 # of a step, so that a checkpoint does not take the new engine for an edit of a user's scheme.
-_DIGEST_VERSION = "6"
+_DIGEST_VERSION = "7"
 
 
 def facts_of(request: Request, run: Run) -> dict[str, Any]:

@@ -214,6 +214,15 @@ def test_expectation_takes_them():
         assert_allclose(found.value, -1 / 6, atol=3e-3)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [OfMean, OfOwn])
+def test_a_delay_is_fitted(kind):
+    ts = np.arange(9) / 2
+    sol = run(kind(1.0, 0.2), mv.Normal(1.0, 0.1), n=2000, t1=4, dt=2**-9, save_at=ts)
+    found = mv.fit(kind(0.7, 0.2), mv.Snapshots(ts, sol.xs), params=["tau"], key=jax.random.key(1))
+    assert_allclose(found.model.tau, 1.0, atol=0.02)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="0 or more"):
         run(OfOwn(-1.0))
