@@ -137,7 +137,7 @@ def _parts(item: Any, names: set[str]) -> Iterable[Any]:
 
 def _classes_in(structure: jax.tree_util.PyTreeDef) -> list[type]:
     inner = (kind for child in structure.children() for kind in _classes_in(child))
-    return [*(structure.node_data() or ())[:1], *inner]  # type: ignore[list-item]
+    return [*(structure.node_data() or ())[:1], *inner]
 
 
 def _of_function(f: types.FunctionType) -> Iterable[Any]:

@@ -87,7 +87,7 @@ def _exactly(name: str, part: Any, dtype: DTypeLike) -> Any:
     limit = largest_integer(dtype)
     if is_traced(part):
         return part if is_law(part) else jnp.where(abs(part.astype(dtype)) <= limit, part, jnp.nan)
-    values = getattr(part, "values", getattr(part, "value", 0)) if is_law(part) else part
+    values: Any = getattr(part, "values", getattr(part, "value", 0)) if is_law(part) else part
     if (largest := abs(1.0 * values).max() if np.ndim(values) else abs(values)) > limit:
         raise ValueError(
             f"The integer leaf {name} of x0 reaches {largest:.3g}, but a {np.dtype(dtype)} run "

@@ -341,7 +341,11 @@ class Measure(eqx.Module):
             )
         return joint_law(self)
 
-    if not TYPE_CHECKING:  # A type checker would take it that every name exists.
+    if TYPE_CHECKING:
+
+        def __getitem__(self, name: Any) -> Self: ...  # Only if the state has named leaves.
+
+    else:  # A type checker would take it that every name exists.
 
         def __getattr__(self, name: str) -> Any:
             raise AttributeError(no_such_method(name, Measure))

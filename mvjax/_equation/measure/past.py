@@ -78,16 +78,17 @@ class PastMeasure(Measure):
         return self._memory.read(self._present, self._tau, of_view, name in _NEED_PARTICLES)
 
 
-def _passed_on(name: str, self: PastMeasure, *arguments: Any, **options: Any) -> PyTree:
-    return self._read(lambda then: getattr(then, name)(*arguments, **options), name)
+def _method(name: str, past: PastMeasure) -> Callable[..., PyTree]:
+    def call(*arguments: Any, **options: Any) -> PyTree:
+        return past._read(lambda then: getattr(then, name)(*arguments, **options), name)
+
+    return call
 
 
 def _pass_on_all_methods() -> None:
     public = {name for name, f in vars(Measure).items() if name[0] != "_" and callable(f)}
     for name in (public | _GIVE_A_MEASURE) - vars(PastMeasure).keys():
-        setattr(
-            PastMeasure, name, property(lambda self, n=name: functools.partial(_passed_on, n, self))
-        )
+        setattr(PastMeasure, name, property(functools.partial(_method, name)))
 
 
 _pass_on_all_methods()

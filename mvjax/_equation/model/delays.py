@@ -51,7 +51,7 @@ class Call(NamedTuple):
     closure: tuple[Array, ...] = ()
 
 
-def of_two_points(mu: Measure, points: Array, params: ParticleParams) -> Measure:
+def of_two_points(mu: Measure, points: Any, params: ParticleParams) -> Measure:
     """A measure of `(2[, d])` points, for the same model as `mu`."""
     ensemble = mu._ensemble
     periods = Periods(ensemble.periods.axes, *np.ones((2, *points.shape[1:]), points.dtype))

@@ -98,7 +98,11 @@ def _jump(model: Model, tree: StateTree, name: str, *arguments: Any) -> Any:
         return flat_jump(call, tree, x, what, measures)
     if not isinstance(sizes := call(), tuple | list) or len(sizes) != len(measures):
         return None  # `Jumps` says what is wrong.
-    return [flat_jump(lambda k=k: call()[k], tree, x, what, m) for k, m in enumerate(measures)]
+
+    def size(k: int) -> Any:
+        return call()[k]
+
+    return [flat_jump(functools.partial(size, k), tree, x, what, m) for k, m in enumerate(measures)]
 
 
 def _levy_measure(model: Model, tree: StateTree, name: str) -> Any:

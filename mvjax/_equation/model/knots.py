@@ -68,7 +68,7 @@ class Knots:
             return t.minus(take_last(knots, index))
 
         bucket = since(0) * float(len(first_in) / np.ptp(self.times))
-        index = take_last(first_in, jnp.clip(bucket, 0, len(first_in) - 1).astype(jnp.int32))
+        index: Any = take_last(first_in, jnp.clip(bucket, 0, len(first_in) - 1).astype(jnp.int32))
         for stride in 2 ** np.arange(rounds, dtype=np.int32)[::-1]:
             later = jnp.minimum(index + stride, last)
             index = jnp.where(since(later) >= -slack, later, index)

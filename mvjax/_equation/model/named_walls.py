@@ -18,7 +18,8 @@ from mvjax._equation.model.walls import (
 
 
 def flat_wall(wall: Wall, tree: StateTree | None) -> Wall:
-    kind, to = type(wall).__name__, getattr(wall, "to", None)
+    kind = type(wall).__name__
+    to: Any = getattr(wall, "to", None)
     pairs = isinstance(wall, Reflect) and wall.velocity
     if tree is None:
         named = [*map(names_leaves, (wall.low, wall.high, to))]

@@ -18,7 +18,7 @@ _TIMES_AT_ONCE = 16
 
 
 def clouds_at(
-    model: Model, x0: PyTree, ts: np.ndarray, *, paired: bool = True, **options: Any
+    model: Model, x0: PyTree, ts: np.ndarray, *, paired: Any = True, **options: Any
 ) -> Iterator[np.ndarray]:
     """The `(R, N, d)` particles at each time, with only a few times in memory."""
     for start in range(0, len(ts), _TIMES_AT_ONCE):

@@ -206,7 +206,9 @@ class StepControl(Tracker):
             )
         spans = count * np.diff(edges)
         stretches = Stretch(
-            *(a.astype(dtype) for a in (starts, starts - grid.t0, spans)),
+            starts.astype(dtype),
+            (starts - grid.t0).astype(dtype),
+            spans.astype(dtype),
             np.ceil(np.log2(count * steps) - 1e-9).astype(np.int32),
             Rounding.of(np.where(spans > 0, spans, 1), starts, dtype),
         )

@@ -26,7 +26,7 @@ def missed_forcing(pilot: Pilot, length: Array, level: Array, move: Array) -> Ar
     # The share of a piece by which rounding may move a time.
     blur = jnp.minimum(2 * ulp_of(jnp.abs(pilot.t) + length) * _PIECES / length, 1)
 
-    latest = pilot.t + length
+    latest = jnp.add(pilot.t, length)
     if problem.info.signals:  # The window may end at a break, whose value belongs to the next.
         latest, blur = jnp.maximum(latest - 6 * ulp_of(latest), pilot.t), jnp.minimum(4 * blur, 1)
 

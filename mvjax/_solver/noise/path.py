@@ -120,8 +120,8 @@ class NoisePath:
         size, devices = self.shard.size, self.shard.devices
         if tracing_for_gpu() or size * devices > 2**32 or (size % 4 and devices > 1):
             high, low = self.particles()
-            both = stream.bits(Counter(high, low >> 2), substep, STEP_ROUNDS)
-            return (jnp.where(low & 2 == 0, *both) >> 16 * (low & 1)) & 0xFFFF
+            two = stream.bits(Counter(high, low >> 2), substep, STEP_ROUNDS)
+            return (jnp.where(low & 2 == 0, *two) >> 16 * (low & 1)) & 0xFFFF
         fours = (self.first_particle.low >> 2) + lax.iota(jnp.uint32, -(-size // 4))
         both = no_fuse(
             lambda: interleave(*stream.bits(Counter(word(0), fours), substep, STEP_ROUNDS))

@@ -46,7 +46,7 @@ def among_living(
     """If it `is_wanted`, each dead particle draws others until it has a living one."""
     shard, all_dead = noise.shard, noise.shard.gather(is_dead)
 
-    def draw(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def draw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, parents, seeks = carry
         words = noise.words(Stream(*stream.bits(Counter(jnp.uint32(0), turn), time)), time)
         drawn = Counter.of(0).plus_product(words, shard.n).high.astype(jnp.int32)

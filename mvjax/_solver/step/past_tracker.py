@@ -57,8 +57,8 @@ class PastTracker(Tracker):
     def of(
         cls, model: Model, delays: Delays, options: PastOptions, previous: Carried
     ) -> "PastTracker":
-        declared, longest = getattr(type(model), "max_delay", None), {}
-        declared = declared if isinstance(declared, numbers.Real) else None
+        given, longest = getattr(type(model), "max_delay", None), {}
+        declared = float(given) if isinstance(given, numbers.Real) else None
         is_continued = PAST in previous.per_system  # Its rings then stay at least as long.
         for kept, delay in delays.longest(model).items():
             if delay is not None and not 0 <= delay < math.inf:
@@ -70,7 +70,9 @@ class PastTracker(Tracker):
                     "The run must know how much of the past to keep, but a delay varies or is "
                     f"hidden by jit or vmap. {MAX_DELAY_FIX}"
                 )
-            longest[kept.value] = float(bound if delay is None else max(delay, declared or 0))
+            longest[kept.value] = float(
+                max((bound if delay is None else delay) or 0, declared or 0)
+            )
         return cls(options.history, longest, {}).for_step(options.dt)
 
     def for_step(self, dt: float, *, roomy: bool = False) -> "PastTracker":
@@ -119,7 +121,7 @@ class PastTracker(Tracker):
         return state._replace(carried=with_rings(state.carried, pushed))
 
     def update(self, step: RawStep, before: State, after: State, full: FullStep | None) -> State:
-        after = _checked(step, after) if step.info.delays.may_vary else after
+        after = _checked(step, after) if _delays(step).may_vary else after
         rings = {
             k: r._replace(age=r.age + step.h / step.dt) for k, r in rings_in(after.carried).items()
         }
@@ -150,6 +152,11 @@ def past_tracker_of(trackers: tuple[Tracker, ...]) -> PastTracker | None:
     return next((each for each in trackers if isinstance(each, PastTracker)), None)
 
 
+def _delays(step: RawStep) -> Delays:
+    assert step.info.delays is not None
+    return step.info.delays
+
+
 def _summaries(step: RawStep, mu: Measure) -> list[PyTree]:
     """Each of the model's summaries, for the measure `mu`."""
     ensemble, model = mu._ensemble, step.dynamics.model
@@ -159,7 +166,7 @@ def _summaries(step: RawStep, mu: Measure) -> list[PyTree]:
         own = tuple(a[..., 0] for a in ensemble.context.particle_params)
         points = jnp.stack([ensemble.x[..., 0]] * 2)
         reads = {c.key: c.read for c in calls_of(model, step.noise.shard.n, step.t, points, own)}
-        return [reads[key](mu) for key in step.info.delays.summaries]
+        return [reads[key](mu) for key in _delays(step).summaries]
 
     def inexact(value: Any) -> Array:
         return jnp.asarray(value, jnp.result_type(value, ensemble.x))
@@ -169,7 +176,7 @@ def _summaries(step: RawStep, mu: Measure) -> list[PyTree]:
 
 def _present(step: RawStep, state: State) -> dict[Kept, PyTree]:
     """What each ring keeps of this state."""
-    kept = set(step.info.delays.kept)
+    kept = set(_delays(step).kept)
     params = [*step.particle_params] if step.info.has_selection else []
     carried = state.carried.only([HITS, SELECTION]).per_particle
     cloud = {"x": state.x, "carried": carried, "params": params}
@@ -181,7 +188,7 @@ def _present(step: RawStep, state: State) -> dict[Kept, PyTree]:
 
 def _tried(step: RawStep, state: State) -> tuple[State, dict[str, Any]]:
     """The summaries of two particles. A later run tries the same two, to notice a change."""
-    if not step.info.delays.summaries:
+    if not _delays(step).summaries:
         return state, {}
     mu, shard = state.measure(step), step.noise.shard
     two = jax.tree.map(
@@ -190,8 +197,8 @@ def _tried(step: RawStep, state: State) -> tuple[State, dict[str, Any]]:
     )
     earlier = state.carried.per_system.get(PAST, {}).get("trial")
     two = earlier["two"] if earlier else lax.stop_gradient(two)
-    values = _summaries(step, of_two_points(mu, two["x"].T, tuple(two["params"])))
-    values = lax.stop_gradient(jnp.hstack([a.ravel().real for a in jax.tree.leaves(values)]))
+    found = _summaries(step, of_two_points(mu, two["x"].T, tuple(two["params"])))
+    values = lax.stop_gradient(jnp.hstack([a.ravel().real for a in jax.tree.leaves(found)]))
     if earlier and earlier["values"].shape == values.shape:
         is_same = jnp.isclose(values, earlier["values"], 1e-3, 0, equal_nan=True)
         state = state.flagged(Fault.PAST_CHANGED, ~is_same)
@@ -204,10 +211,12 @@ def _checked(step: RawStep, state: State) -> State:
 
     @without_effects
     def is_wrong(mu: Measure, x: Array) -> Array:
-        calls = calls_of(model, n, step.t, jnp.stack([x, x]), mu._ensemble.query.particle_params)
+        query = mu._ensemble.query
+        assert query is not None
+        calls = calls_of(model, n, step.t, jnp.stack([x, x]), query.particle_params)
         pairs = [
             (rings[k], c.tau)
-            for k, c in zip(step.info.delays.kept, calls, strict=True)
+            for k, c in zip(_delays(step).kept, calls, strict=True)
             if not c.is_nested
         ]
         wrong = [(tau < 0) | ~ring.holds(tau / ring.dt - ring.age) for ring, tau in pairs]

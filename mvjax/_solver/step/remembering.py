@@ -62,13 +62,13 @@ class StepMemory(Memory):
             ring = rings[Kept.SUMMARIES]
             ring = ring._replace(values=ring.values[self.summaries.index(key)])
             lag = (tau - self._offset(mu)) / ring.dt - ring.age
-            *slots, share = ring.locate(lag)
-            return _if_held(ring, lag, tau, linearly(*map(ring.slot, slots), share))
+            newer, older, share = ring.locate(lag)
+            return _if_held(ring, lag, tau, linearly(ring.slot(newer), ring.slot(older), share))
         # All particles must read the same two clouds, so these stay as at the step's start.
         ring = rings[Kept.CLOUD]
         *slots, share = ring.locate(lag := tau / ring.dt - ring.age)
-        ends = (read(self._measure_of(ring.slot(slot), mu)) for slot in slots)
-        return _if_held(ring, lag, tau, linearly(*ends, share))
+        newer, older = (read(self._measure_of(ring.slot(slot), mu)) for slot in slots)
+        return _if_held(ring, lag, tau, linearly(newer, older, share))
 
     def own(self, mu: Measure, tau: Array) -> Array:
         ring, ensemble = rings_in(self.context.carried)[Kept.OWN], mu._ensemble

@@ -30,7 +30,7 @@ class Ring(NamedTuple):
     dt: Array
 
     @classmethod
-    def of(cls, values: PyTree, age: Array, reach: Array, dt: Array) -> "Ring":
+    def of(cls, values: PyTree, age: Array, reach: Any, dt: Array) -> "Ring":
         """From values that are in order of time."""
         last = len(jax.tree.leaves(values)[0]) - 1
         return cls(values, jnp.int32(last), age, jnp.minimum(reach, last).astype(dt.dtype), dt)
@@ -60,12 +60,13 @@ class Ring(NamedTuple):
         back = jnp.clip(jnp.floor(lax.stop_gradient(lag) + blur), 0, self.length - 2)
         share = jnp.where(jnp.abs(lag - back) < blur, tangent_only(lag), jnp.minimum(lag - back, 1))
         newer = self.head - back.astype(jnp.int32)
-        return *(jnp.where(k < 0, k + self.length, k) for k in (newer, newer - 1)), share
+        newer, older = (jnp.where(k < 0, k + self.length, k) for k in (newer, newer - 1))
+        return newer, older, share
 
     def holds(self, lag: Array) -> Array:
         return lag <= self.reach * (1 + 1e-5) + 1e-3
 
-    def slot(self, index: Array) -> PyTree:
+    def slot(self, index: Array | int) -> PyTree:
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), self.values)
 
     def until(

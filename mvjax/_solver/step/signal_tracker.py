@@ -38,7 +38,8 @@ class SignalTracker(Tracker):
     def update(self, step: RawStep, before: State, after: State, full: FullStep | None) -> State:
         @without_effects
         def is_outside(mu: Measure, x: Array) -> Array:
-            with reading_signals(outside=(outside := [])):
+            outside: list[Array] = []
+            with reading_signals(outside=outside):
                 as_written(particle_model(step.dynamics.model, mu), step.t, x, mu, 0)
             return jnp.array([False, *outside]).any() & jnp.isfinite(x).all()
 
