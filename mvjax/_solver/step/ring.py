@@ -1,7 +1,7 @@
 """A ring buffer of values at the latest points of the time grid, and how to read between them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
