@@ -64,7 +64,7 @@ def of_start(problem: Problem, state: State, points: np.ndarray, t0: float) -> P
 
 
 @filter_jit
-def _history(problem: Problem, times: np.ndarray, points: np.ndarray) -> Array:
+def _history(problem: Problem, times: Any, points: Any) -> Array:
     at = functools.partial(past_tracker_of(problem.trackers).history.at, problem.model)  # type: ignore[union-attr]
     return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, points)
 
