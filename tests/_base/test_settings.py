@@ -24,7 +24,7 @@ import mvjax as mv
 from mvjax._base.settings import rewrites_enabled, with_engine_settings
 from mvjax._base.threads import thread_map
 from mvjax._compiler.runtime import as_accelerator
-from mvjax._equation.model import ModelInfo
+from mvjax._equation.model import ModelInfo, flattened
 
 STRICT = {
     "rank": lambda: jax.numpy_rank_promotion("raise"),
@@ -70,7 +70,8 @@ def test_they_still_find_a_mistake_in_the_users_method(name, drift, message):
 def test_the_built_in_models_are_strict(name):
     model = getattr(mv.models, name)()
     with strict():
-        shape = jax.eval_shape(model.initial_law().sample, KEY).shape
+        model, start, *_ = with_engine_settings(flattened)(model, model.initial_law())
+        shape = jax.eval_shape(start.sample, KEY).shape
         info = with_engine_settings(ModelInfo.of)(model, shape)
     assert info.name == name
 

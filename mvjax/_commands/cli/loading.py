@@ -145,9 +145,9 @@ def _built_in(name: str) -> type[Model]:
     for known in models.__all__:
         if plain(known) == plain(name):
             return getattr(models, known)
+    choices = ", ".join(sorted(models.__all__))
     raise ValueError(
-        f"There is no built-in model {name!r}. Choose from {', '.join(models.__all__)}, or pass "
-        "file.py:Class."
+        f"There is no built-in model {name!r}. Choose from {choices}, or pass file.py:Class."
     )
 
 

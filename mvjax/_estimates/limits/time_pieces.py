@@ -66,7 +66,7 @@ def time_pieces(
     values /= scale
     known = info.signals.breaks(t0, t1)
     # A Signal's value may change so much sooner than its time, in the run's floats.
-    blur = 6 * np.spacing(frame.dtype.type(max(abs(t0), abs(t1)))) * bool(info.signals.at_t)
+    blur = 6 * np.spacing(np.abs(ts).max()) * bool(info.signals.at_t)
 
     def other_jumps(least: float) -> np.ndarray:
         cells = _cells_with_jumps(values, least)
