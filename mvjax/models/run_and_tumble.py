@@ -25,7 +25,7 @@ class RunAndTumble(Model):
 
     def mean_field_drift(self, t: Array, x: Any, mu: Measure) -> Any:
         pull = self.attraction * (mu["place"].mean() - x["place"])
-        return {"place": self.speed * x["direction"] + pull}
+        return {"place": self.speed * x["direction"].astype(float) + pull}
 
     def diffusion(self, t: Array, x: Any, mu: Measure) -> Any:
         return {"place": self.sigma}
