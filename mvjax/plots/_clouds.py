@@ -28,6 +28,8 @@ _MOST_CURVES = 6
 def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int | str = 0) -> "Axes":
     """Smoothed densities of one coordinate. The legend has the share that a wall has absorbed.
 
+    For an integer leaf it shows the share of the particles at each value.
+
     Args:
         clouds: A cloud; a dict of clouds by label; or a `Solution` or `Snapshots`, which gives a
             curve for each of up to six times. A dict is one cloud if `coordinate` names a key.
@@ -43,9 +45,14 @@ def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int | str = 
     Examples:
         >>> ax = mv.plots.densities({"start": sol.xs[0], "end": sol.final})
     """
-    named, label = _coordinate(clouds, coordinate)
-    ax = axes(ax, xlabel=label, ylabel="density")
+    named, label, is_integer = _coordinate(clouds, coordinate)
+    ax = axes(ax, xlabel=label, ylabel="share" if is_integer else "density")
     for k, (name, x) in enumerate(named.items()):
+        if is_integer:
+            values, counts = np.unique(x, return_counts=True)
+            ax.plot(values, counts / len(x), label=name, **line(k) | {"marker": "o"})
+            ax.locator_params("x", integer=True)
+            continue
         if np.ptp(x) == 0:
             ax.axvline(x[0], label=name, **line(k))
             continue
@@ -76,7 +83,7 @@ def ecdfs(clouds: Any, *, ax: "Axes | None" = None, coordinate: int | str = 0) -
     Examples:
         >>> ax = mv.plots.ecdfs(sol)
     """
-    named, label = _coordinate(clouds, coordinate)
+    named, label, _ = _coordinate(clouds, coordinate)
     ax = axes(ax, xlabel=label, ylabel="distribution function")
     for k, (name, x) in enumerate(named.items()):
         ranks = np.linspace(0, len(x) - 1, min(len(x), 4000)).astype(int)
@@ -203,7 +210,9 @@ def _labelled(clouds: Any, *, is_one: bool) -> tuple[dict[str, np.ndarray], Stat
     return {k: np.asarray(as_cloud("cloud", x, None).points, float) for k, x in flat.items()}, tree
 
 
-def _coordinate(clouds: Any, coordinate: int | str) -> tuple[dict[str, np.ndarray], str]:
+def _coordinate(clouds: Any, coordinate: int | str) -> tuple[dict[str, np.ndarray], str, bool]:
+    """Its values in each cloud, its label, and whether it is of an integer leaf."""
     named, tree = _labelled(clouds, is_one=isinstance(coordinate, str))
     column, label = column_of(coordinate, min(x.shape[1] for x in named.values()), tree)
-    return {name: x[:, column] for name, x in named.items()}, label
+    is_integer = bool(tree and tree.is_integer[column])
+    return {name: x[:, column] for name, x in named.items()}, label, is_integer

@@ -312,6 +312,12 @@ def test_plots_are_labelled_and_chosen_by_name():
         mv.plots.densities(sol, coordinate="r")
 
 
+def test_an_integer_leaf_is_plotted_as_shares():
+    cloud = {"x": np.linspace(0, 1, 4), "count": np.array([0, 0, 0, 3])}
+    (shares,) = mv.plots.densities(cloud, coordinate="count").lines
+    assert_array_equal(shares.get_xydata(), [[0, 0.75], [3, 0.25]])
+
+
 @pytest.mark.long
 def test_limits_and_studies_take_names():
     found = mv.expectation(Switching(), {"x": 0.0, "regime": 1}, t1=1, key=KEY, atol=5e-3)
