@@ -50,7 +50,8 @@ def among_living(
         turn, parents, seeks = carry
         words = noise.words(Stream(*stream.bits(Counter(jnp.uint32(0), turn), time)), time)
         drawn = Counter.of(0).plus_product(words, shard.n).high.astype(jnp.int32)
-        return turn + 1, jnp.where(seeks, drawn, parents), seeks & _at(all_dead, drawn)
+        parents = jnp.where(seeks, drawn, parents)
+        return turn + 1, parents, seeks & _at(all_dead, parents)
 
     start = jnp.uint32(0), numbers(noise), is_dead & is_wanted
     return lax.while_loop(lambda carry: any_in_batch(carry[2].any()), draw, start)[1]
