@@ -50,7 +50,7 @@ def densities(clouds: Any, *, ax: "Axes | None" = None, coordinate: int | str = 
     for k, (name, x) in enumerate(named.items()):
         if is_integer:
             values, counts = np.unique(x, return_counts=True)
-            ax.plot(values, counts / len(x), label=name, **line(k) | {"marker": "o"})
+            ax.plot(values, counts / len(x), marker="o", label=name, **line(k))
             ax.locator_params("x", integer=True)
             continue
         if np.ptp(x) == 0:

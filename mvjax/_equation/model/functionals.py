@@ -49,8 +49,7 @@ class _OfFunction(Functional):
 class Integral(_OfFunction):
     """∫ f(t, x, mu) dt along each particle's path, by the trapezoid rule.
 
-    Args:
-        f: A function of one particle, which may return any pytree of real numbers.
+    `f` is a function of one particle, which may return any pytree of real numbers.
 
     Examples:
         >>> cost = {"cost": mv.Integral(lambda t, x, mu: x**2)}
@@ -63,16 +62,14 @@ class Integral(_OfFunction):
 class Maximum(_OfFunction):
     """The largest f(t, x, mu) along each particle's path, also between the ends of the steps.
 
-    Args:
-        f: A function of one particle. If it returns several numbers, each has its own maximum.
+    `f` is a function of one particle. If it returns several numbers, each has its own maximum.
     """
 
 
 class Minimum(_OfFunction):
     """The smallest f(t, x, mu) along each particle's path, also between the ends of the steps.
 
-    Args:
-        f: A function of one particle. If it returns several numbers, each has its own minimum.
+    `f` is a function of one particle. If it returns several numbers, each has its own minimum.
     """
 
 
