@@ -169,6 +169,11 @@ def side_by_side(tree: PyTree, lead: int, dtype: DTypeLike) -> Any:
     return xp.concatenate([a.reshape(*a.shape[:lead], -1).astype(dtype) for a in leaves], axis=-1)
 
 
+def names_leaves(value: Any) -> bool:
+    """Whether it gives leaves by name, as a dict or a named tuple does."""
+    return isinstance(value, Mapping) or hasattr(value, "_fields")
+
+
 def _is_array(value: Any) -> bool:
     return isinstance(value, int | float) or hasattr(value, "__array__")
 

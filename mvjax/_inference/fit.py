@@ -18,9 +18,9 @@ from mvjax._compiler.usercode import only_called_directly
 from mvjax._equation.model import (
     Model,
     ModelInfo,
-    as_written_by_user,
     check_model,
     flat_model,
+    users_model,
     with_float_fields,
 )
 from mvjax._files.datasets import Data, Tracks, is_frame
@@ -136,7 +136,7 @@ def fit(
                 parameters, data, setup, loss=loss, optimizer=optimizer, options=options
             )
     _warn(outcome)
-    return dataclasses.replace(outcome.fit, model=as_written_by_user(outcome.fit.model), _tree=tree)
+    return dataclasses.replace(outcome.fit, model=users_model(outcome.fit.model), _tree=tree)
 
 
 def _as_data(data: object) -> Data:

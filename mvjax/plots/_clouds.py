@@ -8,10 +8,9 @@ import numpy as np
 
 from mvjax._base.checks import check_count
 from mvjax._base.drawable import draw
-from mvjax._base.state_tree import StateTree
+from mvjax._base.state_tree import StateTree, names_leaves
 from mvjax._base.trees import named_leaves
 from mvjax._equation.laws import flat_start, is_law
-from mvjax._equation.model import names_leaves
 from mvjax._estimates.distances import as_cloud
 from mvjax._files.datasets import Snapshots
 from mvjax._solver.frontend import Solution, saved_particles, step_lengths

@@ -28,6 +28,7 @@ NO_PATHWISE_DERIVATIVE = (
 
 
 OUT_OF_REACH = Partial(lambda: None)
+"""The `Context.memory` of a measure that may not read the past, such as that of `observe`."""
 
 
 class Context(eqx.Module):

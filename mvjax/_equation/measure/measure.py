@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mvjax._base.settings import with_engine_settings
+from mvjax._base.state_tree import names_leaves
 from mvjax._base.trees import replace_fields
 from mvjax._compiler.usercode import UserFunction
 from mvjax._equation.measure import reweighting
@@ -48,7 +49,7 @@ class Measure(eqx.Module):
     _for_trees: ClassVar[type["Measure"]]  # The subclass in `named.py`, which sets this.
 
     def __new__(cls, particles: Any = None, *more: Any, **options: Any) -> Any:
-        is_tree = cls is Measure and (isinstance(particles, dict) or hasattr(particles, "_fields"))
+        is_tree = cls is Measure and names_leaves(particles)
         return super().__new__(cls._for_trees if is_tree else cls)
 
     @with_engine_settings

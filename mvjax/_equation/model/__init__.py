@@ -31,7 +31,7 @@ from mvjax._equation.model.initial_step import first_step, step_and_spread
 from mvjax._equation.model.ito import columns_of, curvature_term, fails_to_commute, milstein_term
 from mvjax._equation.model.jacobians import DriftJacobians, drift_jacobians, fd_step_for
 from mvjax._equation.model.jumps import Jumps, jump_sources
-from mvjax._equation.model.leaves import as_written_by_user, integer_coordinates, state_tree_of
+from mvjax._equation.model.leaves import integer_coordinates, state_tree_of, users_model
 from mvjax._equation.model.model import (
     Model,
     StratonovichModel,
@@ -69,7 +69,6 @@ from mvjax._equation.model.walls import (
     Reset,
     Survivor,
     kills,
-    names_leaves,
 )
 
 __all__ = [
@@ -109,7 +108,6 @@ __all__ = [
     "StratonovichModel",
     "Survivor",
     "as_written",
-    "as_written_by_user",
     "box_of",
     "calls_of",
     "check_model",
@@ -136,7 +134,6 @@ __all__ = [
     "milstein_term",
     "mock_measure",
     "model_trace_key",
-    "names_leaves",
     "needs_score",
     "noise_growth_of",
     "noise_term",
@@ -153,6 +150,7 @@ __all__ = [
     "summed",
     "trace_observer",
     "trace_observer_with_model",
+    "users_model",
     "walls_of",
     "with_float_fields",
     "with_params",

@@ -9,7 +9,7 @@ import equinox as eqx
 
 from mvjax._compiler.usercode import call_plainly
 from mvjax._equation.model import walls
-from mvjax._equation.model.leaves import as_written_by_user, state_tree_of
+from mvjax._equation.model.leaves import state_tree_of, users_model
 from mvjax._equation.model.named_walls import flat_wall
 from mvjax._equation.model.particle_params import representative
 from mvjax._equation.model.walls import Absorb, Periodic, Reflect, Reset, Wall
@@ -22,7 +22,7 @@ def walls_of(model: Any) -> tuple[Wall, ...]:
 
     If it gives none, it is the user's own helper.
     """
-    found, name = as_written_by_user(model).boundary, f"{type(model).__name__}.boundary"
+    found, name = users_model(model).boundary, f"{type(model).__name__}.boundary"
     found = call_plainly(name, found) if callable(found) else found
     entries = [v for v in (found if isinstance(found, list | tuple) else [found]) if v is not None]
     ours = tuple(entry for entry in entries if isinstance(entry, Wall))

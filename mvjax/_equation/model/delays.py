@@ -124,6 +124,11 @@ class Delays:
     def of(cls, model: Model, trace_key: TraceKey, frame: Frame) -> "Delays":
         return _delays(Signature.of(model), trace_key, frame, jax.config.values["jax_disable_jit"])
 
+    @property
+    def keeps_particles(self) -> bool:
+        """Whether a run must keep every particle's past, and not only summaries of it."""
+        return set(self.kept) != {Kept.SUMMARIES}
+
     def longest(self, model: Model) -> dict[Kept, float | None]:
         """The longest delay for each thing that is kept. It is None if it varies or is hidden."""
         jaxpr, leaves = self.jaxpr, [*filter(is_parameter, jax.tree.leaves(model))]

@@ -17,7 +17,7 @@ from mvjax._base.state_tree import StateTree
 from mvjax._base.trees import replace_fields
 from mvjax._equation.laws import flat_start
 from mvjax._equation.measure import Measure, NamedMeasure, with_joint_law
-from mvjax._equation.model.leaves import as_class, as_written_by_user
+from mvjax._equation.model.leaves import as_class, users_model
 from mvjax._equation.model.model import Model, defines
 from mvjax._equation.model.named_terms import flat_diffusion, flat_drift, flat_jump
 
@@ -47,7 +47,7 @@ def flat_model(model: Model, tree: StateTree | None) -> Model:
 
 
 def _named_measure(mu: Measure, tree: StateTree | None) -> Measure:
-    return mu if tree is None else NamedMeasure.of(mu, tree, as_written_by_user)
+    return mu if tree is None else NamedMeasure.of(mu, tree, users_model)
 
 
 def of_flat(f: Callable[..., Any], tree: StateTree | None) -> Callable[..., Any]:
@@ -69,7 +69,7 @@ class _NamedObserver(eqx.Module):
 
     def __call__(self, t: Array, mu: Measure) -> Any:
         if self.functionals:
-            mu = with_joint_law(mu, self.state, self.functionals, model_for_user=as_written_by_user)
+            mu = with_joint_law(mu, self.state, self.functionals, model_for_user=users_model)
         return self.observe(t, _named_measure(mu, self.state))
 
 
@@ -77,7 +77,7 @@ class _NamedObserver(eqx.Module):
 def _flat_class(kind: type[Model], tree: StateTree) -> type[Model]:
     def attribute(self: Model, name: str) -> Any:
         if name in _FLAT_FORMS and defines(self, name):
-            return functools.partial(_FLAT_FORMS[name], as_written_by_user(self), tree, name)
+            return functools.partial(_FLAT_FORMS[name], users_model(self), tree, name)
         return kind.__getattribute__(self, name)
 
     members = {"__getattribute__": attribute, "__module__": __name__, "_state_tree": tree}

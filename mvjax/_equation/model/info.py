@@ -16,7 +16,7 @@ from mvjax._compiler.usercode import Signature, TraceKey, traced_afresh
 from mvjax._equation.laws import CompoundPoisson
 from mvjax._equation.measure import Approximation, MeasureLog, MeasureUse, lift
 from mvjax._equation.model.boundary import has_walls, walls_of
-from mvjax._equation.model.delays import Delays, Kept
+from mvjax._equation.model.delays import Delays
 from mvjax._equation.model.dynamics import Dynamics
 from mvjax._equation.model.model import Model, StratonovichModel, defines
 from mvjax._equation.model.particle_params import representative
@@ -93,7 +93,7 @@ class ModelInfo:
     @property
     def has_first_order_part(self) -> bool:
         """Whether the engine treats some part to first order in the step, whatever the scheme."""
-        keeps_particles = self.delays and set(self.delays.kept) != {Kept.SUMMARIES}
+        keeps_particles = self.delays and self.delays.keeps_particles
         lags = self.has_selection and (self.measure.calls or self.has_survivor)
         return self.has_extremes or bool(keeps_particles or lags)
 

@@ -18,12 +18,13 @@ def integer_coordinates(model: Any) -> np.ndarray | None:
     return tree.is_integer if tree and tree.is_integer.any() else None
 
 
-def as_written_by_user(model: Any) -> Any:
+def users_model(model: Any) -> Any:
     """The model that a flat one was made from, with the flat one's fields."""
     return as_class(model, type(model).__base__) if state_tree_of(model) else model
 
 
 def as_class(model: Any, kind: Any) -> Any:
+    """An instance of `kind` with the model's fields, made without calling a constructor."""
     new = object.__new__(kind)
     vars(new).update(vars(model))
     return new

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mvjax._base.checks import is_traced
-from mvjax._base.state_tree import StateTree
+from mvjax._base.state_tree import StateTree, names_leaves
 from mvjax._base.trees import replace_fields
 from mvjax._equation.model.walls import (
     Reflect,
@@ -13,7 +13,6 @@ from mvjax._equation.model.walls import (
     check_order,
     checked_side,
     kills,
-    names_leaves,
 )
 
 

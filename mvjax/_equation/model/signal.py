@@ -74,8 +74,9 @@ class Signal(eqx.Module):
         if self._knots in reading.still:
             return self._value(*[jnp.zeros(t.shape, int)] * 2)
         index, share, outside = self._knots.locate(*reading.time_of(t))
-        gaps = jnp.asarray(np.diff(self.ts), t.dtype) if self.between == "linear" else None
-        share = share if gaps is None else self._with_slope(share, t, index, gaps)
+        if self.between == "linear":  # `locate` has no derivative in t, so it is added here.
+            gaps = jnp.asarray(np.diff(self.ts), t.dtype)
+            share = share + tangent_only(t) / gaps.at[index].get(mode="clip")
         value = self._value(index, share)
         if reading.is_strict:
             reading.note(outside)
@@ -98,10 +99,6 @@ class Signal(eqx.Module):
             return here
         step = rows.at[index + 1].get(mode="clip") - here
         return here + self._like(jnp.asarray(share, step.dtype)) * step
-
-    @staticmethod
-    def _with_slope(share: Array, t: Array, index: Array, gaps: Array) -> Array:
-        return share + tangent_only(t) / gaps.at[index].get(mode="clip")
 
     def _like(self, per_time: Array) -> Array:
         """An array with an entry for each time asked for, ready to broadcast against the values."""

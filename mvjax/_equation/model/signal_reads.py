@@ -36,7 +36,7 @@ class StepTime(NamedTuple):
 
 
 @dataclasses.dataclass
-class Reading:
+class SignalReading:
     """How signals are being read.
 
     Attributes:
@@ -75,7 +75,7 @@ class Reading:
             self.outside.append(outside.any())
 
 
-_READING = contextvars.ContextVar("reading", default=Reading())  # noqa: B039 (never changed)
+_READING = contextvars.ContextVar("reading", default=SignalReading())  # noqa: B039 (never changed)
 # JAX would reuse the trace of a user's helper under `jit`. Its caches go by this number too.
 _NUMBER, _NUMBERS = jax.make_user_context(0), itertools.count(1)
 _any_signal = [False]
@@ -85,7 +85,7 @@ def note_new_signal() -> None:
     _any_signal[0] = True
 
 
-def present_reading(knots: Knots | None, t: Any) -> Reading:
+def present_reading(knots: Knots | None, t: Any) -> SignalReading:
     """The one that holds for a call at `t`. With no `knots`, this says that t is the model's."""
     if (calls := (found := _READING.get()).calls) is not None:
         calls.append((knots, t))
@@ -94,7 +94,7 @@ def present_reading(knots: Knots | None, t: Any) -> Reading:
 
 @contextlib.contextmanager
 def reading_signals(**changes: Any) -> Iterator[None]:
-    """Inside this, signals are read with these `changes` to the present `Reading`."""
+    """Inside this, signals are read with these `changes` to the present `SignalReading`."""
     token = _READING.set(dataclasses.replace(_READING.get(), _trace=trace_state(), **changes))
     try:
         with _NUMBER(next(_NUMBERS)):

@@ -9,6 +9,7 @@ import numpy as np
 
 from mvjax._base.checks import check_real, is_traced
 from mvjax._base.numerics import array_namespace
+from mvjax._base.state_tree import names_leaves
 
 
 class Wall(eqx.Module):
@@ -99,11 +100,8 @@ class Periodic(Wall):
 
 
 def kills(wall: Wall) -> bool:
+    """Whether a particle that hits it is replaced by a copy of a survivor."""
     return isinstance(wall, Reset) and isinstance(wall.to, Survivor)
-
-
-def names_leaves(side: Any) -> bool:
-    return isinstance(side, Mapping) or hasattr(side, "_fields")
 
 
 def check_order(name: str, low: Any, high: Any) -> None:

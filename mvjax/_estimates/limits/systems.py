@@ -16,7 +16,7 @@ from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import trace_law
 from mvjax._equation.measure import NOTHING
-from mvjax._equation.model import Functionals, History, Kept, Model, ModelInfo, jump_sources
+from mvjax._equation.model import Functionals, History, Model, ModelInfo, jump_sources
 from mvjax._estimates.limits.grading import graded_pieces
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
@@ -100,7 +100,7 @@ class Systems:
         # comes soon. Each piece is a call of its own, which small batches would not speed up.
         first = [self.path_work(self.fewest_steps() * 2**k) for k in range(FEWEST_LEVELS)]
         excess = 2 * sum(first) / len(self.pieces) / _AFFORDABLE_PATH
-        if self.info.delays and set(self.info.delays.kept) != {Kept.SUMMARIES}:
+        if self.info.delays and self.info.delays.keeps_particles:
             excess = max(excess, _THRIFT_WITH_PATHS)
         self.thrift = min(2 ** max(math.ceil(math.log2(excess)), 0), _MOST_THRIFT)
 

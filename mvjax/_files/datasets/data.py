@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mvjax._base.state_tree import StateTree, side_by_side
+from mvjax._base.state_tree import StateTree, names_leaves, side_by_side
 from mvjax._files.datasets.reading import Reading
 
 
@@ -28,7 +28,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 def _flattened(name: str, values: Any, lead: int) -> tuple[Any, StateTree | None]:
     """Values with named leaves as one array, whose last axis holds the leaves end to end."""
-    if not (isinstance(values, dict) or hasattr(values, "_fields")):
+    if not names_leaves(values):
         return values, None
     arrays = jax.tree.map(np.asarray, values, is_leaf=lambda node: type(node) is list)
     if len(sizes := {a.shape[:lead] for a in jax.tree.leaves(arrays)}) != 1:

@@ -171,10 +171,10 @@ def solve(
     model, words = with_float_fields(model), key_words(key)
     adaptive = dt if isinstance(dt, Adaptive) else None
     grid = grid_for(_start_time(x0, t0), t1, dt, noise_dt)
-    past = restart_state(x0) if isinstance(x0, Solution) else RestartState()
+    restart = restart_state(x0) if isinstance(x0, Solution) else RestartState()
     age = x0.settings.t1 - x0.settings.t0 if isinstance(x0, Solution) else 0.0
     check_has_no_replicas(x0, replicas)
-    x0, tree = (x0, past.tree) if isinstance(x0, Solution) else flat_start(x0)
+    x0, tree = (x0, restart.tree) if isinstance(x0, Solution) else flat_start(x0)
     model = flat_model(model, tree)
     x0, layout = plan_layout(x0, n, replicas, replica_batch, mesh)
     parameters, structure = describe(model)
@@ -190,15 +190,15 @@ def solve(
     substeps = 1 if is_one else np.int32(grid.substeps)
     clock, seeds = Clock(root_stream(words), grid.dt, grid.noise_dt, substeps), None
     if particle_params_of(model):
-        seeds = replica_seeds(clock.stream, layout) if past.seeds is None else past.seeds
-    options: dict[str, Any] = {"previous": past.carried, "seeds": seeds, "device": device}
+        seeds = replica_seeds(clock.stream, layout) if restart.seeds is None else restart.seeds
+    options: dict[str, Any] = {"previous": restart.carried, "seeds": seeds, "device": device}
     earlier = History.of(history, model, layout.frame)
     options["past"] = PastOptions(grid.dt, {Kept.SUMMARIES: grid.t1 - grid.t0}, earlier)
     problem = Problem.of(
         model, scheme, clock, layout, direct=direct, functionals=followed, **options
     )
     problem, sources = problem.with_exact_clock(clock), problem.sources()
-    check_history(problem, earlier, grid.t0, past.carried)
+    check_history(problem, earlier, grid.t0, restart.carried)
     if adaptive:
         check_can_adapt(problem.info)
         grid = grid.through(problem.info.signals.breaks(grid.t0, grid.t1))
@@ -219,7 +219,7 @@ def solve(
     check_signals(problem, grid, ts, observe)
     x0_key = trace_key_of(x0, trace_law) if is_law(x0) else TraceKey()
     integrator = Integrator(
-        problem, x0, schedule, Saving(observe), x0_key, past.carried.without([STEPS])
+        problem, x0, schedule, Saving(observe), x0_key, restart.carried.without([STEPS])
     )
     estimator = ErrorEstimator(integrator, grid, ts, observe, direct, age)
     advice = blow_up_advice(scheme, model, problem.info, None if adaptive else grid.dt, sources)
@@ -261,7 +261,7 @@ def solve(
     )
     watched = None
     if SCORE in carried.per_particle or (problem.info.has_weights and not direct):
-        watched = score_params(sources, final), weights_in(carried), past.score_params
+        watched = score_params(sources, final), weights_in(carried), restart.score_params
     own = None if seeds is None else params_for_user(problem.model, layout, ancestors_in(carried))
     return Solution(
         ts=ts,

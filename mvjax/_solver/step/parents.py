@@ -6,12 +6,14 @@ A particle that has offspring stays in its place, so only the others are overwri
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import any_in_batch
 from mvjax._equation.measure import Shard
 from mvjax._solver.noise import Counter, NoisePath, Stream
 
 
 def numbers(noise: NoisePath) -> Array:
+    """The number of each of this device's particles among all of its system's."""
     return noise.particles().low.astype(jnp.int32)
 
 
@@ -51,24 +53,20 @@ def among_living(
         words = noise.words(Stream(*stream.bits(Counter(jnp.uint32(0), turn), time)), time)
         drawn = Counter.of(0).plus_product(words, shard.n).high.astype(jnp.int32)
         parents = jnp.where(seeks, drawn, parents)
-        return turn + 1, parents, seeks & _at(all_dead, parents)
+        return turn + 1, parents, seeks & take_last(all_dead, parents)
 
     start = jnp.uint32(0), numbers(noise), is_dead & is_wanted
     return lax.while_loop(lambda carry: any_in_batch(carry[2].any()), draw, start)[1]
 
 
 def of_parents(shard: Shard, values: Array, parents: Array) -> Array:
-    return _at(shard.gather(values), parents)
+    return take_last(shard.gather(values), parents)
 
 
 def only_real(shard: Shard, values: Array) -> Array:
     """Values that are 0 for any padding."""
     real = shard.real()
     return values if real is None else jnp.where(real, values, jnp.zeros_like(values))
-
-
-def _at(values: Array, index: Array) -> Array:
-    return values.at[..., index].get(mode="clip", wrap_negative_indices=False)
 
 
 def _running_sum(shard: Shard, values: Array) -> Array:
@@ -85,5 +83,5 @@ def _first_above(ascending: Array, values: Array) -> Array:
     """A binary search, which has no loop, so that it fuses into one pass."""
     count = jnp.zeros_like(values)
     for bit in reversed(range(len(ascending).bit_length())):
-        count += jnp.where(_at(ascending, count + ((1 << bit) - 1)) <= values, 1 << bit, 0)
+        count += jnp.where(take_last(ascending, count + ((1 << bit) - 1)) <= values, 1 << bit, 0)
     return count

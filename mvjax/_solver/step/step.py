@@ -201,11 +201,8 @@ class Step:
             The cloud to go on from, which has not moved but has noted the jumps, and the sums.
         """
         raw, mu = self._raw, self.measure(cloud)
-        seen = (
-            1.0
-            if seen is None and raw.info.has_integers and not raw.info.has_stable_increments
-            else seen
-        )
+        if seen is None and raw.info.has_integers and not raw.info.has_stable_increments:
+            seen = 1.0
         if share is None and seen is None:
             nothing = cloud.moved(jnp.zeros_like(cloud.x))
             sums = apply_jumps.add_jumps(raw, nothing, raw.t, mu, at=cloud.x)
