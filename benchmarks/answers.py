@@ -65,9 +65,45 @@ def first_passage():
     return Question(model, mv.PointMass(1.0), lambda t, mu: mu.absorbed(), 1.0, 0.378761)
 
 
+class Heston(mv.Model):
+    """The price and its variance, written as QuantLib's tests state them."""
+
+    reversion: float
+    level: float
+    xi: float
+    rho: float
+    carry: float = 0.0
+
+    def local_drift(self, t, x):
+        return jnp.array([self.carry * x[0], self.reversion * (self.level - x[1])])
+
+    def diffusion(self, t, x, mu):
+        mix = jnp.array([[x[0], 0.0], [self.xi * self.rho, self.xi * jnp.sqrt(1 - self.rho**2)]])
+        return jnp.sqrt(jnp.maximum(x[1], 0)) * mix
+
+
+def heston_call(model, variance, strike, t1, interest, exact):
+    def call(t, mu):
+        return jnp.exp(-interest * t) * mu.expect(lambda x: jnp.maximum(x[0] - strike, 0))
+
+    return Question(model, mv.PointMass([100.0, variance]), call, t1, exact)
+
+
+def heston_of_lewis():
+    """The price is from QuantLib's tests, by Fourier inversion."""
+    return heston_call(Heston(4.0, 0.25, 1.0, -0.5, -0.01), 0.04, 100, 1.0, 0.01, 16.070155)
+
+
+def heston_of_kahl_and_jaeckel():
+    """Also from QuantLib's tests. The variance spends most of its time near 0."""
+    return heston_call(Heston(1.0, 0.16, 2.0, -0.8), 0.16, 200, 10.0, 0.0, 4.95212)
+
+
 QUESTIONS = {
     "linear with jumps": linear_with_jumps,
     "strongly coupled": strongly_coupled,
     "discontinuous payoff": discontinuous_payoff,
     "first passage": first_passage,
+    "Heston, Lewis": heston_of_lewis,
+    "Heston, Kahl and Jäckel": heston_of_kahl_and_jaeckel,
 }

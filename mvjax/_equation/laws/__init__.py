@@ -8,6 +8,7 @@ Lévy measure through its `Source`. No law here chooses its own random bits for 
 from mvjax._equation.laws.compound_poisson import CompoundPoisson
 from mvjax._equation.laws.continuous import Cauchy, Exponential, Laplace, Normal, Uniform
 from mvjax._equation.laws.discrete import Discrete, PointMass
+from mvjax._equation.laws.gaussian import normal_quantile
 from mvjax._equation.laws.interface import (
     Sampler,
     check_law,
@@ -69,6 +70,7 @@ __all__ = [
     "largest_integer",
     "log_mass",
     "mass_parameters",
+    "normal_quantile",
     "particle_shape",
     "quadrature_rule",
     "sample_of",

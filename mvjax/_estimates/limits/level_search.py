@@ -161,7 +161,8 @@ class LevelSearch:
             sum(max(m - self.moments[k].count, 0) * self.systems.cost(k) for k, m in plan.items())
             for plan in counts
         ]
-        best = int(np.argmin(left))
+        # The variances are rough, so another base must promise a clear gain.
+        best = int(np.argmin(np.where(np.equal(levels.steps, levels.base), 0.8, 1) * left))
         self.planned = self.done + left[best]
         spent = max(self.done, 1.0)
 
@@ -184,12 +185,17 @@ class LevelSearch:
     def _variance(self, difference: LevelDifference, levels: Levels) -> np.ndarray:
         """A difference's variance.
 
-        A base level that has not been run is taken to be like today's.
+        A base level that has not been run is taken to be like today's. But Sobol's points gain less
+        with more steps, which the correction that ends on that level shows.
         """
         assert self.levels is not None
-        if not self.moments[difference].count:
-            difference = difference._replace(steps=self.levels.base)
-        return variance_of(difference, self.levels, self.moments)
+        if self.moments[difference].count:
+            return variance_of(difference, self.levels, self.moments)
+        like = variance_of(difference._replace(steps=self.levels.base), self.levels, self.moments)
+        correction = self.moments[difference._replace(fewer_steps=difference.steps // 2)]
+        if levels.paired or difference.steps < self.levels.base or not correction.count:
+            return like
+        return np.maximum(like, correction.variance_of_one_run)
 
     def _sampled(self, levels: Levels, wanted: dict[LevelDifference, float]) -> Levels:
         """Draw the samples, and at least a batch of each difference.

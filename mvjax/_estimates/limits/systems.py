@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mvjax._base.trees import replace_fields
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
-from mvjax._equation.laws import trace_law
+from mvjax._equation.laws import draw_shape, trace_law
 from mvjax._equation.measure import NOTHING
 from mvjax._equation.model import Functionals, History, Model, ModelInfo, jump_sources
 from mvjax._estimates.limits.grading import graded_pieces
@@ -41,7 +42,7 @@ from mvjax._solver.loop import (
     saved_shapes,
 )
 from mvjax._solver.monitors import check_moments
-from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, root_stream
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP, MOST_SOBOL_JUMPS, Counter, Sobol, root_stream
 from mvjax._solver.schemes import Euler, SemiImplicit, TamedEuler, TamedWeak2
 from mvjax._solver.step import Fault, PastOptions, Scheme, past_tracker_of
 
@@ -50,6 +51,7 @@ _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, an
 _FIRST_CHUNK = 2**26  # In particle-steps. After it, the budget is checked for the first time.
 # The schemes that `couple_bridges` holds for.
 _WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
+_UNTIMED_JUMPS = Euler, TamedEuler, TamedWeak2  # They ask only which half of a step a jump is in.
 _MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE | Fault.EXTINCT
 _AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then takes about a second.
 _MOST_THRIFT = 128
@@ -115,6 +117,18 @@ class Systems:
             return None
         pieces = graded_pieces(self.model, self.scheme, self.x0, self.pieces[0], self.words)
         return dataclasses.replace(self, pieces=pieces, finals={}, _ready={}) if pieces else None
+
+    @functools.cached_property
+    def sobol(self) -> Sobol:
+        """Jumps take Sobol's points if they are few, and the scheme never asks when they come."""
+        info, kind = self.info, type(self.scheme)
+        brownian = math.prod(info.brownian_shape) * info.has_diffusion
+        has_areas = kind is TamedWeak2 and info.diffusion_depends_on_x and brownian > 1
+        sources = jump_sources(self.model, self.dt(FEWEST_STEPS), self.frame)
+        marks = max([0, *(math.prod(draw_shape(s.marks)) for s in sources if s.has_own_events)])
+        are_few = self.rate(FEWEST_STEPS) * self.dt(FEWEST_STEPS) <= MOST_SOBOL_JUMPS
+        suits = are_few and kind in _UNTIMED_JUMPS and not info.has_infinite_activity
+        return Sobol(math.prod(self.frame.shape), brownian, brownian * has_areas, marks * suits)
 
     @property
     def cloud(self) -> np.ndarray:
@@ -203,9 +217,12 @@ class Systems:
             trackers = tuple(sized if each is past else each for each in problem.trackers)
             problem = dataclasses.replace(problem, trackers=trackers)
         count = 1 if substeps == 1 and not is_cpu_target(self.device) else np.int32(substeps)
+        earlier = 0
         for stream, piece in zip(streams, self.pieces, strict=True):
-            dt = piece.dt_at(steps)
-            clock = Clock(stream, dt, dt / substeps, count, piece.t0 if self._has_epoch else None)
+            dt, epoch = piece.dt_at(steps), piece.t0 if self._has_epoch else None
+            sobol = replace_fields(self.sobol, earlier=np.uint32(earlier))
+            clock = Clock(stream, dt, dt / substeps, count, epoch, sobol=sobol)
+            earlier += piece.steps_at(steps) * substeps
             problem = dataclasses.replace(problem, model=model).with_exact_clock(clock)
             state, saved, _ = self._run(problem, observe, state, piece, steps, pause)
         rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))

@@ -16,7 +16,7 @@ from mvjax._equation.model import Sample, convolution_methods
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.loop.tiling import map_state
 from mvjax._solver.monitors import SAMPLED_PARTICLES, new_sample_buffer
-from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Instant, Purpose, draw
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP, Counter, Instant, draw_start
 from mvjax._solver.step import Fault, RawStep, State, past_tracker_of
 
 _FAR = np.array([1e4, 1e6])  # Two large marks, in scales of a stable law.
@@ -48,8 +48,7 @@ def _build(
     def start(problem: Problem, replica: ArrayLike, state: State | None) -> State:
         if state is None:
             noise = problem.noise(replica, Counter.of(0))
-            where = noise.stream, Purpose.INITIAL, noise.particles(), noise.origin
-            state = State.fresh(noise.shard.filled(draw(x0, *where, layout.dtype)), ())
+            state = State.fresh(noise.shard.filled(draw_start(x0, noise)), ())
         step = tree_stop_gradient(problem).empty_step(replica, t0, state.carried)
         state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
         for tracker in problem.trackers:

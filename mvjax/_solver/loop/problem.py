@@ -37,6 +37,7 @@ from mvjax._solver.noise import (
     NoisePath,
     Purpose,
     Rounding,
+    Sobol,
     Stream,
     has_dense_jumps,
     rounded_up_rate,
@@ -72,6 +73,7 @@ class Clock(NamedTuple):
     substeps: Any  # The int 1, for which a step needs no loop over them, or an int32.
     epoch: ArrayLike | None = None  # The time at which substep 0 begins, if it is not 0.
     rounding: Rounding | None = None  # A run's signals need it. A pilot's clock has none.
+    sobol: Sobol | None = None  # To spread the noise evenly over each system's particles.
 
 
 class Tile(NamedTuple):
@@ -230,6 +232,7 @@ class Problem:
             dense_jumps=self.dense_jumps,
             couple_bridges=self.couple_bridges,
             rounding=self.clock.rounding,
+            sobol=self.clock.sobol,
         )
 
     def step_maker(

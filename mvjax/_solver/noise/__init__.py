@@ -26,7 +26,7 @@ from mvjax._solver.noise.brownian import (
     stage_normals,
     standard_normals,
 )
-from mvjax._solver.noise.draws import draw
+from mvjax._solver.noise.draws import draw, draw_start
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
 from mvjax._solver.noise.path import Instant, Node, NoisePath, PrecountedJumps, Rounding
 from mvjax._solver.noise.precount import (
@@ -37,6 +37,8 @@ from mvjax._solver.noise.precount import (
     rounded_up_rate,
 )
 from mvjax._solver.noise.shocks import Shock, fold_shocks
+from mvjax._solver.noise.sobol import Sobol
+from mvjax._solver.noise.sobol_events import MOST_SOBOL_JUMPS
 from mvjax._solver.noise.stable import stable_increments
 from mvjax._solver.noise.tree import (
     BLOCK_LEVELS,
@@ -52,6 +54,7 @@ __all__ = [
     "FINEST_LEVEL",
     "MOST_IN_TURN",
     "MOST_JUMPS_PER_STEP",
+    "MOST_SOBOL_JUMPS",
     "STEP_ROUNDS",
     "TICK_LEVEL",
     "Counter",
@@ -64,6 +67,7 @@ __all__ = [
     "Purpose",
     "Rounding",
     "Shock",
+    "Sobol",
     "Stream",
     "Walk",
     "area_signs",
@@ -71,6 +75,7 @@ __all__ = [
     "bridge_normals",
     "brownian",
     "draw",
+    "draw_start",
     "extreme_exponentials",
     "fold_events",
     "fold_shocks",

@@ -132,6 +132,7 @@ class Purpose(enum.IntEnum):
     TREE = enum.auto()
     EXTREME = enum.auto()
     SELECTION = enum.auto()
+    SOBOL = enum.auto()
 
 
 # A checkpoint knows its x0 by the first particles, and does not store the particles' own values.

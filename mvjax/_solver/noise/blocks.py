@@ -35,6 +35,7 @@ class Events(NamedTuple):
     when: Instant
     name: Counter  # With `substep`, the counters for the event's own draws.
     substep: Counter
+    mark_words: Any = None  # The `words` from which to `draw` the marks, if they are Sobol's.
 
     @classmethod
     def of(

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from mvjax._base.polynomials import exponent_and_mantissa, log1p_ratio
 from mvjax._base.trees import take_last
-from mvjax._solver.noise.bits import Counter, Purpose, Stream, exponential
+from mvjax._equation.laws import normal_quantile
+from mvjax._solver.noise.bits import Counter, Purpose, Stream, exponential, two_sided_uniform
 from mvjax._solver.noise.draws import coordinates
 from mvjax._solver.noise.normals import normal
 from mvjax._solver.noise.path import Instant, NoisePath
@@ -53,6 +54,10 @@ def standard_normals(
     common: bool = False,
 ) -> Array:
     """The path's normals for the substep or the node of this `name`."""
+    if noise.sobol and not common:
+        dimensions = noise.sobol.of_brownian(noise.stream, noise.shard.n, name, shape)
+        words = dimensions.words(noise.particles(index).low)
+        return normal_quantile(*two_sided_uniform(words, noise.dtype))
     stream = _stream(noise, shape, common)
     if common or index is not None:
         return normal(stream, _everyone() if common else noise.particles(index), name, noise.dtype)
@@ -90,9 +95,12 @@ def _add_bridge(
 
 def area_signs(noise: NoisePath, count: int) -> Array:
     """Independent signs, `(count, particles)`, which stand in for Lévy areas in weak schemes."""
-    bits, _ = coordinates(noise.stream, Purpose.AREA, (count,)).bits(
-        noise.particles(), noise.origin
-    )
+    if noise.sobol and count <= noise.sobol.signs:
+        dimensions = noise.sobol.of_signs(noise.stream, noise.shard.n, noise.origin, count)
+        bits, _ = dimensions.words(noise.particles().low)
+    else:
+        stream = coordinates(noise.stream, Purpose.AREA, (count,))
+        bits, _ = stream.bits(noise.particles(), noise.origin)
     return jnp.where(bits >> 31, 1, -1).astype(noise.dtype)
 
 

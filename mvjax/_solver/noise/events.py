@@ -32,6 +32,7 @@ from mvjax._solver.noise.blocks import (
 )
 from mvjax._solver.noise.path import Instant, NoisePath
 from mvjax._solver.noise.precount import fold_precounted
+from mvjax._solver.noise.sobol_events import fold_sobol_events
 from mvjax._solver.noise.tree import on_cells
 
 T = TypeVar("T")
@@ -64,6 +65,8 @@ def fold_events(
     order. Otherwise `apply` must only add to the state. If it `may_sum` over all particles, no
     branch skips it in an empty round, as that would keep the sum from moving out of the loop.
     """
+    if noise.sobol and noise.sobol.marks:
+        return fold_sobol_events(noise, rate, start, stop, apply, state)
     if noise.precounted is not None and (noise.precounted.turns or not in_turn):
         return fold_precounted(noise, rate, start, stop, apply, state, in_turn=in_turn)
     noise, start, stop, in_step = on_cells(noise, _CELLS_PER_EVENT * rate, (start, stop))

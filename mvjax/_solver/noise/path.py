@@ -14,6 +14,7 @@ from mvjax._compiler.runtime import interleave, no_fuse, tracing_for_gpu
 from mvjax._equation.measure import Shard
 from mvjax._solver.noise.bits import STEP_ROUNDS, Counter, Purpose, Stream, word
 from mvjax._solver.noise.normals import normal, normals
+from mvjax._solver.noise.sobol import Sobol
 
 
 class Instant(NamedTuple):
@@ -76,6 +77,7 @@ class NoisePath:
     couple_bridges: bool = False
     node: Node | None = None  # If it is set, the step is this one substep, and `origin` names it.
     rounding: Rounding | None = None  # If it is known, there is an `exact_time`.
+    sobol: Sobol | None = None  # If it is set, the particles' noises are spread evenly.
 
     @property
     def dtype(self) -> Any:

@@ -56,10 +56,8 @@ def jump_increments(
 ) -> JumpIncrement:
     """The jump of each event's particle, which is at `x`, `([d,] E)`."""
     sources, stream, dtype = step.sources, step.noise.stream, step.noise.dtype
-    marks = [
-        draw(s.marks, stream.split(Purpose.MARK, k), Purpose.MARK, *events[3:], dtype)
-        for k, s in sources.items()
-    ]
+    where = Purpose.MARK, events.name, events.substep, dtype, events.mark_words
+    marks = [draw(s.marks, stream.split(Purpose.MARK, k), *where) for k, s in sources.items()]
     choice = stream.split(Purpose.CHOICE).bits(events.name, events.substep, STEP_ROUNDS)
     which, keep = (uniform(bits, dtype) for bits in choice)
     rates = jnp.cumsum(lax.stop_gradient(jnp.array([s.rate for s in sources.values()], dtype)))
