@@ -15,13 +15,13 @@ def figures(values: Any, digits: int = 6) -> str:
     )
 
 
-def with_errors(values: Any, errors: Any) -> list[str]:
-    """An indented line `name: value ± error` for each leaf of a pytree."""
+def with_errors(values: Any, errors: Any, label: str = "{}") -> list[str]:
+    """An indented line `name: value ± error` for each leaf of a pytree. `label` wraps the name."""
     import jax  # The commands' help imports this file.
 
     pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
     return [
-        f"  {jax.tree_util.keystr(path, simple=True, separator='.') or 'value'}: "
+        f"  {label.format(jax.tree_util.keystr(path, simple=True, separator='.') or 'value')}: "
         f"{figures(value, 7)} ± {figures(error, 2)}"
         for (path, value), error in pairs
     ]

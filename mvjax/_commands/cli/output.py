@@ -26,7 +26,7 @@ def to_json(value: Any) -> str:
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             value = value.tolist()
         if dataclasses.is_dataclass(value):
-            value = vars(value)
+            value = {k: v for k, v in vars(value).items() if not k.startswith("_")}
         if isinstance(value, dict):
             return {str(key): simple(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

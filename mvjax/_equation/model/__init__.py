@@ -10,7 +10,13 @@ from mvjax._equation.model.box import Bounce, Box, Side, box_of
 from mvjax._equation.model.compensator import FINE, MarkIntegral, summed
 from mvjax._equation.model.delays import Delays, Kept, calls_of, digest_of, of_two_points
 from mvjax._equation.model.dynamics import Dynamics, noise_term
-from mvjax._equation.model.fields import describe, with_float_fields
+from mvjax._equation.model.fields import (
+    describe,
+    float_fields,
+    is_under,
+    leaves_named,
+    with_float_fields,
+)
 from mvjax._equation.model.flattening import (
     flat_model,
     flat_observer,
@@ -125,12 +131,15 @@ __all__ = [
     "flat_model",
     "flat_observer",
     "flattened",
+    "float_fields",
     "function_of",
     "has_walls",
     "integer_coordinates",
     "is_label",
+    "is_under",
     "jump_sources",
     "kills",
+    "leaves_named",
     "milstein_term",
     "mock_measure",
     "model_trace_key",

@@ -1,5 +1,6 @@
 """From the sampled levels to the value and the parts of its error."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from mvjax._estimates.limits.running_moments import RunningMoments
 from mvjax._estimates.studies import student
 
 _FINE_CHECK_STEPS = 512
+_ASYMPTOTIC_STEPS = 128  # With fewer, a scheme may not show its order yet.
 _ROOT_RATE = 1 / (2**0.5 - 1)  # What is left at order 1/2, over the last change.
 
 
@@ -26,7 +28,9 @@ class Estimate(NamedTuple):
     parts: dict[str, np.ndarray]
     clear_step: np.ndarray  # How much of each bias stands clear of the noise.
     clear_particles: np.ndarray
-    spread: np.ndarray  # Between particles, or under a common noise between systems.
+    spread: np.ndarray  # Between systems: times √N, unless they have a common noise.
+    last_correction: np.ndarray  # What the shortest step changes.
+    is_first_order: np.ndarray  # Whether short steps clearly gain no more than order 1 would.
     cancelled: np.ndarray  # The part of "rounding" that is lost in adding up the levels.
     quantile: float  # The standard errors in the part "sampling".
 
@@ -46,9 +50,11 @@ def fine_check_of(levels: Levels) -> LevelDifference | None:
 
 
 def estimate_of(
-    levels: Levels, moments: dict[LevelDifference, RunningMoments], eps: float
+    levels: Levels,
+    moments: dict[LevelDifference, RunningMoments],
+    rounding: Callable[[np.ndarray], np.ndarray],
 ) -> Estimate:
-    """The value and its error. Noise in the two biases counts as sampling. `eps` is the run's."""
+    """The value and its error. Noise in the two biases counts as sampling."""
     weights = levels.weights()
     means = sum(np.outer(w, moments[difference].mean) for difference, w in weights.items())
     shares = np.array(
@@ -59,7 +65,7 @@ def estimate_of(
     )
     noise, each = np.sqrt(shares.sum(axis=0)), shares.sum(axis=1)
     sizes = np.abs(means)
-    factor = np.where(_is_slow(levels, moments), _ROOT_RATE, 1)
+    factor = np.where(_shrinks_by_less(0.6, levels, moments) & (levels.order >= 1), _ROOT_RATE, 1)
     missed = _missed(levels, moments)
     clear = sizes - 2 * noise
     quantile = _quantile(each, np.array([moments[difference].count for difference in weights]))
@@ -72,21 +78,36 @@ def estimate_of(
             "sampling": quantile * np.sqrt(each.sum(axis=0)),
             "step": np.maximum(factor * sizes[[STEP, EARLIER_STEP]].max(axis=0), missed),
             "particles": sizes[PARTICLES],
-            "rounding": 4 * eps * sizes[VALUE] + cancelled,
+            "rounding": rounding(sizes[VALUE]) + cancelled,
         },
         clear_step=np.maximum(factor * clear[[STEP, EARLIER_STEP]].max(axis=0), missed),
         clear_particles=clear[PARTICLES],
         spread=np.sqrt(moments[top].variance_of_one_run * (1 if levels.paired else top.n)),
+        last_correction=moments[top].mean,
+        is_first_order=_shrinks_by_less(0.35, levels, moments) & (top.steps >= _ASYMPTOTIC_STEPS),
         cancelled=cancelled,
         quantile=quantile,
     )
+
+
+def values_by_step(
+    levels: Levels, moments: dict[LevelDifference, RunningMoments]
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each level's step gives, `(levels, numbers)`, and its standard error."""
+    main, base = moments[levels.main], levels.steps.index(levels.base)
+    corrections = [moments[levels.correction(k)] for k in range(1, len(levels.steps))]
+    zero = np.zeros_like(main.mean)
+    changes = np.cumsum([zero, *(each.mean for each in corrections)], axis=0)
+    variances = np.cumsum([zero, *(each.variance_of_mean for each in corrections)], axis=0)
+    errors = np.sqrt(main.variance_of_mean + np.abs(variances - variances[base]))
+    return main.mean + changes - changes[base], errors
 
 
 def unbounded_estimate(value: np.ndarray) -> Estimate:
     """The value of a single level, whose biases nothing has measured."""
     unknown, zero = np.full_like(value, np.inf), np.zeros_like(value)
     parts = dict.fromkeys(["sampling", "step", "particles"], unknown) | {"rounding": zero}
-    return Estimate(value, parts, unknown, unknown, unknown, zero, np.inf)
+    return Estimate(value, parts, unknown, unknown, unknown, unknown, zero > 0, zero, np.inf)
 
 
 def variance_of(
@@ -111,11 +132,13 @@ def _quantile(variances: np.ndarray, counts: np.ndarray) -> float:
     return student(1 - 0.05 / shares.shape[1], freedom)
 
 
-def _is_slow(levels: Levels, moments: dict[LevelDifference, RunningMoments]) -> np.ndarray:
-    """Whether the corrections clearly shrink by less than order 1 would make them."""
+def _shrinks_by_less(
+    ratio: float, levels: Levels, moments: dict[LevelDifference, RunningMoments]
+) -> np.ndarray:
+    """Whether the last correction is clearly above this `ratio` of the one before."""
     last, before = (moments[levels.correction(level)] for level in (-1, -2))
     least = np.abs(last.mean) - 2 * np.sqrt(last.variance_of_mean)
-    return (least > 0.6 * np.abs(before.mean)) & (levels.order >= 1)
+    return least > ratio * np.abs(before.mean)
 
 
 def _missed(levels: Levels, moments: dict[LevelDifference, RunningMoments]) -> np.ndarray:

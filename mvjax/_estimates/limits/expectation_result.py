@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
+from mvjax._base.drawable import Drawable
 from mvjax._base.messages import with_errors
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Expectation:
+class Expectation(Drawable):
     """An observable of the limiting equation, with a bound on its error.
 
     Attributes:
@@ -21,6 +22,9 @@ class Expectation:
         systems: How many independent systems were simulated.
         particle_steps: The steps that all their particles took together.
         seconds: The time that it took, compilation included.
+        gradient: For each name in `wrt`, the derivative of `value`, in the same structure. The axes
+            of a field come last. A name with several leaves, as "x0" may have, gives one key each.
+        gradient_error: The same structure. The 95% hold for the values and derivatives at once.
     """
 
     value: Any
@@ -33,11 +37,19 @@ class Expectation:
     systems: int
     particle_steps: int
     seconds: float
+    gradient: dict[str, Any] = dataclasses.field(default_factory=dict)
+    gradient_error: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # Each level's dt, with the `(levels, numbers)` values that it gives and their standard errors.
+    _by_step: Any = None
 
     def __repr__(self) -> str:
-        title = "Expectation, with 95% errors" + ("" if self.converged else " above the tolerance")
+        shortfall = "" if self.converged else " above the tolerance"
+        title = f"{type(self).__name__}, with 95% errors{shortfall}"
+        rows = with_errors(self.value, self.error)
+        for name, slope in self.gradient.items():
+            rows += with_errors(slope, self.gradient_error[name], f"d {{}} / d {name}")
         how = (
             f"  by {self.scheme} down to dt={self.dt:g}, in {self.systems} systems of up to "
             f"{self.n} particles: {self.particle_steps:.1e} particle-steps, {self.seconds:.1f} s"
         )
-        return "\n".join([title, *with_errors(self.value, self.error), how])
+        return "\n".join([title, *rows, how])

@@ -13,6 +13,7 @@ import numpy as np
 from mvjax._base.errors import ConvergenceError, SimulationError
 from mvjax._base.threads import thread_map
 from mvjax._equation.model import jump_sources
+from mvjax._estimates.limits.arguments import Tolerance
 from mvjax._estimates.limits.estimate import (
     Estimate,
     estimate_of,
@@ -27,7 +28,7 @@ from mvjax._estimates.limits.time_pieces import FEWEST_STEPS
 from mvjax._solver.loop import blow_up_advice, raise_failure
 
 _BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
-_SETTLED = 0.05  # Of the spread. However loose the tolerance, a larger error cannot be trusted.
+_SETTLED = 0.05  # Of the spread.
 _GROWTH = 4  # The most by which a round multiplies the work so far.
 _MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
@@ -42,25 +43,27 @@ class _OutOfTime(Exception):
     pass
 
 
-class BetterGraded(Exception):
-    """Ends a search on even steps, since one on the uneven steps of `Systems.graded` is sooner."""
+@dataclasses.dataclass
+class Restart(Exception):
+    """Ends a search, since one on these other `systems` will be sooner or less biased."""
+
+    systems: Systems
 
 
 class LevelSearch:
-    """`tolerance(value)` has an entry for each number. `show` takes the share that is done."""
+    """A search for an error that is `accepted`. `show` takes the share that is done."""
 
     def __init__(
         self,
         systems: Systems,
-        tolerance: Callable[[np.ndarray], np.ndarray],
+        accepted: Tolerance,
         deadline: float,
         show: Callable[[float], None],
     ) -> None:
-        self.systems, self.tolerance, self.deadline, self.show = systems, tolerance, deadline, show
+        self.systems, self.accepted, self.deadline, self.show = systems, accepted, deadline, show
         self.moments: dict[LevelDifference, RunningMoments] = collections.defaultdict(
             RunningMoments
         )
-        self.eps = float(np.finfo(systems.frame.dtype).eps)
         self.factor = 4 if systems.pairs or systems.common else 8  # From one size to the next.
         # `planned` and `shown` are amounts of work, for the progress bar.
         self.planned, self.shown, self.is_out_of_time = 0.0, 0.0, False
@@ -71,9 +74,9 @@ class LevelSearch:
         self.levels: Levels | None = None  # The latest whose differences all have samples.
         self.runs: dict[tuple[int, int], np.ndarray] = {}  # A batch's mean, by steps and size.
 
-    def run(self, levels: Levels) -> tuple[Levels, Estimate]:
+    def run(self) -> tuple[Levels, Estimate]:
         """The levels that the search ends on, and their estimate."""
-        wanted: dict[LevelDifference, float] = {}
+        levels, wanted = self.systems.first_levels(), dict[LevelDifference, float]()
         with contextlib.suppress(_OutOfTime):
             while True:
                 self.levels = levels = self._sampled(levels, wanted)
@@ -96,21 +99,27 @@ class LevelSearch:
         """The work so far."""
         return sum(stats.count * self.systems.cost(k) for k, stats in self.moments.items())
 
+    def tolerance(self, value: np.ndarray) -> np.ndarray:
+        return self.systems.tolerance(value, self.accepted)
+
     def _estimate(self, levels: Levels) -> Estimate:
-        return estimate_of(levels, self.moments, self.eps)
+        return estimate_of(levels, self.moments, self.systems.rounding)
 
     def _next(
         self, levels: Levels, now: Estimate
     ) -> tuple[Levels, dict[LevelDifference, float]] | None:
         """The levels to go on with and the samples that each wants, or None to stop."""
         # An unstable level may be huge but finite. Without noise, no variance shows that.
-        if (now.cancelled > self.tolerance(now.value) / 100).any() and levels.base < levels.steps[
-            -1
-        ]:
+        asked = self.tolerance(now.value)
+        if (now.cancelled > asked / 100).any() and levels.base < levels.steps[-1]:
             return dataclasses.replace(levels, base=2 * levels.base), {}
+        if time.monotonic() < self.deadline and (better := self.systems.improved(now, asked)):
+            raise Restart(better)
         rounding, sampling = now.parts["rounding"], now.parts["sampling"]
-        settled = np.where(now.spread > 1e3 * rounding, _SETTLED * now.spread, np.inf)
-        tolerance = np.maximum(np.minimum(self.tolerance(now.value), settled), 3 * rounding)
+        # However loose the tolerance, a larger error than this may be that of far too long a step.
+        settled = np.maximum(_SETTLED * now.spread, np.abs(now.last_correction) / 2)
+        settled = np.where((now.spread > 1e3 * rounding) & np.isfinite(asked), settled, np.inf)
+        tolerance = np.maximum(np.minimum(asked, settled), 3 * rounding)
         if (now.error <= tolerance).all():
             return (levels, more) if (more := self._last_checks(levels, now)) else None
         # A bias that is small beside today's noise can wait, in case the budget ends first.
@@ -222,7 +231,7 @@ class LevelSearch:
         if steps >= _WORTH_GRADING and time.monotonic() < self.deadline:
             graded = self.systems.graded
             if graded and graded.steps_taken(4 * FEWEST_STEPS) <= self.systems.steps_taken(steps):
-                raise BetterGraded
+                raise Restart(graded)
 
     def _may_be_the_step(self, breakdown: Breakdown) -> bool:
         steps, (t0, t1) = breakdown.steps, self.systems.span

@@ -1,10 +1,11 @@
 """Simulate batches of independent systems. One program serves all steps of a size."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -18,8 +19,10 @@ from mvjax._compiler.usercode import trace_key_of
 from mvjax._equation.laws import draw_shape, trace_law
 from mvjax._equation.measure import NOTHING
 from mvjax._equation.model import Functionals, History, Model, ModelInfo, jump_sources
+from mvjax._estimates.limits.arguments import Tolerance
+from mvjax._estimates.limits.estimate import Estimate
 from mvjax._estimates.limits.grading import graded_pieces
-from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference
+from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference, Levels
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 from mvjax._estimates.studies import as_rows
 from mvjax._solver.frontend import check_history, plan_layout
@@ -43,9 +46,19 @@ from mvjax._solver.loop import (
 )
 from mvjax._solver.monitors import check_moments
 from mvjax._solver.noise import MOST_JUMPS_PER_STEP, MOST_SOBOL_JUMPS, Counter, Sobol, root_stream
-from mvjax._solver.schemes import Euler, SemiImplicit, TamedEuler, TamedWeak2
-from mvjax._solver.step import Fault, PastOptions, Scheme, past_tracker_of
+from mvjax._solver.schemes import (
+    Euler,
+    SemiImplicit,
+    TamedEuler,
+    TamedWeak2,
+    first_order_scheme,
+    has_root_in_noise,
+    weak_order,
+)
+from mvjax._solver.step import Fault, PastOptions, Scheme, State, past_tracker_of
 
+# The first sizes: few if pairs are summed or the noise is common, and otherwise many.
+_FEW, _MANY = (8, 32, 256), (2**9, 2**15)
 _PAIRS_IN_A_STEP = 32  # So many pairs cost as much as the rest of a particle's step.
 _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, and as one jump.
 _FIRST_CHUNK = 2**26  # In particle-steps. After it, the budget is checked for the first time.
@@ -84,12 +97,13 @@ class Systems:
     functionals: Functionals | None = None
     history: History | None = None
     pieces: list[Piece] = dataclasses.field(default_factory=list)  # By default, `time_pieces`.
-    template: PyTree = None  # One value of `observe`.
-    # For each size, its most steps so far, and some systems' `([d,] N)` particles after them.
-    finals: dict[int, tuple[int, np.ndarray]] = dataclasses.field(default_factory=dict)
-    _ready: dict[int, tuple[Problem, UserObserver]] = dataclasses.field(default_factory=dict)
+    keeps_scheme: bool = True  # Whether the user has chosen it.
 
     def __post_init__(self) -> None:
+        self.template: PyTree = None  # One value of `observe`.
+        # For each size, its most steps so far, and some systems' `([d,] N)` particles after them.
+        self.finals: dict[int, tuple[int, np.ndarray]] = {}
+        self._ready: dict[int, tuple[Problem, UserObserver]] = {}
         self.device = device_of((self.model, self.x0))
         self.rate = functools.cache(self._rate)
         self.trace_key = trace_key_of(self.x0, trace_law)
@@ -106,6 +120,51 @@ class Systems:
             excess = max(excess, _THRIFT_WITH_PATHS)
         self.thrift = min(2 ** max(math.ceil(math.log2(excess)), 0), _MOST_THRIFT)
 
+    def like(self, kind: Any = None, **changes: Any) -> Any:
+        """New systems of this class or of another `kind`, with some fields changed."""
+        kind = kind or type(self)
+        names = {field.name for field in dataclasses.fields(kind)} & vars(self).keys()
+        return kind(**{name: getattr(self, name) for name in names} | changes)
+
+    def first_sizes(self) -> tuple[int, ...]:
+        many = tuple(max(n // self.thrift, 16) for n in _MANY)
+        return _FEW if self.pairs or self.common else many
+
+    def first_levels(self) -> Levels:
+        steps = tuple(self.fewest_steps() * 2**k for k in range(FEWEST_LEVELS))
+        order = weak_order(self.scheme, self.model, self.info)
+        return Levels(steps, steps[0], self.first_sizes(), self.common, order)
+
+    def improved(self, now: Estimate, tolerance: np.ndarray) -> "Systems | None":
+        """Systems that the search had better begin again with, if its estimate shows any.
+
+        Where particles reach the zero of a root in the noise, no scheme has more than order 1. One
+        that claims no more is then cheaper, and its bias is extrapolated away.
+        """
+        if self.keeps_scheme or type(self.scheme) is not TamedWeak2:
+            return None
+        is_held_up = now.is_first_order & (now.clear_step > tolerance)
+        if not (is_held_up.any() and has_root_in_noise(self.model, self.frame.shape)):
+            return None
+        return self.like(scheme=first_order_scheme(self.model, self.frame.shape, self.info))
+
+    def tolerance(self, value: np.ndarray, accepted: Tolerance) -> np.ndarray:
+        """The error to reach in each number of a sample."""
+        return accepted(self.template, value)
+
+    def rounding(self, value: np.ndarray) -> np.ndarray:
+        """What the run's floats may add to the error of each number."""
+        return 4 * float(np.finfo(self.frame.dtype).eps) * np.abs(value)
+
+    def reported(self, estimate: Estimate) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The numbers that the user asked for and the parts of their errors, `(rows, numbers)`."""
+        return estimate.value[None], {name: part[None] for name, part in estimate.parts.items()}
+
+    @property
+    def copies(self) -> int:
+        """How many runs on one noise stand behind each of `LevelDifference.runs`."""
+        return 1
+
     @functools.cached_property
     def graded(self) -> "Systems | None":
         """These systems on the uneven steps of an adaptive run, or None if those save little.
@@ -116,7 +175,7 @@ class Systems:
         if self.common or len(self.pieces) > 1 or needs_even_steps:
             return None
         pieces = graded_pieces(self.model, self.scheme, self.x0, self.pieces[0], self.words)
-        return dataclasses.replace(self, pieces=pieces, finals={}, _ready={}) if pieces else None
+        return self.like(pieces=pieces) if pieces else None
 
     @functools.cached_property
     def sobol(self) -> Sobol:
@@ -156,7 +215,7 @@ class Systems:
 
     def cost(self, difference: LevelDifference) -> float:
         """The work of one sample."""
-        return sum(self.work(n, self.path_work(steps)) for _, n, steps in difference.runs())
+        return self.copies * sum(self.work(n, self.path_work(k)) for _, n, k in difference.runs())
 
     def steps_taken(self, steps: int) -> int:
         return sum(piece.steps_at(steps) for piece in self.pieces)
@@ -190,6 +249,10 @@ class Systems:
             check_moments(self.model, problem.info, problem.sources())
         self._ready[n] = problem, UserObserver(self.observe, layout.frame, problem.model)
 
+    def pilot_words(self, index: int) -> np.ndarray:
+        """The noise of a run that only prepares the search, and that no sample shares."""
+        return np.append(self.words, np.array([*LevelDifference(0, 0), index], np.uint32))
+
     def draw(
         self, difference: LevelDifference, index: int, pause: Callable[[], None]
     ) -> np.ndarray:
@@ -200,15 +263,27 @@ class Systems:
         coarse, fine = difference.fewer_steps, difference.steps
         shares = coarse and self.rate(coarse) == self.rate(fine)
         seen = [
-            sign * self._observed(words, n, steps, fine // steps if shares else 1, pause)
+            sign * self.observed(words, n, steps, fine // steps if shares else 1, pause)
             for sign, n, steps in difference.runs()
         ]
         return np.stack([sum(seen), seen[0]])
 
-    def _observed(
+    def observed(
         self, words: np.ndarray, n: int, steps: int, substeps: int, pause: Callable[[], None]
     ) -> np.ndarray:
         """What `observe` gives at t1 for a batch of systems, `(systems, numbers)`."""
+        ((state, saved),) = collections.deque(self.ends(words, n, steps, substeps, pause), 1)
+        rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
+        if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
+            raise Breakdown(n, steps)
+        if steps > self.finals.get(n, [0])[0]:
+            self.finals[n] = steps, np.asarray(state.x)[:_KEPT]
+        return rows
+
+    def ends(
+        self, words: np.ndarray, n: int, steps: int, substeps: int, pause: Callable[[], None]
+    ) -> Iterator[tuple[State, PyTree]]:
+        """A batch's state at the end of each piece, and what is observed there."""
         streams = [root_stream(np.append(words, np.uint32(k))) for k in range(len(self.pieces))]
         (problem, observe), state = self._ready[n], self.x0
         model = assign_params(self.model, streams[0], problem.layout)
@@ -225,12 +300,7 @@ class Systems:
             earlier += piece.steps_at(steps) * substeps
             problem = dataclasses.replace(problem, model=model).with_exact_clock(clock)
             state, saved, _ = self._run(problem, observe, state, piece, steps, pause)
-        rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
-        if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
-            raise Breakdown(n, steps)
-        if steps > self.finals.get(n, [0])[0]:
-            self.finals[n] = steps, np.asarray(state.x)[:_KEPT]
-        return rows
+            yield state, saved
 
     @property
     def _has_epoch(self) -> bool:

@@ -1,6 +1,5 @@
 """The fields being fitted, as one vector with bounds."""
 
-import difflib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,15 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mvjax._base.trees import is_parameter, named_leaves
-from mvjax._equation.model import Model, PerParticle
+from mvjax._base.trees import named_leaves
+from mvjax._equation.model import Model, PerParticle, float_fields, is_under, leaves_named
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-
-
-def _under(leaf: str, name: str) -> bool:
-    """`frequency.scale` is short for `frequency.law.scale`."""
-    return any(f"{path}.".startswith(f"{name}.") for path in (leaf, leaf.replace(".law.", ".")))
 
 
 def _listed(names: Sequence[str]) -> list[str]:
@@ -35,21 +29,17 @@ class Parameters:
         self, model: Model, names: Sequence[str], positive: Sequence[str], bounds: Bounds
     ) -> None:
         self.model, self.names = model, _listed(names)
-        leaves = {
-            name: np.asarray(leaf)
-            for name, leaf in named_leaves(model).items()
-            if is_parameter(leaf) and np.asarray(leaf).dtype.kind == "f"
-        }
+        leaves = float_fields(model)
         self._check_names(leaves, [*_listed(positive), *bounds])
         self.shapes = {
             leaf: value.shape
             for leaf, value in leaves.items()
-            if any(_under(leaf, name) for name in self.names)
+            if any(is_under(leaf, name) for name in self.names)
         }
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.start = np.concatenate([leaves[leaf].ravel() for leaf in self.shapes]).astype(float)
         self.least = np.abs(self.start)  # No entry's `scale` is smaller.
-        owners = [next(n for n in self.names if _under(leaf, n)) for leaf in self.shapes]
+        owners = [next(n for n in self.names if is_under(leaf, n)) for leaf in self.shapes]
         self.owner = np.repeat(owners, self.sizes)
         self.low, self.high = np.full((2, len(self.start)), [[-np.inf], [np.inf]])
         for name, pair in [*bounds.items(), *[(name, (0, None)) for name in _listed(positive)]]:
@@ -60,12 +50,7 @@ class Parameters:
         if not self.names:
             raise ValueError(f"params is empty. Name the fields to fit, from {fields}.")
         for name in self.names:
-            if not any(_under(leaf, name) for leaf in leaves):
-                close = difflib.get_close_matches(name, [*fields, *leaves], 1)
-                raise ValueError(
-                    f"{type(self.model).__name__} has no field {name!r} that holds floats. "
-                    + (f"Did you mean {close[0]!r}?" if close else f"Choose from {fields}.")
-                )
+            leaves_named(type(self.model).__name__, leaves, name)
         if stray := [name for name in bounded if name not in self.names]:
             raise ValueError(f"{stray[0]!r} has a bound but is not fitted. Add it to params.")
 

@@ -5,7 +5,12 @@ measure and the noise. It knows nothing of the time grid, saving or replicas. It
 declared orders, or refuses the model.
 """
 
-from mvjax._solver.schemes.choice import accurate_scheme, weak_order
+from mvjax._solver.schemes.choice import (
+    accurate_scheme,
+    first_order_scheme,
+    has_root_in_noise,
+    weak_order,
+)
 from mvjax._solver.schemes.euler import Euler
 from mvjax._solver.schemes.semi_implicit import SemiImplicit
 from mvjax._solver.schemes.tamed_euler import TamedEuler
@@ -19,5 +24,7 @@ __all__ = [
     "TamedMilstein",
     "TamedWeak2",
     "accurate_scheme",
+    "first_order_scheme",
+    "has_root_in_noise",
     "weak_order",
 ]

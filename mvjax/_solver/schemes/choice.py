@@ -1,6 +1,7 @@
 """Which scheme suits a model, and the order that it has there."""
 
 import contextlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,23 +35,38 @@ def accurate_scheme(
 ) -> Scheme:
     """The user's `chosen` scheme, or else TamedWeak2 if it accepts the model.
 
-    Otherwise it is TamedEuler, or if there may be something to tame, the unit-free SemiImplicit.
+    Otherwise it is the `first_order_scheme`.
     """
     if chosen is not None:
         return check_scheme(chosen)
     info = info or ModelInfo.of(model, shape)
-    dynamics = Dynamics(model, Frame(shape, jnp.result_type(float)))
-    t, x = jnp.zeros(()), jnp.zeros(shape)
-    mu, batches = mock_measure(jnp.zeros((2, *shape)), model), info.measure.uses(RandomBatch)
+    (dynamics, t, x, mu), batches = _at_origin(model, shape), info.measure.uses(RandomBatch)
     # Near a wall TamedWeak2 has no higher order, and its stages may leave the model's domain.
     if not (batches or _is_bounded(model) or refusal(TamedWeak2(), info)):
         with contextlib.suppress(DerivativeError):  # It needs the derivative of g.
             jax.eval_shape(jax.jacfwd(lambda x: dynamics.diffusion(t, x, mu)), x)
             return TamedWeak2()
+    return first_order_scheme(model, shape, info)
+
+
+def first_order_scheme(model: Model, shape: tuple[int, ...], info: ModelInfo) -> Scheme:
+    """TamedEuler, or if there may be something to tame, the unit-free SemiImplicit."""
+    (dynamics, t, x, mu), batches = _at_origin(model, shape), info.measure.uses(RandomBatch)
     if not (batches or model.growth or dynamics.noise_growth) or refusal(SemiImplicit(), info):
         return TamedEuler()
     is_differentiable = has_derivative(lambda x: dynamics.local_drift(t, x, mu), x)
     return SemiImplicit() if is_differentiable else TamedEuler()
+
+
+def has_root_in_noise(model: Model, shape: tuple[int, ...]) -> bool:
+    dynamics, *point = _at_origin(model, shape)
+    return dynamics.has_root_in_noise(*point)
+
+
+def _at_origin(model: Model, shape: tuple[int, ...]) -> tuple[Dynamics, Any, Any, Any]:
+    """The model's coefficients, and a t, an x and a `mu` at which to trace them."""
+    dynamics = Dynamics(model, Frame(shape, jnp.result_type(float)))
+    return dynamics, jnp.zeros(()), jnp.zeros(shape), mock_measure(jnp.zeros((2, *shape)), model)
 
 
 def _is_bounded(model: Model) -> bool:

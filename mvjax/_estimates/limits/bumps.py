@@ -1,0 +1,129 @@
+"""The numbers that `wrt` names, and how far to move each for a finite difference.
+
+A *bump* is one such move. A long one keeps down the noise of a payoff that is not smooth, and a
+short one the bias. The first choice goes by how far the final particles move, so it has no unit.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from mvjax._base.errors import SimulationError
+from mvjax._base.trees import named_leaves
+from mvjax._equation.laws import Product
+from mvjax._equation.model import Model, float_fields, is_under, leaves_named
+
+CENTRAL, FORWARD, BACKWARD = (-2, -1, 1, 2), (1, 2, 3, 4), (-1, -2, -3, -4)
+
+# Moves of the final cloud, in mean deviations: the most for a bump, and the least that is no noise.
+_LONGEST, _CLEAR = 0.125, 0.01
+_MOST_DOUBLINGS = 40
+_ONE_SIDED_NOISE = 4  # About so many times that of a central difference with the same bump.
+
+
+class Bump(NamedTuple):
+    """One entry of a leaf of the model or the start, to be moved by `multiples` of `size`."""
+
+    name: str  # Its key in the result.
+    of_start: bool
+    leaf: str
+    shape: tuple[int, ...]
+    entry: int
+    size: float = 0.0
+    multiples: tuple[int, ...] = CENTRAL
+
+    def value(self, model: Model, x0: PyTree) -> float:
+        return float(np.ravel(named_leaves(x0 if self.of_start else model)[self.leaf])[self.entry])
+
+    def applied(self, model: Model, x0: PyTree, multiple: int) -> tuple[Model, PyTree]:
+        leaves = named_leaves(tree := x0 if self.of_start else model)
+        old = leaves[self.leaf]
+        new = np.array(old, getattr(old, "dtype", float))
+        new.flat[self.entry] += multiple * self.size
+        leaves[self.leaf] = float(new) if type(old) is float else new
+        tree = jax.tree.unflatten(jax.tree.structure(tree), leaves.values())
+        return (model, tree) if self.of_start else (tree, x0)
+
+    def weights(self) -> np.ndarray:
+        """`(3, 5)`: on the values at 0 and at `multiples`, for the derivative and for two checks.
+
+        The derivative is that of the quartic through all five. The checks are what its cubic and
+        its quartic term add to a difference over one bump, which the quartic has taken away.
+        """
+        powers = np.vander([0, *self.multiples], increasing=True)
+        return np.linalg.inv(powers)[[1, 3, 4]] / self.size
+
+
+def bumps_for(wrt: Sequence[str], model: Model, x0: PyTree) -> list[Bump]:
+    """One for each number under these names. Those of the start begin with "x0"."""
+    names = [wrt] if isinstance(wrt, str) else wrt
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f'wrt={wrt!r}. Pass a list of names, such as ["sigma", "x0"].')
+    prefix = "parts." if isinstance(x0, Product) else ""
+    of_start = {f"x0.{leaf.removeprefix(prefix)}": leaf for leaf in float_fields(x0)}
+    shapes = {label: np.shape(named_leaves(x0)[leaf]) for label, leaf in of_start.items()}
+    if any(is_under(leaf, "x0") for leaf in named_leaves(model)):  # The model's own field wins.
+        of_start, shapes = {}, {}
+    shapes = {leaf: value.shape for leaf, value in float_fields(model).items()} | shapes
+    found: dict[str, list[Bump]] = {}
+    for name in names:
+        labels = leaves_named(type(model).__name__, shapes, name)
+        for label in labels:
+            key, shape = name if len(labels) == 1 else label, shapes[label]
+            where = key, label in of_start, of_start.get(label, label), shape
+            found[key] = [Bump(*where, entry) for entry in range(math.prod(shape))]
+    return [bump for bumps in found.values() for bump in bumps]
+
+
+def sized(bump: Bump, value: float, cloud_at: Callable[[Bump, int], np.ndarray]) -> Bump:
+    """The bump with a size, and on one side of `value` if the model fails on the other.
+
+    `cloud_at(bump, multiple)` gives `(coordinates, particles)` at the end, always on one noise.
+    """
+    centre = np.sort(cloud_at(bump, 0))
+    deviation = np.abs(centre - centre.mean(axis=1, keepdims=True)).mean(axis=1)
+    is_spread = deviation > 64 * np.spacing(np.abs(centre).max(axis=1))
+    unit = np.where(is_spread, deviation, np.inf)[:, None]
+    # Without noise nothing says what is far, so an eighth of the value will do.
+    usual = 2.0 ** math.floor(math.log2(abs(value or 1) / 8))
+    least = abs(value) * 256 * float(np.finfo(centre.dtype).eps) or 2.0**-_MOST_DOUBLINGS
+
+    def move(bump: Bump) -> float:
+        """The Wasserstein distance by which a bump moves the cloud, or NaN if the model fails."""
+        with contextlib.suppress(ValueError, SimulationError):
+            ends = {min(bump.multiples), max(bump.multiples)}
+            gaps = (np.abs(np.sort(cloud_at(bump, k)) - centre) / abs(k) for k in ends)
+            return max(float((gap / unit).mean(axis=1).max()) for gap in gaps)
+        return np.nan
+
+    def longest(multiples: tuple[int, ...]) -> tuple[Bump, bool]:
+        """The longest sound bump, of size 0 if there is none, and whether any has failed."""
+        own = bump._replace(size=usual, multiples=multiples)
+        moves = [move(own)]
+        while not moves[-1] <= _LONGEST and own.size > least:
+            moves.append(move(own := own._replace(size=own.size / 2)))
+        if math.isnan(moved := moves[-1]):
+            return own._replace(size=0.0), True
+        for _ in range(_MOST_DOUBLINGS if len(moves) == 1 and is_spread.any() else 0):
+            moves.append(further := move(longer := own._replace(size=2 * own.size)))
+            may_grow = further > 1.7 * moved > 0 or (not value and moved < _CLEAR)
+            if not (may_grow and further <= _LONGEST):
+                break
+            own, moved = longer, further
+        return own, bool(np.isnan(moves).any())
+
+    best, has_failed = longest(CENTRAL)
+    if has_failed:
+        one_sided = max((longest(side)[0] for side in (FORWARD, BACKWARD)), key=lambda b: b.size)
+        best = one_sided if one_sided.size > _ONE_SIDED_NOISE * best.size else best
+    if not best.size:
+        raise ValueError(
+            f"The model fails on either side of {bump.name}={value:g}, so it has no derivative "
+            "there. Leave it out of wrt."
+        )
+    return best
