@@ -42,7 +42,14 @@ from ._equation.model import (
     Survivor,
 )
 from ._estimates.distances import sampling_floor, wasserstein
-from ._estimates.limits import Expectation, InvariantMeasure, expectation, invariant_measure
+from ._estimates.limits import (
+    Expectation,
+    InvariantMeasure,
+    Probability,
+    expectation,
+    invariant_measure,
+    probability,
+)
 from ._estimates.studies import (
     Comparison,
     Convergence,
@@ -105,6 +112,7 @@ __all__ = [
     "PerParticle",
     "Periodic",
     "PointMass",
+    "Probability",
     "RandomBatch",
     "Reading",
     "Reflect",
@@ -144,6 +152,7 @@ __all__ = [
     "models",
     "moments_in_time",
     "plots",
+    "probability",
     "read_table",
     "sampling_floor",
     "save",

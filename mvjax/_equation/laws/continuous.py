@@ -14,7 +14,7 @@ from numpy.polynomial import hermite_e, laguerre, legendre
 
 from mvjax._base.checks import check_real, is_traced
 from mvjax._base.settings import with_engine_settings
-from mvjax._equation.laws.gaussian import normal_quantile
+from mvjax._equation.laws.gaussian import far_tail_quantile, normal_quantile
 from mvjax._equation.laws.law import BuiltInLaw
 from mvjax._equation.laws.rules import Rule, even_levels
 
@@ -91,6 +91,9 @@ class Normal(_Symmetric):
         if isinstance(p, np.ndarray):
             return np.where(upper, -1, 1) * np.vectorize(statistics.NormalDist().inv_cdf)(p)
         return normal_quantile(upper, p)
+
+    def _invert_far(self, upper: Array, p: Array) -> Array:
+        return self._place(jnp.where(upper, 1, -1) * far_tail_quantile(p))
 
     def _rule(self, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         return hermite_e.hermegauss(nodes)

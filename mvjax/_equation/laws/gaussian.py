@@ -43,6 +43,16 @@ def tail_quantile(p: Array) -> Array:
     return (1 - 2 * p) * ratio(jnp.sqrt(_SHIFT - exponent * math.log(2) - log(mantissa)))
 
 
+def far_tail_quantile(p: Array) -> Array:
+    """`tail_quantile` for any p above 0. Beyond its range, Mills's ratio gives five digits."""
+    least = 2.0**-33 if p.dtype == jnp.float32 else 2.0**-54
+    total = -2 * jnp.log(jnp.minimum(p, least)) - math.log(2 * math.pi)
+    square = total - jnp.log(total)
+    for _ in range(2):
+        square = total - jnp.log(square) - 2 / (square + 2.5)
+    return jnp.where(p < least, jnp.sqrt(square), tail_quantile(jnp.maximum(p, least)))
+
+
 def normal_quantile(upper: Array, p: Array) -> Array:
     """The standard normal's quantile at 1 - p where `upper`, and otherwise at p."""
     z = tail_quantile(p)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative
+from mvjax._equation.laws.continuous import Normal
 from mvjax._equation.laws.discrete import Discrete, PointMass
 from mvjax._equation.laws.law import BuiltInLaw, Drawn
 from mvjax._equation.laws.product import Product, Rows
@@ -111,11 +112,25 @@ def particle_shape(x0: PyTree) -> tuple[int, ...]:
     return draw_shape(x0) if is_law(x0) else np.shape(x0)[1:]
 
 
-def inversion(law: Any) -> Inversion | None:
-    """How to draw straight from random bits, or None if only `sample` can."""
+def inversion(law: Any, *, far: bool = False) -> Inversion | None:
+    """How to draw straight from random bits, or None if only `sample` can.
+
+    With `far`, it also takes a p below what random bits can give.
+    """
     if (reshape := _reshaping(law)) is None:
         return None
-    return Inversion(law._uniforms, lambda upper, p: reshape(law._invert(upper, p)))
+    invert = law._invert_far if far and isinstance(law, Normal) else law._invert
+    return Inversion(law._uniforms, lambda upper, p: reshape(invert(upper, p)))
+
+
+def normal_parts(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each coordinate's loc and scale where its law is `Normal`, and otherwise zeros."""
+    if isinstance(law, Product):
+        locs, scales = zip(*map(normal_parts, _parts(law)), strict=True)
+        return np.concatenate(locs), np.concatenate(scales)
+    pair = (law.loc, law.scale) if isinstance(law, Normal) and is_built_in(law) else (0, 0)
+    loc, scale = (np.broadcast_to(np.asarray(a, float), draw_shape(law)).ravel() for a in pair)
+    return loc, scale
 
 
 def known_mean(law: Any) -> Any:

@@ -13,6 +13,7 @@ from mvjax._equation.measure.approximation import (
     geometry_of,
 )
 from mvjax._equation.measure.carried import (
+    IN_LAW,
     NOTHING,
     SCORE,
     SELECTION,
@@ -62,6 +63,7 @@ __all__ = [
     "FORCE_TOLERANCE",
     "FUNCTIONALS",
     "HITS",
+    "IN_LAW",
     "NOTHING",
     "NO_PATHWISE_DERIVATIVE",
     "OUT_OF_REACH",

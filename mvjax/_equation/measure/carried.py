@@ -7,9 +7,13 @@ import jax
 from jaxtyping import PyTree
 
 SCORE = "score"
-"""The name of each path's score: zeros, whose derivative is that of its log-likelihood."""
+"""The name of each path's score: zeros, whose derivative is that of its log-likelihood.
+
+In a run that steers tagged particles, it is the log of their likelihood ratio."""
 SELECTION = "selection"
 """The name of each particle's ancestor and weight, and of their system's growth."""
+IN_LAW = "in_law"
+"""The name of each particle's weight in `mu`, in a run whose tagged particles have none."""
 WITHIN_STEP = "within_step"
 """The name of what a tracker passes to later ones in the same step. It is dropped after them."""
 

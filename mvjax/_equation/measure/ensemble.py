@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from mvjax._base.autodiff import forbid_derivative, tangent_only
 from mvjax._base.linalg import VectorField
 from mvjax._base.trees import replace_fields
-from mvjax._equation.measure.carried import NOTHING, SCORE, Carried, weights_in
+from mvjax._equation.measure.carried import IN_LAW, NOTHING, SCORE, Carried, weights_in
 from mvjax._equation.measure.periods import Periods
 from mvjax._equation.measure.shard import Shard
 
@@ -117,6 +117,7 @@ class Ensemble(eqx.Module):
     def __init__(self, x: Array, context: Context) -> None:
         self.x, self.context, self.query = x, context, None
         self.weights, own = _weights(context, x.dtype), weights_in(context.carried)
+        own = context.carried.per_particle.get(IN_LAW, own)
         self.weighting = Weighting.EQUAL if own is None else Weighting.NORMALISED
         self.weights = self.weights if own is None else weigh_or_skip(own, self.weights)
         if context.total is None or self.weights is not None:

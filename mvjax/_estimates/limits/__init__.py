@@ -13,5 +13,13 @@ from mvjax._estimates.limits.expectation import expectation
 from mvjax._estimates.limits.expectation_result import Expectation
 from mvjax._estimates.limits.invariant import invariant_measure
 from mvjax._estimates.limits.invariant_result import InvariantMeasure
+from mvjax._estimates.limits.rare import Probability, probability
 
-__all__ = ["Expectation", "InvariantMeasure", "expectation", "invariant_measure"]
+__all__ = [
+    "Expectation",
+    "InvariantMeasure",
+    "Probability",
+    "expectation",
+    "invariant_measure",
+    "probability",
+]

@@ -10,9 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvjax._base.errors import ConvergenceError, SimulationError
+from mvjax._base.errors import ConvergenceError
 from mvjax._base.threads import thread_map
-from mvjax._equation.model import jump_sources
 from mvjax._estimates.limits.arguments import Tolerance
 from mvjax._estimates.limits.estimate import (
     Estimate,
@@ -23,17 +22,15 @@ from mvjax._estimates.limits.estimate import (
 )
 from mvjax._estimates.limits.levels import LevelDifference, Levels
 from mvjax._estimates.limits.running_moments import RunningMoments
-from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._estimates.limits.systems import MOST_STEPS, Breakdown, Systems
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS
-from mvjax._solver.loop import blow_up_advice, raise_failure
 
 _BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
 _SETTLED = 0.05  # Of the spread.
 _GROWTH = 4  # The most by which a round multiplies the work so far.
-_MOST_STEPS, _MOST_PARTICLES = 2**24, 2**24  # The particles are those of one batch.
+_MOST_PARTICLES = 2**24  # In one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
 _WORTH_GRADING = 2**10  # Steps, beside which compiling an adaptive run is cheap.
-_SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
 _GRACE = 3.0  # The seconds that a first estimate may take, however small the budget.
 _PATIENCE = 60.0  # The most seconds to wait for a size to compile, or for any value at all.
 _SEARCH_FOR_AN_EVENT = 2**31  # The work after which a number that has always been 0 is left so.
@@ -125,7 +122,7 @@ class LevelSearch:
         # A bias that is small beside today's noise can wait, in case the budget ends first.
         allowed = _BIAS_SHARE * np.maximum(tolerance, sampling / 2)
         if (now.clear_step > allowed).any():
-            return (levels.finer(), {}) if levels.steps[-1] < _MOST_STEPS else None
+            return (levels.finer(), {}) if levels.steps[-1] < MOST_STEPS else None
         if (now.clear_particles > allowed).any():
             larger = self._larger(levels)
             fits = larger.sizes[-1] * self.systems.batch(larger.sizes[-1]) <= _MOST_PARTICLES
@@ -219,10 +216,10 @@ class LevelSearch:
             worst = max(broken, key=lambda b: (b.status is not None, b.n, b.steps))
             if worst.status is None and worst.n < levels.sizes[-1]:
                 levels = levels.above(worst.n, self.factor)
-            elif self._may_be_the_step(worst):
+            elif self.systems.may_be_the_step(worst):
                 levels = levels.beyond(worst.steps)
             else:
-                self._give_up(worst)
+                self.systems.give_up(worst)
             # The earlier levels' estimate was luck, so it is dropped.
             wanted, self.levels, self.runs = {}, None, {}
 
@@ -232,13 +229,6 @@ class LevelSearch:
             graded = self.systems.graded
             if graded and graded.steps_taken(4 * FEWEST_STEPS) <= self.systems.steps_taken(steps):
                 raise Restart(graded)
-
-    def _may_be_the_step(self, breakdown: Breakdown) -> bool:
-        steps, (t0, t1) = breakdown.steps, self.systems.span
-        if breakdown.status is None:
-            return steps < _SURVIVED / 4
-        share = (min(float(breakdown.status.failed_at), t1) - t0) / (t1 - t0)
-        return share * steps < _SURVIVED and steps < _MOST_STEPS / 16
 
     def _draw(self, wanted: dict[LevelDifference, float]) -> list[Breakdown]:
         queues = []
@@ -292,15 +282,3 @@ class LevelSearch:
         if time.monotonic() > deadline:
             self.is_out_of_time = True
             raise _OutOfTime
-
-    def _give_up(self, breakdown: Breakdown) -> None:
-        systems, dt = self.systems, self.systems.dt(breakdown.steps)
-        if breakdown.status is None:
-            raise SimulationError(
-                f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
-                "within its domain, as for a log or a division by a share that may be 0."
-            )
-        fix = blow_up_advice(
-            systems.scheme, systems.model, systems.info, None, jump_sources(systems.model)
-        )
-        raise_failure(breakdown.status, fix=f"No step down to {dt:g} prevents that. {fix}")

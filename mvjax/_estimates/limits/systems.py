@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mvjax._base.errors import SimulationError
 from mvjax._base.trees import replace_fields
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
@@ -40,6 +41,7 @@ from mvjax._solver.loop import (
     Status,
     UserObserver,
     assign_params,
+    blow_up_advice,
     integrate_chunked,
     raise_failure,
     saved_shapes,
@@ -55,7 +57,15 @@ from mvjax._solver.schemes import (
     has_root_in_noise,
     weak_order,
 )
-from mvjax._solver.step import Fault, PastOptions, Scheme, State, past_tracker_of
+from mvjax._solver.step import (
+    Fault,
+    Guide,
+    GuideTracker,
+    PastOptions,
+    Scheme,
+    State,
+    past_tracker_of,
+)
 
 # The first sizes: few if pairs are summed or the noise is common, and otherwise many.
 _FEW, _MANY = (8, 32, 256), (2**9, 2**15)
@@ -67,6 +77,8 @@ _WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
 _UNTIMED_JUMPS = Euler, TamedEuler, TamedWeak2  # They ask only which half of a step a jump is in.
 _MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE | Fault.EXTINCT
 _AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then takes about a second.
+MOST_STEPS = 2**24
+_SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
 _MOST_THRIFT = 128
 _THRIFT_WITH_PATHS = 8  # If each particle's past is kept, which takes memory for every step.
 _KEPT = 32  # The systems of each size whose final particles are kept.
@@ -98,6 +110,7 @@ class Systems:
     history: History | None = None
     pieces: list[Piece] = dataclasses.field(default_factory=list)  # By default, `time_pieces`.
     keeps_scheme: bool = True  # Whether the user has chosen it.
+    guide: Guide | None = None  # If some particles are tagged, and steered to a rare event.
 
     def __post_init__(self) -> None:
         self.template: PyTree = None  # One value of `observe`.
@@ -186,7 +199,9 @@ class Systems:
         sources = jump_sources(self.model, self.dt(FEWEST_STEPS), self.frame)
         marks = max([0, *(math.prod(draw_shape(s.marks)) for s in sources if s.has_own_events)])
         are_few = self.rate(FEWEST_STEPS) * self.dt(FEWEST_STEPS) <= MOST_SOBOL_JUMPS
-        suits = are_few and kind in _UNTIMED_JUMPS and not info.has_infinite_activity
+        suits = (
+            are_few and kind in _UNTIMED_JUMPS and not (info.has_infinite_activity or self.guide)
+        )
         return Sobol(math.prod(self.frame.shape), brownian, brownian * has_areas, marks * suits)
 
     @property
@@ -200,7 +215,9 @@ class Systems:
 
     def _rate(self, steps: int) -> float:
         """The rate of candidate jumps at so many steps, on which a default cutoff depends."""
-        return float(sum(s.rate for s in jump_sources(self.model, self.dt(steps), self.frame)))
+        sources = [*jump_sources(self.model, self.dt(steps), self.frame)]
+        rates = self.guide.candidate_rates(sources) if self.guide else [s.rate for s in sources]
+        return float(sum(rates))
 
     def batch(self, n: int) -> int:
         """The systems in a batch. Sizes that share a common noise need the same number."""
@@ -239,6 +256,7 @@ class Systems:
             layout,
             functionals=self.functionals,
             past=PastOptions(self.dt(FEWEST_STEPS), {}, self.history),
+            guide=self.guide,
         )
         if at_once:
             problem = problem.tuned_for(self.rate(_TYPICAL) * self.dt(_TYPICAL), self.device)
@@ -276,12 +294,22 @@ class Systems:
         rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
         if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
             raise Breakdown(n, steps)
-        if steps > self.finals.get(n, [0])[0]:
-            self.finals[n] = steps, np.asarray(state.x)[:_KEPT]
+        self.keep(n, steps, np.asarray(state.x))
         return rows
 
+    def keep(self, n: int, steps: int, x: np.ndarray) -> None:
+        """Note a batch's final particles, if they are this size's finest so far."""
+        if steps > self.finals.get(n, [0])[0]:
+            self.finals[n] = steps, x[:_KEPT]
+
     def ends(
-        self, words: np.ndarray, n: int, steps: int, substeps: int, pause: Callable[[], None]
+        self,
+        words: np.ndarray,
+        n: int,
+        steps: int,
+        substeps: int,
+        pause: Callable[[], None],
+        with_start: bool = False,
     ) -> Iterator[tuple[State, PyTree]]:
         """A batch's state at the end of each piece, and what is observed there."""
         streams = [root_stream(np.append(words, np.uint32(k))) for k in range(len(self.pieces))]
@@ -291,6 +319,9 @@ class Systems:
             sized = past.for_step(min(piece.dt_at(steps) for piece in self.pieces), roomy=True)
             trackers = tuple(sized if each is past else each for each in problem.trackers)
             problem = dataclasses.replace(problem, trackers=trackers)
+        if self.guide:
+            trackers = GuideTracker(self.guide), *problem.trackers[1:]
+            problem = dataclasses.replace(problem, trackers=trackers)
         count = 1 if substeps == 1 and not is_cpu_target(self.device) else np.int32(substeps)
         earlier = 0
         for stream, piece in zip(streams, self.pieces, strict=True):
@@ -299,35 +330,29 @@ class Systems:
             clock = Clock(stream, dt, dt / substeps, count, epoch, sobol=sobol)
             earlier += piece.steps_at(steps) * substeps
             problem = dataclasses.replace(problem, model=model).with_exact_clock(clock)
-            state, saved, _ = self._run(problem, observe, state, piece, steps, pause)
+            integrator = Integrator(
+                problem, state, _schedule(piece, steps), Saving(observe), self.trace_key
+            )
+            if with_start and state is self.x0:
+                yield integrator.start().state, None
+            state, saved, _ = self._run(integrator, steps, pause)
             yield state, saved
 
     @property
     def _has_epoch(self) -> bool:
-        return any(piece.t0 for piece in self.pieces)
+        return bool(self.guide) or any(piece.t0 for piece in self.pieces)
 
-    def _run(
-        self,
-        problem: Problem,
-        observe: UserObserver,
-        start: PyTree,
-        piece: Piece,
-        steps: int,
-        pause: Callable[[], None],
-    ) -> LoopResult:
+    def _run(self, integrator: Integrator, steps: int, pause: Callable[[], None]) -> LoopResult:
         """Take a level's steps through one piece of the span, and observe its end."""
-        n, dt = problem.layout.n, piece.dt_at(steps)
-        end = SavePoint(GridTime(piece.steps_at(steps), 0, 0.0), piece.t1)
-        points = jax.tree.map(np.atleast_1d, end)
-        schedule = SaveSchedule(piece.t0, piece.t1, GridTime(0), points, 1, Counter.of(0))
-        integrator = Integrator(problem, start, schedule, Saving(observe), self.trace_key)
+        problem, observe = integrator.problem, self._ready[integrator.problem.layout.n][1]
+        n, dt, t0 = problem.layout.n, float(np.asarray(problem.clock.dt)), integrator.schedule.t0
         per_step = int(problem.clock.substeps) + _JUMP * self.rate(steps) * dt
 
         def check(run: Run) -> None:
             status = run.status
             if status is None:
                 pause()
-                status = integrator.status(run.loop.state, piece.t0 + run.loop.time.step * dt)
+                status = integrator.status(run.loop.state, t0 + run.loop.time.step * dt)
             if (status := jax.device_get(status)).faults & ~_MAY_BE_THE_STEP:
                 raise_failure(status, fix="")
             if not status.ok:
@@ -364,3 +389,27 @@ class Systems:
         while self.rate(steps) * self.dt(steps) > MOST_JUMPS_PER_STEP:
             steps *= 2
         return steps
+
+    def may_be_the_step(self, breakdown: Breakdown) -> bool:
+        """Whether shorter steps may prevent a breakdown."""
+        steps, (t0, t1) = breakdown.steps, self.span
+        if breakdown.status is None:
+            return steps < _SURVIVED / 4
+        share = (min(float(breakdown.status.failed_at), t1) - t0) / (t1 - t0)
+        return share * steps < _SURVIVED and steps < MOST_STEPS / 16
+
+    def give_up(self, breakdown: Breakdown) -> None:
+        dt = self.dt(breakdown.steps)
+        if breakdown.status is None:
+            raise SimulationError(
+                f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
+                "within its domain, as for a log or a division by a share that may be 0."
+            )
+        fix = blow_up_advice(self.scheme, self.model, self.info, None, jump_sources(self.model))
+        raise_failure(breakdown.status, fix=f"No step down to {dt:g} prevents that. {fix}")
+
+
+def _schedule(piece: Piece, steps: int) -> SaveSchedule:
+    end = SavePoint(GridTime(piece.steps_at(steps), 0, 0.0), piece.t1)
+    points = jax.tree.map(np.atleast_1d, end)
+    return SaveSchedule(piece.t0, piece.t1, GridTime(0), points, 1, Counter.of(0))

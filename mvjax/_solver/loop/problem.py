@@ -44,16 +44,20 @@ from mvjax._solver.noise import (
 )
 from mvjax._solver.step import (
     FunctionalTracker,
+    Guide,
+    GuideTracker,
     PastOptions,
     PastTracker,
     RawStep,
     Scheme,
     SelectionTracker,
+    SplittingTracker,
     State,
     TamedCoefficients,
     Tracker,
     apply_scheme,
     freezes_jumps,
+    guide_of,
     trackers_for,
 )
 
@@ -126,6 +130,7 @@ class Problem:
         device: jax.Device | None = None,
         functionals: Functionals | None = None,
         past: PastOptions | None = None,
+        guide: Guide | None = None,
     ) -> "Problem":
         """Draw the per-particle parameters, trace the user's code, and choose the trackers.
 
@@ -140,6 +145,7 @@ class Problem:
             device: Where it runs. The default is where the model is.
             functionals: Those of the paths to follow.
             past: For a model with delays. The default has no history, and the clock's step.
+            guide: For a run that steers tagged particles to a rare event.
         """
         model, frame = assign_params(model, clock.stream, layout, seeds), layout.frame
         walled, trace_key = has_walls(model), model_trace_key(model, frame)
@@ -151,6 +157,7 @@ class Problem:
             trackers += (PastTracker.of(model, info.delays, past, previous),)
         trackers += (FunctionalTracker(functionals),) if functionals else ()
         trackers += (SelectionTracker(),) if info.has_selection else ()
+        trackers = (GuideTracker(guide), *trackers, SplittingTracker()) if guide else trackers
         problem = cls(model, scheme, clock, trackers, layout, info, trace_key, _UNDECIDED)
         scheme_key = TraceKey()
         if has_user_code(type(scheme)):
@@ -241,13 +248,13 @@ class Problem:
         """`make(noise, start, stop, carried)`, with what all steps share worked out once."""
         tamed, params = self.coefficients(), local_params(self.model, replica, self.layout.shard)
         shared = tamed.scheme, tamed.dynamics, tamed.info, tamed.dt
-        is_real = self.layout.is_real(replica)
+        is_real, guide = self.layout.is_real(replica), guide_of(self.trackers)
 
         def make(noise: NoisePath, start: Instant, stop: Instant, carried: Carried) -> RawStep:
             own, ancestors = params, ancestors_in(carried)
             if ancestors is not None:
                 own = local_params(self.model, replica, self.layout.shard, ancestors)
-            return RawStep(*shared, noise, start, stop, carried, own, is_real)
+            return RawStep(*shared, noise, start, stop, carried, own, is_real, guide)
 
         return make
 

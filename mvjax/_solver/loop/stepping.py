@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 
 from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import CheckpointPolicy, fori_with_callback
-from mvjax._equation.laws import event_rate
-from mvjax._equation.measure import WITHIN_STEP
+from mvjax._equation.measure import NOTHING, WITHIN_STEP
 from mvjax._equation.model import StepTime, reading_signals
 from mvjax._solver.loop.problem import Problem
 from mvjax._solver.monitors import slot_after, write_sample
@@ -72,8 +71,10 @@ class ReplicaStepper:
 
     @property
     def rate(self) -> Any:
-        """The total rate of a particle's own jumps, or None if it has none."""
-        return event_rate(self.problem.sources())
+        """The total rate of a particle's own jumps, or None if it has none to count ahead."""
+        rates = self.make_step(self.noise, Instant(), Instant(), NOTHING).candidate_rates
+        are_sobols = self.noise.sobol and self.noise.sobol.marks
+        return sum(rates) if rates and not are_sobols else None
 
     def noise_after(self, steps: ArrayLike) -> NoisePath:
         origin, substeps = self.noise.origin, self.problem.clock.substeps

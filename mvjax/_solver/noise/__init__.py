@@ -26,7 +26,7 @@ from mvjax._solver.noise.brownian import (
     stage_normals,
     standard_normals,
 )
-from mvjax._solver.noise.draws import draw, draw_start
+from mvjax._solver.noise.draws import draw, draw_start, draw_with_far_tails
 from mvjax._solver.noise.events import fold_events, has_dense_jumps
 from mvjax._solver.noise.path import Instant, Node, NoisePath, PrecountedJumps, Rounding
 from mvjax._solver.noise.precount import (
@@ -76,6 +76,7 @@ __all__ = [
     "brownian",
     "draw",
     "draw_start",
+    "draw_with_far_tails",
     "extreme_exponentials",
     "fold_events",
     "fold_shocks",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,11 @@ from mvjax._solver.noise.bits import (
     Words,
     name_word,
     two_sided_uniform,
+    uniform,
 )
 from mvjax._solver.noise.path import NoisePath
+
+_USUAL_DEPTH = 3.0  # About half of the draws from far tails lie less deep.
 
 
 def coordinates(stream: Stream, purpose: Purpose, shape: tuple[int, ...]) -> Stream:
@@ -76,3 +80,28 @@ def draw(
     data = jnp.stack(stream.split(purpose).bits(particles, step), axis=-1)
     keys = jax.random.wrap_key_data(data, impl="threefry2x32")
     return jax.vmap(lambda key: sample_of(law, key).astype(dtype), out_axes=-1)(keys)
+
+
+def draw_with_far_tails(
+    law: Sampler, stream: Stream, name: Counter, step: Counter, dtype: Any, share: Any, depth: Any
+) -> tuple[Array, Array]:
+    """Draws of which a `share` follows the law. The others have one coordinate far in a tail.
+
+    A draw lies at the depth e if the law puts exp(-e) / 2 beyond it. The far ones have a density in
+    proportion to 1 / (e + 3)², up to `depth`. With each draw comes the chance that it is the law's.
+    """
+    if (direct := inversion(law, far=True)) is None:
+        values = draw(law, stream, Purpose.MARK, name, step, dtype)
+        return values, jnp.full(values.shape[-1], share, dtype)
+    bits = coordinates(stream, Purpose.MARK, direct.uniforms).bits(name, step, STEP_ROUNDS)
+    (upper, p), count = two_sided_uniform(bits, dtype), math.prod(direct.uniforms)
+    choice = uniform(stream.split(Purpose.CHOICE).bits(name, step, STEP_ROUNDS)[0], dtype)
+    place = jnp.minimum(jnp.floor((choice - share) / (1 - share) * count), count - 1)
+    is_far = place == np.arange(count, dtype=dtype).reshape(*direct.uniforms, 1)
+    mass = depth / (depth + _USUAL_DEPTH)
+    e = jnp.where(is_far, _USUAL_DEPTH / (1 / (2 * p * mass) - 1), -jnp.log(2 * p))
+    ratio = jnp.where(
+        is_far | (e <= depth), _USUAL_DEPTH / mass / (e + _USUAL_DEPTH) ** 2 * jnp.exp(e), 0
+    )
+    values = jax.vmap(direct.invert, -1, -1)(upper, jnp.where(is_far, jnp.exp(-e) / 2, p))
+    return values.astype(dtype), share / (share + (1 - share) * ratio.reshape(count, -1).mean(0))

@@ -10,6 +10,8 @@ from mvjax._solver.step.apply_scheme import apply_scheme, freezes_jumps
 from mvjax._solver.step.cloud import Cloud, Fault, flagged
 from mvjax._solver.step.coefficients import TamedCoefficients
 from mvjax._solver.step.functional_tracker import FunctionalTracker, functionals_of
+from mvjax._solver.step.guide import GUIDE, Guide, LogChance
+from mvjax._solver.step.guide_trackers import GuideTracker, SplittingTracker, guide_of
 from mvjax._solver.step.jacobian_taming import JacobianTamed
 from mvjax._solver.step.past_tracker import (
     MAX_DELAY_FIX,
@@ -30,18 +32,23 @@ from mvjax._solver.step.tracker import Tracker
 from mvjax._solver.step.trackers import derivative_only_names, trackers_for
 
 __all__ = [
+    "GUIDE",
     "MAX_DELAY_FIX",
     "PAST_CHANGED",
     "PILOT_REFINEMENT",
     "Cloud",
     "Fault",
     "FunctionalTracker",
+    "Guide",
+    "GuideTracker",
     "JacobianTamed",
+    "LogChance",
     "PastOptions",
     "PastTracker",
     "RawStep",
     "Scheme",
     "SelectionTracker",
+    "SplittingTracker",
     "State",
     "Step",
     "TamedCoefficients",
@@ -54,6 +61,7 @@ __all__ = [
     "flagged",
     "freezes_jumps",
     "functionals_of",
+    "guide_of",
     "is_written_by_user",
     "norm_to_the",
     "past_tracker_of",

@@ -11,21 +11,25 @@ from mvjax._base.autodiff import tangent_only
 from mvjax._base.checks import is_zero
 from mvjax._base.trees import take_last
 from mvjax._compiler.runtime import joint_sum, tracing_for_gpu
-from mvjax._equation.laws import event_rate
 from mvjax._equation.measure import Measure, lift
 from mvjax._solver.noise import (
     STEP_ROUNDS,
     Events,
     Instant,
     Purpose,
-    draw,
     fold_events,
     precounted_events,
     uniform,
 )
 from mvjax._solver.step.cloud import Cloud, Fault, flagged
 from mvjax._solver.step.common_jumps import add_shocks, add_stable_and_common_jumps
-from mvjax._solver.step.jump_increments import JumpIncrement, jump_increment, out_of_bounds
+from mvjax._solver.step.jump_increments import (
+    JumpIncrement,
+    Mark,
+    drawn_mark,
+    jump_increment,
+    out_of_bounds,
+)
 from mvjax._solver.step.raw_step import Noise, RawStep
 
 T = TypeVar("T")
@@ -56,14 +60,13 @@ def jump_increments(
 ) -> JumpIncrement:
     """The jump of each event's particle, which is at `x`, `([d,] E)`."""
     sources, stream, dtype = step.sources, step.noise.stream, step.noise.dtype
-    where = Purpose.MARK, events.name, events.substep, dtype, events.mark_words
-    marks = [draw(s.marks, stream.split(Purpose.MARK, k), *where) for k, s in sources.items()]
+    marks = [drawn_mark(step, k, events) for k in sources]
     choice = stream.split(Purpose.CHOICE).bits(events.name, events.substep, STEP_ROUNDS)
     which, keep = (uniform(bits, dtype) for bits in choice)
-    rates = jnp.cumsum(lax.stop_gradient(jnp.array([s.rate for s in sources.values()], dtype)))
+    rates = jnp.cumsum(lax.stop_gradient(jnp.array(step.candidate_rates, dtype)))
 
     def one(
-        mu: Measure, t: Array, x: Array, marks: list[Array], which: Array, keep: Array
+        mu: Measure, t: Array, x: Array, marks: list[Mark], which: Array, keep: Array
     ) -> JumpIncrement:
         jump, *others = (
             jump_increment(step, k, t, x, mu, z, keep) for k, z in zip(sources, marks, strict=True)
@@ -83,13 +86,14 @@ def record_events(step: RawStep, cloud: Cloud, events: Events, jump: JumpIncreme
     """Add the events' log-likelihood to the score, and flag any rate that left its bounds."""
     if any(source.state_dependent for source in step.sources.values()):
         cloud = flagged(cloud, Fault.RATE_BOUND, jump.out_of_bounds & events.live)
-    return _record_score(cloud, events, jump)
+    return _record_score(step, cloud, events, jump)
 
 
-def _record_score(cloud: Cloud, events: Events, jump: JumpIncrement) -> Cloud:
+def _record_score(step: RawStep, cloud: Cloud, events: Events, jump: JumpIncrement) -> Cloud:
     if cloud.score is None:
         return cloud
-    return cloud._replace(score=add(cloud.score, events, tangent_only(jump.score)))
+    term = jump.score if step.guide else tangent_only(jump.score)
+    return cloud._replace(score=add(cloud.score, events, term))
 
 
 def fold(step: RawStep, apply: Callable[[T, Events], T], state: T, *, in_turn: bool) -> T:
@@ -103,7 +107,7 @@ def fold(step: RawStep, apply: Callable[[T, Events], T], state: T, *, in_turn: b
 
 
 def _total_rate(step: RawStep) -> Any:
-    return event_rate(step.dynamics.jumps.sources)
+    return sum(step.candidate_rates) if step.sources else None
 
 
 def add_jumps(step: RawStep, cloud: Cloud, t: Array, mu: Measure, *, at: Array | None) -> Cloud:
@@ -144,7 +148,7 @@ def with_jumps(
     jumped = add(moved := move(cloud.x, others), events, sizes)
     step.known_sums.note(jumped, joint_sum(moved, sizes))
     # `check_rates` has seen these rates already.
-    return record_waiting(step, _record_score(cloud.moved(jumped), events, jump))
+    return record_waiting(step, _record_score(step, cloud.moved(jumped), events, jump))
 
 
 def jumps_either_side(

@@ -3,18 +3,20 @@
 import dataclasses
 import enum
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from mvjax._base.trees import replace_fields
+from mvjax._base.trees import replace_fields, take_last
 from mvjax._equation.laws import Source
 from mvjax._equation.measure import OUT_OF_REACH, PAST, Carried, Context, KnownSums, Measure, each
 from mvjax._equation.model import ParticleParams, score_params, with_params
 from mvjax._solver.noise import Instant, NoisePath, brownian, stage_normals
 from mvjax._solver.step.cloud import Cloud, with_score_of
 from mvjax._solver.step.coefficients import TamedCoefficients
+from mvjax._solver.step.guide import GUIDE, Guide
 from mvjax._solver.step.remembering import StepMemory
 
 
@@ -38,6 +40,7 @@ class RawStep(TamedCoefficients):
     carried: Carried  # As it is at the step's start.
     particle_params: ParticleParams = ()  # Those of this device's particles.
     is_real_system: Array | None = None  # As in `Context`.
+    guide: Guide | None = None  # If some particles are tagged, and steered to a rare event.
     known_sums: KnownSums = dataclasses.field(default_factory=KnownSums)
     point: Callable[[Array], Array] = lambda x: x  # Where a particle's jumps are taken.
     first: Array | None = None  # The particles that the scheme was given. Any others are a stage.
@@ -49,6 +52,12 @@ class RawStep(TamedCoefficients):
     def sources(self) -> dict[int, Source]:
         """The sources from which each particle has events of its own, by index."""
         return {k: s for k, s in enumerate(self.dynamics.jumps.sources) if s.has_own_events}
+
+    @property
+    def candidate_rates(self) -> list[Any]:
+        """The rate of each of those sources' events, of which thinning may keep only some."""
+        sources = [*self.sources.values()]
+        return self.guide.candidate_rates(sources) if self.guide else [s.rate for s in sources]
 
     @property
     def t(self) -> Array:
@@ -113,6 +122,10 @@ class RawStep(TamedCoefficients):
         increment = brownian(self.noise, shape, until or self.stop, index=index, common=common)
         if self.start.fraction is not None:
             increment -= brownian(self.noise, shape, self.start, index=index, common=common)
+        if self.guide:
+            drift = self.carried.per_particle[GUIDE]["drift"]
+            drift = drift if index is None else take_last(drift, index)
+            increment += drift * self.since_start(until or self.stop)
         return increment[..., 0] if common else increment
 
     def spare_dw(self, *, common: bool = False) -> Array:

@@ -75,7 +75,7 @@ def _revived(step: RawStep, state: State) -> State:
         shares = only_real(shard, ~is_dead) * (shard.n / (shard.n - dead)).astype(lost.dtype)
         return jnp.where(are_many, stratified(noise, stream, time, shares), parents)
 
-    state = _copied(shard, state, when_any(are_many, all_at_once, parents))
+    state = copied(shard, state, when_any(are_many, all_at_once, parents))
     if step.info.has_wall(Absorb):
         hits = hits | {"absorbed": state.carried.per_particle[HITS]["absorbed"]}
     # Each place keeps its own count, so that the flux is that of the killed.
@@ -87,14 +87,14 @@ def _resampled(step: RawStep, state: State, use: int, time: Counter) -> State:
     """Each weight becomes 1, but keeps its relative derivative (Ścibior and Wood, 2021)."""
     stream = step.noise.stream.split(Purpose.SELECTION, use)
     parents = stratified(step.noise, stream, time, lax.stop_gradient(weights_of(step, state)))
-    state = _copied(step.noise.shard, state, parents)
+    state = copied(step.noise.shard, state, parents)
     weights = weights_of(step, state)
     relative = tangent_only(weights) / lax.stop_gradient(jnp.where(weights > 0, weights, 1))
     return normalised(step, with_weights(state, 1 + relative))
 
 
-def _copied(shard: Shard, state: State, parents: Array) -> State:
-    """The clouds of earlier times stay as they were."""
+def copied(shard: Shard, state: State, parents: Array) -> State:
+    """Each particle with all that its parent carries. The clouds of earlier times stay."""
     own = state.carried.per_particle
     copy = functools.partial(of_parents, shard, parents=parents)
     x, new = jax.tree.map(copy, (state.x, own))

@@ -1,0 +1,69 @@
+"""Systems whose tagged particles are steered to a rare event. Each gives one estimate of it."""
+
+import collections
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvjax._equation.measure import SCORE, functionals_in
+from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._solver.step import GUIDE, Guide, State
+
+_SIZES_WITH_PAIRS = 64, 256, 1024  # A far tail magnifies the bias of a small N.
+
+
+class Tagged(NamedTuple):
+    """The tagged particles of a batch of systems at one time, one system after another."""
+
+    x: np.ndarray  # `(particles, d)`.
+    score: np.ndarray
+    reached: np.ndarray  # What counts for the event: the score, or the largest so far.
+    log_ratio: np.ndarray
+    parent: np.ndarray  # The row of its ancestor at the start of this piece of time.
+
+    @classmethod
+    def of(cls, state: State, guide: Guide) -> "Tagged":
+        own, (systems, *_, n) = state.carried.per_particle, state.x.shape
+        first = guide.has_law * n // 2
+
+        def rows(values: Any) -> np.ndarray:
+            by_system = np.asarray(values).reshape(systems, -1, n)[..., first:]
+            return by_system.swapaxes(1, 2).reshape(systems * (n - first), -1)
+
+        score = own[GUIDE]["score"]
+        reached = functionals_in(state.carried)[GUIDE] if guide.ever else score
+        score, reached, log_ratio, parent = (
+            rows(a)[:, 0] for a in (score, reached, own[SCORE], own[GUIDE]["parent"])
+        )
+        parent = parent - first + np.repeat(np.arange(systems) * (n - first), n - first)
+        return cls(rows(state.x), score, reached, log_ratio.astype(float), parent)
+
+
+@dataclasses.dataclass
+class TaggedSystems(Systems):
+    """The event is a score `above` a level. The guide needs `least_steps` to steer well."""
+
+    above: float = 0.0
+    least_steps: int = 0
+
+    @property
+    def graded(self) -> None:  # type: ignore[override]
+        """An adaptive run of typical paths says little of the rare ones."""
+        return None
+
+    def fewest_steps(self) -> int:
+        return max(super().fewest_steps(), self.least_steps)
+
+    def first_sizes(self) -> tuple[int, ...]:
+        return _SIZES_WITH_PAIRS if self.pairs else super().first_sizes()
+
+    def observed(self, words: np.ndarray, n: int, steps: int, *more: Any) -> np.ndarray:
+        assert self.guide is not None
+        ((state, _),) = collections.deque(self.ends(words, n, steps, *more), 1)
+        tagged, self.template = Tagged.of(state, self.guide), np.float64(0)
+        if np.isnan(tagged.reached).any():
+            raise Breakdown(n, steps)
+        self.keep(n, steps, np.asarray(state.x)[..., : n // (1 + self.guide.has_law)])
+        weights = np.where(tagged.reached > self.above, np.exp(np.minimum(tagged.log_ratio, 99)), 0)
+        return weights.reshape(self.batch(n), -1).mean(axis=1, keepdims=True)
