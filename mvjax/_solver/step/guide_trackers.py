@@ -23,7 +23,7 @@ from mvjax._equation.measure import (
 )
 from mvjax._solver.noise import Purpose
 from mvjax._solver.step.guide import GUIDE, Guide
-from mvjax._solver.step.parents import numbers, stratified
+from mvjax._solver.step.parents import numbers, only_real, stratified
 from mvjax._solver.step.raw_step import RawStep
 from mvjax._solver.step.selection_tracker import copied
 from mvjax._solver.step.state import State
@@ -51,7 +51,9 @@ class GuideTracker(Tracker):
         is_tagged = _is_tagged(guide, step)
         loc, scale = (jnp.asarray(a, state.x.dtype)[:, None] for a in guide.normal_start)
         shifts = jnp.asarray(guide.start_shifts, state.x.dtype)
-        shift = jnp.where(is_tagged, take_last(shifts.T, places % len(shifts)), 0)
+        # A group is a block of places, since Sobol's points are even over each such block.
+        groups = places // max(step.noise.shard.n // (2 * len(shifts)), 1) % len(shifts)
+        shift = jnp.where(is_tagged, take_last(shifts.T, groups), 0)
         x = state.x.reshape(len(loc), -1) + scale * shift
         normals = (x - loc) / jnp.where(scale > 0, scale, jnp.inf)
         logs = jnp.stack([(m[:, None] * (normals - m[:, None] / 2)).sum(0) for m in shifts])
@@ -139,7 +141,8 @@ def guide_of(trackers: tuple[Tracker, ...]) -> Guide | None:
 
 
 def _is_tagged(guide: Guide, step: RawStep) -> Array:
-    return numbers(step.noise) >= guide.has_law * step.noise.shard.n // 2
+    shard = step.noise.shard
+    return only_real(shard, numbers(step.noise) >= guide.has_law * shard.n // 2)
 
 
 def _has_happened(guide: Guide, state: State) -> Array:

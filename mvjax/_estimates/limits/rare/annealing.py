@@ -27,11 +27,13 @@ from mvjax._estimates.limits.systems import Breakdown, Systems
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece
 from mvjax._solver.step import Guide, LogChance
 
-_FIRST_STEPS, _MOST_STEPS, _MOST_TIMES = 32, 2**16, 128
+_FIRST_STEPS, _MOST_STEERED_STEPS, _MOST_STEPS, _MOST_TIMES = 32, 2**10, 2**16, 128
 _CANDIDATES = 40  # A particle's further candidates for a jump, over the whole span.
 _MEASURED = 50  # The effective sample size at which a level's chance counts as measured.
 _RAREST = 70.0  # Beyond this rarity, float32 cannot hold the likelihood ratios.
 _STEEPNESS = 1.3  # With 1 the guide would visit all rarities alike. More leans to the highest.
+_MOST_PARTICLES = 2**15  # In a regression.
+_LONGEST_PUSH = 3.0  # The mean square by which the guide may shift a step's normals.
 _MOST_STALLS, _POLISHING = 4, 2
 
 
@@ -83,8 +85,9 @@ def anneal(systems: TaggedSystems, deadline: float, show: Callable[[float], None
     """Begin again with twice the steps whenever they prove too long."""
     steps = max(_FIRST_STEPS, systems.fewest_steps())
     while True:
+        stages = _Annealing(systems, steps)
         try:
-            if found := _Annealing(systems, steps).run(deadline, show):
+            if found := stages.run(deadline, show):
                 return found
         except Breakdown as breakdown:
             if breakdown.status is None:
@@ -93,15 +96,22 @@ def anneal(systems: TaggedSystems, deadline: float, show: Callable[[float], None
                 ) from None
             if not systems.may_be_the_step(breakdown):
                 systems.give_up(breakdown)
-        steps *= 2
+        steps = 2 * stages.steps
 
 
 class _Annealing:
-    """The stages at one number of steps."""
+    """The stages, from the median of the score on."""
 
     def __init__(self, systems: TaggedSystems, steps: int) -> None:
         assert systems.guide is not None
         self.systems, self.guide, self.runs = systems, systems.guide, itertools.count(steps << 8)
+        self.levels: list[float] = []
+        self.rarities: list[float] = []
+        self._choose(steps)
+
+    def _choose(self, steps: int) -> None:
+        """Cut the pilot into pieces, at whose ends the guide is fitted."""
+        systems = self.systems
         most = max(_MOST_TIMES // systems.steps_taken(FEWEST_STEPS), 1)
         parts = min(steps // FEWEST_STEPS, 1 << (most.bit_length() - 1))
         edges = (np.linspace(p.t0, p.t1, p.steps * parts + 1).tolist() for p in systems.pieces)
@@ -109,8 +119,6 @@ class _Annealing:
         self.pilot, self.steps, self.level = systems.like(pieces=pieces), steps, steps // parts
         self.pilot.thrift = systems.thrift  # The search then reuses what the pilot has compiled.
         self.pilot.prepare(systems.first_sizes()[0])
-        self.levels: list[float] = []
-        self.rarities: list[float] = []
 
     def run(self, deadline: float, show: Callable[[float], None]) -> Annealed | None:
         """None if the steps are too long."""
@@ -130,6 +138,11 @@ class _Annealing:
             if (is_first or polished == _POLISHING) and not is_late and self._is_too_coarse(tail):
                 return None
             self._fit(run)
+            pairs = zip(run[1:], self.pilot.pieces, strict=True)
+            push = max(end.push * piece.dt_at(self.level) for end, piece in pairs)
+            if push > _LONGEST_PUSH and self.steps < _MOST_STEERED_STEPS and not is_late:
+                self._choose(2 * self.steps)
+                polished = min(polished, 1)
             show(len(self.levels))
         found = self.systems.like(guide=self.guide, least_steps=self.steps // 2)
         return Annealed(found, self.levels, self.rarities)
@@ -139,7 +152,7 @@ class _Annealing:
         words = self.pilot.pilot_words(next(self.runs))
         try:
             ends = self.pilot.ends(words, n, level, 1, lambda: None, with_start=True)
-            run = [Tagged.of(state, self.guide) for state, _ in ends]
+            run = [Tagged.of(state, self.guide, _MOST_PARTICLES) for state, _ in ends]
         except Breakdown as breakdown:
             raise Breakdown(n, self.steps, breakdown.status) from None
         if any(np.isnan(each.reached).any() for each in run):

@@ -21,14 +21,17 @@ class Tagged(NamedTuple):
     reached: np.ndarray  # What counts for the event: the score, or the largest so far.
     log_ratio: np.ndarray
     parent: np.ndarray  # The row of its ancestor at the start of this piece of time.
+    push: float  # The mean square of the Brownian drift that those who were steered have just had.
 
     @classmethod
-    def of(cls, state: State, guide: Guide) -> "Tagged":
-        own, (systems, *_, n) = state.carried.per_particle, state.x.shape
+    def of(cls, state: State, guide: Guide, most: float = np.inf) -> "Tagged":
+        """Of as many systems as have the `most` particles that are wanted."""
+        own, (batch, *_, n) = state.carried.per_particle, state.x.shape
         first = guide.has_law * n // 2
+        systems = int(min(batch, most / (n - first)))
 
         def rows(values: Any) -> np.ndarray:
-            by_system = np.asarray(values).reshape(systems, -1, n)[..., first:]
+            by_system = np.asarray(values).reshape(batch, -1, n)[:systems, :, first:]
             return by_system.swapaxes(1, 2).reshape(systems * (n - first), -1)
 
         score = own[GUIDE]["score"]
@@ -37,7 +40,10 @@ class Tagged(NamedTuple):
             rows(a)[:, 0] for a in (score, reached, own[SCORE], own[GUIDE]["parent"])
         )
         parent = parent - first + np.repeat(np.arange(systems) * (n - first), n - first)
-        return cls(rows(state.x), score, reached, log_ratio.astype(float), parent)
+        push = np.square(rows(own[GUIDE]["drift"])).sum() / max(
+            rows(own[GUIDE]["is_steered"]).sum(), 1
+        )
+        return cls(rows(state.x), score, reached, log_ratio.astype(float), parent, push)
 
 
 @dataclasses.dataclass
