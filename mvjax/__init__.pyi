@@ -69,6 +69,7 @@ from ._files.datasets import Reading, Snapshots, Stationary, Tracks
 from ._files.storage import Checkpoint, load, save
 from ._files.tables import read_table
 from ._inference.common import Fit
+from ._inference.control import Control, control
 from ._inference.fit import fit
 from ._solver.frontend import Solution, device_mesh, solve
 from ._solver.loop import Adaptive, use_backend
@@ -87,6 +88,7 @@ __all__ = [
     "Cloud",
     "Comparison",
     "CompoundPoisson",
+    "Control",
     "Convergence",
     "ConvergenceError",
     "DerivativeError",
@@ -142,6 +144,7 @@ __all__ = [
     "check_assumptions",
     "compare_schemes",
     "compiler_options",
+    "control",
     "device_mesh",
     "disable_rewrites",
     "ergodicity",

@@ -8,6 +8,7 @@ from mvjax._compiler.rewrites.effects import effects_where, without_effects
 from mvjax._compiler.rewrites.fast_math import POLYNOMIALS
 from mvjax._compiler.rewrites.hoisting import hoisted_scan
 from mvjax._compiler.rewrites.partner_sums import Arrays, Operands, Term, one_of, sum_over
+from mvjax._compiler.rewrites.sharing import without_repeats
 from mvjax._compiler.rewrites.sorting import count_at_or_below, order, ordered
 from mvjax._compiler.rewrites.trigonometry import SINE_REACH
 from mvjax._compiler.rewrites.vectorize import vmap_last, with_fast_math
@@ -28,4 +29,5 @@ __all__ = [
     "vmap_last",
     "with_fast_math",
     "without_effects",
+    "without_repeats",
 ]

@@ -50,6 +50,8 @@ class Context(eqx.Module):
     """Each `PerParticle` field's values, `(..., N)`."""
     model_with: Callable[[tuple[Array, ...]], Any] | None = None
     """From one particle's `particle_params` to its model."""
+    other_with: Callable[[tuple[Array, ...]], Any] | None = None
+    """The same for the particles of the law, in a game, where the one that asks may deviate."""
     periods: Callable[[tuple[int, ...], DTypeLike], Periods] | None = None
     """From a particle's shape and dtype to the coordinates that the model wraps round."""
     memory: Callable[[], Any] | None = None

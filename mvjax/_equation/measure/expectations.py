@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from mvjax._base.autodiff import forbid_derivative
 from mvjax._compiler.rewrites import effects_where
 from mvjax._compiler.runtime import tracing_for_gpu
 from mvjax._compiler.usercode import UserFunction
@@ -16,6 +17,11 @@ from mvjax._equation.measure.ensemble import Ensemble, weigh
 from mvjax._equation.measure.pairs import streamed_mean
 from mvjax._equation.measure.periods import Periods
 
+_WHOSE_POLICY = (
+    "In a game, a function in mu.expect reads the trained fields, so one agent would choose for "
+    "all the others too. For the mean of their controls, read their model: "
+    "mu.weighted(lambda y, other: other.policy(t, y)).mass()."
+)
 # An `expect` inside another is a sum over pairs, so it must stream.
 _INSIDE_EXPECT = contextvars.ContextVar("inside_expect", default=False)
 
@@ -24,7 +30,8 @@ def expectation(ensemble: Ensemble, f: Callable[[Array], Any]) -> PyTree:
     """The mean of `f(y)`, streamed if it may be a sum over pairs."""
     if ensemble.context.pairwise or inside_expectation():
         return streamed_mean(ensemble, UserFunction("The function in mu.expect", f))
-    return jax.tree.map(ensemble.average, values_of(ensemble, f))
+    means = jax.tree.map(ensemble.average, values_of(ensemble, f))
+    return forbid_derivative(means, means, _WHOSE_POLICY) if ensemble.context.other_with else means
 
 
 def values_of(ensemble: Ensemble, f: Callable[..., Any], *more: Any) -> Any:

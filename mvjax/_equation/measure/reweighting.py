@@ -12,7 +12,8 @@ from mvjax._equation.measure.hits import hits_in
 
 
 def weighted(ensemble: Ensemble, weight: Callable[[Array, Any], Any]) -> Ensemble:
-    model_with = ensemble.context.model_with or (lambda particle_params: _NoModel())
+    context = ensemble.context
+    model_with = context.other_with or context.model_with or (lambda particle_params: _NoModel())
 
     def one(y: Array, particle_params: tuple[Array, ...]) -> Any:
         return weight(y, model_with(particle_params))

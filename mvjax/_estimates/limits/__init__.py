@@ -9,17 +9,24 @@ choice goes by the wall clock, so a key fixes the result unless the budget ends.
 `chains`. Its error covers sampling, the step, finite N and the burn-in together.
 """
 
+from mvjax._estimates.limits.arguments import Tolerance
 from mvjax._estimates.limits.expectation import expectation
 from mvjax._estimates.limits.expectation_result import Expectation
 from mvjax._estimates.limits.invariant import invariant_measure
 from mvjax._estimates.limits.invariant_result import InvariantMeasure
+from mvjax._estimates.limits.question import Answer, Question
 from mvjax._estimates.limits.rare import Probability, probability
+from mvjax._estimates.limits.time_pieces import time_pieces
 
 __all__ = [
+    "Answer",
     "Expectation",
     "InvariantMeasure",
     "Probability",
+    "Question",
+    "Tolerance",
     "expectation",
     "invariant_measure",
     "probability",
+    "time_pieces",
 ]

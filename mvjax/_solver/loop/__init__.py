@@ -32,6 +32,7 @@ from mvjax._solver.loop.callbacks import (
 )
 from mvjax._solver.loop.grid import Grid, GridTime
 from mvjax._solver.loop.host_loop import Callback, Run, integrate_chunked
+from mvjax._solver.loop.initial_state import first_state
 from mvjax._solver.loop.integrator import Integrator, LoopResult, LoopState
 from mvjax._solver.loop.layout import Layout
 from mvjax._solver.loop.observing import (
@@ -48,6 +49,7 @@ from mvjax._solver.loop.problem import Clock, Problem
 from mvjax._solver.loop.scanning import integrate_scan
 from mvjax._solver.loop.schedule import SavePoint, SaveSchedule, host_schedule, scan_schedule
 from mvjax._solver.loop.status import Status, blow_up_advice, raise_failure
+from mvjax._solver.loop.stepping import take_step
 
 __all__ = [
     "STEPS",
@@ -82,6 +84,7 @@ __all__ = [
     "equally_weighted",
     "explaining_failure",
     "findings_on_cloud",
+    "first_state",
     "grid_for",
     "host_schedule",
     "integrate_chunked",
@@ -96,5 +99,6 @@ __all__ = [
     "scan_schedule",
     "showing_progress",
     "stopping_on_failure",
+    "take_step",
     "use_backend",
 ]

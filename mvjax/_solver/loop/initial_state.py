@@ -1,5 +1,7 @@
 """The state at t0, with the checks that need its particles or numbers that `jit` hides."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -46,14 +48,7 @@ def _build(
     layout = problem.layout
 
     def start(problem: Problem, replica: ArrayLike, state: State | None) -> State:
-        if state is None:
-            noise = problem.noise(replica, Counter.of(0))
-            state = State.fresh(noise.shard.filled(draw_start(x0, noise)), ())
-        step = tree_stop_gradient(problem).empty_step(replica, t0, state.carried)
-        state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
-        for tracker in problem.trackers:
-            state = tracker.start(problem.empty_step(replica, t0, state.carried, at), state)
-        return state._replace(faults=problem.layout.shard.max(state.faults))
+        return first_state(problem, replica, x0, t0, at, state)
 
     def with_samples(replica: ArrayLike, state: State) -> State:
         count = -(-SAMPLED_PARTICLES // ((layout.replicas or 1) * layout.shard.devices))
@@ -62,6 +57,25 @@ def _build(
     carried = carried.only([tracker.name for tracker in problem.trackers])
     state = map_state(problem, start, None if is_law(x0) else layout.state_of(x0, carried))
     return layout.map(with_samples, state, keeps_state=True) if has_samples else state
+
+
+def first_state(
+    problem: Problem,
+    replica: ArrayLike,
+    x0: PyTree,
+    t0: Any,
+    at: Instant = Instant(),  # noqa: B008 (a tuple)
+    state: State | None = None,
+) -> State:
+    """One replica's checked state on one device. Without a `state`, it is drawn from the law x0."""
+    if state is None:
+        noise = problem.noise(replica, Counter.of(0))
+        state = State.fresh(noise.shard.filled(draw_start(x0, noise)), ())
+    step = tree_stop_gradient(problem).empty_step(replica, t0, state.carried)
+    state = _checked(step, state._replace(faults=_parameter_faults(problem, x0)))
+    for tracker in problem.trackers:
+        state = tracker.start(problem.empty_step(replica, t0, state.carried, at), state)
+    return state._replace(faults=problem.layout.shard.max(state.faults))
 
 
 def on_new_clock(problem: Problem, state: State) -> State:

@@ -166,6 +166,12 @@ class Problem:
         backend = Backend.of(kind, layout, info.measure, device or device_of(model))
         return dataclasses.replace(problem, scheme_trace_key=scheme_key, backend=backend)
 
+    def tracking_derivatives(self) -> "Problem":
+        """The problem with the trackers that it needs now that its model may be differentiated."""
+        needed = trackers_for(self.model, self.info, self.layout.frame, NOTHING, direct=False)
+        more = tuple(each for each in needed if each.only_for_derivatives)
+        return dataclasses.replace(self, trackers=more + self.trackers)
+
     def tuned_for(self, jumps: ArrayLike, device: jax.Device) -> "Problem":
         """The problem, tuned for so many `jumps` for a particle and substep."""
         is_known = not (is_traced(jumps) or is_cpu_target(device))

@@ -21,7 +21,7 @@ from mvjax._solver.step.past_tracker import (
     PastTracker,
     past_tracker_of,
 )
-from mvjax._solver.step.raw_step import RawStep
+from mvjax._solver.step.raw_step import Others, RawStep
 from mvjax._solver.step.refusal import refusal
 from mvjax._solver.step.scheme import Scheme, check_scheme, is_written_by_user
 from mvjax._solver.step.selection_tracker import SelectionTracker, with_equal_weights
@@ -43,6 +43,7 @@ __all__ = [
     "GuideTracker",
     "JacobianTamed",
     "LogChance",
+    "Others",
     "PastOptions",
     "PastTracker",
     "RawStep",

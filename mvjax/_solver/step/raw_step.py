@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,17 @@ from jax.tree_util import Partial
 
 from mvjax._base.trees import replace_fields, take_last
 from mvjax._equation.laws import Source
-from mvjax._equation.measure import OUT_OF_REACH, PAST, Carried, Context, KnownSums, Measure, each
-from mvjax._equation.model import ParticleParams, score_params, with_params
+from mvjax._equation.measure import (
+    OUT_OF_REACH,
+    PAST,
+    SCORE,
+    Carried,
+    Context,
+    KnownSums,
+    Measure,
+    each,
+)
+from mvjax._equation.model import Model, ParticleParams, score_params, with_params
 from mvjax._solver.noise import Instant, NoisePath, brownian, stage_normals
 from mvjax._solver.step.cloud import Cloud, with_score_of
 from mvjax._solver.step.coefficients import TamedCoefficients
@@ -30,6 +39,14 @@ class Noise(enum.Enum):
     STABLE = "stable noise"
 
 
+class Others(NamedTuple):
+    """The other players of a game, as the step begins: their particles and their model."""
+
+    x: Array
+    carried: Carried
+    model: Model
+
+
 @dataclasses.dataclass(frozen=True)
 class RawStep(TamedCoefficients):
     """One step of length `dt`, or the part of it between two instants."""
@@ -41,6 +58,7 @@ class RawStep(TamedCoefficients):
     particle_params: ParticleParams = ()  # Those of this device's particles.
     is_real_system: Array | None = None  # As in `Context`.
     guide: Guide | None = None  # If some particles are tagged, and steered to a rare event.
+    others: Others | None = None  # If it is set, `mu` is their law and not that of the particles.
     known_sums: KnownSums = dataclasses.field(default_factory=KnownSums)
     point: Callable[[Array], Array] = lambda x: x  # Where a particle's jumps are taken.
     first: Array | None = None  # The particles that the scheme was given. Any others are a stage.
@@ -99,6 +117,11 @@ class RawStep(TamedCoefficients):
             weights_depend_on_x=stepping and use.weights_depend_on_x,
             is_real_system=self.is_real_system,
         )
+        if others := self.others:
+            other_with = Partial(lambda params: with_params(others.model, params))
+            carried = others.carried.without([SCORE])
+            context = replace_fields(context, carried=carried, other_with=other_with, total=None)
+            return Measure(others.x.T, replace_fields(context, score_params=None))
         if not stepping:
             context = replace_fields(context, memory=OUT_OF_REACH)
         elif self.info.delays and PAST in self.carried.per_system:

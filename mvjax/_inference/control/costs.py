@@ -1,0 +1,61 @@
+"""A user's running and final cost, as functionals of one particle."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mvjax._equation.measure import Measure, functionals_in, lift, query_model_of
+from mvjax._equation.model import Frame, Functionals, Integral, Model, function_of, users_model
+
+RUNNING, FINAL = "running_cost", "final_cost"
+
+
+class _Cost(eqx.Module):
+    """It takes the model from `mu`: the one being run, with the particle's own values."""
+
+    f: Callable[..., Any] | None
+    takes_time: bool = eqx.field(static=True)
+
+    def __call__(self, t: Array, x: Any, mu: Measure) -> Any:
+        if self.f is None:
+            return 0.0
+        return self.f(users_model(query_model_of(mu)), *[t] * self.takes_time, x, mu)
+
+
+def checked_costs(running: Any, final: Any, model: Model, frame: Frame) -> Functionals:
+    """Both costs under their names. One that is left out is 0."""
+    if running is None and final is None:
+        raise TypeError("There is nothing to minimise. Pass running_cost=, final_cost= or both.")
+    for name, f, arguments in [(RUNNING, running, "t, x, mu"), (FINAL, final, "x, mu")]:
+        if f is not None and not callable(f):
+            raise TypeError(f"{name} must be a function, as in lambda model, {arguments}: x**2.")
+    given = {RUNNING: Integral(_Cost(running, True)), FINAL: Integral(_Cost(final, False))}
+    costs = Functionals.of(given, model, frame)
+    assert costs is not None
+    if len(costs.values.shapes) != 2 or costs.values.size != 2:
+        raise ValueError("A cost must be one number for a particle. Sum it over the coordinates.")
+    return costs
+
+
+def each_cost(
+    costs: Functionals, name: str, model: Model, t: Array, mu: Measure, x: Array
+) -> Array:
+    """One of the two costs, for each of the particles `x`."""
+    f = function_of(name, costs.by_name[name], model)
+    return lift(lambda mu, x: f(t, x, mu).reshape(()), mu, x)
+
+
+class TotalCost(eqx.Module):
+    """The `observe` of a run that has followed the running cost."""
+
+    costs: Functionals
+
+    def __call__(self, t: Array, mu: Measure) -> Array:
+        ensemble, model = mu._ensemble, mu._ensemble.context.model_with
+        running = functionals_in(ensemble.context.carried).get(RUNNING, jnp.zeros(()))
+        first = model and model(tuple(a[..., 0] for a in ensemble.context.particle_params))
+        final = each_cost(self.costs, FINAL, first, t, mu, ensemble.x)
+        return ensemble.average(final + running.ravel())
