@@ -44,3 +44,9 @@ def untrained(dim, seed=0):
 def trained(dim, key, game=False, seed=0, **options):
     options |= {"running_cost": running_cost, "final_cost": final_cost, "game": game}
     return mv.control(*untrained(dim, seed), params=["policy"], t1=1, key=key, **options)
+
+
+def final_mean(model, dim):
+    """Over all coordinates, on enough particles and steps to be right within 0.002."""
+    options = {"n": 2**17 // dim, "t1": 1, "dt": 2**-6, "scheme": mv.TamedWeak2()}
+    return float(mv.solve(model, untrained(dim)[1], key=jax.random.key(1), **options).final.mean())

@@ -25,6 +25,7 @@ from mvjax._commands.cli.fit import fit
 from mvjax._commands.cli.invariant import invariant
 from mvjax._commands.cli.options import spread_lists
 from mvjax._commands.cli.paper import paper
+from mvjax._commands.cli.probability import probability
 from mvjax._commands.cli.run import run
 from mvjax._commands.cli.selftest import selftest
 
@@ -33,7 +34,7 @@ app = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,
 )
-for command in (paper, run, expectation, distance, check, invariant, fit, selftest):
+for command in (paper, run, expectation, probability, distance, check, invariant, fit, selftest):
     app.command()(with_cache(command))
 
 

@@ -20,6 +20,7 @@ def expectation(
     name: options.ModelName,
     t1: Annotated[float, Option(help="The final time.")],
     observe: Observe = None,
+    wrt: Annotated[list[str] | None, Option(help="Fields, or x0, to differentiate in.")] = None,
     settings: options.Settings = None,
     x0: options.Start = None,
     atol: options.Atol = None,
@@ -51,6 +52,7 @@ def expectation(
             budget=budget,
             progress=interactive(),
             scheme=load_scheme(scheme) if scheme else None,
+            wrt=wrt or (),
         )
     report(as_json, result, result)
     if not result.converged:

@@ -11,6 +11,7 @@ _LIST_OPTIONS = (
     "--values",
     "--observe",
     "--observed",
+    "--wrt",
     "--observation-noise",
 )
 

@@ -80,7 +80,7 @@ _AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then t
 MOST_STEPS = 2**24
 _SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
 _MOST_THRIFT = 128
-_THRIFT_WITH_PATHS = 8  # If each particle's past is kept, which takes memory for every step.
+_THRIFT_IF_HEAVY = 8  # If each step sorts the particles, or keeps their past.
 _KEPT = 32  # The systems of each size whose final particles are kept.
 _TYPICAL = 16  # The steps for which a CPU's search for jumps is tuned.
 
@@ -129,8 +129,9 @@ class Systems:
         # comes soon. Each piece is a call of its own, which small batches would not speed up.
         first = [self.path_work(self.fewest_steps() * 2**k) for k in range(FEWEST_LEVELS)]
         excess = 2 * sum(first) / len(self.pieces) / _AFFORDABLE_PATH
-        if self.info.delays and self.info.delays.keeps_particles:
-            excess = max(excess, _THRIFT_WITH_PATHS)
+        keeps_paths = self.info.delays and self.info.delays.keeps_particles
+        if keeps_paths or self.info.measure.calls & {"cdf", "quantile"}:
+            excess = max(excess, _THRIFT_IF_HEAVY)
         self.thrift = min(2 ** max(math.ceil(math.log2(excess)), 0), _MOST_THRIFT)
 
     def like(self, kind: Any = None, **changes: Any) -> Any:

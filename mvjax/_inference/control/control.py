@@ -97,12 +97,11 @@ def control(
         AccuracyWarning: If training stalls or the budget ends. `converged` is then false.
 
     Examples:
-        >>> def cost(model, x, mu):
-        ...     return (x - 0.5) ** 2
-        >>> start = mv.PointMass(1.0)
-        >>> best = mv.control(model, start, params=["b"], final_cost=cost, t1=1, key=key)
-        >>> best.converged, round(best.model.a + best.model.b, 1)  # That is log 0.5.
-        (True, -0.7)
+        >>> def cost(model, x, mu):  # The best noise leaves a variance of 1.
+        ...     return (x**2 - 3) ** 2
+        >>> best = mv.control(model, law, params=["sigma"], final_cost=cost, t1=1, key=key)
+        >>> best.converged, round(best.model.sigma, 1), round(best.cost, 1)
+        (True, 1.4, 6.0)
     """
     began = time.monotonic()
     question = Question.of("control", model, x0, t0, t1, key)

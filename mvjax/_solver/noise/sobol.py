@@ -100,19 +100,28 @@ class Dimensions(eqx.Module):
         return cls(jnp.where(is_listed, listed, (random | 1) << (31 - bit)), shift)
 
     def words(self, particles: Array) -> Words:
-        """Each of these particles' 64 bits, `(..., particles)`. All share the second word."""
+        """Each of these particles' bits for `two_sided_uniform`, `(..., particles)`.
+
+        The upper half is mirrored, so that a quantile rises with the number.
+        """
+        first = self.numbers(particles)
+        first = jnp.where(first >> 31 != 0, first ^ (2**31 - 1), first)
+        return first, jnp.broadcast_to(self.shift[1], first.shape)
+
+    def numbers(self, particles: Array) -> Array:
+        """Each of these particles' numbers, in units of 2^-32."""
         first = self.shift[0]
         for bit in range(self.directions.shape[-1]):
             direction = self.directions[..., bit : bit + 1]
             first = jnp.where(particles & (1 << bit) != 0, first ^ direction, first)
-        return first, jnp.broadcast_to(self.shift[1], first.shape)
+        return first
 
     def ranked(self, first: Array, size: int, rank: Array) -> tuple[Array, Array]:
-        """In a block of `size` from the particle `first` on: who has a `rank`, and its first word.
+        """In a block of `size` from the particle `first` on: who has a `rank`, and its number.
 
         There must be one dimension. Its triangular directions are solved from the last one back.
         """
-        bits, found = size.bit_length() - 1, self.words(first)[0]
+        bits, found = size.bit_length() - 1, self.numbers(first)
         place = jnp.zeros_like(rank)
         for bit in reversed(range(bits)):
             differs = ((found >> (31 - bit)) ^ (rank >> (bits - 1 - bit))) & 1

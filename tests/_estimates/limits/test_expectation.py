@@ -1,5 +1,7 @@
 """`expectation` against answers that are known by other means."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,20 +146,24 @@ def test_a_tolerance_below_the_floats_names_float64():
 @pytest.mark.parametrize("name", [pytest.param(name, marks=long) for name in QUESTIONS])
 def test_the_benchmarks_questions(name):
     question = QUESTIONS[name]()
-    assert_covers(question.ask(KEY, atol=2e-3), question.exact)
+    result = question.ask(KEY, atol=2e-3 * question.unit)
+    assert_covers(result, question.exact)
+    # Only where the variance rests at 0 is order 2 out of reach.
+    assert (result.scheme == "TamedEuler") == ("Kahl" in name or "passage" in name)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_coverage(name):
     question = QUESTIONS[name]()
-    results = [question.ask(jax.random.key(seed), atol=1e-3) for seed in range(40)]
+    atol = 1e-3 * question.unit
+    results = [question.ask(jax.random.key(seed), atol=atol) for seed in range(40)]
     covered = sum(abs(r.value - question.exact) <= r.error for r in results)
     print(
         f"{name}: {covered} of 40, in a median of {np.median([r.seconds for r in results]):.1f} s"
     )
     assert covered >= 35
-    assert max(r.error for r in results) <= 1e-3
+    assert max(r.error for r in results) <= atol
 
 
 @pytest.mark.parametrize("sigma", [1.0, -1.0])
@@ -222,14 +228,14 @@ def test_other_kinds_of_model(name):
 @pytest.mark.parametrize(
     ("observe", "message"),
     [
-        (lambda t, mu: mu.expect(lambda x: x > 10), "0 in every system"),
-        (lambda t, mu: mu.expect(lambda x: jnp.exp(9 * x)), "cannot be trusted"),
+        (lambda t, mu: mu.expect(lambda x: x > 10), "0 in every system.*mv.probability"),
+        (lambda t, mu: mu.expect(lambda x: jnp.exp(9 * x)), "cannot be trusted.*mv.probability"),
     ],
 )
 def test_a_rare_event_warns(observe, message):
     with pytest.warns(mv.AccuracyWarning) as caught:
         mv.expectation(Linear(), mv.PointMass(0.0), observe, t1=1, key=KEY, atol=1e3, budget=20)
-    assert any(message in str(w.message) for w in caught)
+    assert any(re.search(message, str(w.message)) for w in caught)
 
 
 @long

@@ -126,10 +126,8 @@ class _Annealing:
         while polished < _POLISHING:
             tail = Tail.of((run := self._pilot_run(self.level))[-1])
             if is_first := not self.levels:
-                self._note(
-                    tail,
-                    len(tail.levels) // 2 if tail.levels[len(tail.levels) // 2] <= above else 0,
-                )
+                is_usual = (tail.rarities <= np.log(2)) & (tail.levels <= above)
+                self._note(tail, max(is_usual.sum() - 1, 0))
             stalls = 0 if self._advance(tail) else stalls + 1
             polished += self.levels[-1] > above
             is_late = time.monotonic() > deadline and not is_first

@@ -1,0 +1,172 @@
+"""`expectation(wrt=...)` against derivatives that are known in closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from support import KEY
+
+import mvjax as mv
+from benchmarks.answers import SLOPES
+from mvjax._estimates.limits.bumps import BACKWARD, CENTRAL, FORWARD, Bump
+
+long = pytest.mark.long
+
+
+class Drifting(mv.Model):
+    speed: object = 0.0
+    sigma: float = 1.0
+
+    def local_drift(self, t, x):
+        return self.speed
+
+    def diffusion(self, t, x, mu):
+        return self.sigma
+
+
+def assert_slopes(result, exact):
+    assert result.converged
+    assert result.gradient.keys() == exact.keys()
+    given = result.gradient, result.gradient_error, exact
+    fits = jax.tree.map(lambda value, error, x: np.all(np.abs(value - x) <= 1.5 * error), *given)
+    assert all(jax.tree.leaves(fits)), f"{result} is not {exact}"
+
+
+@given(
+    st.lists(st.floats(-5, 5), min_size=5, max_size=5),
+    st.sampled_from([CENTRAL, FORWARD, BACKWARD]),
+    st.sampled_from([2.0**-3, 1.0, 8.0]),
+)
+def test_the_differences_are_exact_for_a_quartic(coefficients, multiples, size):
+    values = np.polynomial.Polynomial(coefficients)(size * np.array([0, *multiples]))
+    found = Bump("", False, "", (), 0, size, multiples).weights() @ values
+    expected = coefficients[1], coefficients[3] * size**2, coefficients[4] * size**3
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@settings(max_examples=3)
+@given(unit=st.sampled_from([1e-6, 1.0, 1e5]), origin=st.sampled_from([0.0, 1e-3, 1000.0]))
+def test_a_digital_in_any_units_and_far_from_the_origin(unit, origin):
+    """Far out, an eighth of the start would step over the whole law."""
+    level = jnp.float32(origin * unit)
+    result = mv.expectation(
+        Drifting(0.0, unit),
+        mv.PointMass(origin * unit),
+        jax.tree_util.Partial(share_above, level),
+        t1=1,
+        key=KEY,
+        rtol=0.03,
+        wrt=["x0", "speed"],
+    )
+    assert_slopes(result, dict.fromkeys(["x0", "speed"], stats.norm.pdf(0) / unit))
+    assert result.gradient_error["x0"] <= 0.03 * result.gradient["x0"]
+
+
+def share_above(level, t, mu):
+    return mu.expect(lambda x: x > level)
+
+
+@long
+def test_a_pytree_an_array_field_and_a_start_with_two_leaves():
+    speed, start = np.array([1.0, -2.0]), mv.Normal(np.zeros(2), 0.5)
+    options = {"t1": 2, "key": KEY, "atol": 0.02, "wrt": ["speed", "x0", "sigma"]}
+    result = mv.expectation(Drifting(speed), start, **options)
+    moves, zeros, ones = {"mean": np.eye(2), "var": np.zeros((2, 2))}, np.zeros(2), np.ones(2)
+    exact = {
+        "speed": jax.tree.map(lambda a: 2 * a, moves),
+        "x0.loc": moves,
+        "x0.scale": {"mean": zeros, "var": ones},
+        "sigma": {"mean": zeros, "var": 4 * ones},
+    }
+    assert_slopes(result, exact)
+    assert "d var / d x0.scale" in repr(result)
+    bars = result.plot().containers[-1]
+    assert bars.datavalues == pytest.approx([2, 0, 1, 0, 0, 0], abs=0.03)
+
+
+@long
+def test_a_leaf_of_a_named_start_and_of_a_law_for_each_particle():
+    class Named(Drifting):
+        def local_drift(self, t, x):
+            return {"q": self.speed * x["p"]}
+
+        def diffusion(self, t, x, mu):
+            return {"q": 1.0}
+
+    model, start = Named(mv.PerParticle(mv.Normal(2.0))), {"q": mv.Normal(), "p": mv.PointMass(3.0)}
+    options = {"t1": 1, "key": KEY, "atol": 0.02, "wrt": ["x0.p", "speed.loc"]}
+    result = mv.expectation(model, start, lambda t, mu: mu.mean()["q"], **options)
+    assert_slopes(result, {"x0.p": 2.0, "speed.loc": 3.0})
+
+
+@long
+def test_at_the_edge_of_its_domain_a_derivative_is_one_sided():
+    class Counting(mv.Model):
+        rate: float = 0.0
+
+        def levy_measure(self):
+            return mv.CompoundPoisson(self.rate, mv.Normal(1.0, 1.0), compensated=False)
+
+        def jump(self, t, x, mu, z):
+            return z
+
+    options = {"t1": 3, "key": KEY, "atol": 0.05, "wrt": ["rate"]}
+    result = mv.expectation(Counting(), mv.Normal(), lambda t, mu: mu.var(), **options)
+    assert_slopes(result, {"rate": 6.0})
+
+
+@long
+def test_a_bump_is_shortened_where_only_the_observer_is_sharp():
+    def sharp(t, mu):
+        return jnp.sin(100 * mu.mean())
+
+    options = {"t1": 1, "key": KEY, "atol": 0.01, "rtol": 0.01, "wrt": ["speed"]}
+    assert_slopes(mv.expectation(Drifting(), mv.PointMass(0.0), sharp, **options), {"speed": 100.0})
+
+
+@long
+def test_a_kink_is_not_given_a_slope():
+    class Folded(Drifting):
+        def local_drift(self, t, x):
+            return jnp.maximum(self.speed, 0)
+
+    options = {"t1": 1, "key": KEY, "atol": 0.01, "wrt": ["speed"], "budget": 8}
+    with pytest.warns(mv.AccuracyWarning):
+        result = mv.expectation(Folded(), mv.PointMass(1.0), lambda t, mu: mu.mean(), **options)
+    assert not result.converged
+
+
+@long
+@pytest.mark.parametrize("name", SLOPES)
+def test_where_single_paths_have_no_derivative(name):
+    question, field = SLOPES[name]()
+    assert_slopes(question.ask(KEY, rtol=0.04, wrt=[field]), {field: question.exact})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SLOPES)
+def test_coverage(name):
+    question, field = SLOPES[name]()
+    results = [question.ask(jax.random.key(seed), rtol=0.03, wrt=[field]) for seed in range(40)]
+    covered = sum(
+        abs(r.gradient[field] - question.exact) <= r.gradient_error[field] for r in results
+    )
+    print(f"{name}: {covered} of 40, in {np.median([r.seconds for r in results]):.1f} s")
+    assert covered >= 35
+    assert all(r.converged for r in results)
+
+
+@pytest.mark.parametrize(
+    ("wrt", "message"),
+    [
+        (["sgima"], "Did you mean 'sigma'"),
+        (["start"], "Choose from.*'x0'"),
+        ({"sigma": 1}, "list of names"),
+    ],
+)
+def test_bad_input(wrt, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mv.expectation(Drifting(), mv.PointMass(0.0), t1=1, key=KEY, wrt=wrt)
