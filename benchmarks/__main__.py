@@ -21,6 +21,8 @@ SUITES = [
     "orders",
     "precision",
     "expectation",
+    "rare",
+    "control",
     "own_scheme",
     "stiff",
     "monitors",

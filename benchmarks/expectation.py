@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mvjax as mv
-from benchmarks.answers import QUESTIONS
+from benchmarks.answers import QUESTIONS, SLOPES
 from benchmarks.measuring import KEY, in_new_process, timed
 
 TOLERANCES = {
@@ -22,12 +22,15 @@ TOLERANCES = {
     "strongly coupled": [1e-3, 5e-4, 2.5e-4],
     "discontinuous payoff": [1e-3, 3e-4, 1e-4],
     "first passage": [1e-3, 4e-4, 1.5e-4],
+    "Heston, Lewis": [0.05, 0.02, 0.01],
+    "Heston, Kahl and Jäckel": [0.8, 0.4, 0.2],
 }
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 N, LONGEST = 2**17, 5.0  # A step is about at its fastest at that N, whose bias is not charged.
 
 
 def euler(question, steps, replicas, key=KEY):
-    model, x0, observe, t1, _ = question
+    model, x0, observe, t1 = question[:4]
     options = {"n": N, "replicas": replicas, "observe": observe, "key": key}
     with warnings.catch_warnings(action="ignore", category=mv.AccuracyWarning):
         return np.ravel(mv.solve(model, x0, t1=t1, dt=t1 / steps, **options).observed)
@@ -36,6 +39,7 @@ def euler(question, steps, replicas, key=KEY):
 def error_model(question):
     """The bias as a function of the number of steps, and the deviation of one system."""
     steps, first = np.array([8, 16, 32, 64, 128]), 0.5 if question.model.growth else 1
+    steps *= 16 if question.t1 > 5 else 1  # Over a long time, the expansion holds only later.
     runs = np.array([euler(question, k, 64, jax.random.key(k)) for k in steps], float)
 
     def terms(steps):
@@ -63,13 +67,20 @@ def best_euler(question, bias, deviation, atol):
 
 
 def first_call(name):
-    return QUESTIONS[name]().ask(KEY, atol=1e-3).seconds
+    return QUESTIONS[name]().ask(KEY, atol=TOLERANCES[name][0]).seconds
+
+
+def slope(name):
+    question, field = SLOPES[name]()
+    result = question.ask(KEY, rtol=0.03, wrt=[field])
+    found = {"derivative": result.gradient[field], "error": result.gradient_error[field]}
+    return {"case": name, "exact": question.exact, **found, "seconds": result.seconds}
 
 
 def draw(rows, path):
     figure = Figure(figsize=(7, 4.4), dpi=130, layout="constrained")
     ax = figure.subplots()
-    for name, colour in zip(QUESTIONS, ["#0072B2", "#D55E00", "#009E73", "#CC79A7"], strict=True):
+    for name, colour in zip(QUESTIONS, COLOURS, strict=False):
         own = [(r["atol"], r["seconds"], r["TamedEuler, s"]) for r in rows if r["case"] == name]
         atol, ours, theirs = np.transpose(own)
         ax.plot(atol, ours, "o-", color=colour, label=name)
@@ -86,7 +97,7 @@ def run(out):
     for name, tolerances in TOLERANCES.items():
         question = QUESTIONS[name]()
         peer = error_model(question)
-        question.ask(jax.random.key(1), atol=1e-3)
+        question.ask(jax.random.key(1), atol=tolerances[0])
         for atol in tolerances:
             ours = question.ask(KEY, atol=atol, budget=600)
             if abs(ours.value - question.exact) > 2 * atol or not ours.converged:
@@ -100,4 +111,5 @@ def run(out):
     draw(rows, out / "expectation.png")
     yield "Seconds to a tolerance, beside TamedEuler's best steps and particles", rows
     cold = [{"case": name, "seconds": in_new_process(first_call, name)} for name in QUESTIONS]
-    yield "A first call at atol=1e-3, with compilation", cold
+    yield "A first call at the loosest tolerance, with compilation", cold
+    yield "Derivatives to 3%, with compilation", [in_new_process(slope, name) for name in SLOPES]

@@ -18,7 +18,9 @@ from mvjax._base.trees import named_leaves
 from mvjax._equation.laws import Product
 from mvjax._equation.model import Model, float_fields, is_under, leaves_named
 
-CENTRAL, FORWARD, BACKWARD = (-2, -1, 1, 2), (1, 2, 3, 4), (-1, -2, -3, -4)
+# They are uneven, so that a value that oscillates in a field cannot pass for a smooth one.
+CENTRAL, FORWARD = (-2.375, -1.0, 1.0, 2.375), (1.0, 2.375, 3.625, 4.75)
+BACKWARD = tuple(-k for k in FORWARD)
 
 # Moves of the final cloud, in mean deviations: the most for a bump, and the least that is no noise.
 _LONGEST, _CLEAR = 0.125, 0.01
@@ -35,12 +37,12 @@ class Bump(NamedTuple):
     shape: tuple[int, ...]
     entry: int
     size: float = 0.0
-    multiples: tuple[int, ...] = CENTRAL
+    multiples: tuple[float, ...] = CENTRAL
 
     def value(self, model: Model, x0: PyTree) -> float:
         return float(np.ravel(named_leaves(x0 if self.of_start else model)[self.leaf])[self.entry])
 
-    def applied(self, model: Model, x0: PyTree, multiple: int) -> tuple[Model, PyTree]:
+    def applied(self, model: Model, x0: PyTree, multiple: float) -> tuple[Model, PyTree]:
         leaves = named_leaves(tree := x0 if self.of_start else model)
         old = leaves[self.leaf]
         new = np.array(old, getattr(old, "dtype", float))
@@ -80,7 +82,7 @@ def bumps_for(wrt: Sequence[str], model: Model, x0: PyTree) -> list[Bump]:
     return [bump for bumps in found.values() for bump in bumps]
 
 
-def sized(bump: Bump, value: float, cloud_at: Callable[[Bump, int], np.ndarray]) -> Bump:
+def sized(bump: Bump, value: float, cloud_at: Callable[[Bump, float], np.ndarray]) -> Bump:
     """The bump with a size, and on one side of `value` if the model fails on the other.
 
     `cloud_at(bump, multiple)` gives `(coordinates, particles)` at the end, always on one noise.
@@ -101,7 +103,7 @@ def sized(bump: Bump, value: float, cloud_at: Callable[[Bump, int], np.ndarray])
             return max(float((gap / unit).mean(axis=1).max()) for gap in gaps)
         return np.nan
 
-    def longest(multiples: tuple[int, ...]) -> tuple[Bump, bool]:
+    def longest(multiples: tuple[float, ...]) -> tuple[Bump, bool]:
         """The longest sound bump, of size 0 if there is none, and whether any has failed."""
         own = bump._replace(size=usual, multiples=multiples)
         moves = [move(own)]

@@ -35,7 +35,7 @@ class BumpedSystems(Systems):
     def of(cls, systems: Systems, bumps: list[Bump]) -> "BumpedSystems":
         steps = _stable_steps(systems)
 
-        def cloud_at(bump: Bump, multiple: int) -> np.ndarray:
+        def cloud_at(bump: Bump, multiple: float) -> np.ndarray:
             model, x0 = bump.applied(systems.model, systems.x0, multiple)
             try:
                 return _pilot_cloud(systems.like(model=model, x0=x0), steps)

@@ -26,7 +26,9 @@ from mvjax._estimates.limits.systems import MOST_STEPS, Breakdown, Systems
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS
 
 _BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
-_SETTLED = 0.05  # Of the spread.
+# However loose the tolerance, an error may be that of far too long a step unless it is within one
+# of these shares: of the spread, of the value, or of what the shortest step has changed.
+_SETTLED = 0.05, 0.01, 0.5
 _GROWTH = 4  # The most by which a round multiplies the work so far.
 _MOST_PARTICLES = 2**24  # In one batch.
 _WORTH_A_NEW_START = 2**30  # Particle-steps, beside which compiling for new sizes is cheap.
@@ -113,8 +115,7 @@ class LevelSearch:
         if time.monotonic() < self.deadline and (better := self.systems.improved(now, asked)):
             raise Restart(better)
         rounding, sampling = now.parts["rounding"], now.parts["sampling"]
-        # However loose the tolerance, a larger error than this may be that of far too long a step.
-        settled = np.maximum(_SETTLED * now.spread, np.abs(now.last_correction) / 2)
+        settled = np.max(np.abs([now.spread, now.value, now.last_correction]).T * _SETTLED, axis=1)
         settled = np.where((now.spread > 1e3 * rounding) & np.isfinite(asked), settled, np.inf)
         tolerance = np.maximum(np.minimum(asked, settled), 3 * rounding)
         if (now.error <= tolerance).all():

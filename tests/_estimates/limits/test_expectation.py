@@ -77,10 +77,10 @@ def test_a_pytree_that_is_nonlinear_in_the_law_in_any_units(unit, clock):
 
 def test_a_key_fixes_the_result_and_each_number_may_have_its_own_tolerance():
     first, again, other = (
-        linear(atol={"mean": 0.1, "sd": 1e-3}, key=jax.random.key(seed)) for seed in (1, 1, 2)
+        linear(atol={"mean": 0.1, "sd": 2e-5}, key=jax.random.key(seed)) for seed in (1, 1, 2)
     )
     assert first.value == again.value != other.value
-    assert first.error["sd"] <= 1e-3 < first.error["mean"]
+    assert first.error["sd"] <= 2e-5 < linear(atol={"mean": 1e-3, "sd": 0.1}).error["sd"]
 
 
 def test_a_relative_tolerance_and_a_late_start():

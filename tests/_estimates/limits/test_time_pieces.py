@@ -1,5 +1,6 @@
 """Forcing that even steps would miss, against its integral."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,7 +46,8 @@ DOSES = {
 )
 def test_a_short_dose_is_in_the_value(name):
     dose, right = DOSES[name]
-    result = mv.expectation(Dosed(dose), mv.PointMass(0.0), t1=365, key=KEY)
+    with jax.enable_x64(name == "smooth"):  # Float32 has only 300 times within that pulse.
+        result = mv.expectation(Dosed(dose), mv.PointMass(0.0), t1=365, key=KEY)
     assert result.converged
     assert abs(result.value["mean"] - right) < 1.5 * result.error["mean"]
     variance = 1e-4 * 365 * -np.expm1(-2) / 2

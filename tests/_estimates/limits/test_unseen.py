@@ -76,8 +76,9 @@ def test_a_broken_symmetry_warns_and_both_fixes_work(unit):
         result = mv.expectation(Magnet(unit), x0, square, t1=t1, key=KEY, atol=0.05 * unit**2)
         return result.value / unit**2
 
-    with pytest.warns(mv.AccuracyWarning, match="scatter between systems does not fall with N"):
-        found(10)
+    with pytest.warns(mv.AccuracyWarning) as caught:
+        found(15)
+    assert any("scatter between systems does not fall with N" in str(w.message) for w in caught)
     assert found(1) == pytest.approx(0.5, abs=0.05)
     assert found(10, lean=0.5) == pytest.approx(0.5 + 2.98470**2, abs=0.07)  # m = 3 tanh m.
 
