@@ -18,6 +18,8 @@ nav:
   - adaptive.md
   - own-schemes.md
   - expectations.md
+  - rare-events.md
+  - control.md
   - accuracy.md
   - warnings.md
   - debugging.md

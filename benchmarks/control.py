@@ -1,4 +1,4 @@
-"""`mv.control` on the linear-quadratic problem, and one of its updates beside a hand-written one."""
+"""`mv.control` on the linear-quadratic problem, and its update beside a hand-written one."""
 
 import equinox as eqx
 import jax

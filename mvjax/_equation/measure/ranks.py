@@ -20,7 +20,7 @@ def share_below(ensemble: Ensemble, x: ArrayLike) -> Array:
         mass / ensemble.shard.n,
         (ensemble.x, x),
         "mu.cdf is a staircase, so its derivative would be a wrong 0. Smooth it: "
-        "mu.convolve(lambda r: jax.nn.sigmoid(r / width), x).",
+        "mu.convolve(lambda r: jax.nn.sigmoid(r / width), x). Or use mv.expectation with wrt=.",
     )
 
 

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.errors import SimulationError
 from mvjax._base.trees import named_leaves
-from mvjax._equation.laws import Product
+from mvjax._equation.laws import Product, draws_integers
 from mvjax._equation.model import Model, float_fields, is_under, leaves_named
 
 # They are uneven, so that a value that oscillates in a field cannot pass for a smooth one.
@@ -24,7 +24,7 @@ BACKWARD = tuple(-k for k in FORWARD)
 
 # Moves of the final cloud, in mean deviations: the most for a bump, and the least that is no noise.
 _LONGEST, _CLEAR = 0.125, 0.01
-_MOST_DOUBLINGS = 40
+_MOST_BUMPS, _MOST_DOUBLINGS = 100, 40
 _ONE_SIDED_NOISE = 4  # About so many times that of a central difference with the same bump.
 
 
@@ -68,6 +68,9 @@ def bumps_for(wrt: Sequence[str], model: Model, x0: PyTree) -> list[Bump]:
         raise TypeError(f'wrt={wrt!r}. Pass a list of names, such as ["sigma", "x0"].')
     prefix = "parts." if isinstance(x0, Product) else ""
     of_start = {f"x0.{leaf.removeprefix(prefix)}": leaf for leaf in float_fields(x0)}
+    if isinstance(x0, Product):  # An integer leaf has no derivative.
+        counts = [f"x0.{name}" for name, law in x0.parts.items() if draws_integers(law)]
+        of_start = {k: v for k, v in of_start.items() if not any(is_under(k, c) for c in counts)}
     shapes = {label: np.shape(named_leaves(x0)[leaf]) for label, leaf in of_start.items()}
     if any(is_under(leaf, "x0") for leaf in named_leaves(model)):  # The model's own field wins.
         of_start, shapes = {}, {}
@@ -79,7 +82,12 @@ def bumps_for(wrt: Sequence[str], model: Model, x0: PyTree) -> list[Bump]:
             key, shape = name if len(labels) == 1 else label, shapes[label]
             where = key, label in of_start, of_start.get(label, label), shape
             found[key] = [Bump(*where, entry) for entry in range(math.prod(shape))]
-    return [bump for bumps in found.values() for bump in bumps]
+    if len(bumps := [bump for each in found.values() for bump in each]) > _MOST_BUMPS:
+        raise ValueError(
+            f"wrt names {len(bumps)} numbers, and each costs four more runs. Name {_MOST_BUMPS} at "
+            "most, or take jax.grad of mv.solve, whose cost does not grow with their number."
+        )
+    return bumps
 
 
 def sized(bump: Bump, value: float, cloud_at: Callable[[Bump, float], np.ndarray]) -> Bump:

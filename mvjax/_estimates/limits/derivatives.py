@@ -4,7 +4,6 @@ One sample runs the model and each bumped model on the same noise. Its numbers a
 for each bump a derivative and two checks of its bias. The search takes them all to the limit alike.
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -22,7 +21,7 @@ from mvjax._estimates.studies import shaped_like
 
 _BUMP_SHARE = 0.2  # Of the tolerance.
 _CURVED = 0.1  # With a larger bias than this share of a derivative, its checks cannot be trusted.
-_PILOT_LEVELS = range(2, 16)  # The halvings of the coarsest step at which bumps may be tried.
+_PILOT_LEVELS = range(2, 22)  # The halvings of the coarsest step at which bumps may be tried.
 
 
 @dataclasses.dataclass
@@ -138,7 +137,7 @@ def _stacked(shape: tuple[int, ...], *entries: Any) -> Any:
 def _pilot_cloud(systems: Systems, steps: int) -> np.ndarray:
     """The final particles of one batch of small systems, `(coordinates, particles)`."""
     systems.prepare(n := systems.first_sizes()[0])
-    *_, (state, _) = systems.ends(systems.pilot_words(0), n, steps, 1, lambda: None)
+    state, _ = systems.end(systems.pilot_words(0), n, steps, 1, lambda: None)
     x = np.moveaxis(np.asarray(state.x), 0, -2)
     return x.reshape(-1, x.shape[-2] * n)[:, : 2**14]
 
@@ -148,8 +147,11 @@ def _stable_steps(systems: Systems) -> int:
     sizes = np.nan
     for steps in (systems.fewest_steps() * 2**k for k in _PILOT_LEVELS):
         earlier, sizes = sizes, np.nan
-        with contextlib.suppress(Breakdown):
+        try:
             sizes = np.abs(_pilot_cloud(systems, steps)).mean(axis=1)
+        except Breakdown as breakdown:
+            if not systems.may_be_the_step(breakdown):
+                systems.give_up(breakdown)
         if np.all(np.abs(sizes - earlier) <= 0.25 * np.max(sizes)):
             break
     return steps

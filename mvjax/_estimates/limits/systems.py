@@ -291,7 +291,7 @@ class Systems:
         self, words: np.ndarray, n: int, steps: int, substeps: int, pause: Callable[[], None]
     ) -> np.ndarray:
         """What `observe` gives at t1 for a batch of systems, `(systems, numbers)`."""
-        ((state, saved),) = collections.deque(self.ends(words, n, steps, substeps, pause), 1)
+        state, saved = self.end(words, n, steps, substeps, pause)
         rows = self._as_rows(jax.tree.map(lambda a: np.asarray(a)[:, 0], saved), self.batch(n))
         if not (np.abs(rows) < 1e150).all():  # Beyond that, a variance would overflow.
             raise Breakdown(n, steps)
@@ -302,6 +302,10 @@ class Systems:
         """Note a batch's final particles, if they are this size's finest so far."""
         if steps > self.finals.get(n, [0])[0]:
             self.finals[n] = steps, x[:_KEPT]
+
+    def end(self, *run: Any) -> tuple[State, PyTree]:
+        """The last of the `ends`."""
+        return collections.deque(self.ends(*run), 1).pop()
 
     def ends(
         self,

@@ -134,7 +134,9 @@ def control(
         settled = settle(trainer, fields, refining, optimiser, tolerance, deadline, show)
         wanted, reply = tolerance(trainer.cost(settled.fields)), None
         if game or (optimiser and not settled.reason):
-            reply = gain_of_a_reply(trainer, settled, wanted, began + _CHECKING * budget, show)
+            deadline = began + _CHECKING * budget
+            reply, is_whole = gain_of_a_reply(trainer, settled, wanted, deadline, show)
+            settled = settled if is_whole else settled._replace(reason="budget")
         if stall := why_not_converged(trainer, settled, reply, wanted):
             warn_of_accuracy(stall)
         found = {k: a if np.ndim(a) else float(a) for k, a in settled.fields.items()}

@@ -14,7 +14,7 @@ from mvjax._solver.loop import Status, raise_failure
 MOST_STEPS = 2**12
 _FIRST_CYCLE = 200  # Updates.
 _CALM_CYCLES = 3  # So many in a row must change little. Each is followed by a halving of the step.
-_BOLDNESS, _LEAST_BOLDNESS = 0.05, 1e-8  # The highest rate of a cycle, as a share of a scale.
+BOLDNESS, _LEAST_BOLDNESS = 0.05, 1e-8  # The highest rate of a cycle, as a share of a scale.
 
 
 class Settled(NamedTuple):
@@ -24,7 +24,6 @@ class Settled(NamedTuple):
     costs: list[float]  # Of every update.
     last: Cycle
     count: int  # The updates in a cycle by then.
-    boldness: float
     reason: str = ""
 
 
@@ -54,7 +53,7 @@ def settle(
     show: Callable[[], None],
 ) -> Settled:
     """Without `rollout_in`, the steps stay as they are. `optimiser` is the user's, or None."""
-    count, boldness, calm, costs = _FIRST_CYCLE, _BOLDNESS, 0, list[float]()
+    count, boldness, calm, costs = _FIRST_CYCLE, BOLDNESS, 0, list[float]()
     own, rates = optimiser and (optimiser, optimiser.init(fields)), None
     while True:
         if not own:
@@ -69,7 +68,7 @@ def settle(
         is_better = gain.value > -accepted * cycle.is_whole
         fields, boldness = (cycle.fields, boldness) if is_better else (fields, boldness / 4)
         size = max(abs(gain.value), abs(change.value)) if is_better else np.inf
-        found = Settled(fields, costs, cycle, count, boldness)
+        found = Settled(fields, costs, cycle, count)
         calm = calm + 1 if size <= 2 * accepted else 0
         if cycle.is_whole and calm >= _CALM_CYCLES and size <= accepted:
             return found

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mvjax._inference.control.rollout import Fields
-from mvjax._inference.control.settling import Settled
+from mvjax._inference.control.settling import BOLDNESS, Settled
 from mvjax._inference.control.training import Gain, Trainer, moved
 
 _MOVES, _LENGTHS = 8, (0.3, -0.3, 0.05, -0.05)  # A length is a share of the leaf's scale.
 _REASONS = {
-    "budget": "The budget ran out while the cost was still changing. Raise budget or rtol.",
+    "budget": "The budget ran out before the cost was seen to settle. Raise budget or rtol.",
     "worse": (
         "More training only made the cost worse. Leave optimiser= out, or give it a lower rate. If "
         "none was passed, the gradients may explode: shorten t1, or bound the policy."
@@ -24,17 +24,21 @@ _REASONS = {
 
 def gain_of_a_reply(
     trainer: Trainer, settled: Settled, accepted: float, deadline: float, show: Callable[[], None]
-) -> Gain:
-    """What a new cycle gains. In a game, everyone else keeps the settled policy."""
+) -> tuple[Gain, bool]:
+    """What a new cycle gains, and whether it had the time to end.
+
+    In a game, everyone else keeps the settled policy.
+    """
     fields = settled.fields
     crowd = fields if trainer.rollout.is_game else None
-    for boldness in (0.05, 0.05 / 8, 0.05 / 64):
-        rates = {name: boldness * scale for name, scale in trainer.scales(fields).items()}
+    scales = trainer.scales(fields)
+    for boldness in BOLDNESS / 8 ** np.arange(4):
+        rates = {name: boldness * scale for name, scale in scales.items()}
         reply = trainer.cycle(fields, settled.count, rates, deadline, crowd, show=show)
         gain = trainer.gain(fields, reply.fields, accepted / 4, fields)
         if gain.value > -accepted or not reply.is_whole:
             break
-    return gain._replace(value=max(gain.value, 0.0))
+    return gain._replace(value=max(gain.value, 0.0)), reply.is_whole
 
 
 def why_not_converged(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mvjax._equation.laws import Product, Rows, Sampler, inversion, sample_of
+from mvjax._equation.laws import Product, Rows, Sampler, draw_shape, inversion, sample_of
 from mvjax._solver.noise.bits import (
     STEP_ROUNDS,
     Counter,
@@ -56,7 +56,8 @@ def draw(
 ) -> Array:
     """One draw for each particle.
 
-    A law that is drawn by inversion takes its bits from `words(first, shape)`, if that is given.
+    A law that is drawn by inversion takes its bits from `words(first, shape)`, if that is given
+    and has room: one number for each coordinate.
     """
     if isinstance(law, Rows):
         rows = jnp.asarray(law.values, dtype).at[particles.low].get(mode="clip")
@@ -71,7 +72,7 @@ def draw(
         return jnp.concatenate(parts)
     if direct := inversion(law):
         rounds = 20 if purpose is Purpose.INITIAL else STEP_ROUNDS
-        if words:
+        if words and math.prod(direct.uniforms) <= math.prod(draw_shape(law)):
             bits = words(first, direct.uniforms)
         else:
             bits = coordinates(stream, purpose, direct.uniforms).bits(particles, step, rounds)

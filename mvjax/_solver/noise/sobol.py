@@ -64,11 +64,18 @@ class Sobol(eqx.Module):
         return self._of_substep(stream, n, substep, self.brownian + half * self._per_half)
 
     def of_mark(
-        self, stream: Stream, n: int, substep: Counter, half: Array, turn: Array, shape: Any
+        self,
+        stream: Stream,
+        n: int,
+        substep: Counter,
+        half: Array,
+        turn: Array,
+        first: int,
+        shape: Any,
     ) -> "Dimensions":
         own = self.brownian + half * self._per_half + 1 + turn * self.marks
         later = 2**20 + (2 * turn + half) * self.marks
-        place = jnp.where(turn < TURNS, own, later) + _places(0, shape)
+        place = jnp.where(turn < TURNS, own, later) + _places(first, shape)
         return self._of_substep(stream, n, substep, place)
 
     def _of_substep(self, stream: Stream, n: int, substep: Counter, place: Any) -> "Dimensions":

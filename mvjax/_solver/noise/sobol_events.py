@@ -55,8 +55,9 @@ def fold_sobol_events(
         place, bits = sobol.of_count(noise.stream, n, substep, half & 1).ranked(block, size, ranks)
         live, particle = uniform(bits, jnp.float32) < at_least, (block + place).ravel()
 
-        def mark_words(_: int, shape: tuple[int, ...]) -> Words:
-            return sobol.of_mark(noise.stream, n, substep, half & 1, turn, shape).words(particle)
+        def mark_words(first: int, shape: tuple[int, ...]) -> Words:
+            where = noise.stream, n, substep, half & 1, turn
+            return sobol.of_mark(*where, first, shape).words(particle)
 
         index = jnp.where(live, offsets + place, noise.shard.size).astype(jnp.int32).ravel()
         middle = jnp.full(index.shape, (half & 1) / 2 + 0.25, noise.dtype)

@@ -32,13 +32,13 @@ from mvjax._solver.step.tracker import FullStep, Tracker
 
 _NO_DERIVATIVE = (
     "A run with mv.Absorb or mv.Reset cannot be differentiated: a change in a parameter changes "
-    "which particles hit the wall, and single paths miss that. Take central differences with one "
-    "key, or replace the wall by a steep jump rate, whose derivative observe= carries."
+    "which particles hit the wall, and single paths miss that. Use mv.expectation with wrt=, or "
+    "replace the wall by a steep jump rate, whose derivative observe= carries."
 )
 _NO_DERIVATIVE_OF_A_BOUNCE = (
     "A run with mv.Reflect(velocity=...) cannot be differentiated: a change in a parameter changes "
-    "when a velocity is reversed, and single paths miss that. Take central differences with one "
-    "key, or replace the wall by a steep force."
+    "when a velocity is reversed, and single paths miss that. Use mv.expectation with wrt=, or "
+    "replace the wall by a steep force."
 )
 
 

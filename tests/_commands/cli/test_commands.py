@@ -97,6 +97,24 @@ def test_expectation(mvjax, tmp_path):
 
 
 @pytest.mark.long
+def test_derivatives(mvjax):
+    facts = mvjax("expectation mine.py:Mine --x0 1 --t1 1 --observe mean --wrt pull x0 --json")
+    found = [facts["gradient"][name]["mean"] for name in ("pull", "x0")]
+    assert found == pytest.approx([-np.exp(-1), np.exp(-1)], abs=0.001)
+
+
+@pytest.mark.long
+def test_probability(mvjax):
+    line = "probability mine.py:Mine --x0 [0,1] --t1 1"
+    facts = mvjax(f"{line} --score 1 --below -3 --plot tail.png --json")
+    exact = ndtr((-3 - np.exp(-1)) / np.sqrt(-np.expm1(-2) / 2))
+    assert abs(facts["value"] - exact) <= 1.5 * facts["error"] <= 0.15 * exact
+    assert imread("tail.png").std() > 0
+    assert "choose from 0, 1, norm" in mvjax(f"{line} --above 3", status=1)
+    assert "one of --above and --below" in mvjax(line, status=2)
+
+
+@pytest.mark.long
 def test_invariant(mvjax):
     facts = mvjax("invariant mine.py:Mine --atol 0.01 --json")
     assert facts["value"]["var"] == pytest.approx(0.5, abs=0.01)

@@ -139,21 +139,25 @@ def test_a_kink_is_not_given_a_slope():
     assert not result.converged
 
 
+def asked(name, key):
+    """Euler sorts the particles once in a step, and the default scheme four times."""
+    question, field = SLOPES[name]()
+    scheme = mv.Euler() if name == "ranks" else None
+    return question.ask(key, rtol=0.03, wrt=[field], scheme=scheme), {field: question.exact}
+
+
 @long
 @pytest.mark.parametrize("name", SLOPES)
 def test_where_single_paths_have_no_derivative(name):
-    question, field = SLOPES[name]()
-    assert_slopes(question.ask(KEY, rtol=0.04, wrt=[field]), {field: question.exact})
+    assert_slopes(*asked(name, KEY))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SLOPES)
 def test_coverage(name):
-    question, field = SLOPES[name]()
-    results = [question.ask(jax.random.key(seed), rtol=0.03, wrt=[field]) for seed in range(40)]
-    covered = sum(
-        abs(r.gradient[field] - question.exact) <= r.gradient_error[field] for r in results
-    )
+    results, exacts = zip(*(asked(name, jax.random.key(seed)) for seed in range(40)), strict=True)
+    ((field, exact),) = exacts[0].items()
+    covered = sum(abs(r.gradient[field] - exact) <= r.gradient_error[field] for r in results)
     print(f"{name}: {covered} of 40, in {np.median([r.seconds for r in results]):.1f} s")
     assert covered >= 35
     assert all(r.converged for r in results)
@@ -170,3 +174,10 @@ def test_coverage(name):
 def test_bad_input(wrt, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mv.expectation(Drifting(), mv.PointMass(0.0), t1=1, key=KEY, wrt=wrt)
+
+
+def test_a_count_has_no_derivative_and_a_network_too_many():
+    with pytest.raises(ValueError, match=r"no field 'x0\.count'"):
+        mv.expectation(mv.Model(), {"count": mv.PointMass(3)}, t1=1, key=KEY, wrt=["x0.count"])
+    with pytest.raises(ValueError, match=r"names 500 numbers.*jax\.grad"):
+        mv.expectation(Drifting(np.zeros(500)), mv.Normal(), t1=1, key=KEY, wrt=["speed"])

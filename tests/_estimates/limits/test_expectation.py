@@ -178,6 +178,11 @@ def test_a_long_step_meets_the_wall_with_the_short_ones_and_keeps_its_law(sigma)
     assert_mean(fine - gaps, 0.317311)
 
 
+class Gap(mv.Normal):
+    def sample(self, key):
+        return jnp.diff(super().sample(key))[0]
+
+
 CASES = {
     "common noise": (
         (models.Interbank(), mv.PointMass(0.0), lambda t, mu: (mu.var(), mu.mean() ** 2)),
@@ -202,6 +207,10 @@ CASES = {
             lambda t, mu: mu.expect(jnp.cos),
         ),
         np.exp(-0.5),
+    ),
+    "a start that takes more random numbers than it has coordinates": (
+        (mv.Model(), {"a": Gap(np.zeros(2)), "b": mv.Normal()}, lambda t, mu: mu.cov()["a"]["b"]),
+        0.0,
     ),
     "a cutoff that goes by the step": (
         (

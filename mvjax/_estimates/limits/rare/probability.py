@@ -121,8 +121,7 @@ def probability(
     if not (converged := bool(0 < estimate.error[0] <= tolerance[0])):
         warn_of_accuracy(answer.shortfall(estimate.value, estimate.parts, tolerance, budget))
     if np.isfinite(estimate.error).all():
-        if guide.has_law:
-            answer.warn_of_other_errors()
+        answer.warn_of_other_errors()
         answer.warn_of_outliers(
             slice(1), "Lower rtol, or choose a score that shows better how near the event is."
         )

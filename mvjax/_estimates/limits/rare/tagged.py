@@ -1,6 +1,5 @@
 """Systems whose tagged particles are steered to a rare event. Each gives one estimate of it."""
 
-import collections
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -66,7 +65,7 @@ class TaggedSystems(Systems):
 
     def observed(self, words: np.ndarray, n: int, steps: int, *more: Any) -> np.ndarray:
         assert self.guide is not None
-        ((state, _),) = collections.deque(self.ends(words, n, steps, *more), 1)
+        state, _ = self.end(words, n, steps, *more)
         tagged, self.template = Tagged.of(state, self.guide), np.float64(0)
         if np.isnan(tagged.reached).any():
             raise Breakdown(n, steps)
