@@ -1,6 +1,6 @@
 """Plots of the answers that come with a bound: expectations, probabilities and controls."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -38,16 +38,16 @@ def expectation(result: Expectation, *, ax: "Axes | None" = None, number: int = 
     if result.gradient:
         return _derivatives(result, axes(ax, xlabel=f"derivative of {labels[number]}"), number)
     ax = axes(ax, xlabel="dt", ylabel=labels[number], xscale="log")
-    _band(ax, *(_numbers(each)[number] for each in (result.value, result.error)), "the limit")
+    _band(ax, _numbers(result.value)[number], _numbers(result.error)[number], "the limit")
     if result._by_step:
         dts, values, errors = result._by_step
-        look = {"fmt": "o-", "color": colour(0), "label": "at this step"}
+        look: dict[str, Any] = {"fmt": "o-", "color": colour(0), "label": "at this step"}
         ax.errorbar(dts, values[:, number], 2 * errors[:, number], **look)
     return legend(ax)
 
 
 def _derivatives(result: Expectation, ax: "Axes", number: int) -> "Axes":
-    count, names, found = len(_numbers(result.value)), list[str](), []
+    count, names, found = len(_numbers(result.value)), list[str](), list[Any]()
     for name, slope in result.gradient.items():
         values, errors = (
             _numbers(each).reshape(count, -1)[number]

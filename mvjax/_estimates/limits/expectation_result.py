@@ -52,4 +52,4 @@ class Expectation(Drawable):
             f"  by {self.scheme} down to dt={self.dt:g}, in {self.systems} systems of up to "
             f"{self.n} particles: {self.particle_steps:.1e} particle-steps, {self.seconds:.1f} s"
         )
-        return "\n".join([title, *rows, how])
+        return "\n".join([title, *rows, *[how] * bool(self.systems)])

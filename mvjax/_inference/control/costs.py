@@ -55,12 +55,13 @@ def _takes(f: Any, count: int) -> bool:
     return True
 
 
-def each_cost(
-    costs: Functionals, name: str, model: Model, t: Array, mu: Measure, x: Array
-) -> Array:
+def each_cost(costs: Functionals, name: str, t: Array, mu: Measure, x: Array) -> Array:
     """One of the two costs, for each of the particles `x`."""
-    f = function_of(name, costs.by_name[name], model)
-    return lift(lambda mu, x: f(t, x, mu).reshape(()), mu, x)
+
+    def cost(mu: Measure, x: Array) -> Array:
+        return function_of(name, costs.by_name[name], query_model_of(mu))(t, x, mu).reshape(())
+
+    return lift(cost, mu, x)
 
 
 class TotalCost(eqx.Module):
@@ -69,8 +70,6 @@ class TotalCost(eqx.Module):
     costs: Functionals
 
     def __call__(self, t: Array, mu: Measure) -> Array:
-        ensemble, model = mu._ensemble, mu._ensemble.context.model_with
+        ensemble = mu._ensemble
         running = functionals_in(ensemble.context.carried).get(RUNNING, jnp.zeros(()))
-        first = model and model(tuple(a[..., 0] for a in ensemble.context.particle_params))
-        final = each_cost(self.costs, FINAL, first, t, mu, ensemble.x)
-        return ensemble.average(final + running.ravel())
+        return ensemble.average(each_cost(self.costs, FINAL, t, mu, ensemble.x) + running.ravel())

@@ -63,7 +63,7 @@ class Rollout(NamedTuple):
         question: Question,
         info: ModelInfo,
         costs: Functionals,
-        size: Any,
+        size: tuple[int, int | None],
         steps: int,
         game: bool,
     ) -> "Rollout":
@@ -72,7 +72,7 @@ class Rollout(NamedTuple):
         dt, brownian = (t1 - t0) / steps, math.prod(info.brownian_shape) * info.has_diffusion
         sobol = Sobol(math.prod(question.frame.shape), brownian, signs=0, marks=0)
         clock = Clock(root_stream(question.words), dt, dt, 1, t0, sobol=sobol)
-        layout, past = plan_layout(x0, *size, None, None)[1], PastOptions(dt, {})
+        layout, past = plan_layout(x0, size[0], size[1], None, None)[1], PastOptions(dt, {})
         problem = Problem.of(question.model, _Euler(), clock, layout, past=past)
         check_history(problem, None, t0, NOTHING)
         info = dataclasses.replace(problem.info, measure=info.measure, signals=info.signals)
@@ -87,10 +87,12 @@ class Rollout(NamedTuple):
         In a game it has no derivative through the law. With a `crowd`, the law is that of particles
         with those fields, on the same noise.
         """
-        own, others = self._problem(fields, index), crowd and self._problem(crowd, index)
-        costs, faults = own.layout.map(
-            lambda k, _: self._system(k, own, others), None, keeps_state=False
-        )
+        problems = [self._problem(each, index) for each in (fields, crowd) if each]
+
+        def system(replica: Any, _: None) -> tuple[Array, Array]:
+            return self._system(replica, problems)
+
+        costs, faults = self.problem.layout.map(system, None, keeps_state=False)
         return jnp.where(faults.max() == 0, costs.mean(), jnp.nan), faults.max()
 
     def _problem(self, fields: Fields, index: Array) -> Problem:
@@ -100,41 +102,33 @@ class Rollout(NamedTuple):
         problem = dataclasses.replace(self.problem, model=model, clock=clock)
         return problem.tracking_derivatives()
 
-    def _system(self, replica: Any, own: Problem, crowd: Problem | None) -> tuple[Array, Array]:
-        noise, t0 = own.noise(replica, Counter.of(0)), own.clock.epoch
-        make, make_crowd = own.step_maker(replica), crowd and crowd.step_maker(replica)
+    def _system(self, replica: Any, problems: list[Problem]) -> tuple[Array, Array]:
+        """The cost of the first problem's particles, in the law of the last one's."""
+        own, makers = problems[0], [problem.step_maker(replica) for problem in problems]
+        noise = own.noise(replica, Counter.of(0))
 
-        def step_of(k: Any, state: State, law: State | None, stop: Instant) -> RawStep:
-            step = make(noise.at(noise.substep(k)), Instant(), stop, state.carried)
-            if not self.is_game:
-                return step
-            law, model = law or state, (crowd or own).model
-            return dataclasses.replace(
-                step, others=tree_stop_gradient(Others(law.x, law.carried, model))
-            )
+        def steps_from(k: Any, states: list[State], stop: Instant) -> list[RawStep]:
+            span, law = (noise.at(noise.substep(k)), Instant(), stop), states[-1]
+            steps = [make(*span, each.carried) for make, each in zip(makers, states, strict=True)]
+            if self.is_game:
+                others = tree_stop_gradient(Others(law.x, law.carried, problems[-1].model))
+                steps[0] = dataclasses.replace(steps[0], others=others)
+            return steps
 
         def mean_cost(name: str, step: RawStep, state: State) -> Array:
-            values = each_cost(
-                self.costs, name, own.model, step.t, step.measure(state.cloud), state.x
-            )
-            return (
-                dataclasses.replace(step, others=None)
-                .measure(state.cloud)
-                ._ensemble.average(values)
-            )
+            mu, paying = step.measure(state.cloud), dataclasses.replace(step, others=None)
+            values = each_cost(self.costs, name, step.t, mu, state.x)
+            return paying.measure(state.cloud)._ensemble.average(values)
 
-        def advance(both: tuple[State, State | None], k: Array) -> tuple[Any, Array]:
-            step, (state, law) = step_of(k, *both, Instant(1)), both
-            if crowd and make_crowd and law:
-                law = take_step(
-                    crowd, make_crowd(step.noise, step.start, step.stop, law.carried), law
-                )
-            return (take_step(own, step, state), law), mean_cost(RUNNING, step, state)
+        def advance(states: list[State], k: Array) -> tuple[list[State], Array]:
+            steps = steps_from(k, states, Instant(1))
+            ends = [take_step(*each) for each in zip(problems, steps, states, strict=True)]
+            return ends, mean_cost(RUNNING, steps[0], states[0])
 
-        starts = tuple(each and first_state(each, replica, self.x0, t0) for each in (own, crowd))
+        starts = [first_state(each, replica, self.x0, own.clock.epoch) for each in problems]
         # The drift and the running cost both call the policy. Computing a step anew on the way back
         # is no slower than storing what lies within it.
         body = jax.checkpoint(without_repeats(advance), prevent_cse=False)
-        (state, law), running = lax.scan(body, starts, np.arange(self.steps, dtype=np.uint32))
-        final = mean_cost(FINAL, step_of(np.uint32(self.steps), state, law, Instant()), state)
-        return running.sum() * own.clock.dt + final, state.faults
+        ends, running = lax.scan(body, starts, np.arange(self.steps, dtype=np.uint32))
+        final = mean_cost(FINAL, steps_from(np.uint32(self.steps), ends, Instant())[0], ends[0])
+        return running.sum() * own.clock.dt + final, ends[0].faults

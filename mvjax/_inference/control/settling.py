@@ -23,7 +23,7 @@ class Settled(NamedTuple):
     fields: Fields
     costs: list[float]  # Of every update.
     last: Cycle
-    count: int  # The updates in a cycle by then.
+    length: int  # The updates in a cycle by then.
     reason: str = ""
 
 
@@ -32,7 +32,7 @@ def make_stable(trainer: Trainer, fields: Fields, rollout_in: Callable[[int], Ro
     while True:
         costs, faults = trainer.sampled(fields, fields, trainer.fresh())
         if faults:
-            raise_failure(Status(np.False_, np.int32(faults), np.inf, np.False_), fix="")
+            raise_failure(Status._make([False, faults, np.inf, False]), fix="")
         if np.isfinite(costs).all():
             return
         if (steps := 4 * trainer.rollout.steps) > MOST_STEPS:

@@ -34,7 +34,7 @@ def gain_of_a_reply(
     scales = trainer.scales(fields)
     for boldness in BOLDNESS / 8 ** np.arange(4):
         rates = {name: boldness * scale for name, scale in scales.items()}
-        reply = trainer.cycle(fields, settled.count, rates, deadline, crowd, show=show)
+        reply = trainer.cycle(fields, settled.length, rates, deadline, crowd, show=show)
         gain = trainer.gain(fields, reply.fields, accepted / 4, fields)
         if gain.value > -accepted or not reply.is_whole:
             break

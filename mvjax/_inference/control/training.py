@@ -48,8 +48,8 @@ def updates(
     optimiser: Any,
     start: tuple[Fields, Any],
     crowd: Fields | None,
-    first: Array,
-    rates: Fields | None,
+    first: Any,
+    rates: dict[str, Any] | None,
 ) -> tuple[tuple[Fields, Any], tuple[Array, Any]]:
     """A `ROUND` of updates, each on new noise. One whose gradient is not finite is skipped.
 

@@ -10,7 +10,7 @@ from mvjax._base.autodiff import forbid_derivative
 from mvjax._equation.laws import StableIncrements
 from mvjax._equation.measure import Measure, lift, weigh
 from mvjax._solver.noise import Instant, Shock, fold_shocks, stable_increments
-from mvjax._solver.step.jump_increments import jump_increment
+from mvjax._solver.step.jump_increments import Mark, jump_increment
 from mvjax._solver.step.raw_step import Noise, RawStep
 
 T = TypeVar("T")
@@ -62,7 +62,7 @@ def add_shocks(
 
             def apply(total: Array, shock: Shock, k: int = k) -> Array:
                 def size(mu: Measure, x: Array) -> Array:
-                    return jump_increment(step, k, t, x, mu, shock.mark, shock.keep).size
+                    return jump_increment(step, k, t, x, mu, Mark(shock.mark), shock.keep).size
 
                 sizes = lift(size, mu, points(total), live=shock.live)
                 return total + place(jnp.where(shock.live, sizes, 0), shock.when)

@@ -118,7 +118,7 @@ class SplittingTracker(Tracker):
             after._replace(carried=after.carried.without([WITHIN_STEP])), score=scores
         )
 
-        log_chance = jax.vmap(guide.at(end))(scores, state.x.reshape(-1, shard.size).T)
+        log_chance = jax.vmap(guide.at(end).__call__)(scores, state.x.reshape(-1, shard.size).T)
         logs = log_ratio + jnp.where(_has_happened(guide, state), 0, log_chance) - guide.log_mean
         logs, is_tagged = jnp.clip(jnp.nan_to_num(logs), -_WIDEST, _WIDEST), _is_tagged(guide, step)
         weights, count = jnp.where(is_tagged, jnp.exp(logs), 0), shard.n / (1 + guide.has_law)

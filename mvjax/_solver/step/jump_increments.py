@@ -27,8 +27,8 @@ class Mark(NamedTuple):
     """A candidate's mark. The other fields are for a run with a `Guide`."""
 
     z: Array
-    share: Array | None = None  # Of all candidates with this mark, those that the model itself has.
-    is_steered: Array | None = None
+    share: Any = None  # Of all candidates with this mark, those that the model itself has.
+    is_steered: Any = None
 
 
 def drawn_mark(step: RawStep, k: int, events: Events) -> Mark:

@@ -217,7 +217,7 @@ def test_the_gradient_through_reflection():
     ],
 )
 def test_a_gradient_through_a_hit_is_refused(model, mode):
-    with pytest.raises(mv.DerivativeError, match="central differences"):
+    with pytest.raises(mv.DerivativeError, match="expectation with wrt="):
         mode(lambda p: run(model(p), 1.0, 10, observe=lambda t, mu: mu.absorbed()).observed[0])(1.0)
 
 

@@ -157,7 +157,7 @@ class _Annealing:
             raise Breakdown(n, self.steps)
         return run
 
-    def _note(self, tail: Tail, k: int) -> None:
+    def _note(self, tail: Tail, k: int | np.integer) -> None:
         self.levels.append(tail.levels[k])
         self.rarities.append(max([tail.rarities[k], *self.rarities[-1:]]))
 

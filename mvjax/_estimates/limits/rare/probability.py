@@ -184,7 +184,10 @@ def _unreached(
     systems: TaggedSystems, annealed: Annealed, tail: Any, began: float, budget: float
 ) -> Probability:
     seconds, bound = time.monotonic() - began, min(2 * float(tail[1][-1]), 1.0)
-    fix = "The event may be impossible. If not, choose a score that grows gradually towards it."
+    fix = (
+        "The event may be impossible, or need a rare draw of a start that is not Normal. Otherwise "
+        "choose a score that grows gradually towards it."
+    )
     warn_of_accuracy(
         f"No particle could be brought above {systems.above:g}, so the chance is given as 0. It is "
         f"below {bound:.1g}, as the score reached {annealed.levels[-1]:.6g} with about half of "

@@ -53,7 +53,7 @@ class TaggedSystems(Systems):
     least_steps: int = 0
 
     @property
-    def graded(self) -> None:  # type: ignore[override]
+    def graded(self) -> None:
         """An adaptive run of typical paths says little of the rare ones."""
         return None
 
