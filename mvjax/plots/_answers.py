@@ -37,7 +37,8 @@ def expectation(result: Expectation, *, ax: "Axes | None" = None, number: int = 
         raise ValueError(f"number={number}, but the result has {labels}. Count them from 0.")
     if result.gradient:
         return _derivatives(result, axes(ax, xlabel=f"derivative of {labels[number]}"), number)
-    ax = axes(ax, xlabel="dt", ylabel=labels[number], xscale="log")
+    ax = axes(ax, xlabel="dt", ylabel=labels[number])
+    ax.set_xscale("log", base=2)
     _band(ax, _numbers(result.value)[number], _numbers(result.error)[number], "the limit")
     if result._by_step:
         dts, values, errors = result._by_step
