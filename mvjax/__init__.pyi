@@ -42,14 +42,8 @@ from ._equation.model import (
     Survivor,
 )
 from ._estimates.distances import sampling_floor, wasserstein
-from ._estimates.limits import (
-    Expectation,
-    InvariantMeasure,
-    Probability,
-    expectation,
-    invariant_measure,
-    probability,
-)
+from ._estimates.limits import Expectation, InvariantMeasure, expectation, invariant_measure
+from ._estimates.rare import Probability, probability
 from ._estimates.studies import (
     Comparison,
     Convergence,

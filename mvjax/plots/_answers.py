@@ -7,7 +7,8 @@ import numpy as np
 
 from mvjax._base.drawable import draw
 from mvjax._base.trees import named_leaves
-from mvjax._estimates.limits import Expectation, Probability
+from mvjax._estimates.limits import Expectation
+from mvjax._estimates.rare import Probability
 from mvjax._inference.control import Control
 from mvjax.plots._style import GREY, axes, colour, legend
 

@@ -41,7 +41,7 @@ def probability(
     from mvjax._commands.cli.loading import advice_as_flags, load_model, load_scheme, load_start
     from mvjax._commands.cli.observers import load_score
     from mvjax._commands.cli.output import interactive, report, reserve, write_plot
-    from mvjax._estimates.limits import probability as find
+    from mvjax._estimates.rare import probability as find
 
     model, (sign, level) = load_model(name, settings), (1, above) if below is None else (-1, below)
     reserve(overwrite, plot)

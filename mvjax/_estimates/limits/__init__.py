@@ -4,6 +4,7 @@
 may be nonlinear in the law. `levels` weighs differences between steps and sizes into a value and
 two biases, `level_search` adds levels and shares out the samples, and `systems` simulates them. No
 choice goes by the wall clock, so a key fixes the result unless the budget ends.
+`derivatives` adds runs of bumped models to each sample. A `question` is how any caller begins.
 
 `invariant_measure` runs a `burn_in`, and then `averaging` takes time averages over independent
 `chains`. Its error covers sampling, the step, finite N and the burn-in together.
@@ -15,18 +16,20 @@ from mvjax._estimates.limits.expectation_result import Expectation
 from mvjax._estimates.limits.invariant import invariant_measure
 from mvjax._estimates.limits.invariant_result import InvariantMeasure
 from mvjax._estimates.limits.question import Answer, Question
-from mvjax._estimates.limits.rare import Probability, probability
-from mvjax._estimates.limits.time_pieces import time_pieces
+from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 
 __all__ = [
+    "FEWEST_STEPS",
     "Answer",
+    "Breakdown",
     "Expectation",
     "InvariantMeasure",
-    "Probability",
+    "Piece",
     "Question",
+    "Systems",
     "Tolerance",
     "expectation",
     "invariant_measure",
-    "probability",
     "time_pieces",
 ]

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
 
 from mvjax._base.errors import SimulationError
 from mvjax._estimates.limits.bumps import Bump, sized
@@ -57,6 +56,8 @@ class BumpedSystems(Systems):
     @functools.cached_property
     def weights(self) -> np.ndarray:
         """From the runs to the rows."""
+        from scipy.linalg import block_diag
+
         own = [bump.weights() for bump in self.bumps]
         weights = block_diag(1, *(w[:, 1:] for w in own))
         weights[1:, 0] = np.concatenate([w[:, 0] for w in own])

@@ -24,6 +24,7 @@ class Expectation(Drawable):
         seconds: The time that it took, compilation included.
         gradient: For each name in `wrt`, the derivative of `value`, in the same structure. The axes
             of a field come last. A name with several leaves, as "x0" may have, gives one key each.
+            Without `wrt` it is None.
         gradient_error: The same structure. The 95% hold for the values and derivatives at once.
     """
 
@@ -37,8 +38,8 @@ class Expectation(Drawable):
     systems: int
     particle_steps: int
     seconds: float
-    gradient: dict[str, Any] = dataclasses.field(default_factory=dict)
-    gradient_error: dict[str, Any] = dataclasses.field(default_factory=dict)
+    gradient: Any = None
+    gradient_error: Any = None
     # Each level's dt, with the `(levels, numbers)` values that it gives and their standard errors.
     _by_step: Any = None
 
@@ -46,7 +47,7 @@ class Expectation(Drawable):
         shortfall = "" if self.converged else " above the tolerance"
         title = f"{type(self).__name__}, with 95% errors{shortfall}"
         rows = with_errors(self.value, self.error)
-        for name, slope in self.gradient.items():
+        for name, slope in (self.gradient or {}).items():
             rows += with_errors(slope, self.gradient_error[name], f"d {{}} / d {name}")
         how = (
             f"  by {self.scheme} down to dt={self.dt:g}, in {self.systems} systems of up to "

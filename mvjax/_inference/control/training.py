@@ -5,6 +5,7 @@ rate is a share of each field's own scale, so it has no unit.
 """
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from mvjax._base.trees import tree_where
@@ -23,8 +23,14 @@ from mvjax._inference.control.rollout import Fields, Rollout
 ROUND = 25  # The updates in one compiled call.
 _SAMPLES, _MOST_SAMPLES = 8, 512  # The batches of noise in one compiled call, and in a comparison.
 _MOST_TRIES = 24  # Of a length, each 4 times or a quarter of the one before.
-# The gradient is in the cost's units, beside which no other epsilon is small.
-ADAM = optax.scale_by_adam(b2=0.99, eps=1e-30)
+
+
+@functools.cache
+def _adam() -> Any:
+    """The gradient is in the cost's units, beside which no larger epsilon is sure to be small."""
+    import optax
+
+    return optax.scale_by_adam(b2=0.99, eps=1e-30)
 
 
 class Gain(NamedTuple):
@@ -55,6 +61,8 @@ def updates(
 
     With the fields and the optimiser's state come each update's cost, and which leaves had a slope.
     """
+    import optax
+
     optimiser = optax.with_extra_args_support(optimiser)
 
     def update(carry: tuple[Fields, Any], item: Any) -> tuple[Any, Any]:
@@ -157,7 +165,7 @@ class Trainer:
 
         With a `crowd` it trains a reply to that.
         """
-        optimiser, state = own or (ADAM, ADAM.init(fields))
+        optimiser, state = own or (_adam(), _adam().init(fields))
         done = np.arange(1, count + 1).reshape(-1, ROUND) / (count + 1)
         shares = np.minimum(10 * done, 1) * (1 + np.cos(np.pi * done)) / 2
         costs, idle = list[float](), set(fields)

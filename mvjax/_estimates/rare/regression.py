@@ -6,7 +6,7 @@ Poisson regression, which weighs a point by how much of the event passes through
 
 import numpy as np
 
-from mvjax._estimates.limits.rare.tagged import Tagged
+from mvjax._estimates.rare.tagged import Tagged
 from mvjax._solver.step import LogChance
 
 # The quantiles of the score at which the line's pieces begin. They crowd where h changes most.

@@ -16,15 +16,14 @@ from mvjax._base.errors import SimulationError
 from mvjax._base.trees import replace_fields
 from mvjax._equation.laws import normal_parts
 from mvjax._equation.model import Functionals
-from mvjax._estimates.limits.rare.regression import (
+from mvjax._estimates.limits import FEWEST_STEPS, Breakdown, Piece, Systems
+from mvjax._estimates.rare.regression import (
     GROUPS,
     fitted_chances,
     fitted_shifts,
     flat_chance,
 )
-from mvjax._estimates.limits.rare.tagged import Tagged, TaggedSystems
-from mvjax._estimates.limits.systems import Breakdown, Systems
-from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece
+from mvjax._estimates.rare.tagged import Tagged, TaggedSystems
 from mvjax._solver.step import Guide, LogChance
 
 _FIRST_STEPS, _MOST_STEERED_STEPS, _MOST_STEPS, _MOST_TIMES = 32, 2**10, 2**16, 128

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvjax._equation.measure import SCORE, functionals_in
-from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._estimates.limits import Breakdown, Systems
 from mvjax._solver.step import GUIDE, Guide, State
 
 _SIZES_WITH_PAIRS = 64, 256, 1024  # A far tail magnifies the bias of a small N.

@@ -5,6 +5,6 @@ guide to a pilot run. The `tagged` systems that the last guide steers then go th
 search over steps and sizes as those of `expectation`.
 """
 
-from mvjax._estimates.limits.rare.probability import Probability, probability
+from mvjax._estimates.rare.probability import Probability, probability
 
 __all__ = ["Probability", "probability"]

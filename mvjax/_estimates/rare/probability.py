@@ -18,11 +18,9 @@ from mvjax._base.settings import with_engine_settings
 from mvjax._compiler.usercode import refreshing_trace_keys
 from mvjax._equation.measure import Measure
 from mvjax._equation.model import Functionals, Maximum, Model, ModelInfo
-from mvjax._estimates.limits.arguments import Tolerance
-from mvjax._estimates.limits.expectation_result import Expectation
-from mvjax._estimates.limits.question import Answer, Question
-from mvjax._estimates.limits.rare.annealing import Annealed, anneal, first_guide
-from mvjax._estimates.limits.rare.tagged import TaggedSystems
+from mvjax._estimates.limits import Answer, Expectation, Question, Tolerance
+from mvjax._estimates.rare.annealing import Annealed, anneal, first_guide
+from mvjax._estimates.rare.tagged import TaggedSystems
 from mvjax._solver.step import GUIDE, Scheme
 
 _ANNEALING = 0.4  # Its share of the progress bar.
