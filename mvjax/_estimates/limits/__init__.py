@@ -15,8 +15,9 @@ from mvjax._estimates.limits.expectation import expectation
 from mvjax._estimates.limits.expectation_result import Expectation
 from mvjax._estimates.limits.invariant import invariant_measure
 from mvjax._estimates.limits.invariant_result import InvariantMeasure
+from mvjax._estimates.limits.piece_runs import Breakdown
 from mvjax._estimates.limits.question import Answer, Question
-from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._estimates.limits.systems import Systems
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 
 __all__ = [

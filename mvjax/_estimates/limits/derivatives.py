@@ -15,7 +15,8 @@ import numpy as np
 from mvjax._base.errors import SimulationError
 from mvjax._estimates.limits.bumps import Bump, sized
 from mvjax._estimates.limits.estimate import Estimate
-from mvjax._estimates.limits.systems import Breakdown, Systems
+from mvjax._estimates.limits.piece_runs import Breakdown
+from mvjax._estimates.limits.systems import Systems
 from mvjax._estimates.studies import shaped_like
 
 _BUMP_SHARE = 0.2  # Of the tolerance.
@@ -151,8 +152,7 @@ def _stable_steps(systems: Systems) -> int:
         try:
             sizes = np.abs(_pilot_cloud(systems, steps)).mean(axis=1)
         except Breakdown as breakdown:
-            if not systems.may_be_the_step(breakdown):
-                systems.give_up(breakdown)
+            systems.check_recoverable(breakdown)
         if np.all(np.abs(sizes - earlier) <= 0.25 * np.max(sizes)):
             break
     return steps

@@ -21,8 +21,9 @@ from mvjax._estimates.limits.estimate import (
     variance_of,
 )
 from mvjax._estimates.limits.levels import LevelDifference, Levels
+from mvjax._estimates.limits.piece_runs import MOST_STEPS, Breakdown
 from mvjax._estimates.limits.running_moments import RunningMoments
-from mvjax._estimates.limits.systems import MOST_STEPS, Breakdown, Systems
+from mvjax._estimates.limits.systems import Systems
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS
 
 _BIAS_SHARE = 0.3  # Of the tolerance, for the step and for the particles each.
@@ -217,10 +218,9 @@ class LevelSearch:
             worst = max(broken, key=lambda b: (b.status is not None, b.n, b.steps))
             if worst.status is None and worst.n < levels.sizes[-1]:
                 levels = levels.above(worst.n, self.factor)
-            elif self.systems.may_be_the_step(worst):
-                levels = levels.beyond(worst.steps)
             else:
-                self.systems.give_up(worst)
+                self.systems.check_recoverable(worst)
+                levels = levels.beyond(worst.steps)
             # The earlier levels' estimate was luck, so it is dropped.
             wanted, self.levels, self.runs = {}, None, {}
 

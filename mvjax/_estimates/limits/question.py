@@ -145,7 +145,8 @@ class Answer(NamedTuple):
         where = systems.cloud[:2048], *systems.span, systems.dt(levels.steps[-1])
         found = findings_on_cloud(systems.model, systems.scheme, *where, systems.observe)
         report(finding for finding in found if not shrinks_with_dt(finding))
-        if not systems.common:
+        has_law = systems.guide is None or systems.guide.has_law  # Otherwise all are steered.
+        if has_law and not systems.common:
             check_scatter(*(systems.finals[n][1] for n in (levels.sizes[0], levels.sizes[-1])))
 
     def warn_of_outliers(self, numbers: slice, fix: str) -> None:

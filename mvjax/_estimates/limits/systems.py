@@ -1,19 +1,16 @@
 """Simulate batches of independent systems. One program serves all steps of a size."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mvjax._base.errors import SimulationError
 from mvjax._base.trees import replace_fields
 from mvjax._compiler.runtime import device_of, is_cpu_target
 from mvjax._compiler.usercode import trace_key_of
@@ -24,30 +21,19 @@ from mvjax._estimates.limits.arguments import Tolerance
 from mvjax._estimates.limits.estimate import Estimate
 from mvjax._estimates.limits.grading import graded_pieces
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference, Levels
+from mvjax._estimates.limits.piece_runs import Breakdown, integrator_for, run_piece
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 from mvjax._estimates.studies import as_rows
 from mvjax._solver.frontend import check_history, plan_layout
 from mvjax._solver.loop import (
     Clock,
-    GridTime,
-    Integrator,
-    LoopResult,
     Observer,
     Problem,
-    Run,
-    SavePoint,
-    SaveSchedule,
-    Saving,
-    Status,
     UserObserver,
     assign_params,
-    blow_up_advice,
-    integrate_chunked,
-    raise_failure,
-    saved_shapes,
 )
 from mvjax._solver.monitors import check_moments
-from mvjax._solver.noise import MOST_JUMPS_PER_STEP, MOST_SOBOL_JUMPS, Counter, Sobol, root_stream
+from mvjax._solver.noise import MOST_JUMPS_PER_STEP, MOST_SOBOL_JUMPS, Sobol, root_stream
 from mvjax._solver.schemes import (
     Euler,
     SemiImplicit,
@@ -58,7 +44,6 @@ from mvjax._solver.schemes import (
     weak_order,
 )
 from mvjax._solver.step import (
-    Fault,
     Guide,
     GuideTracker,
     PastOptions,
@@ -71,27 +56,14 @@ from mvjax._solver.step import (
 _FEW, _MANY = (8, 32, 256), (2**9, 2**15)
 _PAIRS_IN_A_STEP = 32  # So many pairs cost as much as the rest of a particle's step.
 _ENDS, _JUMP = 3, 15  # The steps that cost as much as drawing and observing, and as one jump.
-_FIRST_CHUNK = 2**26  # In particle-steps. After it, the budget is checked for the first time.
 # The schemes that `couple_bridges` holds for.
 _WHOLE_INCREMENTS = Euler, TamedEuler, SemiImplicit, TamedWeak2
 _UNTIMED_JUMPS = Euler, TamedEuler, TamedWeak2  # They ask only which half of a step a jump is in.
-_MAY_BE_THE_STEP = Fault.RATE_BOUND | Fault.NEGATIVE_RATE | Fault.EXTINCT
 _AFFORDABLE_PATH = 2**12  # In steps, over all first levels. A full batch then takes about a second.
-MOST_STEPS = 2**24
-_SURVIVED = 1000  # A run that breaks down after so many steps is not merely unstable.
 _MOST_THRIFT = 128
 _THRIFT_IF_HEAVY = 8  # If each step sorts the particles, or keeps their past.
 _KEPT = 32  # The systems of each size whose final particles are kept.
 _TYPICAL = 16  # The steps for which a CPU's search for jumps is tuned.
-
-
-@dataclasses.dataclass
-class Breakdown(Exception):
-    """A run gave no number. With no `status` its particles were finite, but `observe` was not."""
-
-    n: int
-    steps: int
-    status: Status | None = None
 
 
 @dataclasses.dataclass
@@ -335,42 +307,16 @@ class Systems:
             clock = Clock(stream, dt, dt / substeps, count, epoch, sobol=sobol)
             earlier += piece.steps_at(steps) * substeps
             problem = dataclasses.replace(problem, model=model).with_exact_clock(clock)
-            integrator = Integrator(
-                problem, state, _schedule(piece, steps), Saving(observe), self.trace_key
-            )
+            integrator = integrator_for(problem, state, piece, steps, observe, self.trace_key)
             if with_start and state is self.x0:
                 yield integrator.start().state, None
-            state, saved, _ = self._run(integrator, steps, pause)
+            work = self.work(n, (substeps + _JUMP * self.rate(steps) * dt) * self.batch(n))
+            state, saved, _ = run_piece(integrator, self.device, steps, work, pause)
             yield state, saved
 
     @property
     def _has_epoch(self) -> bool:
         return bool(self.guide) or any(piece.t0 for piece in self.pieces)
-
-    def _run(self, integrator: Integrator, steps: int, pause: Callable[[], None]) -> LoopResult:
-        """Take a level's steps through one piece of the span, and observe its end."""
-        problem, observe = integrator.problem, self._ready[integrator.problem.layout.n][1]
-        n, dt, t0 = problem.layout.n, float(np.asarray(problem.clock.dt)), integrator.schedule.t0
-        per_step = int(problem.clock.substeps) + _JUMP * self.rate(steps) * dt
-
-        def check(run: Run) -> None:
-            status = run.status
-            if status is None:
-                pause()
-                status = integrator.status(run.loop.state, t0 + run.loop.time.step * dt)
-            if (status := jax.device_get(status)).faults & ~_MAY_BE_THE_STEP:
-                raise_failure(status, fix="")
-            if not status.ok:
-                raise Breakdown(n, steps, status)
-
-        pause()
-        return integrate_chunked(
-            integrator,
-            self.device,
-            partial(saved_shapes, problem, observe),
-            [lambda run: contextlib.nullcontext(partial(check, run))],
-            first_chunk=max(int(_FIRST_CHUNK / self.work(n, per_step * self.batch(n))), 1),
-        )
 
     def _as_rows(self, observed: PyTree, count: int) -> np.ndarray:
         one = jax.tree.map(lambda leaf: leaf[0], observed)
@@ -395,26 +341,7 @@ class Systems:
             steps *= 2
         return steps
 
-    def may_be_the_step(self, breakdown: Breakdown) -> bool:
-        """Whether shorter steps may prevent a breakdown."""
-        steps, (t0, t1) = breakdown.steps, self.span
-        if breakdown.status is None:
-            return steps < _SURVIVED / 4
-        share = (min(float(breakdown.status.failed_at), t1) - t0) / (t1 - t0)
-        return share * steps < _SURVIVED and steps < MOST_STEPS / 16
-
-    def give_up(self, breakdown: Breakdown) -> None:
-        dt = self.dt(breakdown.steps)
-        if breakdown.status is None:
-            raise SimulationError(
-                f"observe is not finite, even with {breakdown.n} particles at dt={dt:g}. Keep it "
-                "within its domain, as for a log or a division by a share that may be 0."
-            )
-        fix = blow_up_advice(self.scheme, self.model, self.info, None, jump_sources(self.model))
-        raise_failure(breakdown.status, fix=f"No step down to {dt:g} prevents that. {fix}")
-
-
-def _schedule(piece: Piece, steps: int) -> SaveSchedule:
-    end = SavePoint(GridTime(piece.steps_at(steps), 0, 0.0), piece.t1)
-    points = jax.tree.map(np.atleast_1d, end)
-    return SaveSchedule(piece.t0, piece.t1, GridTime(0), points, 1, Counter.of(0))
+    def check_recoverable(self, breakdown: Breakdown) -> None:
+        """Raise the error for the user, unless shorter steps may prevent this breakdown."""
+        if not breakdown.may_be_the_step(*self.span):
+            breakdown.give_up(self.scheme, self.model, self.info, self.dt(breakdown.steps))

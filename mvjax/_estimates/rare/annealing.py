@@ -93,8 +93,7 @@ def anneal(systems: TaggedSystems, deadline: float, show: Callable[[float], None
                 raise SimulationError(
                     "score is NaN at some particles. Keep it defined wherever the model can go."
                 ) from None
-            if not systems.may_be_the_step(breakdown):
-                systems.give_up(breakdown)
+            systems.check_recoverable(breakdown)
         steps = 2 * stages.steps
 
 

@@ -45,6 +45,7 @@ def cost_of(push):
 
 def trained(model=Pushed(), x0=mv.PointMass(0.0), **options):  # noqa: B008
     given = {"params": ["push"], "running_cost": effort, "final_cost": crowding, "key": KEY}
+    given["budget"] = 900  # So that a slow machine gets the same answer.
     return mv.control(model, x0, **given | {"t1": getattr(model, "clock", 1.0)} | options)
 
 
@@ -186,7 +187,7 @@ def test_common_noise_and_the_steps_are_refined():
         Rescued(0.5),
         running_cost=lambda model, t, x, mu: model.push**2 / 100,
         final_cost=lambda model, x, mu: x**2,
-        rtol=0.01,
+        rtol=0.03,
     )
     assert result.model.push == pytest.approx(best.x, rel=0.08)
     assert_costs(result, best.fun + 0.25)
