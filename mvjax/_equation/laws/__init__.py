@@ -30,7 +30,7 @@ from mvjax._equation.laws.interface import (
     typical_points,
 )
 from mvjax._equation.laws.law import Law
-from mvjax._equation.laws.levy import HEADROOM, LevyMeasure, Source, event_rate, source_of
+from mvjax._equation.laws.levy import HEADROOM, LevyMeasure, Source, source_of
 from mvjax._equation.laws.product import Product, Rows
 from mvjax._equation.laws.rules import Rule, sample_of, sampled_rule, unit_rule
 from mvjax._equation.laws.stable import Stable, StableIncrements
@@ -61,7 +61,6 @@ __all__ = [
     "check_law",
     "draw_shape",
     "draws_integers",
-    "event_rate",
     "fine_rule",
     "flat_start",
     "inversion",

@@ -133,12 +133,6 @@ class Source(abc.ABC, Generic[M]):
         raise NotImplementedError
 
 
-def event_rate(sources: tuple[Source, ...]) -> Any:
-    """The total rate of one particle's own candidates, or None if it has none."""
-    rates = [source.rate for source in sources if source.has_own_events]
-    return sum(rates) if rates else None
-
-
 def source_of(measure: LevyMeasure, noise_dt: Any = None) -> Source:
     """How a Lévy measure is simulated, on a noise grid of the spacing `noise_dt`."""
     return dataclasses.replace(measure._source(), noise_dt=noise_dt)

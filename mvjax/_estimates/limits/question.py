@@ -1,4 +1,4 @@
-"""What `expectation` and `probability` share: from a user's question to a search that has ended."""
+"""From a question of `expectation`, `probability` or `control` to a search that has ended."""
 
 import time
 from collections.abc import Callable

@@ -114,7 +114,7 @@ class _Annealing:
         parts = min(steps // FEWEST_STEPS, 1 << (most.bit_length() - 1))
         edges = (np.linspace(p.t0, p.t1, p.steps * parts + 1).tolist() for p in systems.pieces)
         pieces = [Piece(*pair, 1) for each in edges for pair in itertools.pairwise(each)]
-        self.pilot, self.steps, self.level = systems.like(pieces=pieces), steps, steps // parts
+        self.pilot, self.steps, self.resolution = systems.like(pieces=pieces), steps, steps // parts
         self.pilot.thrift = systems.thrift  # The search then reuses what the pilot has compiled.
         self.pilot.prepare(systems.first_sizes()[0])
 
@@ -122,7 +122,7 @@ class _Annealing:
         """None if the steps are too long."""
         stalls, polished, above = 0, 0, self.systems.above
         while polished < _POLISHING:
-            tail = Tail.of((run := self._pilot_run(self.level))[-1])
+            tail = Tail.of((run := self._pilot_run(self.resolution))[-1])
             if is_first := not self.levels:
                 is_usual = (tail.rarities <= np.log(2)) & (tail.levels <= above)
                 self._note(tail, max(is_usual.sum() - 1, 0))
@@ -135,7 +135,7 @@ class _Annealing:
                 return None
             self._fit(run)
             pairs = zip(run[1:], self.pilot.pieces, strict=True)
-            push = max(end.push * piece.dt_at(self.level) for end, piece in pairs)
+            push = max(end.push * piece.dt_at(self.resolution) for end, piece in pairs)
             if push > _LONGEST_PUSH and self.steps < _MOST_STEERED_STEPS and not is_late:
                 self._choose(2 * self.steps)
                 polished = min(polished, 1)
@@ -143,11 +143,12 @@ class _Annealing:
         found = self.systems.like(guide=self.guide, least_steps=self.steps // 2)
         return Annealed(found, self.levels, self.rarities)
 
-    def _pilot_run(self, level: int) -> list[Tagged]:
+    def _pilot_run(self, resolution: int) -> list[Tagged]:
+        """The tagged particles at each end of a piece. `resolution` is as in `Piece.steps_at`."""
         self.pilot.guide, n = self.guide, self.systems.first_sizes()[0]
         words = self.pilot.pilot_words(next(self.runs))
         try:
-            ends = self.pilot.ends(words, n, level, 1, lambda: None, with_start=True)
+            ends = self.pilot.ends(words, n, resolution, 1, lambda: None, with_start=True)
             run = [Tagged.of(state, self.guide, _MOST_PARTICLES) for state, _ in ends]
         except Breakdown as breakdown:
             raise Breakdown(n, self.steps, breakdown.status) from None
@@ -177,7 +178,7 @@ class _Annealing:
         return self.rarities[-1] >= before + 0.5
 
     def _is_too_coarse(self, tail: Tail) -> bool:
-        finer = Tail.of(self._pilot_run(2 * self.level)[-1])
+        finer = Tail.of(self._pilot_run(2 * self.resolution)[-1])
         rarities, errors = np.transpose([each.rarity_of(self.levels[-1]) for each in (tail, finer)])
         return self.steps < _MOST_STEPS and np.ptp(rarities) > 0.4 + 3 * np.hypot(*errors)
 

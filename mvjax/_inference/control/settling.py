@@ -28,7 +28,7 @@ class Settled(NamedTuple):
 
 
 def make_stable(trainer: Trainer, fields: Fields, rollout_in: Callable[[int], Rollout]) -> None:
-    """Halve the trainer's steps until the first policy has a finite cost."""
+    """Shorten the trainer's step until the first policy has a finite cost."""
     while True:
         costs, faults = trainer.sampled(fields, fields, trainer.fresh())
         if faults:
