@@ -11,6 +11,7 @@ from mvjax._equation.laws.discrete import Discrete, PointMass
 from mvjax._equation.laws.gaussian import normal_quantile
 from mvjax._equation.laws.interface import (
     Sampler,
+    at_normals,
     check_law,
     draw_shape,
     draws_integers,
@@ -23,7 +24,6 @@ from mvjax._equation.laws.interface import (
     known_mean,
     log_mass,
     mass_parameters,
-    normal_parts,
     particle_shape,
     quadrature_rule,
     trace_law,
@@ -58,6 +58,7 @@ __all__ = [
     "TemperedStable",
     "Uniform",
     "VarianceGamma",
+    "at_normals",
     "check_law",
     "draw_shape",
     "draws_integers",
@@ -72,7 +73,6 @@ __all__ = [
     "largest_integer",
     "log_mass",
     "mass_parameters",
-    "normal_parts",
     "normal_quantile",
     "particle_shape",
     "quadrature_rule",

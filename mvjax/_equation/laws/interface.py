@@ -5,6 +5,7 @@ law answers them in closed form. Any other gets the answer that assumes nothing.
 overrides `sample`, the mean and the quadrature that it inherits are not trusted.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -15,7 +16,6 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative
-from mvjax._equation.laws.continuous import Normal
 from mvjax._equation.laws.discrete import Discrete, PointMass
 from mvjax._equation.laws.law import BuiltInLaw, Drawn
 from mvjax._equation.laws.product import Product, Rows
@@ -119,18 +119,25 @@ def inversion(law: Any, *, far: bool = False) -> Inversion | None:
     """
     if (reshape := _reshaping(law)) is None:
         return None
-    invert = law._invert_far if far and isinstance(law, Normal) else law._invert
+    invert = law._invert_far if far else law._invert
     return Inversion(law._uniforms, lambda upper, p: reshape(invert(upper, p)))
 
 
-def normal_parts(law: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each coordinate's loc and scale where its law is `Normal`, and otherwise zeros."""
+def at_normals(law: Any, normals: Array, otherwise: Array) -> Array:
+    """The flat draw that lies as far out in the law as the `(d,)` standard `normals` do in theirs.
+
+    Coordinates that are not drawn by inversion keep the values that they have `otherwise`.
+    """
     if isinstance(law, Product):
-        locs, scales = zip(*map(normal_parts, _parts(law)), strict=True)
-        return np.concatenate(locs), np.concatenate(scales)
-    pair = (law.loc, law.scale) if isinstance(law, Normal) and is_built_in(law) else (0, 0)
-    loc, scale = (np.broadcast_to(np.asarray(a, float), draw_shape(law)).ravel() for a in pair)
-    return loc, scale
+        edges = np.cumsum([math.prod(draw_shape(part)) for part in _parts(law)])[:-1]
+        pieces = _parts(law), jnp.split(normals, edges), jnp.split(otherwise, edges)
+        return jnp.concatenate([*map(at_normals, *pieces)])
+    direct = inversion(law, far=True)
+    if direct is None or (count := math.prod(direct.uniforms)) > len(normals):
+        return otherwise
+    z = normals[:count].reshape(direct.uniforms)
+    p = jnp.maximum(jax.lax.erfc(jnp.abs(z) * 0.5**0.5) / 2, jnp.finfo(z.dtype).tiny)
+    return direct.invert(z > 0, p).astype(z.dtype).ravel()
 
 
 def known_mean(law: Any) -> Any:

@@ -56,6 +56,10 @@ class BuiltInLaw(Law):
     def _invert(self, upper: Array, p: Array) -> Array:
         """The quantile at 1 - p where `upper`, else at p. Both tails keep full precision."""
 
+    def _invert_far(self, upper: Array, p: Array) -> Array:
+        """The same, also for a p below what random bits can give."""
+        return self._invert(upper, p)
+
     def _fine_rule(self, count: int) -> Rule | None:
         """A rule of about `count` nodes that needs no smoothness, or None."""
         return None

@@ -7,9 +7,7 @@ import jax
 from jaxtyping import PyTree
 
 SCORE = "score"
-"""The name of each path's score: zeros, whose derivative is that of its log-likelihood.
-
-In a run that steers tagged particles, it is the log of their likelihood ratio."""
+"""The name of each path's score: zeros, whose derivative is that of its log-likelihood."""
 SELECTION = "selection"
 """The name of each particle's ancestor and weight, and of their system's growth."""
 IN_LAW = "in_law"

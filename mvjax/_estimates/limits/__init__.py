@@ -15,6 +15,7 @@ from mvjax._estimates.limits.expectation import expectation
 from mvjax._estimates.limits.expectation_result import Expectation
 from mvjax._estimates.limits.invariant import invariant_measure
 from mvjax._estimates.limits.invariant_result import InvariantMeasure
+from mvjax._estimates.limits.levels import Levels
 from mvjax._estimates.limits.piece_runs import Breakdown
 from mvjax._estimates.limits.question import Answer, Question
 from mvjax._estimates.limits.systems import Systems
@@ -26,6 +27,7 @@ __all__ = [
     "Breakdown",
     "Expectation",
     "InvariantMeasure",
+    "Levels",
     "Piece",
     "Question",
     "Systems",

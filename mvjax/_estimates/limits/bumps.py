@@ -24,6 +24,7 @@ BACKWARD = tuple(-k for k in FORWARD)
 
 # Moves of the final cloud, in mean deviations: the most for a bump, and the least that is no noise.
 _LONGEST, _CLEAR = 0.125, 0.01
+_FEWEST_FLOATS = 2**12  # A move by fewer is much spoilt by rounding.
 _MOST_BUMPS, _MOST_DOUBLINGS = 100, 40
 _ONE_SIDED_NOISE = 4  # About so many times that of a central difference with the same bump.
 
@@ -38,6 +39,7 @@ class Bump(NamedTuple):
     entry: int
     size: float = 0.0
     multiples: tuple[float, ...] = CENTRAL
+    finest: float = 0.0  # The size that moves the final particles by one float.
 
     def value(self, model: Model, x0: PyTree) -> float:
         return float(np.ravel(named_leaves(x0 if self.of_start else model)[self.leaf])[self.entry])
@@ -95,45 +97,62 @@ def sized(bump: Bump, value: float, cloud_at: Callable[[Bump, float], np.ndarray
 
     `cloud_at(bump, multiple)` gives `(coordinates, particles)` at the end, always on one noise.
     """
-    centre = np.sort(cloud_at(bump, 0))
-    deviation = np.abs(centre - centre.mean(axis=1, keepdims=True)).mean(axis=1)
-    is_spread = deviation > 64 * np.spacing(np.abs(centre).max(axis=1))
-    unit = np.where(is_spread, deviation, np.inf)[:, None]
-    # Without noise nothing says what is far, so an eighth of the value will do.
-    usual = 2.0 ** math.floor(math.log2(abs(value or 1) / 8))
-    least = abs(value) * 256 * float(np.finfo(centre.dtype).eps) or 2.0**-_MOST_DOUBLINGS
-
-    def move(bump: Bump) -> float:
-        """The Wasserstein distance by which a bump moves the cloud, or NaN if the model fails."""
-        with contextlib.suppress(ValueError, SimulationError):
-            ends = {min(bump.multiples), max(bump.multiples)}
-            gaps = (np.abs(np.sort(cloud_at(bump, k)) - centre) / abs(k) for k in ends)
-            return max(float((gap / unit).mean(axis=1).max()) for gap in gaps)
-        return np.nan
-
-    def longest(multiples: tuple[float, ...]) -> tuple[Bump, bool]:
-        """The longest sound bump, of size 0 if there is none, and whether any has failed."""
-        own = bump._replace(size=usual, multiples=multiples)
-        moves = [move(own)]
-        while not moves[-1] <= _LONGEST and own.size > least:
-            moves.append(move(own := own._replace(size=own.size / 2)))
-        if math.isnan(moved := moves[-1]):
-            return own._replace(size=0.0), True
-        for _ in range(_MOST_DOUBLINGS if len(moves) == 1 and is_spread.any() else 0):
-            moves.append(further := move(longer := own._replace(size=2 * own.size)))
-            may_grow = further > 1.7 * moved > 0 or (not value and moved < _CLEAR)
-            if not (may_grow and further <= _LONGEST):
-                break
-            own, moved = longer, further
-        return own, bool(np.isnan(moves).any())
-
-    best, has_failed = longest(CENTRAL)
+    trials = _Trials(bump, value, cloud_at)
+    best, has_failed = trials.longest(CENTRAL)
     if has_failed:
-        one_sided = max((longest(side)[0] for side in (FORWARD, BACKWARD)), key=lambda b: b.size)
+        sides = (trials.longest(side)[0] for side in (FORWARD, BACKWARD))
+        one_sided = max(sides, key=lambda each: each.size)
         best = one_sided if one_sided.size > _ONE_SIDED_NOISE * best.size else best
     if not best.size:
         raise ValueError(
             f"The model fails on either side of {bump.name}={value:g}, so it has no derivative "
             "there. Leave it out of wrt."
         )
-    return best
+    nearest = min(trials.finest, key=lambda size: abs(math.log(size / best.size)), default=0.0)
+    return best._replace(finest=trials.finest.get(nearest, 0.0))
+
+
+class _Trials:
+    """Pilot runs that show how far bumps of various sizes move the final particles."""
+
+    def __init__(
+        self, bump: Bump, value: float, cloud_at: Callable[[Bump, float], np.ndarray]
+    ) -> None:
+        self.bump, self.value, self.cloud_at = bump, value, cloud_at
+        self.centre = centre = np.sort(cloud_at(bump, 0))
+        deviation = np.abs(centre - centre.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
+        self.one_float = np.spacing(np.abs(centre)).mean(axis=1, keepdims=True, dtype=float)
+        self.unit = np.where(deviation > 64 * self.one_float, deviation, np.inf)
+        self.finest: dict[float, float] = {}  # As each size that has moved the cloud measures it.
+
+    def move(self, bump: Bump) -> float:
+        """The Wasserstein distance by which a bump moves the cloud, or NaN if the model fails."""
+        with contextlib.suppress(ValueError, SimulationError):
+            ends = {min(bump.multiples), max(bump.multiples)}
+            gaps = [np.abs(np.sort(self.cloud_at(bump, k)) - self.centre) / abs(k) for k in ends]
+            if floats := float(np.max(gaps / self.one_float.clip(1e-200))):
+                self.finest[bump.size] = bump.size / floats
+            return float((gaps / self.unit).mean(axis=-1).max())
+        return np.nan
+
+    def longest(self, multiples: tuple[float, ...]) -> tuple[Bump, bool]:
+        """The longest sound bump, of size 0 if there is none, and whether any has failed."""
+        # Without noise nothing says what is far, so an eighth of the value will do.
+        value, eps = abs(self.value), float(np.finfo(self.centre.dtype).eps)
+        usual = 2.0 ** math.floor(math.log2((value or 1) / 8))
+        own = self.bump._replace(size=usual, multiples=multiples)
+        moves = [self.move(own)]
+        while not moves[-1] <= _LONGEST and own.size > (256 * eps * value or 2.0**-_MOST_DOUBLINGS):
+            moves.append(self.move(own := own._replace(size=own.size / 2)))
+        if math.isnan(moved := moves[-1]):
+            return own._replace(size=0.0), True
+        for _ in range(_MOST_DOUBLINGS if len(moves) == 1 else 0):
+            moves.append(further := self.move(longer := own._replace(size=2 * own.size)))
+            is_faint = own.size < _FEWEST_FLOATS * self.finest.get(own.size, np.inf)
+            is_faint |= not value and 0 < moved < _CLEAR
+            if not ((is_faint or further > 1.7 * moved > 0) and further <= _LONGEST):
+                break
+            own, moved = longer, further
+        if not self.finest and math.isfinite(moves[0]):  # The field has no effect.
+            return own._replace(size=usual), False
+        return own, bool(np.isnan(moves).any())

@@ -36,8 +36,10 @@ class BumpedSystems(Systems):
 
         def cloud_at(bump: Bump, multiple: float) -> np.ndarray:
             model, x0 = bump.applied(systems.model, systems.x0, multiple)
+            if (bumped := systems.like(model=model, x0=x0)).fewest_steps() > steps:
+                raise SimulationError("Its jumps are too many for the pilot's steps.")
             try:
-                return _pilot_cloud(systems.like(model=model, x0=x0), steps)
+                return _pilot_cloud(bumped, steps)
             except Breakdown as breakdown:
                 raise SimulationError from breakdown
 
@@ -68,10 +70,10 @@ class BumpedSystems(Systems):
     def copies(self) -> int:
         return 1 + sum(len(bump.multiples) for bump in self.bumps)
 
-    def prepare(self, n: int) -> None:
-        super().prepare(n)
+    def prepare(self, n: int, **options: Any) -> None:
+        super().prepare(n, **options)
         for each in self.bumped:
-            each.prepare(n)
+            each.prepare(n, **options)
 
     def observed(self, *run: Any) -> np.ndarray:
         runs = [super().observed(*run), *(each.observed(*run) for each in self.bumped)]
@@ -80,9 +82,18 @@ class BumpedSystems(Systems):
         rows[:, 0] = runs[0]
         return rows.reshape(len(rows), -1)
 
-    def rounding(self, value: np.ndarray) -> np.ndarray:
-        of_values = super().rounding(self._rows(value)[0])
-        return np.outer(np.abs(self.weights).sum(axis=1), of_values).ravel()
+    def rounding(self, value: np.ndarray, steps: int) -> np.ndarray:
+        rows = np.abs(self._rows(value))
+        found = np.outer(np.abs(self.weights).sum(axis=1), super().rounding(rows[0], steps))
+        found[1::3] += self._lost(steps) * rows[1::3]
+        return found.ravel()
+
+    def _lost(self, steps: int) -> np.ndarray:
+        """`(bumps, 1)`: the share of each one's effect that x may round away, step by step."""
+        count = self.steps_taken(steps)
+        return np.array(
+            [[b.finest / b.size * (1 if b.of_start else count) / 2] for b in self.bumps]
+        )
 
     def tolerance(self, value: np.ndarray, accepted: Callable[..., np.ndarray]) -> np.ndarray:
         """A derivative's leaves room for its bump's bias. A check has none."""
@@ -106,9 +117,10 @@ class BumpedSystems(Systems):
         )
         return self.like(bumps=bumps) if halvings.any() else super().improved(now, tolerance)
 
-    def reported(self, estimate: Estimate) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def reported(self, estimate: Estimate, steps: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         shown = [0, *range(1, len(self.weights), 3)]
         parts = {name: self._rows(part)[shown] for name, part in estimate.parts.items()}
+        parts["rounding"][1:] += np.where(self._lost(steps) > 0.5, np.inf, 0)
         parts["bump"] = np.pad(self._bias(estimate.value), ((1, 0), (0, 0)))
         return self._rows(estimate.value)[shown], parts
 

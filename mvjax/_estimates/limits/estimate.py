@@ -52,7 +52,7 @@ def fine_check_of(levels: Levels) -> LevelDifference | None:
 def estimate_of(
     levels: Levels,
     moments: dict[LevelDifference, RunningMoments],
-    rounding: Callable[[np.ndarray], np.ndarray],
+    rounding: Callable[[np.ndarray, int], np.ndarray],
 ) -> Estimate:
     """The value and its error. Noise in the two biases counts as sampling."""
     weights = levels.weights()
@@ -78,7 +78,7 @@ def estimate_of(
             "sampling": quantile * np.sqrt(each.sum(axis=0)),
             "step": np.maximum(factor * sizes[[STEP, EARLIER_STEP]].max(axis=0), missed),
             "particles": sizes[PARTICLES],
-            "rounding": rounding(sizes[VALUE]) + cancelled,
+            "rounding": rounding(sizes[VALUE], levels.steps[-1]) + cancelled,
         },
         clear_step=np.maximum(factor * clear[[STEP, EARLIER_STEP]].max(axis=0), missed),
         clear_particles=clear[PARTICLES],

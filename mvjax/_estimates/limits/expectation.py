@@ -105,7 +105,7 @@ def expectation(
 
     # The first row has the values, and each other one a derivative.
     systems = answer.search.systems
-    rows, parts = systems.reported(answer.estimate)
+    rows, parts = systems.reported(answer.estimate, answer.levels.steps[-1])
     tolerance = np.array([accepted(systems.template, row) for row in rows])
     error = np.sum([*parts.values()], axis=0)
     if (error > tolerance).any():
@@ -138,9 +138,9 @@ def _warn_of_other_errors(answer: Answer, value: np.ndarray, error: np.ndarray) 
         "If it counts a rare event, use mv.probability. If the tails are heavy, lower the "
         "tolerance, or observe a bounded function or a quantile.",
     )
-    main, is_random = answer.levels.main, np.ptp(answer.search.systems.cloud, axis=0).any()
+    is_random = np.ptp(answer.search.systems.cloud, axis=0).any()
     if is_random and ((value == 0) & (error == 0)).any():
-        unseen = 3 / (answer.search.moments[main].count * main.n)
+        unseen = 3 / answer.main_particles
         warn_of_accuracy(
             "A number was 0 in every system, so its error is given as 0. If it counts a rare "
             f"event, its chance may be up to {unseen:.0e}. Use mv.probability for it, or leave "

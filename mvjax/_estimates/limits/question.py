@@ -30,7 +30,6 @@ from mvjax._estimates.limits.arguments import Tolerance
 from mvjax._estimates.limits.estimate import Estimate, values_by_step
 from mvjax._estimates.limits.level_search import LevelSearch, Restart
 from mvjax._estimates.limits.levels import Levels
-from mvjax._estimates.limits.scatter import check_scatter
 from mvjax._estimates.limits.systems import Systems
 from mvjax._solver.loop import Grid, Observer, UserObserver, findings_on_cloud
 from mvjax._solver.monitors import USE_FLOAT64, report, shrinks_with_dt
@@ -122,6 +121,11 @@ class Answer(NamedTuple):
             except Restart as restart:
                 systems = restart.systems
 
+    @property
+    def main_particles(self) -> int:
+        """The particles of the level that has the most samples."""
+        return self.search.moments[self.levels.main].count * self.levels.main.n
+
     def facts(self, began: float) -> dict[str, Any]:
         """The fields of an `Expectation` that say how it was found."""
         systems, levels, moments = self.search.systems, self.levels, self.search.moments
@@ -145,9 +149,7 @@ class Answer(NamedTuple):
         where = systems.cloud[:2048], *systems.span, systems.dt(levels.steps[-1])
         found = findings_on_cloud(systems.model, systems.scheme, *where, systems.observe)
         report(finding for finding in found if not shrinks_with_dt(finding))
-        has_law = systems.guide is None or systems.guide.has_law  # Otherwise all are steered.
-        if has_law and not systems.common:
-            check_scatter(*(systems.finals[n][1] for n in (levels.sizes[0], levels.sizes[-1])))
+        systems.check_finals(levels)
 
     def warn_of_outliers(self, numbers: slice, fix: str) -> None:
         main = self.search.moments[self.levels.main]
@@ -178,14 +180,14 @@ class Answer(NamedTuple):
             f"the error is {error[worst]:.2g}, where {tolerance[worst]:.2g} was asked for. "
             f"Its largest part is {cause!r}."
         )
-        if search.is_out_of_time:
+        if search.is_out_of_time and cause != "rounding":
             message = f"The budget of {budget:g} s ran out: {facts} Raise budget or the tolerance."
             if cause == "step":
                 message += " For a stiff model pass scheme=mv.SemiImplicit()."
             if tolerance[worst] < abs(value[worst]) < error[worst] and zero_fix:
                 message += f" {zero_fix}"
             return message
-        if 3 * parts["rounding"][worst] >= tolerance[worst]:
+        if cause == "rounding" or 3 * parts["rounding"][worst] >= tolerance[worst]:
             is_single = search.systems.frame.dtype == np.float32
             fix = USE_FLOAT64 if is_single else "Raise the tolerance."
             return f"The tolerance is finer than the floats: {facts} {fix}"

@@ -22,6 +22,7 @@ from mvjax._estimates.limits.estimate import Estimate
 from mvjax._estimates.limits.grading import graded_pieces
 from mvjax._estimates.limits.levels import FEWEST_LEVELS, LevelDifference, Levels
 from mvjax._estimates.limits.piece_runs import Breakdown, integrator_for, run_piece
+from mvjax._estimates.limits.scatter import check_scatter
 from mvjax._estimates.limits.time_pieces import FEWEST_STEPS, Piece, time_pieces
 from mvjax._estimates.studies import as_rows
 from mvjax._solver.frontend import check_history, plan_layout
@@ -44,12 +45,11 @@ from mvjax._solver.schemes import (
     weak_order,
 )
 from mvjax._solver.step import (
-    Guide,
-    GuideTracker,
     PastOptions,
+    PastTracker,
     Scheme,
     State,
-    past_tracker_of,
+    Tracker,
 )
 
 # The first sizes: few if pairs are summed or the noise is common, and otherwise many.
@@ -82,7 +82,6 @@ class Systems:
     history: History | None = None
     pieces: list[Piece] = dataclasses.field(default_factory=list)  # By default, `time_pieces`.
     keeps_scheme: bool = True  # Whether the user has chosen it.
-    guide: Guide | None = None  # If some particles are tagged, and steered to a rare event.
 
     def __post_init__(self) -> None:
         self.template: PyTree = None  # One value of `observe`.
@@ -138,11 +137,11 @@ class Systems:
         """The error to reach in each number of a sample."""
         return accepted(self.template, value)
 
-    def rounding(self, value: np.ndarray) -> np.ndarray:
-        """What the run's floats may add to the error of each number."""
+    def rounding(self, value: np.ndarray, steps: int) -> np.ndarray:
+        """What the floats may add to the error of each number, in runs of up to so many `steps`."""
         return 4 * float(np.finfo(self.frame.dtype).eps) * np.abs(value)
 
-    def reported(self, estimate: Estimate) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def reported(self, estimate: Estimate, steps: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The numbers that the user asked for and the parts of their errors, `(rows, numbers)`."""
         return estimate.value[None], {name: part[None] for name, part in estimate.parts.items()}
 
@@ -165,22 +164,30 @@ class Systems:
 
     @functools.cached_property
     def sobol(self) -> Sobol:
-        """Jumps take Sobol's points if they are few, and the scheme never asks when they come."""
+        """How many of Sobol's coordinates each kind of noise takes."""
         info, kind = self.info, type(self.scheme)
         brownian = math.prod(info.brownian_shape) * info.has_diffusion
         has_areas = kind is TamedWeak2 and info.diffusion_depends_on_x and brownian > 1
         sources = jump_sources(self.model, self.dt(FEWEST_STEPS), self.frame)
         marks = max([0, *(math.prod(draw_shape(s.marks)) for s in sources if s.has_own_events)])
+        marks *= self._has_sobol_jumps()
+        return Sobol(math.prod(self.frame.shape), brownian, brownian * has_areas, marks)
+
+    def _has_sobol_jumps(self) -> bool:
+        """They must be few, and the scheme must never ask when they come."""
         are_few = self.rate(FEWEST_STEPS) * self.dt(FEWEST_STEPS) <= MOST_SOBOL_JUMPS
-        suits = (
-            are_few and kind in _UNTIMED_JUMPS and not (info.has_infinite_activity or self.guide)
-        )
-        return Sobol(math.prod(self.frame.shape), brownian, brownian * has_areas, marks * suits)
+        is_untimed = type(self.scheme) in _UNTIMED_JUMPS
+        return are_few and is_untimed and not self.info.has_infinite_activity
 
     @property
     def cloud(self) -> np.ndarray:
         """`(N[, d])` particles at t1, of the largest size and at its shortest step."""
         return self.finals[max(self.finals)][1][0].T
+
+    def check_finals(self, levels: Levels) -> None:
+        """Warn of what the final particles of these levels show."""
+        if not self.common:
+            check_scatter(self.finals[levels.sizes[0]][1], self.finals[levels.sizes[-1]][1])
 
     def dt(self, steps: int) -> float:
         """The longest step of a level, which takes more than `steps` if there are `pieces`."""
@@ -188,9 +195,7 @@ class Systems:
 
     def _rate(self, steps: int) -> float:
         """The rate of candidate jumps at so many steps, on which a default cutoff depends."""
-        sources = [*jump_sources(self.model, self.dt(steps), self.frame)]
-        rates = self.guide.candidate_rates(sources) if self.guide else [s.rate for s in sources]
-        return float(sum(rates))
+        return float(sum(s.rate for s in jump_sources(self.model, self.dt(steps), self.frame)))
 
     def batch(self, n: int) -> int:
         """The systems in a batch. Sizes that share a common noise need the same number."""
@@ -215,8 +220,8 @@ class Systems:
         jumps = self.rate(steps) * (self.span[1] - self.span[0])
         return self.steps_taken(steps) + _ENDS + _JUMP * jumps
 
-    def prepare(self, n: int) -> None:
-        """Set up the problem of a size. Call it before any thread runs, as it traces user code."""
+    def prepare(self, n: int, **options: Any) -> None:
+        """Set up the `Problem` of a size. Call it before any thread runs: it traces user code."""
         if n in self._ready:
             return
         # Threads take batches side by side, so each does best with what fits in its cache.
@@ -229,7 +234,7 @@ class Systems:
             layout,
             functionals=self.functionals,
             past=PastOptions(self.dt(FEWEST_STEPS), {}, self.history),
-            guide=self.guide,
+            **options,
         )
         if at_once:
             problem = problem.tuned_for(self.rate(_TYPICAL) * self.dt(_TYPICAL), self.device)
@@ -292,13 +297,8 @@ class Systems:
         streams = [root_stream(np.append(words, np.uint32(k))) for k in range(len(self.pieces))]
         (problem, observe), state = self._ready[n], self.x0
         model = assign_params(self.model, streams[0], problem.layout)
-        if past := past_tracker_of(problem.trackers):
-            sized = past.for_step(min(piece.dt_at(steps) for piece in self.pieces), roomy=True)
-            trackers = tuple(sized if each is past else each for each in problem.trackers)
-            problem = dataclasses.replace(problem, trackers=trackers)
-        if self.guide:
-            trackers = GuideTracker(self.guide), *problem.trackers[1:]
-            problem = dataclasses.replace(problem, trackers=trackers)
+        trackers = tuple(self._for_run(each, steps) for each in problem.trackers)
+        problem = dataclasses.replace(problem, model=model, trackers=trackers)
         count = 1 if substeps == 1 and not is_cpu_target(self.device) else np.int32(substeps)
         earlier = 0
         for stream, piece in zip(streams, self.pieces, strict=True):
@@ -306,7 +306,7 @@ class Systems:
             sobol = replace_fields(self.sobol, earlier=np.uint32(earlier))
             clock = Clock(stream, dt, dt / substeps, count, epoch, sobol=sobol)
             earlier += piece.steps_at(steps) * substeps
-            problem = dataclasses.replace(problem, model=model).with_exact_clock(clock)
+            problem = problem.with_exact_clock(clock)
             integrator = integrator_for(problem, state, piece, steps, observe, self.trace_key)
             if with_start and state is self.x0:
                 yield integrator.start().state, None
@@ -314,9 +314,14 @@ class Systems:
             state, saved, _ = run_piece(integrator, self.device, steps, work, pause)
             yield state, saved
 
+    def _for_run(self, tracker: Tracker, steps: int) -> Tracker:
+        if not isinstance(tracker, PastTracker):
+            return tracker
+        return tracker.for_step(min(piece.dt_at(steps) for piece in self.pieces), roomy=True)
+
     @property
     def _has_epoch(self) -> bool:
-        return bool(self.guide) or any(piece.t0 for piece in self.pieces)
+        return any(piece.t0 for piece in self.pieces)
 
     def _as_rows(self, observed: PyTree, count: int) -> np.ndarray:
         one = jax.tree.map(lambda leaf: leaf[0], observed)

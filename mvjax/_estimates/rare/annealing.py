@@ -6,6 +6,7 @@ chance to reach it.
 """
 
 import itertools
+import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,9 +15,9 @@ import numpy as np
 
 from mvjax._base.errors import SimulationError
 from mvjax._base.trees import replace_fields
-from mvjax._equation.laws import normal_parts
 from mvjax._equation.model import Functionals
 from mvjax._estimates.limits import FEWEST_STEPS, Breakdown, Piece, Systems
+from mvjax._estimates.rare.far_draws import is_steerable
 from mvjax._estimates.rare.regression import (
     GROUPS,
     fitted_chances,
@@ -71,12 +72,12 @@ class Annealed(NamedTuple):
 def first_guide(systems: Systems, score: Functionals, ever: bool) -> Guide:
     """One that steers nothing."""
     rows = max(_MOST_TIMES, systems.steps_taken(FEWEST_STEPS)) + 1
-    loc, scale = normal_parts(systems.x0)
-    flat = LogChance(*(np.zeros((rows, *np.shape(a))) for a in flat_chance(len(loc))))
-    times, shifts = np.append(systems.span, np.full(rows - 2, np.inf)), np.zeros((GROUPS, len(loc)))
+    dim = math.prod(systems.frame.shape)
+    flat = LogChance(*(np.zeros((rows, *np.shape(a))) for a in flat_chance(dim)))
+    times, shifts = np.append(systems.span, np.full(rows - 2, np.inf)), np.zeros((GROUPS, dim))
     has_law, extra_rate = bool(systems.info.measure.calls), _CANDIDATES / np.ptp(systems.span)
     return Guide(
-        score, ever, has_law, np.inf, times, flat, 0.0, extra_rate, 15.0, (loc, scale), shifts
+        score, ever, has_law, np.inf, times, flat, 0.0, extra_rate, 15.0, systems.x0, shifts
     )
 
 
@@ -101,8 +102,8 @@ class _Annealing:
     """The stages, from the median of the score on."""
 
     def __init__(self, systems: TaggedSystems, steps: int) -> None:
-        assert systems.guide is not None
         self.systems, self.guide, self.runs = systems, systems.guide, itertools.count(steps << 8)
+        self.is_steerable = is_steerable(systems.x0)
         self.levels: list[float] = []
         self.rarities: list[float] = []
         self._choose(steps)
@@ -188,8 +189,8 @@ class _Annealing:
         rarity = np.interp(end.score, self.levels, self.rarities) - self.rarities[-1]
         target = np.where(end.reached >= level, 0, _STEEPNESS * rarity)
         rows, log_shares = fitted_chances(run, target, level if guide.ever else np.inf)
-        (loc, scale), spare = guide.normal_start, len(guide.times) - len(rows)
-        shifts = fitted_shifts((run[0].x - loc) / np.where(scale > 0, scale, np.inf), log_shares)
+        spare = len(guide.times) - len(rows)
+        shifts = fitted_shifts(run[0].normals * self.is_steerable.astype(float), log_shares)
         times = [*(piece.t0 for piece in self.pilot.pieces), self.systems.span[1]]
         self.guide = replace_fields(
             guide,
@@ -198,5 +199,5 @@ class _Annealing:
             log_chances=LogChance(*map(np.array, zip(*rows, *rows[-1:] * spare, strict=True))),
             log_mean=np.logaddexp.reduce(log_shares) - np.log(len(log_shares)),
             depth=min(self.rarities[-1] + 15, 80.0),
-            start_shifts=shifts * (scale > 0),
+            start_shifts=shifts * self.is_steerable,
         )

@@ -20,10 +20,12 @@ from mvjax._equation.measure import Measure
 from mvjax._equation.model import Functionals, Maximum, Model, ModelInfo
 from mvjax._estimates.limits import Answer, Expectation, Question, Tolerance
 from mvjax._estimates.rare.annealing import Annealed, anneal, first_guide
+from mvjax._estimates.rare.far_draws import unsteered
 from mvjax._estimates.rare.tagged import TaggedSystems
 from mvjax._solver.step import GUIDE, Scheme
 
 _ANNEALING = 0.4  # Its share of the progress bar.
+_UNSEEN = 1e-4  # The chance of a plain draw that the pilot runs may all have missed.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -84,7 +86,7 @@ def probability(
 
     Warns:
         AccuracyWarning: If the tolerance is not met. If no particle could be brought to the event,
-            the value is 0, and the error is the chance of the highest level that was reached.
+            the value is 0, and the error is twice the chance of the highest level that was reached.
 
     Examples:
         >>> far = mv.probability(model, law, lambda x: x, above=5.0, t1=1, key=key, rtol=0.2)
@@ -123,6 +125,12 @@ def probability(
         answer.warn_of_outliers(
             slice(1), "Lower rtol, or choose a score that shows better how near the event is."
         )
+        unseen = 6 / answer.main_particles  # Half of them may form the law.
+        if unseen > estimate.error[0] and (plain_draw := unsteered(systems)):
+            warn_of_accuracy(
+                f"The error leaves out any way to the event by a draw rarer than {unseen:.0e}. "
+                + plain_draw
+            )
     return Probability(
         value=float(estimate.value[0].clip(0, 1)),
         error=float(estimate.error[0]),
@@ -181,15 +189,15 @@ def _check_can_tag(info: ModelInfo) -> None:
 def _unreached(
     systems: TaggedSystems, annealed: Annealed, tail: Any, began: float, budget: float
 ) -> Probability:
-    seconds, bound = time.monotonic() - began, min(2 * float(tail[1][-1]), 1.0)
-    fix = (
-        "The event may be impossible, or need a rare draw of a start that is not Normal. Otherwise "
-        "choose a score that grows gradually towards it."
-    )
+    seconds, reached, fix = time.monotonic() - began, float(tail[1][-1]), unsteered(systems)
+    bound = min(2 * reached + _UNSEEN * bool(fix), 1.0)
+    if seconds > budget:
+        fix = f"Raise budget from {budget:g} s. {fix}".strip()
+    fix = fix or "The event may be impossible. Otherwise choose a score that grows gradually to it."
     warn_of_accuracy(
         f"No particle could be brought above {systems.above:g}, so the chance is given as 0. It is "
-        f"below {bound:.1g}, as the score reached {annealed.levels[-1]:.6g} with about half of "
-        f"that. {f'Raise budget from {budget:g} s.' if seconds > budget else fix}"
+        f"below {bound:.1g}, as the score reached {annealed.levels[-1]:.6g} with a chance of "
+        f"{reached:.1g}. {fix}"
     )
     parts = {"sampling": bound, "step": 0.0, "particles": 0.0, "rounding": 0.0}
     how = type(systems.scheme).__name__, math.nan, systems.first_sizes()[0], 0, 0, seconds

@@ -95,7 +95,7 @@ def _poisson_regression(
 
 
 def fitted_shifts(normals: np.ndarray, log_shares: np.ndarray) -> np.ndarray:
-    """`(GROUPS, d)` means of the standardised starts that lead to the event.
+    """`(GROUPS, d)` means of the starts' `normals` that lead to the event.
 
     The groups lie along the direction in which those differ most from all starts, so an event with
     two sides gets both.

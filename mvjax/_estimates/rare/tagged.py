@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvjax._equation.measure import SCORE, functionals_in
-from mvjax._estimates.limits import Breakdown, Systems
-from mvjax._solver.step import GUIDE, Guide, State
+from mvjax._equation.measure import functionals_in
+from mvjax._equation.model import jump_sources
+from mvjax._estimates.limits import Breakdown, Levels, Systems
+from mvjax._solver.step import GUIDE, LOG_RATIO, Guide, GuideTracker, State, Tracker
 
 _SIZES_WITH_PAIRS = 64, 256, 1024  # A far tail magnifies the bias of a small N.
 
@@ -16,6 +17,7 @@ class Tagged(NamedTuple):
     """The tagged particles of a batch of systems at one time, one system after another."""
 
     x: np.ndarray  # `(particles, d)`.
+    normals: np.ndarray  # The same shape: those that their start was made from.
     score: np.ndarray
     reached: np.ndarray  # What counts for the event: the score, or the largest so far.
     log_ratio: np.ndarray
@@ -33,22 +35,24 @@ class Tagged(NamedTuple):
             by_system = np.asarray(values).reshape(batch, -1, n)[:systems, :, first:]
             return by_system.swapaxes(1, 2).reshape(systems * (n - first), -1)
 
-        score = own[GUIDE]["score"]
+        score = own[GUIDE]["xi"]
         reached = functionals_in(state.carried)[GUIDE] if guide.ever else score
         score, reached, log_ratio, parent = (
-            rows(a)[:, 0] for a in (score, reached, own[SCORE], own[GUIDE]["parent"])
+            rows(a)[:, 0] for a in (score, reached, own[LOG_RATIO], own[GUIDE]["parent"])
         )
         parent = parent - first + np.repeat(np.arange(systems) * (n - first), n - first)
         push = np.square(rows(own[GUIDE]["drift"])).sum() / max(
             rows(own[GUIDE]["is_steered"]).sum(), 1
         )
-        return cls(rows(state.x), score, reached, log_ratio.astype(float), parent, push)
+        x, normals = rows(state.x), rows(own[GUIDE]["normals"])
+        return cls(x, normals, score, reached, log_ratio.astype(float), parent, push)
 
 
 @dataclasses.dataclass
 class TaggedSystems(Systems):
     """The event is a score `above` a level. The guide needs `least_steps` to steer well."""
 
+    guide: Guide = dataclasses.field(kw_only=True)
     above: float = 0.0
     least_steps: int = 0
 
@@ -57,6 +61,31 @@ class TaggedSystems(Systems):
         """An adaptive run of typical paths says little of the rare ones."""
         return None
 
+    def _has_sobol_jumps(self) -> bool:
+        """Steered jumps draw their own marks."""
+        return False
+
+    def check_finals(self, levels: Levels) -> None:
+        if self.guide.has_law:  # Otherwise all particles are steered.
+            super().check_finals(levels)
+
+    def prepare(self, n: int, **options: Any) -> None:
+        super().prepare(n, guide=self.guide, **options)
+
+    def _for_run(self, tracker: Tracker, steps: int) -> Tracker:
+        """A pilot's guide changes from run to run."""
+        is_guide = isinstance(tracker, GuideTracker)
+        return GuideTracker(self.guide) if is_guide else super()._for_run(tracker, steps)
+
+    @property
+    def _has_epoch(self) -> bool:
+        """The search then shares a program with the pilots, whose pieces begin after 0."""
+        return True
+
+    def _rate(self, steps: int) -> float:
+        sources = jump_sources(self.model, self.dt(steps), self.frame)
+        return float(sum(self.guide.candidate_rates([*sources])))
+
     def fewest_steps(self) -> int:
         return max(super().fewest_steps(), self.least_steps)
 
@@ -64,7 +93,6 @@ class TaggedSystems(Systems):
         return _SIZES_WITH_PAIRS if self.pairs else super().first_sizes()
 
     def observed(self, words: np.ndarray, n: int, steps: int, *more: Any) -> np.ndarray:
-        assert self.guide is not None
         state, _ = self.end(words, n, steps, *more)
         tagged, self.template = Tagged.of(state, self.guide), np.float64(0)
         if np.isnan(tagged.reached).any():

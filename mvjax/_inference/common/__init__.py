@@ -8,7 +8,7 @@ from mvjax._inference.common.checks import (
 from mvjax._inference.common.features import basis, held_out_shift, spread, whitener
 from mvjax._inference.common.leaves import in_order_of_leaves
 from mvjax._inference.common.options import SearchOptions
-from mvjax._inference.common.parameters import Bounds, Parameters
+from mvjax._inference.common.parameters import Bounds, Parameters, leaves_of_params
 from mvjax._inference.common.result import ON_A_PLATEAU, POOR_FIT, TOLERATED, Fit, Outcome
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "check_signals_cover",
     "held_out_shift",
     "in_order_of_leaves",
+    "leaves_of_params",
     "spread",
     "whitener",
 ]

@@ -1,7 +1,7 @@
 """The fields being fitted, as one vector with bounds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,14 @@ def _listed(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
+def leaves_of_params(owner: str, leaves: Collection[str], params: Sequence[str]) -> list[list[str]]:
+    """The `leaves` under each name in a user's `params`."""
+    if not (names := _listed(params)):
+        fields = list(dict.fromkeys(leaf.split(".")[0] for leaf in leaves))
+        raise ValueError(f"params is empty. Name the fields to adjust, from {fields}.")
+    return [leaves_named(owner, leaves, name) for name in names]
+
+
 class Parameters:
     """The fitted fields as vectors `start`, `low` and `high`.
 
@@ -30,12 +38,10 @@ class Parameters:
     ) -> None:
         self.model, self.names = model, _listed(names)
         leaves = float_fields(model)
-        self._check_names(leaves, [*_listed(positive), *bounds])
-        self.shapes = {
-            leaf: value.shape
-            for leaf, value in leaves.items()
-            if any(is_under(leaf, name) for name in self.names)
-        }
+        fitted = set().union(*leaves_of_params(type(model).__name__, leaves, self.names))
+        if stray := [name for name in [*_listed(positive), *bounds] if name not in self.names]:
+            raise ValueError(f"{stray[0]!r} has a bound but is not fitted. Add it to params.")
+        self.shapes = {leaf: value.shape for leaf, value in leaves.items() if leaf in fitted}
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.start = np.concatenate([leaves[leaf].ravel() for leaf in self.shapes]).astype(float)
         self.least = np.abs(self.start)  # No entry's `scale` is smaller.
@@ -44,15 +50,6 @@ class Parameters:
         self.low, self.high = np.full((2, len(self.start)), [[-np.inf], [np.inf]])
         for name, pair in [*bounds.items(), *[(name, (0, None)) for name in _listed(positive)]]:
             self._bound(name, pair)
-
-    def _check_names(self, leaves: Mapping[str, Any], bounded: list[str]) -> None:
-        fields = list(dict.fromkeys(leaf.split(".")[0] for leaf in leaves))
-        if not self.names:
-            raise ValueError(f"params is empty. Name the fields to fit, from {fields}.")
-        for name in self.names:
-            leaves_named(type(self.model).__name__, leaves, name)
-        if stray := [name for name in bounded if name not in self.names]:
-            raise ValueError(f"{stray[0]!r} has a bound but is not fitted. Add it to params.")
 
     def _bound(self, name: str, pair: Any) -> None:
         if np.shape(pair) != (2,):

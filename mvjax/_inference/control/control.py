@@ -24,10 +24,10 @@ from mvjax._equation.model import (
     Reset,
     float_fields,
     jump_sources,
-    leaves_named,
     users_model,
 )
 from mvjax._estimates.limits import Answer, Question, Tolerance, time_pieces
+from mvjax._inference.common import leaves_of_params
 from mvjax._inference.control.costs import RUNNING, TotalCost, checked_costs
 from mvjax._inference.control.result import Control
 from mvjax._inference.control.rollout import Rollout, with_fields
@@ -109,7 +109,7 @@ def control(
     costs = checked_costs(running_cost, final_cost, question.model, question.frame)
     info, leaves = question.info(costs), float_fields(question.model)
     _check_can_be_trained(info, game, optimiser)
-    groups = [leaves_named(info.name, leaves, name) for name in _names(params, leaves)]
+    groups = leaves_of_params(info.name, leaves, params)
     fields = {
         name: jnp.asarray(leaves[name], question.frame.dtype) for each in groups for name in each
     }
@@ -155,13 +155,6 @@ def control(
         n=size[0],
         seconds=time.monotonic() - began,
     )
-
-
-def _names(params: Sequence[str], leaves: Any) -> list[str]:
-    if not (names := [params] if isinstance(params, str) else [*params]):
-        fields = list(dict.fromkeys(leaf.split(".")[0] for leaf in leaves))
-        raise ValueError(f"params is empty. Name the fields to train, from {fields}.")
-    return names
 
 
 def _first_steps(question: Question, info: ModelInfo, costs: Functionals) -> int:

@@ -10,7 +10,7 @@ from mvjax._solver.step.apply_scheme import apply_scheme, freezes_jumps
 from mvjax._solver.step.cloud import Cloud, Fault, flagged
 from mvjax._solver.step.coefficients import TamedCoefficients
 from mvjax._solver.step.functional_tracker import FunctionalTracker, functionals_of
-from mvjax._solver.step.guide import GUIDE, Guide, LogChance
+from mvjax._solver.step.guide import GUIDE, LOG_RATIO, Guide, LogChance
 from mvjax._solver.step.guide_trackers import GuideTracker, SplittingTracker, guide_of
 from mvjax._solver.step.jacobian_taming import JacobianTamed
 from mvjax._solver.step.past_tracker import (
@@ -33,6 +33,7 @@ from mvjax._solver.step.trackers import derivative_only_names, trackers_for
 
 __all__ = [
     "GUIDE",
+    "LOG_RATIO",
     "MAX_DELAY_FIX",
     "PAST_CHANGED",
     "PILOT_REFINEMENT",

@@ -1,28 +1,27 @@
-"""Steer the tagged particles by a `Guide`, and split those that get ahead of the others.
+"""Steer the tagged particles by a `Guide`, and split those that get ahead of the others."""
 
-A path's log-likelihood ratio is its score in the `Cloud`, to which each jump adds its term.
-"""
-
+from functools import partial
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mvjax._base.trees import take_last, tree_where
 from mvjax._compiler.jaxpr import has_derivative
 from mvjax._compiler.runtime import when_any
+from mvjax._equation.laws import Normal, at_normals
 from mvjax._equation.measure import (
     IN_LAW,
-    SCORE,
     SELECTION,
     WITHIN_STEP,
     Measure,
     functionals_in,
     lift,
 )
-from mvjax._solver.noise import Purpose
-from mvjax._solver.step.guide import GUIDE, Guide
+from mvjax._solver.noise import Purpose, draw_start
+from mvjax._solver.step.guide import GUIDE, LOG_RATIO, Guide
 from mvjax._solver.step.parents import numbers, only_real, stratified
 from mvjax._solver.step.raw_step import RawStep
 from mvjax._solver.step.selection_tracker import copied
@@ -37,8 +36,8 @@ _WIDEST = 35.0  # The most by which the log of a weight counts, so that its squa
 class GuideTracker(Tracker):
     """It comes first, since it moves the start.
 
-    Each particle carries its Brownian "drift" in this step, whether it "is_steered", its "score",
-    and its "parent": the place of its ancestor when the run's clock began.
+    Each particle carries its Brownian "drift" in this step, whether it "is_steered", its "xi", the
+    "normals" of its start, and its "parent": the place of its ancestor when the run's clock began.
     """
 
     name: ClassVar[str] = GUIDE
@@ -46,30 +45,30 @@ class GuideTracker(Tracker):
     guide: Guide
 
     def start(self, step: RawStep, state: State) -> State:
-        """The tagged particles are drawn from a mixture of shifted copies of a normal start."""
+        """The tagged particles start from a mixture of shifted normals, mapped to the law."""
         guide, places = self.guide, numbers(step.noise)
-        is_tagged = _is_tagged(guide, step)
-        loc, scale = (jnp.asarray(a, state.x.dtype)[:, None] for a in guide.normal_start)
-        shifts = jnp.asarray(guide.start_shifts, state.x.dtype)
+        is_tagged, x = _is_tagged(guide, step), state.x.reshape(-1, len(places))
+        shifts = jnp.asarray(guide.start_shifts, x.dtype)
         # A group is a block of places, since Sobol's points are even over each such block.
         groups = places // max(step.noise.shard.n // (2 * len(shifts)), 1) % len(shifts)
-        shift = jnp.where(is_tagged, take_last(shifts.T, groups), 0)
-        x = state.x.reshape(len(loc), -1) + scale * shift
-        normals = (x - loc) / jnp.where(scale > 0, scale, jnp.inf)
+        normals = draw_start(Normal(np.zeros(len(x)), 1.0), step.noise)
+        normals += take_last(shifts.T, groups)
+        x = jnp.where(is_tagged, jax.vmap(partial(at_normals, guide.start), -1, -1)(normals, x), x)
         logs = jnp.stack([(m[:, None] * (normals - m[:, None] / 2)).sum(0) for m in shifts])
         top = logs.max(axis=0)
         log_ratio = jnp.where(is_tagged, -top - jnp.log(jnp.exp(logs - top).mean(axis=0)), 0)
         own = {
             "drift": jnp.zeros((*step.info.brownian_shape, len(places)), x.dtype),
             "is_steered": is_tagged,
+            "normals": normals,
             "parent": places,
         }
-        entries = {GUIDE: own, SCORE: log_ratio, SELECTION: {"ancestor": places}}
+        entries = {GUIDE: own, LOG_RATIO: log_ratio, SELECTION: {"ancestor": places}}
         if guide.has_law:
             entries[IN_LAW] = jnp.where(is_tagged, 0, 2).astype(x.dtype)
         carried = state.carried._replace(per_particle=state.carried.per_particle | entries)
         state = state._replace(x=x.reshape(state.x.shape), carried=carried)
-        return _with_entries(state, score=_scores(guide, step, state))
+        return _with_entries(state, xi=_each_xi(guide, step, state))
 
     def prepare(self, step: RawStep, state: State) -> State:
         guide, dynamics, origin = self.guide, step.dynamics, step.noise.origin
@@ -79,7 +78,7 @@ class GuideTracker(Tracker):
 
         def drift(mu: Measure, x: Array) -> Array:
             def log_chance(x: Array) -> Array:
-                return row(guide.score_of(dynamics.model, step.t, x, mu), x.ravel())
+                return row(guide.xi(dynamics.model, step.t, x, mu), x.ravel())
 
             slope = jax.grad(log_chance)(x) if has_derivative(log_chance, x) else 0 * x
             g = dynamics.diffusion(step.t, x, mu)
@@ -109,16 +108,14 @@ class SplittingTracker(Tracker):
     def update(self, step: RawStep, before: State, after: State, full: FullStep | None) -> State:
         guide, shard, own = step.guide, step.noise.shard, after.carried.per_particle
         assert guide is not None
-        log_ratio, drift = own[SCORE], own[GUIDE]["drift"]
+        log_ratio, drift = own[LOG_RATIO], own[GUIDE]["drift"]
         if step.info.has_diffusion:  # Girsanov's formula, for increments that include the drift.
             terms = drift * (drift * step.h / 2 - step.dw())
             log_ratio += terms.reshape(-1, shard.size).sum(axis=0)
-        scores, end = _scores(guide, step, after), step.t + step.h * (65 / 64)
-        state = _with_entries(
-            after._replace(carried=after.carried.without([WITHIN_STEP])), score=scores
-        )
+        xis, end = _each_xi(guide, step, after), step.t + step.h * (65 / 64)
+        state = _with_entries(after._replace(carried=after.carried.without([WITHIN_STEP])), xi=xis)
 
-        log_chance = jax.vmap(guide.at(end).__call__)(scores, state.x.reshape(-1, shard.size).T)
+        log_chance = jax.vmap(guide.at(end).__call__)(xis, state.x.reshape(-1, shard.size).T)
         logs = log_ratio + jnp.where(_has_happened(guide, state), 0, log_chance) - guide.log_mean
         logs, is_tagged = jnp.clip(jnp.nan_to_num(logs), -_WIDEST, _WIDEST), _is_tagged(guide, step)
         weights, count = jnp.where(is_tagged, jnp.exp(logs), 0), shard.n / (1 + guide.has_law)
@@ -151,11 +148,11 @@ def _has_happened(guide: Guide, state: State) -> Array:
     return functionals_in(state.carried)[GUIDE].ravel() >= guide.level
 
 
-def _scores(guide: Guide, step: RawStep, state: State) -> Array:
-    def score(mu: Measure, x: Array) -> Array:
-        return guide.score_of(step.dynamics.model, step.t, x, mu)
+def _each_xi(guide: Guide, step: RawStep, state: State) -> Array:
+    def xi(mu: Measure, x: Array) -> Array:
+        return guide.xi(step.dynamics.model, step.t, x, mu)
 
-    return lift(score, state.measure(step), state.x)
+    return lift(xi, state.measure(step), state.x)
 
 
 def _with_entries(state: State, **entries: Array) -> State:
@@ -164,4 +161,4 @@ def _with_entries(state: State, **entries: Array) -> State:
 
 
 def _with_ratio(state: State, log_ratio: Array) -> State:
-    return state._replace(carried=state.carried.with_per_particle(SCORE, log_ratio))
+    return state._replace(carried=state.carried.with_per_particle(LOG_RATIO, log_ratio))

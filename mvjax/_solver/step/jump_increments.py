@@ -73,9 +73,7 @@ def _steered(
     guide = step.guide
     assert guide is not None
     row, model = guide.at(step.t + step.h / 64), step.dynamics.model
-    before, after = (
-        guide.log_chance(row, guide.score_of(model, step.t, y, mu), y) for y in (x, end)
-    )
+    before, after = (guide.log_chance(row, guide.xi(model, step.t, y, mu), y) for y in (x, end))
     steered = jnp.where(is_steered, steered_chance(chance, after - before), chance)
     kept = keep < steered
     return kept, jnp.log(

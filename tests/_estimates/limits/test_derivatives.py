@@ -27,6 +27,17 @@ class Drifting(mv.Model):
         return self.sigma
 
 
+class Counting(mv.Model):
+    rate: float = 0.0
+    size: float = 1.0
+
+    def levy_measure(self):
+        return mv.CompoundPoisson(self.rate, mv.Normal(1.0, 1.0), compensated=False)
+
+    def jump(self, t, x, mu, z):
+        return self.size * z
+
+
 def assert_slopes(result, exact):
     assert result.converged
     assert result.gradient.keys() == exact.keys()
@@ -65,6 +76,36 @@ def test_a_digital_in_any_units_and_far_from_the_origin(unit, origin):
     )
     assert_slopes(result, dict.fromkeys(names, stats.norm.pdf(0) / unit))
     assert result.gradient_error["x0"] <= 0.03 * result.gradient["x0"]
+
+
+@pytest.mark.parametrize("sigma", [0.0, 1.0])
+def test_a_small_field_is_bumped_by_more_than_the_floats_lose(sigma):
+    """An eighth of it would not move x at all."""
+    options = {"t1": 1, "key": KEY, "rtol": 0.03, "wrt": ["speed"]}
+    result = mv.expectation(Drifting(1e-5, sigma), mv.PointMass(50.0), mean, **options)
+    assert_slopes(result, {"speed": 1.0})
+
+
+@long
+def test_a_rate_of_jumps_that_do_nothing_has_the_slope_0():
+    options = {"t1": 1, "key": KEY, "atol": 0.05, "wrt": ["rate"]}
+    result = mv.expectation(Counting(2.0, 0.0), mv.Normal(), mean, **options)
+    assert result.gradient["rate"] == 0
+
+
+def mean(t, mu):
+    return mu.mean()
+
+
+@pytest.mark.parametrize("origin", [1e5, 1e6])
+def test_the_bound_holds_a_drift_that_float32_rounds_away(origin):
+    observe = jax.tree_util.Partial(share_above, jnp.float32(origin))
+    options = {"t1": 1, "key": KEY, "atol": 0.02, "wrt": ["speed"]}
+    with pytest.warns(mv.AccuracyWarning) as caught:
+        result = mv.expectation(Drifting(0.0, 1.0), mv.PointMass(origin), observe, **options)
+    assert any("finer than the floats" in str(each.message) for each in caught)
+    assert not result.converged
+    assert abs(result.gradient["speed"] - stats.norm.pdf(0)) <= result.gradient_error["speed"]
 
 
 def share_above(level, t, mu):
@@ -106,17 +147,8 @@ def test_a_leaf_of_a_named_start_and_of_a_law_for_each_particle():
 
 @long
 def test_at_the_edge_of_its_domain_a_derivative_is_one_sided():
-    class Counting(mv.Model):
-        rate: float = 0.0
-
-        def levy_measure(self):
-            return mv.CompoundPoisson(self.rate, mv.Normal(1.0, 1.0), compensated=False)
-
-        def jump(self, t, x, mu, z):
-            return z
-
     options = {"t1": 3, "key": KEY, "atol": 0.05, "wrt": ["rate"]}
-    result = mv.expectation(Counting(), mv.Normal(), lambda t, mu: mu.var(), **options)
+    result = mv.expectation(Counting(0.0, 1.0), mv.Normal(), lambda t, mu: mu.var(), **options)
     assert_slopes(result, {"rate": 6.0})
 
 

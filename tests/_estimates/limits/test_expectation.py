@@ -1,6 +1,7 @@
 """`expectation` against answers that are known by other means."""
 
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -157,12 +158,14 @@ def test_the_benchmarks_questions(name):
 def test_coverage(name):
     question = QUESTIONS[name]()
     atol = 1e-3 * question.unit
-    results = [question.ask(jax.random.key(seed), atol=atol) for seed in range(40)]
+    with warnings.catch_warnings(record=True) as caught:  # Heavy tails may show in some runs.
+        warnings.simplefilter("always", mv.AccuracyWarning)
+        results = [question.ask(jax.random.key(seed), atol=atol) for seed in range(40)]
     covered = sum(abs(r.value - question.exact) <= r.error for r in results)
-    print(
-        f"{name}: {covered} of 40, in a median of {np.median([r.seconds for r in results]):.1f} s"
-    )
-    assert covered >= 35
+    seconds = np.median([r.seconds for r in results])
+    print(f"{name}: {covered} of 40, with {len(caught)} warnings, in a median of {seconds:.1f} s")
+    assert covered - len(caught) >= 35
+    assert not caught or "Kahl" in name
     assert max(r.error for r in results) <= atol
 
 

@@ -103,6 +103,21 @@ def by_the_start():
     return Tail(model, mv.Normal(), jnp.abs, 6 * np.exp(-0.2), 2 * SIX_SIGMAS)
 
 
+def by_a_laplace_start(start=None):
+    """Far out, Brownian motion multiplies its tail by exp(1/2)."""
+    return Tail(BROWNIAN, start or mv.Laplace(), itself, 18.0, np.exp(0.5 - 18) / 2)
+
+
+def by_a_leaf_that_does_not_move():
+    """It is what a warning suggests for a `PerParticle`."""
+    model = model_of(
+        local_drift=lambda self, t, x: {"q": x["speed"]},
+        diffusion=lambda self, t, x, mu: {"q": 1.0},
+    )
+    start = {"speed": mv.Laplace(0.0, 1.0), "q": ZERO}
+    return by_a_laplace_start()._replace(model=model, x0=start, score=lambda x: x["q"])
+
+
 def by_a_count():
     model = jumping(lambda x, z: z, mv.CompoundPoisson(0.5, mv.PointMass(1.0), compensated=False))
     return Tail(model, ZERO, itself, 9, stats.poisson(0.5).sf(9))
@@ -156,6 +171,8 @@ CASES = {
     ),
     "one jump beyond what 32 bits draw": lambda: by_jumps(7.0, Jumping(0.1, 1e-4, 1.0)),
     "the start, on either side": by_the_start,
+    "a Laplace start": by_a_laplace_start,
+    "a leaf that does not move": by_a_leaf_that_does_not_move,
     "a count": by_a_count,
     "births": by_births,
     "ruin over a long time": lambda: passage(10.0, 50.0),
@@ -190,6 +207,36 @@ def test_an_impossible_event_is_0_with_a_bound():
     assert (result.value, result.converged) == (0, False)
     assert 0 < result.error < 0.01
     assert "below" in result.plot().get_legend().get_texts()[-1].get_text()
+
+
+class OwnLaplace:
+    def sample(self, key):
+        return jax.random.laplace(key)
+
+
+class Hurried(mv.Model):
+    speed: object
+
+    def local_drift(self, t, x):
+        return self.speed
+
+    def diffusion(self, t, x, mu):
+        return 1.0
+
+
+@long
+def test_a_bound_allows_for_draws_that_cannot_be_steered():
+    with pytest.warns(mv.AccuracyWarning, match="The start is not drawn from far tails"):
+        result = by_a_laplace_start(OwnLaplace()).ask(KEY, budget=1e-3)
+    assert result.value == 0
+    assert result.error >= 1e-4
+
+
+@long
+def test_a_way_by_a_draw_that_no_pilot_sees_is_warned_of():
+    model = Hurried(mv.PerParticle(mv.Discrete([0.0, 10.0], [1 - 1e-8, 1e-8])))
+    with pytest.warns(mv.AccuracyWarning, match="leaves out.*speed is not drawn from far tails"):
+        mv.probability(model, ZERO, itself, above=6, t1=1, key=KEY, rtol=0.3)
 
 
 def test_a_budget_that_ends_on_the_way_gives_a_bound_that_holds():

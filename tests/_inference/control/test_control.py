@@ -261,13 +261,8 @@ def test_a_delay_for_a_planner():
     assert_costs(result, 0.5)
 
 
-@pytest.mark.parametrize(
-    ("dim", "game"),
-    [
-        pytest.param(1, True, marks=long),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(1, False), (20, False)]),
-    ],
-)
+@long
+@pytest.mark.parametrize(("dim", "game"), [(1, True), (1, False), (20, False)])
 def test_a_network_on_the_linear_quadratic_problem(dim, game):
     result = regulator.trained(dim, KEY, game, budget=600)
     cost, mean = regulator.EXACT["game" if game else "planner"]
