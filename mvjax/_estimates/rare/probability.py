@@ -117,8 +117,8 @@ def probability(
             lambda done: show(_ANNEALING + (1 - _ANNEALING) * done),
         )
         show(1.0)
-    estimate, tolerance = answer.estimate, rtol * answer.estimate.value
-    if not (converged := bool(0 < estimate.error[0] <= tolerance[0])):
+    estimate, tolerance = answer.estimate, rtol * np.abs(answer.estimate.value)
+    if not (converged := bool(0 < estimate.error[0] <= rtol * estimate.value[0])):
         warn_of_accuracy(answer.shortfall(estimate.value, estimate.parts, tolerance, budget))
     if np.isfinite(estimate.error).all():
         answer.warn_of_other_errors()

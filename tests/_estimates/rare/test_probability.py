@@ -234,7 +234,7 @@ def test_a_bound_allows_for_draws_that_cannot_be_steered():
 
 @long
 def test_a_way_by_a_draw_that_no_pilot_sees_is_warned_of():
-    model = Hurried(mv.PerParticle(mv.Discrete([0.0, 10.0], [1 - 1e-8, 1e-8])))
+    model = Hurried(mv.PerParticle(mv.Discrete([0.0, 10.0], [1.0, 1e-12])))
     with pytest.warns(mv.AccuracyWarning, match="leaves out.*speed is not drawn from far tails"):
         mv.probability(model, ZERO, itself, above=6, t1=1, key=KEY, rtol=0.3)
 
