@@ -23,6 +23,8 @@ def with_cache(command: Callable[..., None]) -> Callable[..., None]:
 
 def _turn_on() -> None:
     """Turn on JAX's persistent cache, unless the user has set it up or turned it off."""
+    # On some CPUs, XLA logs a false alarm for each program that it loads (openxla/xla#44565).
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
     settings = jax.config.values

@@ -6,8 +6,11 @@ import pytest
 from support import python
 
 RUN = """
+import os
+from mvjax._commands.cli import caching, main
+os.dup2(1, 2)  # Whatever XLA logs then counts as printed.
+caching._turn_on()
 import jax
-from mvjax._commands.cli import main
 events = []
 jax.monitoring.register_event_listener(lambda event, **details: events.append(event))
 assert main(["distance", "a.csv", "b.csv", "--method", "sliced"]) == 0
@@ -19,7 +22,7 @@ print(*(sum(event.endswith(name) for event in events) for name in ("cache_hits",
 def command(tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n0,0\n")
     (tmp_path / "b.csv").write_text("x,y\n3,4\n")
-    plain = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    plain = {k: v for k, v in os.environ.items() if "CACHE" not in k and "TF_CPP" not in k}
 
     def run(**more):
         env = plain | {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")} | more
@@ -30,7 +33,7 @@ def command(tmp_path):
 
 
 @pytest.mark.long
-def test_a_second_run_compiles_nothing(command):
+def test_a_second_run_compiles_nothing_and_prints_the_same(command):
     printed, hits, misses = command()
     assert hits == 0 < misses
     assert command() == (printed, misses, 0)
