@@ -11,7 +11,7 @@ from support import KEY
 
 import mvjax as mv
 from benchmarks.answers import SLOPES
-from mvjax._estimates.limits.bumps import BACKWARD, CENTRAL, FORWARD, Bump
+from mvjax._estimates.limits.bumps import BACKWARD, CENTRAL, FORWARD, Bump, sized
 
 long = pytest.mark.long
 
@@ -56,6 +56,14 @@ def test_the_differences_are_exact_for_a_quartic(coefficients, multiples, size):
     found = Bump("", False, "", (), 0, size, multiples).weights() @ values
     expected = coefficients[1], coefficients[3] * size**2, coefficients[4] * size**3
     np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@given(value=st.sampled_from([0.0, 1e-9, 1.0, -1e4]), slope=st.sampled_from([1e-5, 1.0, 1e3]))
+def test_a_bump_moves_the_cloud_by_about_a_tenth_of_its_deviation(value, slope):
+    cloud = np.array([[-1.0, 1.0]])
+    found = sized(Bump("", False, "", (), 0), value, lambda b, k: cloud + slope * k * b.size)
+    assert 1 / 16 <= slope * found.size <= 1 / 8 + 1e-9
+    assert slope * found.finest == pytest.approx(np.spacing(1.0), rel=0.01, abs=0)
 
 
 @settings(max_examples=3)
