@@ -29,7 +29,7 @@ from mvjax._solver.noise import (
     PrecountedJumps,
     precount_jumps,
 )
-from mvjax._solver.step import State, derivative_only_names
+from mvjax._solver.step import State
 
 BLOCK_STEPS = 32
 _SHORT_BLOCK_STEPS = 4
@@ -53,7 +53,7 @@ def step_in_blocks(
     if not isinstance(steps.problem.clock.substeps, int):  # A step has a loop over its substeps.
         return steps.one_by_one(0, count, state, policy)
     if TARGET.value is Target.GPU_NO_GRAD:  # What only a derivative reads need not be stepped.
-        names = derivative_only_names()
+        names = {each.name for each in steps.problem.trackers if each.only_for_derivatives}
         trackers = tuple(each for each in steps.problem.trackers if each.name not in names)
         steps.problem = dataclasses.replace(steps.problem, trackers=trackers)
         end = _forwards(steps, count, state._replace(carried=state.carried.without(names)))

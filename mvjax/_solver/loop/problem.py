@@ -275,6 +275,7 @@ class Problem:
 
 def _trace_step(problem: Problem, seed: ArrayLike, call: Callable[..., Any] = apply_scheme) -> Any:
     step = problem.step_maker(0)(problem.noise(0, Counter.of(0)), Instant(), Instant(1), NOTHING)
+    step = dataclasses.replace(step, guide=None)  # Steering needs what the particles carry.
     return call(problem.scheme, step, problem.layout.state_of(seed).cloud)
 
 

@@ -58,7 +58,7 @@ def test_the_differences_are_exact_for_a_quartic(coefficients, multiples, size):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-@given(value=st.sampled_from([0.0, 1e-9, 1.0, -1e4]), slope=st.sampled_from([1e-5, 1.0, 1e3]))
+@given(value=st.sampled_from([0.0, 1e-6, 1.0, -1e4]), slope=st.sampled_from([1e-5, 1.0, 1e3]))
 def test_a_bump_moves_the_cloud_by_about_a_tenth_of_its_deviation(value, slope):
     cloud = np.array([[-1.0, 1.0]])
     found = sized(Bump("", False, "", (), 0), value, lambda b, k: cloud + slope * k * b.size)

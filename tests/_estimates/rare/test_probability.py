@@ -11,6 +11,8 @@ from support import KEY, jumping, model_of
 
 import mvjax as mv
 from benchmarks.tails import TAILS, Jumping, Reverting, Tail, by_jumps, gaussian, itself, passage
+from mvjax._compiler.runtime.platforms import as_accelerator
+from mvjax._estimates.rare.tagged import TaggedSystems
 
 long = pytest.mark.long
 BROWNIAN = model_of(diffusion=lambda self, t, x, mu: jnp.ones_like(x))
@@ -189,12 +191,27 @@ def test_other_kinds_of_event(name):
     assert_finds(CASES[name](), rtol=0.2)
 
 
+class Own(mv.SemiImplicit):
+    """A user's scheme is also traced by itself, with no particles to steer."""
+
+    def step(self, step, cloud):
+        return super().step(step, cloud)
+
+
 @long
-@pytest.mark.parametrize(
-    "scheme", [mv.TamedMilstein(), mv.SemiImplicit()], ids=["Milstein", "implicit"]
-)
+@pytest.mark.parametrize("scheme", [mv.TamedMilstein(), Own()], ids=["Milstein", "implicit"])
 def test_other_schemes_are_steered_too(scheme):
     assert_finds(by_jumps(5.0), rtol=0.3, scheme=scheme)
+
+
+@long
+def test_the_program_for_a_gpu_is_steered_too(monkeypatch):
+    """Only the first pilots, on small batches, as the whole would take minutes here."""
+    monkeypatch.setattr(TaggedSystems, "batch", lambda self, n: 2**14 // n)
+    with as_accelerator(), pytest.warns(mv.AccuracyWarning, match="Raise budget"):
+        levels, chances = by_jumps(8.0).ask(KEY, budget=1e-3).tail
+    assert chances[-1] < 5e-4
+    np.testing.assert_allclose(chances, [by_jumps(level).exact for level in levels], rtol=0.5)
 
 
 @long
