@@ -26,7 +26,7 @@ def estimated(levels, f, *more):
     moments = {difference: RunningMoments() for difference in (*levels.weights(), *more)}
     for difference, stats in moments.items():
         stats.add(np.full((2, 8, 1), sum(sign * f(1 / k, n) for sign, n, k in difference.runs())))
-    return estimate_of(levels, moments, np.zeros_like)
+    return estimate_of(levels, moments, lambda value, steps: 0 * value)
 
 
 @given(all_levels, numbers, numbers, numbers)
@@ -66,7 +66,7 @@ def test_the_sampling_error_covers_all_numbers_95_times_in_100():
         moments = {difference: RunningMoments() for difference in levels.weights()}
         for difference, stats in moments.items():
             stats.add(rng.normal(size=(2, 8, 3)) * (difference == levels.main))
-        found = estimate_of(levels, moments, np.zeros_like)
+        found = estimate_of(levels, moments, lambda value, steps: 0 * value)
         return (abs(found.value) <= found.parts["sampling"]).all()
 
     assert np.mean([covers() for _ in range(1000)]) == pytest.approx(0.95, abs=0.025)
