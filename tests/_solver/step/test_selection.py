@@ -166,7 +166,7 @@ def test_the_past_keeps_its_weights(needs_cloud):
         return {"b": mu.past(0.5).expect(lambda y: y["a"] + (1e-9 * x["a"] if needs_cloud else 0))}
 
     model = rated(lambda self, t, x, mu: 3.0 * x["a"], mean_field_drift=drift)
-    sol = run(model, {"a": np.tile([0.0, 1.0, 0.0, 0.0], 2000), "b": 0.0}, t1=2, dt=2**-8)
+    sol = run(model, {"a": np.tile([0.0, 1.0, 0.0, 0.0], 500), "b": 0.0}, t1=2, dt=2**-8)
     assert_allclose(sol.final["b"], 0.5 / 4 + np.log((3 + np.exp(4.5)) / 4) / 3, rtol=0.01)
 
 
