@@ -17,6 +17,7 @@ from jax import Array
 from mvjax._base.polynomials import Polynomial, exponent_and_mantissa, interpolate
 
 _SHIFT = 2.0
+_FARTHEST = 12.8  # Beyond this z, float32 cannot hold the chance.
 
 
 def _quantile_ratio(root: float) -> float:
@@ -57,3 +58,20 @@ def normal_quantile(upper: Array, p: Array) -> Array:
     """The standard normal's quantile at 1 - p where `upper`, and otherwise at p."""
     z = tail_quantile(p)
     return jnp.where(upper, z, -z)
+
+
+@functools.cache
+def _mills_ratio(bits: int) -> Polynomial:
+    """P(Z > z) exp(z² / 2), as a function of 4 / (4 + z)."""
+
+    def ratio(t: float) -> float:
+        z = 4 / t - 4
+        return math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2)
+
+    return interpolate(ratio, 10 if bits == 32 else 22, 4 / (4 + _FARTHEST), 1.0)
+
+
+def tail_chance(z: Array) -> Array:
+    """P(Z > z) for z ≥ 0. Native code has no erfc."""
+    z = jnp.minimum(z, _FARTHEST)
+    return jnp.exp(-z * z / 2) * _mills_ratio(jnp.finfo(z.dtype).bits)(4 / (4 + z))

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from mvjax._base.autodiff import forbid_derivative
 from mvjax._equation.laws.discrete import Discrete, PointMass
+from mvjax._equation.laws.gaussian import tail_chance
 from mvjax._equation.laws.law import BuiltInLaw, Drawn
 from mvjax._equation.laws.product import Product, Rows
 from mvjax._equation.laws.rules import Rule, sample_of, sampled_rule
@@ -136,8 +137,7 @@ def at_normals(law: Any, normals: Array, otherwise: Array) -> Array:
     if direct is None or (count := math.prod(direct.uniforms)) > len(normals):
         return otherwise
     z = normals[:count].reshape(direct.uniforms)
-    p = jnp.maximum(jax.lax.erfc(jnp.abs(z) * 0.5**0.5) / 2, jnp.finfo(z.dtype).tiny)
-    return direct.invert(z > 0, p).astype(z.dtype).ravel()
+    return direct.invert(z > 0, tail_chance(jnp.abs(z))).astype(z.dtype).ravel()
 
 
 def known_mean(law: Any) -> Any:

@@ -12,6 +12,7 @@ from support import KEY, jumping, model_of
 import mvjax as mv
 from benchmarks.tails import TAILS, Jumping, Reverting, Tail, by_jumps, gaussian, itself, passage
 from mvjax._compiler.runtime.platforms import as_accelerator
+from mvjax._equation.laws import at_normals
 from mvjax._estimates.rare.tagged import TaggedSystems
 
 long = pytest.mark.long
@@ -60,6 +61,15 @@ def test_a_key_fixes_the_result_which_draws_the_tail_on_its_way():
     assert sum(result.error_parts.values()) == pytest.approx(result.error)
     levels, chances = result.plot().lines[0].get_data()
     np.testing.assert_allclose(chances, [gaussian(level).exact for level in levels], rtol=0.7)
+
+
+@given(z=st.floats(-12, 12), is_double=st.booleans())
+def test_a_start_lies_as_far_out_in_its_law_as_its_normal_number(z, is_double):
+    with jax.enable_x64(is_double):
+        (x,) = at_normals(mv.Laplace(), jnp.array([z]), jnp.zeros(1))
+    exact = -np.sign(z) * (stats.norm.logsf(abs(z)) + np.log(2))
+    tolerance = 1e-12 if is_double else 3e-6
+    assert float(x) == pytest.approx(exact, rel=tolerance, abs=tolerance)
 
 
 def test_the_references_are_the_known_answers():
