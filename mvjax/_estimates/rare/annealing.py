@@ -74,7 +74,8 @@ def first_guide(systems: Systems, score: Functionals, ever: bool) -> Guide:
     rows = max(_MOST_TIMES, systems.steps_taken(FEWEST_STEPS)) + 1
     dim = math.prod(systems.frame.shape)
     flat = LogChance(*(np.zeros((rows, *np.shape(a))) for a in flat_chance(dim)))
-    times, shifts = np.append(systems.span, np.full(rows - 2, np.inf)), np.zeros((GROUPS, dim))
+    times = np.append(systems.span, np.full(rows - 2, np.inf))
+    shifts = np.zeros((GROUPS, dim)) if is_steerable(systems.x0).any() else None
     has_law, extra_rate = bool(systems.info.measure.calls), _CANDIDATES / np.ptp(systems.span)
     return Guide(
         score, ever, has_law, np.inf, times, flat, 0.0, extra_rate, 15.0, systems.x0, shifts
@@ -103,7 +104,7 @@ class _Annealing:
 
     def __init__(self, systems: TaggedSystems, steps: int) -> None:
         self.systems, self.guide, self.runs = systems, systems.guide, itertools.count(steps << 8)
-        self.is_steerable = is_steerable(systems.x0)
+        self.steered = is_steerable(systems.x0).astype(float)
         self.levels: list[float] = []
         self.rarities: list[float] = []
         self._choose(steps)
@@ -190,7 +191,8 @@ class _Annealing:
         target = np.where(end.reached >= level, 0, _STEEPNESS * rarity)
         rows, log_shares = fitted_chances(run, target, level if guide.ever else np.inf)
         spare = len(guide.times) - len(rows)
-        shifts = fitted_shifts(run[0].normals * self.is_steerable.astype(float), log_shares)
+        if (shifts := guide.start_shifts) is not None:
+            shifts = self.steered * fitted_shifts(run[0].normals * self.steered, log_shares)
         times = [*(piece.t0 for piece in self.pilot.pieces), self.systems.span[1]]
         self.guide = replace_fields(
             guide,
@@ -199,5 +201,5 @@ class _Annealing:
             log_chances=LogChance(*map(np.array, zip(*rows, *rows[-1:] * spare, strict=True))),
             log_mean=np.logaddexp.reduce(log_shares) - np.log(len(log_shares)),
             depth=min(self.rarities[-1] + 15, 80.0),
-            start_shifts=shifts * self.is_steerable,
+            start_shifts=shifts,
         )

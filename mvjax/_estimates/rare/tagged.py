@@ -17,7 +17,7 @@ class Tagged(NamedTuple):
     """The tagged particles of a batch of systems at one time, one system after another."""
 
     x: np.ndarray  # `(particles, d)`.
-    normals: np.ndarray  # The same shape: those that their start was made from.
+    normals: np.ndarray  # The same shape: those that a steered start was made from.
     score: np.ndarray
     reached: np.ndarray  # What counts for the event: the score, or the largest so far.
     log_ratio: np.ndarray
@@ -44,7 +44,7 @@ class Tagged(NamedTuple):
         push = np.square(rows(own[GUIDE]["drift"])).sum() / max(
             rows(own[GUIDE]["is_steered"]).sum(), 1
         )
-        x, normals = rows(state.x), rows(own[GUIDE]["normals"])
+        x, normals = rows(state.x), rows(own[GUIDE].get("normals", state.x))
         return cls(x, normals, score, reached, log_ratio.astype(float), parent, push)
 
 

@@ -66,7 +66,7 @@ class Guide(eqx.Module):
         depth: Their marks come from tails whose chance is down to exp(-depth).
         start: The law that the particles start from.
         start_shifts: `(groups, d)`: for each group of tagged particles, the mean of the normal
-            numbers from which its start is made. The law's own have the mean 0.
+            numbers from which its start is made. It is None if the start cannot be steered.
     """
 
     largest_xi: Functionals

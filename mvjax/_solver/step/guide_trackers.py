@@ -36,8 +36,9 @@ _WIDEST = 35.0  # The most by which the log of a weight counts, so that its squa
 class GuideTracker(Tracker):
     """It comes first, since it moves the start.
 
-    Each particle carries its Brownian "drift" in this step, whether it "is_steered", its "xi", the
-    "normals" of its start, and its "parent": the place of its ancestor when the run's clock began.
+    Each particle carries its Brownian "drift" in this step, whether it "is_steered", its "xi", and
+    its "parent": the place of its ancestor when the run's clock began. With a steered start, it
+    also has the "normals" that this was made from.
     """
 
     name: ClassVar[str] = GUIDE
@@ -45,24 +46,18 @@ class GuideTracker(Tracker):
     guide: Guide
 
     def start(self, step: RawStep, state: State) -> State:
-        """The tagged particles start from a mixture of shifted normals, mapped to the law."""
-        guide, places = self.guide, numbers(step.noise)
-        is_tagged, x = _is_tagged(guide, step), state.x.reshape(-1, len(places))
-        shifts = jnp.asarray(guide.start_shifts, x.dtype)
-        # A group is a block of places, since Sobol's points are even over each such block.
-        groups = places // max(step.noise.shard.n // (2 * len(shifts)), 1) % len(shifts)
-        normals = draw_start(Normal(np.zeros(len(x)), 1.0), step.noise)
-        normals += take_last(shifts.T, groups)
-        x = jnp.where(is_tagged, jax.vmap(partial(at_normals, guide.start), -1, -1)(normals, x), x)
-        logs = jnp.stack([(m[:, None] * (normals - m[:, None] / 2)).sum(0) for m in shifts])
-        top = logs.max(axis=0)
-        log_ratio = jnp.where(is_tagged, -top - jnp.log(jnp.exp(logs - top).mean(axis=0)), 0)
+        guide, places, x = self.guide, numbers(step.noise), state.x
+        is_tagged, log_ratio = _is_tagged(guide, step), jnp.zeros(len(places), x.dtype)
         own = {
             "drift": jnp.zeros((*step.info.brownian_shape, len(places)), x.dtype),
             "is_steered": is_tagged,
-            "normals": normals,
             "parent": places,
         }
+        if guide.start_shifts is not None:
+            own["normals"], of_normals = _shifted_normals(step, guide.start_shifts)
+            x = x.reshape(-1, len(places))
+            far = jax.vmap(partial(at_normals, guide.start), -1, -1)(own["normals"], x)
+            x, log_ratio = jnp.where(is_tagged, far, x), jnp.where(is_tagged, of_normals, 0)
         entries = {GUIDE: own, LOG_RATIO: log_ratio, SELECTION: {"ancestor": places}}
         if guide.has_law:
             entries[IN_LAW] = jnp.where(is_tagged, 0, 2).astype(x.dtype)
@@ -135,6 +130,18 @@ class SplittingTracker(Tracker):
 
 def guide_of(trackers: tuple[Tracker, ...]) -> Guide | None:
     return next((each.guide for each in trackers if isinstance(each, GuideTracker)), None)
+
+
+def _shifted_normals(step: RawStep, shifts: Array) -> tuple[Array, Array]:
+    """`(d, N)` draws from a mixture of shifted normals, and their log-likelihood ratios."""
+    shifts = jnp.asarray(shifts, step.noise.dtype)
+    # A group is a block of places, since Sobol's points are even over each such block.
+    groups = numbers(step.noise) // max(step.noise.shard.n // (2 * len(shifts)), 1) % len(shifts)
+    normals = draw_start(Normal(np.zeros(shifts.shape[1]), 1.0), step.noise)
+    normals += take_last(shifts.T, groups)
+    logs = jnp.stack([(m[:, None] * (normals - m[:, None] / 2)).sum(0) for m in shifts])
+    top = logs.max(axis=0)
+    return normals, -top - jnp.log(jnp.exp(logs - top).mean(axis=0))
 
 
 def _is_tagged(guide: Guide, step: RawStep) -> Array:
