@@ -57,7 +57,7 @@ class BuiltInLaw(Law):
         """The quantile at 1 - p where `upper`, else at p. Both tails keep full precision."""
 
     def _invert_far(self, upper: Array, p: Array) -> Array:
-        """The same, also for a p below what random bits can give."""
+        """`_invert`, also for a p below what random bits can give."""
         return self._invert(upper, p)
 
     def _fine_rule(self, count: int) -> Rule | None:

@@ -164,7 +164,7 @@ class Systems:
 
     @functools.cached_property
     def sobol(self) -> Sobol:
-        """How many of Sobol's coordinates each kind of noise takes."""
+        """How many of Sobol's dimensions each kind of noise takes."""
         info, kind = self.info, type(self.scheme)
         brownian = math.prod(info.brownian_shape) * info.has_diffusion
         has_areas = kind is TamedWeak2 and info.diffusion_depends_on_x and brownian > 1
@@ -174,7 +174,7 @@ class Systems:
         return Sobol(math.prod(self.frame.shape), brownian, brownian * has_areas, marks)
 
     def _has_sobol_jumps(self) -> bool:
-        """They must be few, and the scheme must never ask when they come."""
+        """Jumps take Sobol's points if they are few, and the scheme never asks when they come."""
         are_few = self.rate(FEWEST_STEPS) * self.dt(FEWEST_STEPS) <= MOST_SOBOL_JUMPS
         is_untimed = type(self.scheme) in _UNTIMED_JUMPS
         return are_few and is_untimed and not self.info.has_infinite_activity
@@ -315,6 +315,7 @@ class Systems:
             yield state, saved
 
     def _for_run(self, tracker: Tracker, steps: int) -> Tracker:
+        """The tracker as a run of so many `steps` needs it: the past must fit their length."""
         if not isinstance(tracker, PastTracker):
             return tracker
         return tracker.for_step(min(piece.dt_at(steps) for piece in self.pieces), roomy=True)

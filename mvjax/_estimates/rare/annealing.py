@@ -104,7 +104,7 @@ class _Annealing:
 
     def __init__(self, systems: TaggedSystems, steps: int) -> None:
         self.systems, self.guide, self.runs = systems, systems.guide, itertools.count(steps << 8)
-        self.steered = is_steerable(systems.x0).astype(float)
+        self.steered = is_steerable(systems.x0).astype(float)  # 1 or 0 for each coordinate.
         self.levels: list[float] = []
         self.rarities: list[float] = []
         self._choose(steps)

@@ -20,7 +20,7 @@ from mvjax._equation.model import Functionals, Model, function_of
 GUIDE = "guide"
 """The name of what each particle carries for the guide, and of the functional that follows ξ."""
 LOG_RATIO = SCORE
-"""The name of its log-likelihood ratio. That takes the place of the score, to which jumps add."""
+"""The name of each particle's log-likelihood ratio. Jumps add to it as to a path's score."""
 
 # A candidate for a jump is kept with at least the first chance, so that jumps of which the guess
 # knows nothing are tried too. Both bounds keep the likelihood ratios in check.
